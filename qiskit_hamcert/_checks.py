@@ -1,0 +1,69 @@
+"""Checks of scalar arguments. Each error names the argument, the rule and the value."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+
+def real(name: str, value: Any) -> float:
+    """Return a finite real number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value!r}.")
+    return float(value)
+
+
+def above(name: str, value: Any, bound: float = 0.0) -> float:
+    """Return a finite real number greater than ``bound``."""
+    number = real(name, value)
+    if number <= bound:
+        raise ValueError(f"{name} must be greater than {bound:g}, got {value!r}.")
+    return number
+
+
+def between(name: str, value: Any, low: float, high: float) -> float:
+    """Return a real number strictly between two bounds."""
+    number = real(name, value)
+    if not low < number < high:
+        raise ValueError(f"{name} must lie strictly between {low:g} and {high:g}, got {value!r}.")
+    return number
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    """Return a Python integer that is at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return one of a few strings."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+    return value
+
+
+def qubit_indices(name: str, value: Any) -> tuple[int, ...]:
+    """Return distinct qubit indices, at least one."""
+    if isinstance(value, (str, set, frozenset)) or not isinstance(value, Iterable):
+        raise TypeError(f"{name} must be a list of qubit indices, such as [0, 1], got {value!r}.")
+    qubits = tuple(integer(f"Each of {name}", qubit, minimum=0) for qubit in value)
+    if not qubits or len(set(qubits)) != len(qubits):
+        raise ValueError(f"{name} must hold at least one qubit and no duplicate, got {value!r}.")
+    return qubits
+
+
+def concrete_seed(seed: Any) -> int:
+    """Return an integer seed that can be saved, drawing one from ``None`` or a generator."""
+    if seed is None or isinstance(seed, (np.random.Generator, np.random.SeedSequence)):
+        # Below 2**53, so that any JSON reader keeps it exact.
+        return int(np.random.default_rng(seed).integers(2**53))
+    return integer("seed", seed, minimum=0)

@@ -1,0 +1,1 @@
+"""Plans as dynamic circuits, counts as rejections, and the limits of IBM hardware."""

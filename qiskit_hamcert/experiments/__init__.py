@@ -1,0 +1,1 @@
+"""The experiments, their analyses, and what they save."""

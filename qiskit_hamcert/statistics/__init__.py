@@ -1,0 +1,1 @@
+"""From rejections to evidence: rates, scores, charts and run lengths."""
