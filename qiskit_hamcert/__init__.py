@@ -2,5 +2,6 @@
 
 from qiskit_hamcert._version import __version__
 from qiskit_hamcert.hamiltonians import rydberg_chain
+from qiskit_hamcert.protocol.stepwise import StepwiseMeasurement
 
-__all__ = ["__version__", "rydberg_chain"]
+__all__ = ["StepwiseMeasurement", "__version__", "rydberg_chain"]
