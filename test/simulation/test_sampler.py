@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector, random_hermitian
+from qiskit_aer import AerSimulator
 from scipy import stats
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
-from qiskit_hamcert import rydberg_chain
+from qiskit_hamcert import HamiltonianCertification, rydberg_chain
+from qiskit_hamcert.circuits.decoder import decode
 from qiskit_hamcert.simulation import rejection_probability, sample_rejections
 from qiskit_hamcert.simulation.evolution import evolver, matrix_of, norm_bound
 
@@ -62,6 +65,26 @@ def test_agrees_with_the_reference_means(reference):
         rate = np.mean(case["rejection_by_target"])
         h = h0 + SparsePauliOp.from_list(case["drift"])
         assert_rate(sample_rejections(h0, h, case["time"], int(2000 / rate), seed=3), rate)
+
+
+@pytest.mark.parametrize(
+    ("model", "norm", "shots"),
+    [("rydberg", 8.0, 15), ("zz", 8.0, 15), ("zz", 1.5, 100), ("zero", 0.5, 2000)],
+)
+def test_agrees_with_circuits_on_aer(model, norm, shots):
+    h0 = MODELS[model]
+    h = h0 + dense_drift(3, norm)
+    evolution = QuantumCircuit(3)
+    evolution.unitary(expm(-0.1j * h.to_matrix()), range(3))
+    circuits = HamiltonianCertification(
+        range(3), h0, 0.1, 2.0, evolution=evolution, num_samples=240, seed=12
+    ).circuits()
+    result = AerSimulator(seed_simulator=13).run(circuits, shots=shots).result()
+    outcomes = [decode(each.metadata, result.get_counts(i)) for i, each in enumerate(circuits)]
+    rates = [(outcome.forbidden + sum(outcome.mismatches)) / shots for outcome in outcomes]
+    sampled = sample_rejections(h0, h, 0.1, int(1e7 / norm**2), seed=14).mean()
+    assert stats.sem(rates) < 0.08 * sampled, "too few shots to tell"
+    assert np.mean(rates) == pytest.approx(sampled, abs=3.5 * stats.sem(rates))
 
 
 def test_runs_are_independent_and_alike():

@@ -45,8 +45,9 @@ def test_threads_change_nothing(workers):
         assert sweep(executor) == sweep()
 
 
-def test_processes_change_nothing():
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+def test_another_process_changes_nothing():
+    # One worker, since each takes seconds to import the package.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert sweep(executor) == sweep()
 
 

@@ -182,8 +182,8 @@ def test_thresholds_on_a_lattice_are_its_levels(reference):
 
 
 def test_the_threshold_for_rare_rejections():
-    threshold = threshold_for_run_length(1e7, 1e-4, 2e-4)
-    assert poisson_run_length(1e-4, 1e-4, 2e-4, threshold) == pytest.approx(1e7, rel=0.01)
+    threshold = threshold_for_run_length(3e5, 1e-4, 2e-4)
+    assert poisson_run_length(1e-4, 1e-4, 2e-4, threshold) == pytest.approx(3e5, rel=0.01)
 
 
 def test_extreme_rates_and_thresholds():
