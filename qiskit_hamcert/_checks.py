@@ -67,3 +67,12 @@ def concrete_seed(seed: Any) -> int:
         # Below 2**53, so that any JSON reader keeps it exact.
         return int(np.random.default_rng(seed).integers(2**53))
     return integer("seed", seed, minimum=0)
+
+
+def same_width(width: int, qubits: Collection[int]) -> None:
+    """Refuse a Hamiltonian that does not have one qubit for each physical qubit."""
+    if width != len(qubits):
+        raise ValueError(
+            f"hamiltonian must act on the {len(qubits)} physical_qubits, but it has {width}. Its "
+            "qubit i, counted from the right of a label, is physical_qubits[i]."
+        )
