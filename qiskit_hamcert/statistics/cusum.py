@@ -1,0 +1,80 @@
+"""CUSUM charts for every series of a detector. One block is one step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_hamcert.statistics.detector import Detector
+from qiskit_hamcert.statistics.tally import Tally
+
+#: A changepoint is ruled out by this much evidence, which the true one gets once in 50 runs.
+RULED_OUT = math.log(50)
+_MAX_CANDIDATES = 32
+
+#: Changepoints not yet ruled out, earliest first, each with the evidence against it.
+Candidates = tuple[tuple[int, float], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Charts:
+    """The memory of a monitor. Its size does not grow with the number of blocks.
+
+    Attributes:
+        blocks: How many blocks have been counted.
+        sums: The CUSUM of each series and alternative.
+        starts: How many blocks had been counted when each sum was last zero.
+        candidates: For each series, the changepoints that a drift of epsilon still allows.
+    """
+
+    blocks: int
+    sums: np.ndarray
+    starts: np.ndarray
+    candidates: tuple[Candidates, ...]
+
+    @classmethod
+    def zero(cls, detector: Detector) -> Charts:
+        """Return the charts before the first block."""
+        shape = detector.log_weights.shape
+        return cls(0, np.zeros(shape), np.zeros(shape, dtype=int), (((0, 0.0),),) * shape[0])
+
+    def step(self, detector: Detector, tally: Tally) -> Charts:
+        """Count one block.
+
+        Its circuits ran in no known order, so its scores are summed before the clip at zero.
+        """
+        blocks = self.blocks + 1
+        sums = np.maximum(self.sums + detector.scores(tally), 0.0)
+        scores = detector.acceptance(tally).tolist()
+        candidates = tuple(
+            _sift(each, score, blocks) for each, score in zip(self.candidates, scores, strict=True)
+        )
+        return Charts(blocks, sums, np.where(sums > 0, self.starts, blocks), candidates)
+
+    def likeliest_changepoint(self, detector: Detector, series: int) -> int:
+        """Return how many blocks most likely came before the change that a series shows."""
+        return int(self.starts[series, np.argmax(self.sums[series] + detector.log_weights[series])])
+
+    def earliest_changepoint(self, series: int) -> int:
+        """Return a lower confidence bound on that number, for drifts of at least epsilon."""
+        return self.candidates[series][0][0]
+
+
+def _sift(candidates: Candidates, score: float, blocks: int) -> Candidates:
+    """Add a block's evidence against each earlier changepoint, and drop those ruled out.
+
+    After the true changepoint, the evidence is the logarithm of a supermartingale, so by Ville's
+    inequality it seldom reaches the limit, however long we watch.
+    """
+    kept = [(start, total + score) for start, total in candidates if total + score < RULED_OUT]
+    # A later candidate matters only if it can outlast every earlier one.
+    if not kept or kept[-1][1] > 0:
+        kept.append((blocks, 0.0))
+    if len(kept) > _MAX_CANDIDATES:
+        # The earlier start with the smaller total errs on the safe side.
+        gaps = [kept[i][1] - kept[i + 1][1] for i in range(len(kept) - 1)]
+        i = gaps.index(min(gaps))
+        kept[i : i + 2] = [(kept[i][0], kept[i + 1][1])]
+    return tuple(kept)

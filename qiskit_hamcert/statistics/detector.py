@@ -1,0 +1,85 @@
+"""Detectors: the series that are watched, and their shares of one error budget."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from qiskit_hamcert.statistics.tally import Tally
+
+#: The index of the series that pools all targets.
+POOLED = 0
+
+
+@dataclass(frozen=True)
+class Signal:
+    """What a strategy promises. The fields are those of ``Strategy``."""
+
+    sizes: np.ndarray
+    pooled: bool
+    dispersion: float
+    neighbours: list[list[int]]
+
+
+class Detector(ABC):
+    """Scores a tally for 2n + 1 series: pooled, then each target, then each qubit's references.
+
+    Each series is a mixture of a few alternatives, which keeps it valid and lets it find a large
+    drift sooner. A series that does not apply has no share of the budget.
+
+    Attributes:
+        log_weights: The mixture, by series and alternative.
+        shares: Each series' share of the error budget.
+        null_rates: Each series' rate p, over all its preparations.
+        drift_rates: Each series' least rate q under a drift of size epsilon.
+        resolved: Whether the two are far enough apart to test.
+        risk: The probability that a baseline's bounds are wrong.
+    """
+
+    log_weights: np.ndarray
+    shares: np.ndarray
+    null_rates: np.ndarray
+    drift_rates: np.ndarray
+    resolved: np.ndarray
+    risk = 0.0
+
+    def __init__(self, signal: Signal) -> None:
+        self.signal = signal
+        self.num_qubits = len(signal.sizes)
+        self.targets = np.arange(1, self.num_qubits + 1)
+        self.references = self.targets + self.num_qubits
+        #: The series that must all be low before a drift of size epsilon is ruled out.
+        self.certifying = np.array([POOLED]) if signal.pooled else self.targets
+
+    @abstractmethod
+    def scores(self, tally: Tally) -> np.ndarray:
+        """Return the evidence for a change, by series and alternative."""
+
+    @abstractmethod
+    def acceptance(self, tally: Tally) -> np.ndarray:
+        """Return each series' evidence against a drift of size epsilon."""
+
+    def target_levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each target's highest healthy rate, and its least under a drift on that qubit."""
+        return self.null_rates[self.targets], self.drift_rates[self.targets]
+
+    def mix(self, scores: np.ndarray) -> np.ndarray:
+        """Combine the alternatives of each series."""
+        return logsumexp(scores + self.log_weights, axis=-1)
+
+    def alarm_thresholds(self, false_alarm_interval: float) -> np.ndarray:
+        """Return the threshold of each series' chart.
+
+        The shares weight a Shiryaev-Roberts sum that grows by at most one a block on average, and
+        that has passed the interval whenever a chart alarms.
+        """
+        with np.errstate(divide="ignore"):
+            return np.log(false_alarm_interval / (1 - self.risk) / self.shares)
+
+    def _share_budget(self, pooled: float, references: float) -> None:
+        pooled = pooled if self.signal.pooled else 0.0
+        each = np.repeat([1 - pooled - references, references], self.num_qubits) / self.num_qubits
+        self.shares = np.concatenate([[pooled], each])

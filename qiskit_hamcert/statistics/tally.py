@@ -1,0 +1,114 @@
+"""Rejection counts: all that the statistics ever see of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.protocol.settings import EVOLUTION, KINDS, LETTERS, Setting
+
+#: The cells of a qubit: prepared along Z, X or Y before an evolution, or in a reference.
+Z_CELL, X_CELL, Y_CELL, REFERENCE_CELL = range(4)
+
+
+class Outcome(NamedTuple):
+    """What one setting gave. A prediction holds probabilities, with one shot.
+
+    Attributes:
+        setting: The setting.
+        shots: How often it ran.
+        mismatches: For each target, the shots that its own outcome rejected.
+        forbidden: The shots rejected before any target was looked at.
+    """
+
+    setting: Setting
+    shots: int
+    mismatches: tuple[float, ...]
+    forbidden: float = 0
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON."""
+        return {
+            "preparation": self.setting.preparation,
+            "targets": list(self.setting.targets),
+            "kind": self.setting.kind,
+            "shots": self.shots,
+            "mismatches": list(self.mismatches),
+            "forbidden": self.forbidden,
+        }
+
+    @classmethod
+    def from_dict(cls, value: Mapping[str, Any], num_qubits: int) -> Outcome:
+        """Read :meth:`to_dict`'s form, and refuse one that no run could have given."""
+        setting = Setting(value["preparation"], tuple(value["targets"]), value["kind"])
+        shots, forbidden = value["shots"], value["forbidden"]
+        mismatches = tuple(value["mismatches"])
+        if not (
+            len(setting.preparation) == num_qubits
+            and set(setting.preparation) <= set(LETTERS)
+            and setting.kind in KINDS
+            and all(isinstance(k, int) and 0 <= k < num_qubits for k in setting.targets)
+            and len(mismatches) == len(setting.targets) > 0
+            and shots > 0
+            and forbidden >= 0
+            and all(0 <= count <= shots - forbidden + 1e-9 for count in mismatches)
+        ):
+            raise ValueError(f"the counts of setting {setting.preparation!r} are impossible")
+        return cls(setting, shots, mismatches, forbidden)
+
+
+class Floor(NamedTuple):
+    """A healthy device's outcomes: measured, or predicted with a relative ``margin``."""
+
+    outcomes: Sequence[Outcome]
+    margin: float | None = None
+
+    def spread(self, rate: Any) -> Any:
+        """Return how far a predicted rate may be off. The offset keeps that above zero."""
+        return (self.margin or 0.0) * (rate + 0.005)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON."""
+        return {"margin": self.margin, "outcomes": [each.to_dict() for each in self.outcomes]}
+
+    @classmethod
+    def from_dict(cls, value: Mapping[str, Any], num_qubits: int) -> Floor:
+        """Read :meth:`to_dict`'s form."""
+        margin = (
+            None if value["margin"] is None else _checks.between("margin", value["margin"], 0, 1)
+        )
+        return cls([Outcome.from_dict(each, num_qubits) for each in value["outcomes"]], margin)
+
+
+class Tally:
+    """Outcomes as arrays, with one entry for each target of each setting."""
+
+    def __init__(self, outcomes: Sequence[Outcome], num_qubits: int) -> None:
+        rows = [
+            (
+                target,
+                LETTERS.index(setting.preparation[target]) // 2
+                if setting.kind == EVOLUTION
+                else REFERENCE_CELL,
+                shots,
+                count,
+                count + forbidden,
+            )
+            for setting, shots, mismatches, forbidden in outcomes
+            for target, count in zip(setting.targets, mismatches, strict=True)
+        ]
+        qubit, cell, self.shots, self.mismatches, self.rejections = np.reshape(rows, (-1, 5)).T
+        self.qubit, self.cell = qubit.astype(int), cell.astype(int)
+        self.num_qubits = num_qubits
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """Sum one of the arrays by qubit and cell."""
+        index = 4 * self.qubit + self.cell
+        return np.bincount(index, values, minlength=4 * self.num_qubits).reshape(-1, 4)
+
+    def by_qubit(self, values: np.ndarray) -> np.ndarray:
+        """Sum one of the arrays by qubit, without the references."""
+        return self.by_cell(values)[:, :REFERENCE_CELL].sum(axis=1)
