@@ -1,0 +1,169 @@
+"""The rules of IBM hardware that simulators do not enforce.
+
+They come from IBM's guides "Execute dynamic circuits" and "Job limits".
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from qiskit.circuit import ClassicalRegister, Clbit, ControlFlowOp, IfElseOp, QuantumCircuit
+from qiskit.circuit.classical import expr
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
+
+from qiskit_hamcert.circuits.evolution import delay_grid
+
+#: In one-bit broadcasts, for a whole job.
+MAX_BROADCASTS = 2400
+MAX_SHOTS = 10_000_000
+#: What the runtime Sampler takes when nobody sets the shots.
+SAMPLER_DEFAULT_SHOTS = 4096
+_MAX_CONDITION_BITS = 32
+# A job holds 2,400 broadcasts of one bit or 300 of 60; we draw a line through the two.
+_COST_OF_EXTRA_BIT = (2400 / 300 - 1) / 59
+_ARITHMETIC = {expr.Binary.Op.ADD, expr.Binary.Op.SUB, expr.Binary.Op.MUL, expr.Binary.Op.DIV}
+
+
+def broadcasts(circuit: QuantumCircuit) -> float:
+    """Return the circuit's share of a job's broadcast budget, in one-bit broadcasts.
+
+    Conditions on unchanged data share a broadcast. IBM does not say whether a condition on several
+    bits sends them together or one by one, so we count both ways and take the dearer.
+    """
+    if not circuit.has_control_flow_op():
+        return 0.0
+    writes = dict.fromkeys(circuit.clbits, 0)
+    messages = set()
+    for instruction in circuit.data:
+        if instruction.name == "if_else":
+            bits = _bits_read(instruction.operation.condition)
+            messages.add(frozenset((bit, writes[bit]) for bit in bits))
+        else:
+            for bit in instruction.clbits:
+                writes[bit] += 1
+    together = sum(1 + _COST_OF_EXTRA_BIT * (len(message) - 1) for message in messages)
+    return float(max(together, len(frozenset().union(*messages))))
+
+
+def circuits_per_job(dearest: float, shots: int, max_broadcasts: float, max_shots: int) -> int:
+    """Return how many circuits fit one job, if none needs more broadcasts than ``dearest``."""
+    if dearest > max_broadcasts:
+        raise ValueError(
+            f"One circuit needs {dearest:.0f} broadcasts, above max_broadcasts={max_broadcasts:g} "
+            "for a job. Use fewer qubits or strategy='static', or raise the option."
+        )
+    if shots > max_shots:
+        raise ValueError(
+            f"shots={shots} is above max_job_shots={max_shots}. Use fewer shots and more settings."
+        )
+    return min(max_shots // shots, int(max_broadcasts / dearest) if dearest else max_shots)
+
+
+def hardware_violations(
+    circuits: Sequence[QuantumCircuit], backend: BackendV2, shots: int
+) -> list[str]:
+    """List the rules of IBM hardware that one job would break.
+
+    Args:
+        circuits: The job's circuits, on physical qubits.
+        backend: The backend that they are meant for.
+        shots: The shots of each circuit.
+
+    Returns:
+        One sentence for each distinct fault; empty if there is none.
+    """
+    faults = [
+        f"Circuit {index} {fault}."
+        for index, circuit in enumerate(circuits)
+        for fault in dict.fromkeys(_circuit_faults(circuit, backend.target))
+    ]
+    needed = sum(map(broadcasts, circuits))
+    if needed > MAX_BROADCASTS:
+        faults.append(f"The job needs {needed:.0f} broadcasts, above {MAX_BROADCASTS}.")
+    if shots * len(circuits) > MAX_SHOTS:
+        faults.append(f"The job has {shots * len(circuits)} shots, above {MAX_SHOTS}.")
+    return faults
+
+
+def check_sampler(sampler: Any) -> None:
+    """Refuse Sampler options that change the evolution or the meaning of the counts."""
+    options = getattr(sampler, "options", None)
+    for group, name, reason in (
+        ("dynamical_decoupling", "enable", "it would cancel the Hamiltonian under test"),
+        ("twirling", "enable_gates", "it changes the evolution"),
+        ("twirling", "enable_measure", "it changes the readout and does not feed forward"),
+    ):
+        if getattr(getattr(options, group, None), name, None) is True:
+            raise ValueError(f"Set sampler.options.{group}.{name} to False: {reason}.")
+    execution = getattr(options, "execution", None)
+    if getattr(execution, "init_qubits", None) is False:
+        raise ValueError("Set sampler.options.execution.init_qubits to True: shots start in 0.")
+    if getattr(execution, "meas_type", None) in ("kerneled", "avg_kerneled"):
+        raise ValueError("Set sampler.options.execution.meas_type to 'classified': we count bits.")
+
+
+def _circuit_faults(circuit: QuantumCircuit, target: Target) -> Iterator[str]:
+    if len(circuit.cregs) != 1:
+        yield f"has {len(circuit.cregs)} classical registers, not one"
+    if not _is_plain_json(circuit.metadata):
+        yield "has metadata that is not plain JSON"
+    yield from _block_faults(circuit, range(circuit.num_qubits), target, in_branch=False)
+
+
+def _block_faults(
+    block: QuantumCircuit, placement: Sequence[int], target: Target, *, in_branch: bool
+) -> Iterator[str]:
+    for instruction in block.data:
+        operation, name = instruction.operation, instruction.name
+        qubits = tuple(placement[block.find_bit(qubit).index] for qubit in instruction.qubits)
+        if name not in ("barrier", "store") and not target.instruction_supported(name, qubits):
+            yield f"has '{name}' on qubits {qubits}, which is not native"
+        if in_branch and name.startswith(("measure", "reset")):
+            yield f"has '{name}' inside a branch"
+        if name == "store" and _has_arithmetic(operation.rvalue):
+            yield "stores the result of arithmetic"
+        is_timed = name == "delay" and target.dt is not None
+        if is_timed and (operation.unit != "dt" or operation.params[0] % delay_grid(target)):
+            yield f"has a delay that is not a multiple of {delay_grid(target)} dt"
+        if isinstance(operation, ControlFlowOp):
+            yield from _control_flow_faults(operation, nested=in_branch)
+            for body in operation.blocks:
+                yield from _block_faults(body, qubits, target, in_branch=True)
+
+
+def _control_flow_faults(operation: ControlFlowOp, *, nested: bool) -> Iterator[str]:
+    if nested:
+        yield "has nested control flow"
+    if not isinstance(operation, IfElseOp):
+        yield f"has '{operation.name}', and only 'if' is supported"
+    elif len(_bits_read(operation.condition)) > _MAX_CONDITION_BITS:
+        yield f"has a condition on more than {_MAX_CONDITION_BITS} bits"
+    elif _has_arithmetic(operation.condition):
+        yield "has arithmetic in a condition"
+
+
+def _bits_read(condition: Any) -> set[Clbit]:
+    if isinstance(condition, expr.Expr):
+        sources = [variable.var for variable in expr.iter_vars(condition)]
+    else:
+        sources = [condition[0]]
+    bits = {source for source in sources if isinstance(source, Clbit)}
+    return bits.union(*(source for source in sources if isinstance(source, ClassicalRegister)))
+
+
+def _has_arithmetic(node: Any) -> bool:
+    if isinstance(node, expr.Binary):
+        return node.op in _ARITHMETIC or _has_arithmetic(node.left) or _has_arithmetic(node.right)
+    if isinstance(node, expr.Index):
+        return _has_arithmetic(node.target) or _has_arithmetic(node.index)
+    return isinstance(node, (expr.Unary, expr.Cast)) and _has_arithmetic(node.operand)
+
+
+def _is_plain_json(value: Any) -> bool:
+    try:
+        return bool(json.loads(json.dumps(value, allow_nan=False)) == value)
+    except (TypeError, ValueError):
+        return False
