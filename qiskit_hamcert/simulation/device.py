@@ -1,0 +1,246 @@
+"""A backend whose true Hamiltonian is known, and can be changed."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import uuid
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import IfElseOp, QuantumCircuit
+from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
+from qiskit.providers import BackendV2
+from qiskit.quantum_info import Operator, SparsePauliOp
+from qiskit.result import Result
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.jobs import AerJob
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend
+from qiskit_hamcert.hamiltonians import HamiltonianLike, as_pauli_sum, is_diagonal, terms_of
+from qiskit_hamcert.simulation.aer_engine import run_on_aer
+from qiskit_hamcert.simulation.clusters import split
+from qiskit_hamcert.simulation.timeline import Physics, timeline
+from qiskit_hamcert.simulation.trajectories import Trajectories
+
+#: Wider clusters take the trajectory shortcut, if it splits them into groups of at most this size.
+MAX_AER_QUBITS = 8
+_SUCCESS: dict[str, Any] = {"success": True, "status": "DONE", "metadata": {}}
+
+
+class SimulatedDevice(AerSimulator):
+    """A backend on which a Hamiltonian acts during delays.
+
+    It runs any circuit, so stock experiments see the Hamiltonian too. Built this way it has no
+    noise, no time grid, and every standard gate on every pair; see :meth:`from_backend` for more.
+
+    Args:
+        hamiltonian: The true Hamiltonian, in radians per second of delay.
+        seed: Fixes the sequence of results. Each job still gets shots of its own.
+    """
+
+    def __init__(self, hamiltonian: HamiltonianLike, seed: int | None = None) -> None:
+        operator = as_pauli_sum(hamiltonian)
+        width = operator.num_qubits
+        self._set_up("device", _ideal_target(width), tuple(range(width)), operator, seed)
+
+    @classmethod
+    def from_backend(
+        cls,
+        backend: BackendV2,
+        physical_qubits: Sequence[int],
+        hamiltonian: HamiltonianLike,
+        seed: int | None = None,
+    ) -> SimulatedDevice:
+        """Return a device with a backend's target and noise.
+
+        The noise is readout error, depolarising gate error, and relaxation during delays and
+        while qubits wait for measurements, feed-forward or two-qubit gates. It is built only for
+        the qubits that a circuit uses.
+
+        Args:
+            backend: A real or fake backend. It is only read.
+            physical_qubits: Qubit ``i`` of the Hamiltonian is ``physical_qubits[i]``.
+            hamiltonian: The true Hamiltonian, in rad/s.
+            seed: Fixes the sequence of results.
+        """
+        qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
+        check_on_backend(qubits, backend)
+        device = cls.__new__(cls)
+        name = backend.name.removeprefix(SIMULATED_PREFIX)
+        device._set_up(name, backend.target, qubits, hamiltonian, seed)
+        return device
+
+    def _set_up(
+        self,
+        name: str,
+        target: Target,
+        qubits: tuple[int, ...],
+        hamiltonian: HamiltonianLike,
+        seed: int | None,
+    ) -> None:
+        AerSimulator.__init__(self, target=target)
+        self.name = SIMULATED_PREFIX + name
+        self._qubits = qubits
+        self._physics = Physics((), Calibration(target))
+        self._is_seeded = seed is not None
+        self._seeds = np.random.SeedSequence(_checks.concrete_seed(seed))
+        self.hamiltonian = hamiltonian
+
+    @property
+    def hamiltonian(self) -> SparsePauliOp:
+        """The true Hamiltonian. Assign to it to make the device drift."""
+        return self._hamiltonian.copy()
+
+    @hamiltonian.setter
+    def hamiltonian(self, value: HamiltonianLike) -> None:
+        operator = as_pauli_sum(value)
+        _checks.same_width(operator.num_qubits, self._qubits)
+        terms = [
+            term._replace(qubits=tuple(self._qubits[index] for index in term.qubits))
+            for term in terms_of(operator)
+        ]
+        self._hamiltonian = operator
+        self._physics = dataclasses.replace(self._physics, terms=terms)
+
+    @property
+    def readout_error(self) -> Mapping[int, float]:
+        """The mean assignment error of each of the Hamiltonian's physical qubits.
+
+        Assign a dict to change some qubits, or a number to change all. A value may also be the
+        pair P(1|0), P(0|1). The target goes on reporting the old calibration, as a real one would.
+        """
+        errors = {q: sum(self._physics.misreading("measure", q)) / 2 for q in self._qubits}
+        return MappingProxyType(errors)
+
+    @readout_error.setter
+    def readout_error(self, value: Mapping[int, Any] | float) -> None:
+        changes = value if isinstance(value, Mapping) else dict.fromkeys(self._qubits, value)
+        check_on_backend(_checks.qubit_indices("The keys of readout_error", changes), self)
+        readout = dict(self._physics.readout)
+        for qubit, error in changes.items():
+            pair = [_checks.real("readout_error", each) for each in np.ravel(error)]
+            if len(pair) not in (1, 2) or not all(0 <= each <= 1 for each in pair):
+                raise ValueError(f"readout_error must be a probability or two, got {error!r}.")
+            readout[int(qubit)] = (pair[0], pair[-1])
+        self._physics = dataclasses.replace(self._physics, readout=readout)
+
+    def miscalibrate(self, gate: str, qubits: Sequence[int], error: Any | None) -> None:
+        """Make a native gate wrong.
+
+        Args:
+            gate: The gate's name, such as ``"cz"``.
+            qubits: Its physical qubits. The error also follows the gate on the reversed pair.
+            error: A unitary on ``qubits``, such as ``RZZGate(0.1)``, that follows the gate.
+                ``None`` repairs it.
+        """
+        where = _checks.qubit_indices("qubits", qubits)
+        if not any(self.target.instruction_supported(gate, each) for each in (where, where[::-1])):
+            raise ValueError(f"gate must be native on qubits {where}, got {gate!r}.")
+        unitary = Operator(np.eye(2 ** len(where)) if error is None else error)
+        if unitary.num_qubits != len(where) or not unitary.is_unitary():
+            raise ValueError(f"error must be a unitary on {len(where)} qubits, got {error!r}.")
+        both = {(gate, where): unitary.data, (gate, where[::-1]): unitary.reverse_qargs().data}
+        errors = {**self._physics.miscalibrations, **both}
+        self._physics = dataclasses.replace(self._physics, miscalibrations=errors)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> SimulatedDevice:
+        # The runtime Sampler runs every job on a deep copy. With a copy of the random stream, each
+        # job would repeat the same shots. The rest is never changed in place, and can be shared.
+        twin = copy.copy(self)
+        twin._options = copy.copy(self._options)
+        twin._seeds = self._seeds.spawn(1)[0]
+        return twin
+
+    def run(
+        self,
+        circuits: QuantumCircuit | Sequence[QuantumCircuit],
+        parameter_binds: Sequence[Mapping[Any, Sequence[float]]] | None = None,
+        **run_options: Any,
+    ) -> AerJob:
+        """Run circuits with the device as it is now, and return the job."""
+        batch = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
+        if run_options.get("meas_level", 2) != 2 or run_options.get("noise_model") is not None:
+            raise ValueError("SimulatedDevice has its own noise, and supports only meas_level=2.")
+        shots = _checks.integer("shots", run_options.get("shots") or self.options.shots)
+        seeds = self._seeds.spawn(1)[0]
+        if not self._is_seeded and run_options.get("seed_simulator") is not None:
+            seeds = np.random.SeedSequence(run_options["seed_simulator"], spawn_key=seeds.spawn_key)
+        physics, keep_memory = self._physics, bool(run_options.get("memory"))
+        bound = [
+            each
+            for circuit, binds in zip(batch, parameter_binds or [{}] * len(batch), strict=True)
+            for each in _bind(circuit, binds)
+        ]
+
+        def execute(_circuits: Any, _binds: Any, _options: Any, job_id: str) -> Result:
+            rng = np.random.default_rng(seeds)
+            results = [
+                _experiment_result(circuit, sample(circuit, physics, shots, rng), keep_memory)
+                for circuit in bound
+            ]
+            header = {"backend_name": self.name, "backend_version": self.backend_version}
+            return Result.from_dict({**header, **_SUCCESS, "job_id": job_id, "results": results})
+
+        # Aer's own executor has one thread, which the engine needs.
+        executor = ThreadPoolExecutor(max_workers=1)
+        job = AerJob(self, str(uuid.uuid4()), execute, circuits=batch, executor=executor)
+        job.submit()
+        executor.shutdown(wait=False)
+        return job
+
+
+def sample(
+    circuit: QuantumCircuit, physics: Physics, shots: int, rng: np.random.Generator
+) -> list[int]:
+    """Return the clbits of each shot as an integer."""
+    words = [0] * shots
+    for cluster in split(timeline(circuit, physics), physics.terms):
+        # Aer seeds its shots one after another, so the seeds of two runs must lie far apart.
+        seed = int(rng.integers(2**48))
+        shortcut = None
+        if len(cluster.qubits) > MAX_AER_QUBITS and is_diagonal(cluster.terms):
+            shortcut = Trajectories(cluster, circuit, physics.calibration)
+        if shortcut and max(map(len, shortcut.groups)) <= MAX_AER_QUBITS:
+            part = shortcut.run(shots, seed)
+        else:
+            part = run_on_aer(cluster, circuit, physics.calibration, shots, seed)
+        words = [word | more for word, more in zip(words, part, strict=True)]
+    return words
+
+
+def _bind(circuit: QuantumCircuit, binds: Mapping[Any, Sequence[float]]) -> list[QuantumCircuit]:
+    if set(circuit.parameters) != set(binds):
+        raise ValueError(f"Circuit '{circuit.name}' has unbound parameters. Assign them first.")
+    rows = zip(*binds.values(), strict=True)
+    bound = [circuit.assign_parameters(dict(zip(binds, row, strict=True))) for row in rows]
+    return bound or [circuit]
+
+
+def _experiment_result(circuit: QuantumCircuit, words: list[int], memory: bool) -> dict[str, Any]:
+    data: dict[str, Any] = {"counts": {hex(word): n for word, n in Counter(words).items()}}
+    if memory:
+        data["memory"] = [hex(word) for word in words]
+    header = {
+        "name": circuit.name,
+        "metadata": circuit.metadata,
+        "memory_slots": circuit.num_clbits,
+        "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
+    }
+    return {**_SUCCESS, "shots": len(words), "meas_level": 2, "data": data, "header": header}
+
+
+def _ideal_target(num_qubits: int) -> Target:
+    target = Target(num_qubits=num_qubits)
+    for instruction in get_standard_gate_name_mapping().values():
+        if 0 < instruction.num_qubits <= num_qubits:
+            target.add_instruction(instruction)
+    target.add_instruction(UnitaryGate, name="unitary")
+    target.add_instruction(IfElseOp, name="if_else")
+    return target

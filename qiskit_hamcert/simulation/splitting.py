@@ -1,0 +1,30 @@
+"""Evolution with relaxation, as alternating slices of each."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+from qiskit_hamcert.hamiltonians import Term, is_diagonal
+
+_ANGLE_PER_SLICE = 0.12
+_MAX_SLICES = 64
+
+
+def slice_count(terms: Sequence[Term], seconds: float) -> int:
+    """Return enough slices that no qubit turns far within one."""
+    if is_diagonal(terms):
+        # Detunings alone commute with relaxation.
+        terms = [term for term in terms if len(term.qubits) > 1]
+    squares: Counter[int] = Counter()
+    for term in terms:
+        squares.update(dict.fromkeys(term.qubits, term.coefficient**2))
+    angle = seconds * math.sqrt(max(squares.values(), default=0.0))
+    return min(max(math.ceil(angle / _ANGLE_PER_SLICE), 1), _MAX_SLICES)
+
+
+def relaxation_times(seconds: float, slices: int) -> list[float]:
+    """Return how long to relax before, between and after the slices of the Hamiltonian."""
+    step = seconds / slices
+    return [step / 2, *[step] * (slices - 1), step / 2]

@@ -1,0 +1,192 @@
+"""Reads any circuit as the physical events that a device would go through.
+
+Two clocks run. Delays advance the first, and the Hamiltonian acts on all qubits whenever it
+moves. Measurements, feed-forward and two-qubit gates advance the second, and a qubit that waits
+for them only relaxes. One-qubit gates take no time.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.circuit import CircuitInstruction, QuantumCircuit
+from qiskit.quantum_info import Operator
+
+from qiskit_hamcert.calibration import Calibration
+from qiskit_hamcert.circuits.evolution import delay_seconds
+from qiskit_hamcert.hamiltonians import Term
+
+
+@dataclass(frozen=True)
+class Physics:
+    """The true state of a device at one moment, on physical qubits.
+
+    Attributes:
+        terms: The Hamiltonian.
+        calibration: The reported errors and lifetimes, which are true unless replaced below.
+        readout: P(1|0) and P(0|1) of ``measure``, for the qubits where they were changed.
+        miscalibrations: A unitary that follows a gate, by the gate's name and qubits.
+    """
+
+    terms: Sequence[Term]
+    calibration: Calibration
+    readout: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    miscalibrations: Mapping[tuple[str, tuple[int, ...]], np.ndarray] = field(default_factory=dict)
+
+    def misreading(self, name: str, qubit: int) -> tuple[float, float]:
+        """Return P(1|0) and P(0|1). A change moves every kind of measurement alike."""
+        usual = self.calibration.error("measure", (qubit,))
+        offset = self.calibration.error(name, (qubit,)) - usual
+        up, down = (min(max(e + offset, 0.0), 1.0) for e in self.readout.get(qubit, (usual, usual)))
+        return up, down
+
+
+class Gate(NamedTuple):
+    """A unitary, after which its qubits are fully mixed with probability ``noise``."""
+
+    qubits: tuple[int, ...]
+    matrix: np.ndarray
+    noise: float
+
+
+class Wait(NamedTuple):
+    """Relaxation of one qubit."""
+
+    qubits: tuple[int]
+    seconds: float
+
+
+class Evolve(NamedTuple):
+    """The Hamiltonian and relaxation together, on every qubit."""
+
+    qubits: tuple[()]
+    seconds: float
+
+
+class Read(NamedTuple):
+    """A measurement, with P(1|0) and P(0|1). Without a clbit it is a reset."""
+
+    qubits: tuple[int]
+    clbit: int | None
+    misreading: tuple[float, float] = (0.0, 0.0)
+
+
+class Branch(NamedTuple):
+    """Gates that depend on a Qiskit condition over ``clbits``."""
+
+    qubits: tuple[int, ...]
+    clbits: tuple[int, ...]
+    condition: Any
+    if_true: list[Gate]
+    if_false: list[Gate]
+
+
+Event = Gate | Wait | Evolve | Read | Branch
+
+
+def timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
+    """Return a circuit's events in the order in which they happen."""
+    calibration = physics.calibration
+    index = {bit: i for bits in (circuit.qubits, circuit.clbits) for i, bit in enumerate(bits)}
+    # Clbit i is the wire ~i.
+    delay_clock: dict[int, float] = defaultdict(float)
+    wait_clock: dict[int, float] = defaultdict(float)
+    timed: list[tuple[float, Event]] = []
+
+    for instruction in circuit.data:
+        name = instruction.name
+        qubits = tuple(index[qubit] for qubit in instruction.qubits)
+        if name == "delay":
+            delay_clock[qubits[0]] += delay_seconds(instruction.operation, calibration.target.dt)
+            continue
+        clbits = tuple(index[clbit] for clbit in instruction.clbits)
+        wires = [*qubits, *(~clbit for clbit in clbits)]
+        now = max((delay_clock[wire] for wire in wires), default=0.0)
+        start = max((wait_clock[wire] for wire in wires), default=0.0)
+        for qubit in qubits:
+            if start > wait_clock[qubit]:
+                timed.append((now, Wait((qubit,), start - wait_clock[qubit])))
+        if name != "barrier":
+            timed.append((now, _event(instruction, qubits, clbits, physics)))
+
+        is_read = name.startswith(("measure", "reset"))
+        end = start + (calibration.duration(name, qubits) if is_read or len(qubits) > 1 else 0.0)
+        for qubit in qubits:
+            delay_clock[qubit], wait_clock[qubit] = now, end
+        for clbit in clbits:
+            delay_clock[~clbit] = now
+            if is_read:
+                wait_clock[~clbit] = end + calibration.feed_forward()
+
+    events: list[Event] = []
+    clock = 0.0
+    for moment, event in sorted(timed, key=lambda pair: pair[0]):
+        if moment > clock:
+            events.append(Evolve((), moment - clock))
+            clock = moment
+        events.append(event)
+    return _merged(events)
+
+
+def _event(
+    instruction: CircuitInstruction,
+    qubits: tuple[int, ...],
+    clbits: tuple[int, ...],
+    physics: Physics,
+) -> Event:
+    name = instruction.name
+    if not physics.calibration.target.instruction_supported(name, qubits):
+        raise ValueError(
+            f"This device has no '{name}' on qubits {qubits}. Transpile the circuit for it."
+        )
+    if name.startswith("measure"):
+        return Read((qubits[0],), clbits[0], physics.misreading(name, qubits[0]))
+    if name == "reset":
+        return Read((qubits[0],), None)
+    if name == "if_else":
+        operation = instruction.operation
+        bodies = [_body(block, qubits, physics) for block in operation.blocks] + [[]]
+        return Branch(qubits, clbits, operation.condition, bodies[0], bodies[1])
+    if instruction.is_control_flow():
+        raise ValueError(f"This device, like IBM hardware, runs only 'if'; got '{name}'.")
+    matrix = instruction.matrix
+    if matrix is None:
+        matrix = Operator(instruction.operation).data
+    error = physics.miscalibrations.get((name, qubits))
+    noise = physics.calibration.depolarisation(name, qubits)
+    return Gate(qubits, matrix if error is None else error @ matrix, noise)
+
+
+def _body(block: QuantumCircuit, qubits: tuple[int, ...], physics: Physics) -> list[Gate]:
+    place = dict(zip(block.qubits, qubits, strict=True))
+    gates = []
+    for instruction in block.data:
+        if instruction.name == "barrier":
+            continue
+        if instruction.clbits or instruction.name in ("reset", "delay"):
+            raise ValueError(f"A branch may hold only gates, got '{instruction.name}'.")
+        gates.append(_event(instruction, tuple(place[q] for q in instruction.qubits), (), physics))
+    return _merged(gates)
+
+
+def _merged(events: list[Event]) -> list[Any]:
+    """Multiply out runs of one-qubit gates. That is exact, as depolarising commutes with them."""
+    merged: list[Any] = []
+    open_gates: dict[int, int] = {}
+    for event in events:
+        if isinstance(event, Gate) and len(event.qubits) == 1:
+            position = open_gates.setdefault(event.qubits[0], len(merged))
+            if position < len(merged):
+                _, matrix, noise = merged[position]
+                total = 1 - (1 - noise) * (1 - event.noise)
+                merged[position] = Gate(event.qubits, event.matrix @ matrix, total)
+                continue
+        else:
+            for qubit in event.qubits or list(open_gates):
+                open_gates.pop(qubit, None)
+        merged.append(event)
+    return merged

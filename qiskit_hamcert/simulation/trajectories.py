@@ -1,0 +1,201 @@
+"""Quantum trajectories for wide circuits under a diagonal Hamiltonian. There is no approximation.
+
+A qubit that is never again taken out of the Z basis can be measured before the evolution. Its
+neighbours then see a classical bit that decays at a random time. In a whole-chip circuit this
+leaves every other qubit alone, or in a small group, whatever the width.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import Clbit, QuantumCircuit
+from qiskit.circuit.classical import expr
+
+from qiskit_hamcert.calibration import Calibration
+from qiskit_hamcert.hamiltonians import Term
+from qiskit_hamcert.simulation.clusters import Cluster, connected
+from qiskit_hamcert.simulation.timeline import Branch, Evolve, Gate, Read, Wait
+
+_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+_AMPLITUDES_PER_BATCH = 2**22
+_OPERATORS = {
+    "LOGIC_AND": np.logical_and,
+    "LOGIC_OR": np.logical_or,
+    "BIT_AND": np.bitwise_and,
+    "BIT_OR": np.bitwise_or,
+    "BIT_XOR": np.bitwise_xor,
+    "EQUAL": np.equal,
+    "NOT_EQUAL": np.not_equal,
+    "LESS": np.less,
+    "LESS_EQUAL": np.less_equal,
+    "GREATER": np.greater,
+    "GREATER_EQUAL": np.greater_equal,
+}
+
+
+class Trajectories:
+    """Samples a cluster, all shots at once.
+
+    Attributes:
+        groups: The sets of qubits that need a joint state vector.
+    """
+
+    def __init__(self, cluster: Cluster, source: QuantumCircuit, calibration: Calibration) -> None:
+        self._cluster, self._source, self._calibration = cluster, source, calibration
+        self._classical = set(cluster.qubits)
+        links: list[Sequence[int]] = [(qubit,) for qubit in cluster.qubits]
+        evolved = False
+        for event in cluster.events:
+            evolved |= isinstance(event, Evolve)
+            gates = event.if_true + event.if_false if isinstance(event, Branch) else [event]
+            for gate in gates:
+                if isinstance(gate, Gate):
+                    links.append(gate.qubits)
+                    if len(gate.qubits) > 1 or (evolved and np.count_nonzero(gate.matrix) > 2):
+                        self._classical.difference_update(gate.qubits)
+        quantum = [[q for q in term.qubits if q not in self._classical] for term in cluster.terms]
+        self.groups = connected(links + quantum)
+        self._where = {
+            q: (g, bit) for g, group in enumerate(self.groups) for bit, q in enumerate(group)
+        }
+        self._terms: dict[int, list[Term]] = defaultdict(list)
+        for term, qubits in zip(cluster.terms, quantum, strict=True):
+            if qubits:
+                self._terms[self._where[qubits[0]][0]].append(term)
+
+    def run(self, shots: int, seed: int) -> list[int]:
+        """Return the clbits of each shot as an integer."""
+        self._rng = np.random.default_rng(seed)
+        step = max(_AMPLITUDES_PER_BATCH // sum(2 ** len(group) for group in self.groups), 1)
+        batches = [self._batch(min(step, shots - done)) for done in range(0, shots, step)]
+        packed = np.packbits(np.vstack(batches), axis=1, bitorder="little")
+        return [int.from_bytes(row.tobytes(), "little") for row in packed]
+
+    def _batch(self, shots: int) -> np.ndarray:
+        self._shots = np.arange(shots)
+        self._bits = np.zeros((self._source.num_clbits, shots), dtype=bool)
+        # Shots run along the last axis, where NumPy's loops are long.
+        self._states = [np.zeros((2 ** len(group), shots), complex) for group in self.groups]
+        for state in self._states:
+            state[0] = 1
+        for event in self._cluster.events:
+            if isinstance(event, Gate):
+                self._gate(event, self._shots)
+            elif isinstance(event, Wait):
+                self._relax(event.qubits[0], event.seconds)
+            elif isinstance(event, Evolve):
+                self._evolve(event.seconds)
+            elif isinstance(event, Read):
+                self._read(event)
+            else:
+                holds = self._value(event.condition).astype(bool)
+                for gates, chosen in (event.if_true, holds), (event.if_false, ~holds):
+                    for gate in gates:
+                        self._gate(gate, self._shots[chosen])
+        return self._bits.T
+
+    def _halves(self, qubit: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return views of the amplitudes with the qubit in 0 and in 1."""
+        group, bit = self._where[qubit]
+        split = self._states[group].reshape(-1, 2, 2**bit, len(self._shots))
+        return split[:, 0], split[:, 1]
+
+    def _gate(self, gate: Gate, shots: np.ndarray) -> None:
+        self._apply(gate.matrix, gate.qubits, shots)
+        for shot in shots[self._rng.random(len(shots)) < gate.noise] if gate.noise else ():
+            for qubit in gate.qubits:
+                self._apply(_PAULIS[self._rng.integers(4)], (qubit,), np.array([shot]))
+
+    def _apply(self, matrix: np.ndarray, qubits: Sequence[int], shots: np.ndarray) -> None:
+        group = self._where[qubits[0]][0]
+        state, size = self._states[group], len(self.groups[group])
+        if size == 1:
+            state[:, shots] = matrix @ state[:, shots]
+        elif len(shots):
+            axes = [size - 1 - self._where[qubit][1] for qubit in reversed(qubits)]
+            front = np.moveaxis(state[:, shots].reshape(*[2] * size, -1), axes, range(len(axes)))
+            turned = (matrix @ front.reshape(len(matrix), -1)).reshape(front.shape)
+            state[:, shots] = np.moveaxis(turned, range(len(axes)), axes).reshape(len(state), -1)
+
+    def _excitation(self, qubit: int) -> np.ndarray:
+        lower, upper = ((h.real**2 + h.imag**2).sum(axis=(0, 1)) for h in self._halves(qubit))
+        return upper / (lower + upper)
+
+    def _collapse(self, qubit: int) -> np.ndarray:
+        probability = self._excitation(qubit)
+        excited = self._rng.random(len(probability)) < probability
+        lower, upper = self._halves(qubit)
+        scale = np.where(excited, probability, 1 - probability) ** -0.5
+        lower *= scale * ~excited
+        upper *= scale * excited
+        return excited
+
+    def _read(self, read: Read) -> None:
+        excited = self._collapse(read.qubits[0])
+        if read.clbit is None:
+            self._apply(_PAULIS[1], read.qubits, self._shots[excited])
+        else:
+            misread = self._rng.random(len(excited)) < np.take(read.misreading, excited * 1)
+            self._bits[read.clbit] = excited ^ misread
+
+    def _relax(self, qubit: int, seconds: float) -> np.ndarray:
+        """Relax a qubit, and return when it decayed: infinity if it did not.
+
+        The amplitudes of a decayed qubit move to 0. They are left unnormalised.
+        """
+        t1, t2 = self._calibration.lifetimes(qubit)
+        count = len(self._shots)
+        times = np.full(count, np.inf)
+        lower, upper = self._halves(qubit)
+        if math.isfinite(t1):
+            drawn = self._rng.exponential(t1, count)
+            decayed = (drawn < seconds) & (self._rng.random(count) < self._excitation(qubit))
+            times[decayed] = drawn[decayed]
+            lower[..., decayed] = upper[..., decayed]
+            # Held above zero, so that a long wait cannot leave a state without norm.
+            upper *= ~decayed * max(math.exp(-seconds / (2 * t1)), 1e-30)
+        flip = -math.expm1(-seconds * (1 / t2 - 1 / (2 * t1))) / 2
+        upper[..., self._rng.random(count) < flip] *= -1
+        return times
+
+    def _evolve(self, seconds: float) -> None:
+        excited = {qubit: self._collapse(qubit) for qubit in sorted(self._classical)}
+        decays = {qubit: self._relax(qubit, seconds) for qubit in self._cluster.qubits}
+
+        def time_excited(qubit: int) -> np.ndarray:
+            if qubit in excited:
+                return excited[qubit] * np.minimum(decays[qubit], seconds)
+            group, bit = self._where[qubit]
+            stays_up = np.arange(2 ** len(self.groups[group]))[:, None] >> bit & 1
+            return np.where(np.isfinite(decays[qubit]), decays[qubit], seconds * stays_up)
+
+        for group, terms in self._terms.items():
+            phase = np.zeros(self._states[group].shape)
+            for term in terms:
+                ends = np.sort(np.broadcast_arrays(*map(time_excited, term.qubits)), axis=0)[::-1]
+                # The product of Zs is -1 while an odd number of its qubits are excited.
+                phase += term.coefficient * (seconds - 2 * (ends[::2].sum(0) - ends[1::2].sum(0)))
+            self._states[group] *= np.exp(-1j * phase)
+
+    def _value(self, node: Any) -> np.ndarray:
+        """Evaluate a condition for every shot."""
+        if isinstance(node, tuple):
+            return self._value(expr.lift(node[0])) == node[1]
+        if isinstance(node, expr.Value):
+            return np.full(len(self._shots), node.value)
+        if isinstance(node, expr.Var) and not node.standalone:
+            bits = [node.var] if isinstance(node.var, Clbit) else node.var
+            rows = self._bits[[self._source.find_bit(bit).index for bit in bits]]
+            return (1 << np.arange(len(rows))) @ rows
+        if isinstance(node, expr.Cast):
+            return self._value(node.operand)
+        if isinstance(node, expr.Unary) and node.op.name == "LOGIC_NOT":
+            return np.logical_not(self._value(node.operand))
+        if isinstance(node, expr.Binary) and node.op.name in _OPERATORS:
+            return _OPERATORS[node.op.name](self._value(node.left), self._value(node.right))
+        raise ValueError(f"A wide circuit's conditions may use only logic and comparisons: {node}")
