@@ -1,0 +1,177 @@
+"""Baselines: a panel of settings, and how often a healthy device rejects them."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2
+from qiskit_experiments.framework import ExperimentData
+from uncertainties import UFloat, ufloat
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.calibration import SIMULATED_PREFIX
+from qiskit_hamcert.experiments import sizing
+from qiskit_hamcert.experiments.conditions import Conditions
+from qiskit_hamcert.experiments.program import Program, Question
+from qiskit_hamcert.experiments.record import CERTIFICATION, one_record
+from qiskit_hamcert.hamiltonians import HamiltonianLike
+from qiskit_hamcert.statistics.scores import lower_bound
+from qiskit_hamcert.statistics.tally import REFERENCE_CELL, Floor, Tally
+from qiskit_hamcert.storage import StoredFile
+
+
+class Baseline(StoredFile):
+    """A panel of settings and its floor: the rejections that noise alone causes.
+
+    Make one with :meth:`from_data`, :meth:`from_backend` or :meth:`load`. An experiment that is
+    given it replays the panel, and tests for a rise above the floor.
+    """
+
+    _format = "baseline"
+
+    def __init__(
+        self, conditions: Conditions, layout: dict[str, Any], backend: str | None, floor: Floor
+    ) -> None:
+        self._conditions, self._layout = conditions, layout
+        self._backend, self._floor = backend, floor
+        self._tally = Tally(floor.outcomes, len(conditions.physical_qubits))
+        if not self._tally.by_cell(self._tally.shots)[:, :REFERENCE_CELL].all():
+            raise ValueError(
+                "A baseline must test every qubit in X, Y and Z preparations, and this one has "
+                "too few settings. Raise num_samples, or leave it at its default."
+            )
+
+    @classmethod
+    def from_data(
+        cls, data: ExperimentData, *, physical_qubits: Sequence[int] | None = None
+    ) -> Baseline:
+        """Record the floor of a ``HamiltonianCertification`` run on a device known to be good.
+
+        Args:
+            data: The run. This waits for it to finish.
+            physical_qubits: Which run to take, if ``data`` is a composite of several.
+        """
+        record = one_record(data, CERTIFICATION, physical_qubits)
+        design = record.design
+        baseline = cls(design.conditions, design.layout, design.backend, Floor(record.outcomes))
+        if design.predicted_rates is not None and any(design.predicted_rates):
+            baseline._warn_if_far_above(np.array(design.predicted_rates))
+        return baseline
+
+    @classmethod
+    def from_backend(
+        cls,
+        backend: BackendV2,
+        physical_qubits: Sequence[int],
+        hamiltonian: HamiltonianLike,
+        time: float,
+        epsilon: float,
+        *,
+        margin: float = 0.2,
+        evolution: QuantumCircuit | None = None,
+        strategy: str = "adaptive",
+        drifts: str = "two-qubit",
+        num_samples: int | None = None,
+        seed: int | None = None,
+    ) -> Baseline:
+        """Predict the floor from a backend's calibration data, for a first certification.
+
+        The error rates then hold only if the true floor is within the margin. The other arguments
+        are those of :class:`HamiltonianCertification`.
+
+        Args:
+            margin: A predicted rate f is taken to lie within ``margin * (f + 0.005)`` of the truth.
+        """
+        margin = _checks.between("margin", margin, 0, 1)
+        count = None if num_samples is None else _checks.integer("num_samples", num_samples)
+        question = Question(
+            physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts
+        )
+        program = Program(question, backend)
+        predicted = program.predicted(sizing.panel(program, count, _checks.concrete_seed(seed)))
+        layout = program.strategy.layout
+        return cls(question.conditions, layout, backend.name, Floor(predicted, margin))
+
+    @property
+    def physical_qubits(self) -> tuple[int, ...]:
+        """The qubits that it is for."""
+        return self._conditions.physical_qubits
+
+    @property
+    def margin(self) -> float | None:
+        """The relative margin of a predicted baseline, or ``None`` for a measured one."""
+        return self._floor.margin
+
+    @property
+    def floor(self) -> UFloat:
+        """The mean rejection rate, with its standard error or its predicted margin."""
+        counts, shots = self._counts()
+        return self._rate(counts.sum(), shots.sum())
+
+    @property
+    def qubit_floors(self) -> dict[int, UFloat]:
+        """The same with each physical qubit as the target."""
+        return dict(zip(self.physical_qubits, map(self._rate, *self._counts()), strict=True))
+
+    def __repr__(self) -> str:
+        origin = "measured" if self.margin is None else "predicted"
+        return f"<Baseline of {len(self.physical_qubits)} qubits, {origin} floor {self.floor:.2u}>"
+
+    def _counts(self) -> tuple[np.ndarray, np.ndarray]:
+        tally = self._tally
+        return tally.by_qubit(tally.rejections), tally.by_qubit(tally.shots)
+
+    def _rate(self, count: float, shots: float) -> UFloat:
+        if self.margin is not None:
+            return ufloat(count / shots, self._floor.spread(count / shots))
+        return ufloat(count / shots, math.sqrt(count * (1 - count / shots) + 1) / shots)
+
+    def _warn_if_far_above(self, predicted: np.ndarray) -> None:
+        high = lower_bound(*self._counts(), 1e-3) > 1.5 * predicted + 0.01
+        if high.any():
+            warnings.warn(
+                f"Qubits {np.array(self.physical_qubits)[high].tolist()} reject far more than "
+                "the backend's calibration data predicts. The device may have drifted already, or "
+                "the hamiltonian may be wrong: check that it is in rad/s, and that the rightmost "
+                "letter of a label is physical_qubits[0]. Against a wrong hamiltonian, some drifts "
+                "lower the rate and go unnoticed.",
+                stacklevel=3,
+            )
+
+    def _check_fits(self, conditions: Conditions) -> None:
+        differences = list(self._conditions.differences(conditions))
+        if differences:
+            raise ValueError(
+                f"baseline was made for {'; '.join(differences)}. Record a new one with this "
+                "experiment's arguments."
+            )
+
+    def _check_backend(self, backend: BackendV2) -> None:
+        names = [
+            name.removeprefix(SIMULATED_PREFIX) for name in (self._backend or "", backend.name)
+        ]
+        if self._backend is not None and names[0] != names[1]:
+            warnings.warn(
+                f"baseline was made on {self._backend}, not on {backend.name}. The error rates "
+                "hold only if both have the same noise. Record a new baseline.",
+                stacklevel=2,
+            )
+
+    def _body(self) -> dict[str, Any]:
+        return {
+            "conditions": self._conditions.to_dict(),
+            "layout": self._layout,
+            "backend": self._backend,
+            **self._floor.to_dict(),
+        }
+
+    @classmethod
+    def _from_body(cls, body: Mapping[str, Any]) -> Baseline:
+        conditions = Conditions.from_dict(body["conditions"])
+        floor = Floor.from_dict(body, len(conditions.physical_qubits))
+        return cls(conditions, dict(body["layout"]), body["backend"], floor)

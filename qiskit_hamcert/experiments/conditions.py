@@ -1,0 +1,95 @@
+"""What must be the same for two runs to be comparable."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.storage import digest
+
+# Fingerprints keep about eight digits. The factor is irrational, so that round numbers do not sit
+# on a rounding edge, where two forms of one Hamiltonian could fall apart.
+_QUANTA = 1e8 * math.pi / 3
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The qubits, time and strategy of a run, with fingerprints of its H0 and evolution."""
+
+    physical_qubits: tuple[int, ...]
+    hamiltonian: str
+    time: float
+    evolution: str | None
+    strategy: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON."""
+        return {**asdict(self), "physical_qubits": list(self.physical_qubits)}
+
+    @classmethod
+    def from_dict(cls, value: Mapping[str, Any]) -> Conditions:
+        """Read :meth:`to_dict`'s form."""
+        return cls(
+            _checks.qubit_indices("physical_qubits", value["physical_qubits"]),
+            value["hamiltonian"],
+            _checks.above("time", value["time"]),
+            value["evolution"],
+            value["strategy"],
+        )
+
+    def differences(self, other: Conditions) -> Iterator[str]:
+        """Describe how these saved conditions differ from an experiment's."""
+        if self.physical_qubits != other.physical_qubits:
+            yield f"physical_qubits {list(self.physical_qubits)}, not {list(other.physical_qubits)}"
+        if self.hamiltonian != other.hamiltonian:
+            yield "another hamiltonian"
+        if not math.isclose(self.time, other.time, rel_tol=1e-9):
+            yield f"time={self.time:g}, not {other.time:g}"
+        if self.evolution != other.evolution:
+            yield "another evolution"
+        if self.strategy != other.strategy:
+            yield f"strategy={self.strategy!r}, not {other.strategy!r}"
+
+
+def hamiltonian_fingerprint(hamiltonian: SparsePauliOp) -> str:
+    """Fingerprint a canonical Hamiltonian, ignoring rounding errors."""
+    coefficients = hamiltonian.coeffs.real
+    scale = np.abs(coefficients).max() or 1.0
+    quanta = _quantise(coefficients / scale)
+    paulis = hamiltonian.paulis
+    bits = np.packbits(np.hstack([paulis.x, paulis.z])[quanta != 0], axis=1)
+    parts = bits, quanta[quanta != 0], _quantise(np.log([scale]))
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:16]
+
+
+def circuit_fingerprint(circuit: QuantumCircuit) -> str:
+    """Fingerprint the gates on each qubit, whatever the names of circuits and custom gates."""
+    wires: list[list[Any]] = [[] for _ in circuit.qubits]
+    for instruction in circuit.data:
+        operation = instruction.operation
+        qubits = [circuit.find_bit(qubit).index for qubit in instruction.qubits]
+        is_leaf = instruction.is_standard_gate() or operation.name == "unitary"
+        definition = None if is_leaf else getattr(operation, "definition", None)
+        if definition is not None:
+            identity: Any = circuit_fingerprint(definition)
+        else:
+            values = np.array(getattr(operation, "params", []), dtype=complex).ravel()
+            if operation.name == "delay":
+                values = np.log(values + 1e-30)
+            quanta = _quantise(values.view(float)).tolist()
+            identity = [operation.name, getattr(operation, "unit", None), quanta]
+        for qubit in qubits:
+            wires[qubit].append(digest([identity, qubits]))
+    return digest(wires)
+
+
+def _quantise(values: np.ndarray) -> np.ndarray:
+    return np.round(values * _QUANTA).astype("<i8")

@@ -1,0 +1,175 @@
+"""Has the device's Hamiltonian changed, and since when?"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2
+from qiskit_experiments.framework import ExperimentData
+
+from qiskit_hamcert.experiments import sizing
+from qiskit_hamcert.experiments.analysis import ChangePointAnalysis, check_interval
+from qiskit_hamcert.experiments.base import DriftExperiment
+from qiskit_hamcert.experiments.baseline import Baseline
+from qiskit_hamcert.experiments.program import Program, Question
+from qiskit_hamcert.experiments.record import MONITOR, complete_records, floor_fingerprint, whole
+from qiskit_hamcert.experiments.state import MonitorState, Subject
+from qiskit_hamcert.hamiltonians import HamiltonianLike
+from qiskit_hamcert.statistics.budgets import monitor_detector
+from qiskit_hamcert.statistics.detector import Detector
+from qiskit_hamcert.statistics.fresh import FreshDetector
+from qiskit_hamcert.statistics.replay import ReplayDetector
+
+
+class ChangePointMonitor(DriftExperiment):
+    """Watches for a change of the Hamiltonian with CUSUM. One run is one block.
+
+    It takes the arguments of :class:`HamiltonianCertification`, with these two in place of
+    ``delta``. On a noisy backend it needs a ``baseline``. By default a block is sized to find a
+    drift of epsilon in about three blocks.
+
+    Args:
+        false_alarm_interval: The mean number of blocks between false alarms is at least this.
+        state: The state after the blocks so far, from the same monitor.
+    """
+
+    _kind = MONITOR
+
+    def __init__(
+        self,
+        physical_qubits: Sequence[int],
+        hamiltonian: HamiltonianLike,
+        time: float,
+        epsilon: float,
+        backend: BackendV2 | None = None,
+        *,
+        evolution: QuantumCircuit | None = None,
+        false_alarm_interval: float = 1000,
+        strategy: str = "adaptive",
+        baseline: Baseline | None = None,
+        num_samples: int | None = None,
+        seed: int | None = None,
+        state: MonitorState | None = None,
+        drifts: str = "two-qubit",
+    ) -> None:
+        self._interval = check_interval(false_alarm_interval)
+        question = Question(
+            physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts
+        )
+        super().__init__(question, ChangePointAnalysis(), backend, baseline, num_samples, seed)
+        self._subject = Subject(
+            question.conditions, question.epsilon, question.drifts, floor_fingerprint(self._floor)
+        )
+        self._set_state(state)
+
+    @property
+    def state(self) -> MonitorState | None:
+        """The state that the next block starts from."""
+        return self._state
+
+    def after(self, data: ExperimentData) -> ChangePointMonitor:
+        """Return the monitor for the block after the one in ``data``. This one is unchanged.
+
+        Args:
+            data: A run of this monitor, alone or in a composite. This waits for it.
+
+        Raises:
+            qiskit.providers.JobError: If a job failed or was cancelled, or counts are missing.
+        """
+        records = complete_records(data, MONITOR)
+        own = [
+            each for each in records if not any(Subject.of(each.design).differences(self._subject))
+        ]
+        if len(own) > 1:
+            token = self._program.token(self._settings())
+            own = [record for record in own if record.design.token == token]
+            if len(own) != 1:
+                raise ValueError(
+                    "data holds several blocks of this monitor, which all start from one state. "
+                    "Run it once in a composite, or pass one of data.child_data()."
+                )
+        # If none is ours, the first one's state gives the error that says how it differs.
+        monitor = self._with_state(MonitorState._after(whole((own or records)[0])))
+        if monitor.backend is None and isinstance(data.backend, BackendV2):
+            monitor._set_backend(data.backend)
+        return monitor
+
+    def _restarted(
+        self, hamiltonian: HamiltonianLike | None, baseline: Baseline | None, blocks: int
+    ) -> ChangePointMonitor:
+        """Return a monitor at zero, whose settings do not repeat those of the blocks before."""
+        monitor = self._with_state(None)
+        if hamiltonian is not None or baseline is not None:
+            config = monitor.config()
+            qubits, current, *others = config.args
+            config = dataclasses.replace(
+                config,
+                args=(qubits, current if hamiltonian is None else hamiltonian, *others),
+                kwargs={
+                    **config.kwargs,
+                    "baseline": baseline or self._baseline,
+                    "backend": self.backend,
+                },
+            )
+            if baseline is not None:
+                config.kwargs["num_samples"] = None
+                config.experiment_options.pop("num_samples", None)
+            monitor = self.from_config(config)
+            monitor.analysis = self.analysis
+        seeds = np.random.SeedSequence([self.experiment_options.seed, blocks, 1])
+        monitor.set_experiment_options(seed=seeds)
+        return monitor
+
+    def _with_state(self, state: MonitorState | None) -> ChangePointMonitor:
+        monitor = self.copy()
+        monitor._set_state(state)
+        return monitor
+
+    def _set_state(self, state: MonitorState | None) -> None:
+        if state is not None:
+            if not isinstance(state, MonitorState):
+                raise TypeError(
+                    "state must be a MonitorState, from MonitorState.from_data(data) or "
+                    f"MonitorState.load(path); got {state!r}."
+                )
+            differences = list(state._subject.differences(self._subject))
+            if differences:
+                raise ValueError(
+                    f"state comes from another experiment, with {'; '.join(differences)}. Use the "
+                    "same arguments, or start again with state=None."
+                )
+        self._state = state
+        self._remember(state=state)
+
+    def _finalize(self) -> None:
+        if self._lacks_baseline:
+            raise ValueError(
+                f"baseline is needed: {self.backend.name} reports noise, so a healthy device would "
+                "alarm at once. While it is good, run a HamiltonianCertification with the same "
+                "arguments, and pass baseline=Baseline.from_data(data)."
+            )
+        super()._finalize()
+
+    def _detector(self, program: Program) -> Detector:
+        return monitor_detector(program.signal, self._floor)
+
+    def _design_options(self) -> dict[str, Any]:
+        state = self._state and self._state.__json_encode__()
+        return {"false_alarm_interval": self._interval, "state": state}
+
+    def _block_number(self) -> int:
+        return 0 if self._state is None else self._state.blocks
+
+    def _settings_per_series(self, detector: FreshDetector) -> int:
+        return sizing.block_settings(detector, self.shots, self._interval)
+
+    def _derived_shots(self) -> int:
+        detector = self._detector(self._program)
+        if isinstance(detector, ReplayDetector):
+            return sizing.block_shots(detector, self._interval)
+        assert isinstance(detector, FreshDetector)
+        return detector.economical_shots()

@@ -1,0 +1,133 @@
+"""How many settings and shots an experiment needs, and whether any number will do."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import numpy as np
+
+from qiskit_hamcert.experiments.program import Program
+from qiskit_hamcert.protocol.settings import (
+    PANEL_SETTINGS_PER_GROUP,
+    Setting,
+    balanced_panel,
+    with_references,
+)
+from qiskit_hamcert.protocol.visibility import MAX_ANGLE
+from qiskit_hamcert.statistics.fresh import FreshDetector
+from qiskit_hamcert.statistics.replay import DEFAULT_CLEARANCE, ReplayDetector
+from qiskit_hamcert.statistics.tally import Floor, Outcome
+
+#: Derived sizes stop here. Beyond it, a mistake of units is likelier than a real wish.
+MAX_DERIVED_SHOTS = 100_000
+MAX_DERIVED_SETTINGS = 200_000
+# At a drift of epsilon, this many default blocks hold a threshold's worth of evidence. The alarm
+# comes about a block later, for it waits for a block's end.
+_BLOCKS_OF_EVIDENCE = 2.0
+# Stands in for noise that a simulator has and its target does not show.
+_UNREPORTED_FLOOR = 0.05
+# Below this contrast a qubit would set the size of the whole baseline, for little gain.
+_MIN_CONTRAST = 0.2
+
+
+def panel(program: Program, num_samples: int | None, seed: int) -> list[Setting]:
+    """Return a balanced panel with its references."""
+    groups = program.strategy.groups
+    count = num_samples or PANEL_SETTINGS_PER_GROUP * len(groups)
+    rng = np.random.default_rng(seed)
+    settings = balanced_panel(program.strategy.num_qubits, groups, count, rng)
+    return with_references(settings, mid_circuit=program.has_mid_circuit_measure)
+
+
+def expected_floor(predicted: list[Outcome], shots: int) -> Floor:
+    """Return the counts that a baseline of ``shots`` would have on average."""
+    return Floor(
+        [
+            Outcome(setting, shots, tuple(shots * rate for rate in rates), shots * forbidden)
+            for setting, _, rates, forbidden in predicted
+        ]
+    )
+
+
+def baseline_shots(program: Program, settings: list[Setting], risk: float) -> int:
+    """Return the shots a setting that resolve epsilon above the predicted floor."""
+    predicted = program.predicted(settings)
+    if max(max(outcome.mismatches) for outcome in predicted) < 1e-9:
+        predicted = [
+            each._replace(mismatches=(_UNREPORTED_FLOOR,) * len(each.mismatches))
+            for each in predicted
+        ]
+    detector = ReplayDetector(program.signal, expected_floor(predicted, 1000), risk)
+    needed = detector.baseline_shots()
+    worthwhile = 1 - 2 * detector.floors[detector.certifying] >= _MIN_CONTRAST
+    return math.ceil(min(needed[worthwhile].max() if worthwhile.any() else needed.min(), 1e12))
+
+
+def block_shots(detector: ReplayDetector, false_alarm_interval: float) -> int:
+    """Return the shots a setting that find a detuning of epsilon on the slowest qubit in time."""
+    shots = detector.shots_to_alarm(false_alarm_interval)
+    return math.ceil(shots[np.isfinite(shots)].max() / _BLOCKS_OF_EVIDENCE)
+
+
+def block_settings(detector: FreshDetector, shots: int, false_alarm_interval: float) -> int:
+    """Return the fresh settings for each certifying series that find a drift of epsilon in time."""
+    nats = detector.alarm_thresholds(false_alarm_interval)[detector.certifying].max()
+    return detector.settings_for_evidence(shots, nats / _BLOCKS_OF_EVIDENCE)
+
+
+def in_whole_rounds(program: Program, per_series: int) -> int:
+    """Turn the settings that each certifying series needs into a total."""
+    groups = len(program.strategy.groups)
+    return groups * (math.ceil(per_series / groups) if program.strategy.pooled else per_series)
+
+
+def within_reason(program: Program, name: str, derived: int, limit: int) -> int:
+    """Refuse a derived size that nobody would want to pay for."""
+    if derived > limit:
+        angle = program.strategy.time * program.question.epsilon
+        raise ValueError(
+            f"epsilon cannot be resolved with {name} of at most {limit:,}: it would take "
+            f"{derived:,}. time * epsilon is {angle:.2g}, and 0.1 to 0.5 is economical. Check that "
+            f"epsilon is in rad/s and time in seconds, bring them into that range, or set {name}."
+        )
+    return derived
+
+
+def check_resolution(program: Program, detector: ReplayDetector, *, predicted: bool) -> None:
+    """Refuse an epsilon that no target resolves, and warn of one that only some do."""
+    short = detector.certifying[~detector.resolved[detector.certifying]]
+    if not len(short):
+        return
+    blind = ~detector.resolved[detector.targets]
+    if blind.all():
+        remedy = _remedy(program, detector, short, predicted)
+        raise ValueError(f"epsilon cannot be resolved above the baseline's floor. {remedy}")
+    qubits = [qubit for qubit, lost in zip(program.question.qubits, blind, strict=True) if lost]
+    where = f"on qubits {qubits}" if qubits else "for a drift that is spread over the qubits"
+    warnings.warn(
+        f"epsilon cannot be resolved above the baseline's floor {where}. Error rates still hold, "
+        "but such a drift may go unnoticed, and a certification cannot accept. "
+        + _remedy(program, detector, short, predicted),
+        stacklevel=2,
+    )
+
+
+def _remedy(program: Program, detector: ReplayDetector, short: np.ndarray, predicted: bool) -> str:
+    worst = short[np.argmin(detector.signals[short] / detector.uncertainties[short])]
+    signal, uncertainty = detector.signals[worst], detector.uncertainties[worst]
+    facts = (
+        f"The floor is {detector.floors[worst]:.3g}, known to within {uncertainty:.2g}, and a "
+        f"drift adds {signal:.2g}."
+    )
+    if signal <= 0:
+        return f"{facts} No contrast is left: use a shorter time, or leave the worst qubits out."
+    factor = uncertainty / ((1 - DEFAULT_CLEARANCE) * signal)
+    options = [
+        "a measured baseline" if predicted else f"a baseline with {factor**2:.2g} times the shots"
+    ]
+    time = program.strategy.time
+    sine = math.sin(time * program.question.epsilon) * math.sqrt(factor)
+    if sine < math.sin(MAX_ANGLE):
+        options.append(f"epsilon={math.asin(sine) / time:.3g} (in rad/s for a delay, not hertz)")
+    return f"{facts} Use {' or '.join(options)}."

@@ -1,0 +1,235 @@
+"""The state that a monitor carries from one block to the next."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from qiskit_experiments.framework import ExperimentData
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.experiments.conditions import Conditions
+from qiskit_hamcert.experiments.record import (
+    MONITOR,
+    Design,
+    Record,
+    floor_fingerprint,
+    one_record,
+)
+from qiskit_hamcert.statistics.budgets import monitor_detector
+from qiskit_hamcert.statistics.cusum import Charts
+from qiskit_hamcert.statistics.detector import POOLED, Detector
+from qiskit_hamcert.statistics.diagnosis import diagnose
+from qiskit_hamcert.statistics.tally import Tally
+from qiskit_hamcert.storage import StoredFile
+
+#: How many of the latest blocks a state remembers for its chart.
+TRACE_LENGTH = 200
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a monitor's scores depend on. A state fits only a monitor with the same."""
+
+    conditions: Conditions
+    epsilon: float
+    drifts: str
+    baseline: str | None
+
+    @classmethod
+    def of(cls, design: Design) -> Subject:
+        """Return the subject of a monitor's design."""
+        return cls(
+            design.conditions, design.epsilon, design.drifts, floor_fingerprint(design.floor)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON."""
+        return {**vars(self), "conditions": self.conditions.to_dict()}
+
+    @classmethod
+    def from_dict(cls, value: Mapping[str, Any]) -> Subject:
+        """Read :meth:`to_dict`'s form."""
+        epsilon = _checks.above("epsilon", value["epsilon"])
+        conditions = Conditions.from_dict(value["conditions"])
+        return cls(conditions, epsilon, value["drifts"], value["baseline"])
+
+    def differences(self, other: Subject) -> Iterator[str]:
+        """Describe how this saved subject differs from a monitor's."""
+        yield from self.conditions.differences(other.conditions)
+        if not math.isclose(self.epsilon, other.epsilon, rel_tol=1e-9):
+            yield f"epsilon={self.epsilon:g}, not {other.epsilon:g}"
+        if self.drifts != other.drifts:
+            yield f"drifts={self.drifts!r}, not {other.drifts!r}"
+        if self.baseline != other.baseline:
+            yield "another baseline"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the charts say after a block. The fields are ``MonitorState``'s properties."""
+
+    cusum: float
+    threshold: float
+    changepoint: int | None = None
+    earliest_changepoint: int | None = None
+    drifted_qubits: tuple[int, ...] = ()
+    cause: str | None = None
+
+
+class MonitorState(StoredFile):
+    """A monitor's charts after some blocks. Make one with :meth:`from_data` or :meth:`load`."""
+
+    _format = "monitor-state"
+
+    def __init__(
+        self, subject: Subject, charts: Charts, reading: Reading, trace: list[list[float]]
+    ) -> None:
+        self._subject, self._charts, self._reading = subject, charts, reading
+        # For each recent block: the pooled chart, and the highest of the targets and references.
+        self._trace = trace
+
+    @classmethod
+    def from_data(
+        cls, data: ExperimentData, *, physical_qubits: Sequence[int] | None = None
+    ) -> MonitorState:
+        """Return the state after the block in ``data``. Doing so twice gives the same state.
+
+        Args:
+            data: A ``ChangePointMonitor`` run, or a composite with one. This waits for it.
+            physical_qubits: Which monitor to take, if the composite has several.
+
+        Raises:
+            qiskit.providers.JobError: If a job failed or was cancelled, or counts are missing.
+        """
+        return cls._after(one_record(data, MONITOR, physical_qubits))
+
+    @classmethod
+    def _after(cls, record: Record, detector: Detector | None = None) -> MonitorState:
+        """Count a record's block, unless it is incomplete."""
+        design = record.design
+        detector = detector or monitor_detector(design.signal, design.floor)
+        thresholds = detector.alarm_thresholds(design.options["false_alarm_interval"])
+        if design.options["state"] is None:
+            zero = Reading(0.0, float(thresholds.min()))
+            before = cls(Subject.of(design), Charts.zero(detector), zero, [])
+        else:
+            before = cls.__json_decode__(design.options["state"])
+        if record.shortfall:
+            return before
+        charts = before._charts.step(detector, record.tally)
+        levels = detector.mix(charts.sums)
+        qubits = design.conditions.physical_qubits
+        reading = _read(detector, charts, levels, thresholds, record.tally, qubits)
+        tops = [levels[POOLED], levels[detector.targets].max(), levels[detector.references].max()]
+        trace = [*before._trace[1 - TRACE_LENGTH :], [round(float(top), 4) for top in tops]]
+        return cls(before._subject, charts, reading, trace)
+
+    @property
+    def blocks(self) -> int:
+        """How many blocks have been counted."""
+        return self._charts.blocks
+
+    @property
+    def alarm(self) -> bool:
+        """Whether a chart is at or above its threshold."""
+        return self.cusum >= self.threshold
+
+    @property
+    def cusum(self) -> float:
+        """The pooled chart in nats; a qubit's chart if only that alarms, or if none is pooled."""
+        return self._reading.cusum
+
+    @property
+    def threshold(self) -> float:
+        """The threshold of that chart."""
+        return self._reading.threshold
+
+    @property
+    def changepoint(self) -> int | None:
+        """During an alarm, how many blocks most likely came before the change."""
+        return self._reading.changepoint
+
+    @property
+    def earliest_changepoint(self) -> int | None:
+        """During an alarm, a 95% lower bound on that number, for drifts of epsilon or more."""
+        return self._reading.earliest_changepoint
+
+    @property
+    def drifted_qubits(self) -> list[int]:
+        """During an alarm, the physical qubits that changed."""
+        return list(self._reading.drifted_qubits)
+
+    @property
+    def cause(self) -> str | None:
+        """During an alarm, ``"evolution"``, or ``"spam"`` for preparation and readout."""
+        return self._reading.cause
+
+    def __repr__(self) -> str:
+        return (
+            f"<MonitorState after {self.blocks} blocks, cusum={self.cusum:.3g}, alarm={self.alarm}>"
+        )
+
+    def _body(self) -> dict[str, Any]:
+        charts = self._charts
+        return {
+            **self._subject.to_dict(),
+            "blocks": charts.blocks,
+            "sums": charts.sums.tolist(),
+            "starts": charts.starts.tolist(),
+            "candidates": [[list(pair) for pair in each] for each in charts.candidates],
+            "reading": {**asdict(self._reading), "drifted_qubits": self.drifted_qubits},
+            "trace": self._trace,
+        }
+
+    @classmethod
+    def _from_body(cls, body: Mapping[str, Any]) -> MonitorState:
+        subject = Subject.from_dict(body)
+        charts = Charts(
+            _checks.integer("blocks", body["blocks"], minimum=0),
+            np.array(body["sums"], dtype=float),
+            np.array(body["starts"], dtype=int),
+            tuple(tuple((int(i), float(x)) for i, x in each) for each in body["candidates"]),
+        )
+        series = 2 * len(subject.conditions.physical_qubits) + 1
+        if not (
+            charts.sums.ndim == 2
+            and charts.sums.shape == charts.starts.shape
+            and len(charts.sums) == len(charts.candidates) == series
+            and all(charts.candidates)
+            and np.isfinite(charts.sums).all()
+            and (charts.sums >= 0).all()
+        ):
+            raise ValueError("its charts are not those of any monitor")
+        fields = body["reading"]
+        reading = Reading(**{**fields, "drifted_qubits": tuple(fields["drifted_qubits"])})
+        return cls(subject, charts, reading, [list(map(float, row)) for row in body["trace"]])
+
+
+def _read(
+    detector: Detector,
+    charts: Charts,
+    levels: np.ndarray,
+    thresholds: np.ndarray,
+    tally: Tally,
+    qubits: Sequence[int],
+) -> Reading:
+    excess = levels - thresholds
+    leader = int(np.argmax(excess))
+    is_quiet = excess[leader] < 0
+    shown = POOLED if detector.signal.pooled and (is_quiet or excess[POOLED] >= 0) else leader
+    chart = max(float(levels[shown]), 0.0), float(thresholds[shown])
+    if is_quiet:
+        return Reading(*chart)
+    diagnosis = diagnose(detector, levels, tally)
+    likeliest = charts.likeliest_changepoint(detector, leader)
+    # The pooled series answers for any drift of size epsilon; a target's, for one on that qubit.
+    witnesses = detector.targets[list(diagnosis.qubits)].tolist()
+    if detector.resolved[POOLED] or not witnesses:
+        witnesses = [POOLED]
+    earliest = min(likeliest, *map(charts.earliest_changepoint, witnesses))
+    drifted = tuple(sorted(qubits[index] for index in diagnosis.qubits))
+    return Reading(*chart, likeliest, earliest, drifted, diagnosis.cause)

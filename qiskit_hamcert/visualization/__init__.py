@@ -1,0 +1,1 @@
+"""Figures. They are plain Matplotlib figures, made without pyplot's global state."""

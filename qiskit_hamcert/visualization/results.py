@@ -1,0 +1,133 @@
+"""The figures of the two analyses."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from uncertainties import UFloat
+
+from qiskit_hamcert.statistics.verdict import Verdict
+from qiskit_hamcert.visualization.style import BAD, GOOD, NEUTRAL, REFERENCES, TARGETS
+
+_MAX_LABELLED_QUBITS = 16
+
+
+class QubitRates(NamedTuple):
+    """Each physical qubit's rate, those that drifted, and the two levels tested, if any were."""
+
+    qubits: Sequence[int]
+    rates: Sequence[UFloat]
+    drifted: Sequence[int]
+    null: np.ndarray | None
+    alternative: np.ndarray | None
+
+
+def certification_figure(verdict: Verdict, message: str, rates: QubitRates) -> Figure:
+    """Draw the evidence against its threshold, beside the rate on each qubit."""
+    colour = {"accept": GOOD, "reject": BAD}.get(verdict.value, NEUTRAL)
+    figure, axes = _two_panels(verdict.value.capitalize(), message, colour, rates)
+    if verdict.reason in ("no_baseline", "incomplete_data"):
+        axes.text(0.5, 0.5, "No test was made.", ha="center", color=NEUTRAL)
+        axes.set_axis_off()
+        return figure
+    values = [verdict.for_drift, verdict.against_drift]
+    bars = axes.bar(["for a drift\n(rejects)", "against a drift\n(accepts)"], values, 0.5)
+    for bar, shade in zip(bars, (BAD, GOOD), strict=True):
+        bar.set_color(shade)
+    axes.bar_label(bars, [f"{value:,.1f}" for value in values], padding=2)
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.axhline(
+        verdict.threshold, color="black", ls="--", label=f"threshold {verdict.threshold:.1f}"
+    )
+    _evidence_scale(axes, verdict.threshold)
+    axes.set(
+        ylabel="Evidence (nats)", ylim=(min(*values, -1) * 3, max(*values, verdict.threshold) * 3)
+    )
+    axes.legend(frameon=False)
+    return figure
+
+
+def monitor_figure(
+    trace: Sequence[Sequence[float]],
+    blocks: int,
+    thresholds: np.ndarray,
+    changepoint: int | None,
+    message: str,
+    rates: QubitRates,
+) -> Figure:
+    """Draw the CUSUM charts with their alarm and changepoint, beside the latest block's rates."""
+    is_alarm = changepoint is not None
+    headline = f"Alarm at block {blocks}" if is_alarm else f"No alarm after block {blocks}"
+    figure, axes = _two_panels(headline, message, BAD if is_alarm else GOOD, rates)
+    levels = np.reshape(trace, (-1, 3))
+    steps = np.arange(blocks - len(levels), blocks) + 1
+    styles = ("all qubits", GOOD), ("highest qubit", TARGETS), ("highest reference", REFERENCES)
+    for column, threshold, (label, colour) in zip(levels.T, thresholds, styles, strict=True):
+        if np.isfinite(threshold):
+            axes.plot(steps, column, marker="o", markersize=3, color=colour, label=label)
+            axes.axhline(threshold, color=colour, linestyle="--", linewidth=1)
+    axes.plot([], [], "--", color=NEUTRAL, linewidth=1, label="thresholds")
+    if changepoint is not None:
+        axes.axvline(
+            changepoint + 0.5,
+            ymax=0.8,
+            color=BAD,
+            ls=":",
+            label=f"change after block {changepoint}",
+        )
+        axes.plot(blocks, levels[-1].max(), "*", color=BAD, markersize=14, label="alarm")
+    cusum_axes(axes, float(thresholds[np.isfinite(thresholds)].max()), levels.max(initial=0.0))
+    axes.set_xlim(blocks - len(levels) + 0.25, blocks + 0.75)
+    axes.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
+    return figure
+
+
+def cusum_axes(axes: Axes, threshold: float, highest: float) -> None:
+    """Label and scale a chart of CUSUM against blocks."""
+    _evidence_scale(axes, threshold)
+    axes.set(xlabel="Block", ylabel="CUSUM (nats)", ylim=(-0.3, 6 * max(threshold, highest)))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _evidence_scale(axes: Axes, threshold: float) -> None:
+    # Linear up to the threshold, so that a large drift does not flatten it against the axis.
+    axes.set_yscale("symlog", linthresh=max(10.0, threshold), linscale=1.5)
+    axes.yaxis.set_major_formatter(ScalarFormatter())
+
+
+def _two_panels(headline: str, message: str, colour: str, rates: QubitRates) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    if rates.drifted:
+        names = textwrap.shorten(", ".join(map(str, rates.drifted)), 50, placeholder=" ...")
+        headline += f": qubit{'s' * (len(rates.drifted) > 1)} {names}"
+    figure.suptitle(headline, color=colour, fontsize="x-large", fontweight="bold")
+    figure.supxlabel(textwrap.fill(message, 120), fontsize="medium")
+    _draw_rates(right, rates)
+    for axes in left, right:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, left
+
+
+def _draw_rates(axes: Axes, rates: QubitRates) -> None:
+    few = len(rates.qubits) <= _MAX_LABELLED_QUBITS
+    x = np.arange(len(rates.qubits)) if few else np.array(rates.qubits)
+    values = np.array([rate.nominal_value for rate in rates.rates])
+    drifted = np.isin(rates.qubits, rates.drifted)
+    colours = [BAD if flag else "#b8c4cc" for flag in drifted]
+    if few:
+        axes.bar(x, values, 0.6, color=colours, yerr=[rate.std_dev for rate in rates.rates])
+        axes.set_xticks(x, map(str, rates.qubits))
+    else:
+        axes.vlines(x, 0, values, colors=colours, linewidth=np.where(drifted, 2.5, 1.2))
+    if rates.null is not None and rates.alternative is not None:
+        axes.hlines(rates.null, x - 0.4, x + 0.4, GOOD, label="healthy: at most")
+        axes.hlines(rates.alternative, x - 0.4, x + 0.4, "black", label="drift of ε: at least")
+        axes.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
+    axes.set(xlabel="Target qubit", ylabel="Rejection rate", ylim=(0, axes.get_ylim()[1] * 1.15))
