@@ -1,7 +1,45 @@
 """Hamiltonian certification and changepoint detection for qiskit-experiments."""
 
 from qiskit_hamcert._version import __version__
-from qiskit_hamcert.hamiltonians import rydberg_chain
+from qiskit_hamcert.circuits.export import to_qasm3
+from qiskit_hamcert.circuits.limits import hardware_violations
+from qiskit_hamcert.experiments.analysis import CertificationAnalysis, ChangePointAnalysis
+from qiskit_hamcert.experiments.baseline import Baseline
+from qiskit_hamcert.experiments.certification import HamiltonianCertification
+from qiskit_hamcert.experiments.monitor import ChangePointMonitor
+from qiskit_hamcert.experiments.parallel import DynamicParallelExperiment
+from qiskit_hamcert.experiments.state import MonitorState
+from qiskit_hamcert.hamiltonians import idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.protocol.stepwise import StepwiseMeasurement
+from qiskit_hamcert.storage import FormatError
+from qiskit_hamcert.visualization.chip import plot_chip
+from qiskit_hamcert.workflow.history import Alarm
+from qiskit_hamcert.workflow.idle import Chip, idle_chip, idle_hamiltonian_from_data
+from qiskit_hamcert.workflow.planner import MonitorPlan, plan_monitor
+from qiskit_hamcert.workflow.watch import BlockReport, Watch
 
-__all__ = ["StepwiseMeasurement", "__version__", "rydberg_chain"]
+__all__ = [
+    "Alarm",
+    "Baseline",
+    "BlockReport",
+    "CertificationAnalysis",
+    "ChangePointAnalysis",
+    "ChangePointMonitor",
+    "Chip",
+    "DynamicParallelExperiment",
+    "FormatError",
+    "HamiltonianCertification",
+    "MonitorPlan",
+    "MonitorState",
+    "StepwiseMeasurement",
+    "Watch",
+    "__version__",
+    "hardware_violations",
+    "idle_chip",
+    "idle_hamiltonian",
+    "idle_hamiltonian_from_data",
+    "plan_monitor",
+    "plot_chip",
+    "rydberg_chain",
+    "to_qasm3",
+]

@@ -1,0 +1,1 @@
+"""Around the experiments: H0 from calibrations, planning, and the watch loop."""
