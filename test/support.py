@@ -140,7 +140,7 @@ class Panel:
         self.healthy = predicted(self.recording)
 
     def floor(self, rng):
-        return Floor(draw(self.healthy, self.shots, rng))
+        return Floor(draw(self.healthy, self.shots, rng), slopes=self.design.forecast["slopes"])
 
     def baseline(self, rng):
         design = self.design

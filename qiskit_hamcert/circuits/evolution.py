@@ -86,15 +86,7 @@ def gate_circuit(
     if target is None:
         return placed
     try:
-        native = transpile(
-            placed,
-            target=target,
-            initial_layout=list(range(width)) if target.build_coupling_map() else None,
-            routing_method="none",
-            optimization_level=0,
-            qubits_initially_zero=False,
-            seed_transpiler=0,
-        )
+        (native,) = translated([placed], target)
     except QiskitError as error:
         raise ValueError(
             f"evolution does not fit physical_qubits {list(qubits)} on this backend. Each of its "
@@ -108,6 +100,22 @@ def gate_circuit(
                 "Decompose it into one- and two-qubit gates first."
             )
     return native
+
+
+def translated(circuits: list[QuantumCircuit], target: Target) -> list[QuantumCircuit]:
+    """Rewrite circuits in a target's gates, without moving a qubit or merging a gate."""
+    has_layout = target.build_coupling_map() is not None
+    return list(
+        transpile(
+            circuits,
+            target=target,
+            initial_layout=list(range(circuits[0].num_qubits)) if has_layout else None,
+            routing_method="none",
+            optimization_level=0,
+            qubits_initially_zero=False,
+            seed_transpiler=0,
+        )
+    )
 
 
 def delay_seconds(delay: Delay, dt: float | None) -> float:

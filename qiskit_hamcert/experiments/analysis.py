@@ -47,7 +47,7 @@ from qiskit_hamcert.visualization.results import (
 STATE_ARTIFACT = "monitor_state"
 
 _EXPLANATIONS = {
-    None: "No drift of size epsilon is present.",
+    None: "No drift of size {epsilon:.3g} to {largest:.3g} is present{where}.",
     "evolution_changed": "The evolution differs from the Hamiltonian.",
     "spam_changed": "Preparation or readout has changed since the baseline.",
     "too_few_shots": "There is too little evidence either way. Use more shots or settings.",
@@ -163,15 +163,14 @@ class CertificationAnalysis(_RecordAnalysis):
         if self.options.delta is not None:
             design = dataclasses.replace(design, options={"delta": check_delta(self.options.delta)})
         if self.options.epsilon is not None:
-            time = design.evolved_time
+            time = design.signal.angle / design.epsilon
             epsilon = _checks.between("epsilon", self.options.epsilon, 0, MAX_ANGLE / time)
             if not design.signal.pooled and design.floor is None and epsilon < design.epsilon:
                 raise ValueError(
                     f"epsilon must be at least the experiment's, {design.epsilon:g}, because that "
                     f"set the width of the windows; got {epsilon:g}. Run the experiment again."
                 )
-            scale = (math.sin(time * epsilon) / math.sin(time * design.epsilon)) ** 2
-            signal = dataclasses.replace(design.signal, sizes=design.signal.sizes * scale)
+            signal = design.signal.at(time * epsilon)
             design = dataclasses.replace(design, epsilon=epsilon, signal=signal)
         return design
 
@@ -179,12 +178,16 @@ class CertificationAnalysis(_RecordAnalysis):
         design, delta = record.design, record.design.options["delta"]
         detector = certification_detector(design.signal, design.floor, delta)
         verdict = decide(detector, record.tally, delta)
-        needs_baseline = design.predicted_rates is not None
+        needs_baseline = design.forecast is not None
         if record.shortfall or needs_baseline:
             reason = "incomplete_data" if record.shortfall else "no_baseline"
             verdict = verdict._replace(value="inconclusive", reason=reason, diagnosis=Diagnosis())
         quality = {"accept": "good", "reject": "bad"}.get(verdict.value, "unknown")
-        message = _EXPLANATIONS[verdict.reason]
+        message = _EXPLANATIONS[verdict.reason].format(
+            epsilon=design.epsilon,
+            largest=design.epsilon * (math.pi / design.signal.angle - 1),
+            where="" if design.signal.pooled else " on any one qubit or pair",
+        )
         if record.shortfall:
             message = f"{message[:-1]}: {record.shortfall}."
         qubits = design.conditions.physical_qubits
@@ -317,7 +320,7 @@ def _qubit_rates(record: Record, detector: Detector | None, drifted: list[int]) 
 
 
 def _is_fresh(record: Record) -> bool:
-    return record.design.floor is None and record.design.predicted_rates is None
+    return record.design.floor is None and record.design.forecast is None
 
 
 def _mean_rate(fractions: np.ndarray, shots: np.ndarray, *, fresh: bool) -> UFloat:

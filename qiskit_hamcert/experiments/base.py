@@ -25,7 +25,6 @@ from qiskit_hamcert.experiments.record import DESIGN_KEY, Design
 from qiskit_hamcert.protocol.settings import EVOLUTION, Setting, fresh_settings
 from qiskit_hamcert.statistics.detector import Detector
 from qiskit_hamcert.statistics.fresh import FreshDetector
-from qiskit_hamcert.statistics.replay import ReplayDetector
 from qiskit_hamcert.statistics.tally import Floor
 from qiskit_hamcert.storage import reading, stamped
 
@@ -171,9 +170,9 @@ class DriftExperiment(Budgeted):
             layout = self._baseline._layout if self._baseline else None
             program = Program(self._question, backend, layout)
             if self._baseline is not None:
-                detector = self._detector(program)
-                assert isinstance(detector, ReplayDetector)
-                sizing.check_resolution(program, detector, predicted=bool(self._baseline.margin))
+                sizing.check_resolution(
+                    program, self._baseline._floor, self._detector(program).risk
+                )
                 if backend is not None:
                     self._baseline._check_backend(backend)
             latest[:] = [program]
@@ -214,12 +213,10 @@ class DriftExperiment(Budgeted):
             experiment=self._kind,
             conditions=self._question.conditions,
             epsilon=self._question.epsilon,
-            drifts=self._question.drifts,
-            evolved_time=program.strategy.time,
             signal=program.signal,
             layout=program.strategy.layout,
             backend=self.backend and self.backend.name,
-            predicted_rates=self._predicted_rates(settings),
+            forecast=self._forecast(settings),
             token=program.token(settings),
             num_circuits=len(settings),
             floor=self._floor,
@@ -252,7 +249,7 @@ class DriftExperiment(Budgeted):
     def _block_number(self) -> int:
         return 0
 
-    def _predicted_rates(self, settings: Sequence[Setting]) -> list[float] | None:
+    def _forecast(self, settings: Sequence[Setting]) -> dict[str, Any] | None:
         return None
 
     @abstractmethod

@@ -58,9 +58,11 @@ class Baseline(StoredFile):
         """
         record = one_record(data, CERTIFICATION, physical_qubits)
         design = record.design
-        baseline = cls(design.conditions, design.layout, design.backend, Floor(record.outcomes))
-        if design.predicted_rates is not None and any(design.predicted_rates):
-            baseline._warn_if_far_above(np.array(design.predicted_rates))
+        forecast = design.forecast or {"rates": [], "slopes": design.floor and design.floor.slopes}
+        floor = Floor(record.outcomes, slopes=forecast["slopes"])
+        baseline = cls(design.conditions, design.layout, design.backend, floor)
+        if any(forecast["rates"]):
+            baseline._warn_if_far_above(np.array(forecast["rates"]))
         return baseline
 
     @classmethod
@@ -95,7 +97,7 @@ class Baseline(StoredFile):
         program = Program(question, backend)
         predicted = program.predicted(sizing.panel(program, count, _checks.concrete_seed(seed)))
         layout = program.strategy.layout
-        return cls(question.conditions, layout, backend.name, Floor(predicted, margin))
+        return cls(question.conditions, layout, backend.name, predicted._replace(margin=margin))
 
     @property
     def physical_qubits(self) -> tuple[int, ...]:
@@ -132,7 +134,8 @@ class Baseline(StoredFile):
         return ufloat(count / shots, math.sqrt(count * (1 - count / shots) + 1) / shots)
 
     def _warn_if_far_above(self, predicted: np.ndarray) -> None:
-        high = lower_bound(*self._counts(), 1e-3) > 1.5 * predicted + 0.01
+        counts, shots = map(self._tally.by_qubit, (self._tally.mismatches, self._tally.shots))
+        high = lower_bound(counts, shots, 1e-3) > 1.5 * predicted + 0.01
         if high.any():
             warnings.warn(
                 f"Qubits {np.array(self.physical_qubits)[high].tolist()} reject far more than "

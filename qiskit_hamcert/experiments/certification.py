@@ -36,7 +36,9 @@ class HamiltonianCertification(DriftExperiment):
         hamiltonian: The hypothesis H0: a ``SparsePauliOp``, ``SparseObservable``, ``Pauli``,
             ``Operator``, Hermitian array, or list or dict of labels and coefficients.
         time: The evolution time. ``time * epsilon`` may be at most 1.
-        epsilon: The size of drift to detect, as the 2-norm of its Pauli coefficients.
+        epsilon: The size of drift to detect, as the 2-norm of its Pauli coefficients. With
+            ``"local"`` and ``"static"``, that much must lie on one qubit or one pair. Drifts above
+            ``π / time - epsilon`` wrap round, and can hide.
         backend: Where to run.
         evolution: A circuit that is meant to implement ``exp(-i H0 time)``, in any consistent
             units. With ``None`` the qubits idle for ``time`` seconds, and H0 is in rad/s.
@@ -105,9 +107,10 @@ class HamiltonianCertification(DriftExperiment):
                     return int(shots)
         return economical
 
-    def _predicted_rates(self, settings: Sequence[Setting]) -> list[float] | None:
+    def _forecast(self, settings: Sequence[Setting]) -> dict[str, Any] | None:
         if not self._lacks_baseline:
             return None
-        tally = Tally(self._program.predicted(settings), self.num_qubits)
-        rates = tally.by_qubit(tally.rejections) / np.maximum(tally.by_qubit(tally.shots), 1)
-        return [round(rate, 9) for rate in rates.tolist()]
+        predicted = self._program.predicted(settings)
+        tally = Tally(predicted.outcomes, self.num_qubits)
+        rates = tally.by_qubit(tally.mismatches) / np.maximum(tally.by_qubit(tally.shots), 1)
+        return {"rates": rates.round(9).tolist(), "slopes": predicted.slopes}

@@ -24,6 +24,7 @@ from qiskit_hamcert.circuits.evolution import (
     gate_circuit,
     idle_circuit,
     rounded_time,
+    translated,
 )
 from qiskit_hamcert.circuits.limits import broadcasts
 from qiskit_hamcert.experiments.conditions import (
@@ -38,8 +39,11 @@ from qiskit_hamcert.protocol.strategy import Strategy
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
 from qiskit_hamcert.simulation.prediction import Predictor
 from qiskit_hamcert.statistics.detector import Signal
-from qiskit_hamcert.statistics.tally import Outcome
+from qiskit_hamcert.statistics.tally import Floor
 from qiskit_hamcert.storage import digest
+
+# The builder's gates. They are native on IBM hardware, and are translated for other backends.
+_PULSES = ("rz", "sx", "x")
 
 
 class Question:
@@ -103,6 +107,8 @@ class Program:
             question.hamiltonian, time, question.epsilon, question.drifts, layout
         )
         self.signal = Signal(
+            question.drifts,
+            time * question.epsilon,
             self.strategy.signal,
             self.strategy.pooled,
             self.strategy.dispersion,
@@ -112,7 +118,7 @@ class Program:
         width = target.num_qubits if target is not None and has_layout else max(question.qubits) + 1
         self._native_evolution = self._evolution(question.qubits, width, native=True)
         self._compiled: _Compiled | None = None
-        self._predicted: tuple[Sequence[Setting], list[Outcome]] = ((), [])
+        self._predicted: tuple[Sequence[Setting], Floor] = ((), Floor([]))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_compiled": None}
@@ -155,10 +161,12 @@ class Program:
         gates = None if self.question.evolution is None else self._native_evolution
         return Predictor(self.strategy, self.calibration, self.question.qubits, gates)
 
-    def predicted(self, settings: Sequence[Setting]) -> list[Outcome]:
-        """Return the rejection probabilities of a healthy device."""
+    def predicted(self, settings: Sequence[Setting]) -> Floor:
+        """Return the rejection probabilities of a healthy device, and their slopes."""
         if self._predicted[0] != settings:
-            self._predicted = settings, self.predictor().outcomes(self.strategy.plans(settings))
+            predictor, plans = self.predictor(), self.strategy.plans(settings)
+            slopes = predictor.slopes(plans) if self.is_noisy else None
+            self._predicted = settings, Floor(predictor.outcomes(plans), slopes=slopes)
         return self._predicted[1]
 
     def _compile(self, settings: Sequence[Setting]) -> _Compiled:
@@ -170,7 +178,12 @@ class Program:
                     map(self.calibration.target.operation_from_name, self._mid_circuit_names())
                 )
             builder = CircuitBuilder(self.question.qubits, self._native_evolution, reads)
-            compiled = self._compiled = _Compiled(settings, self._build(builder, settings))
+            circuits = self._build(builder, settings)
+            if self.calibration is not None:
+                target = self.calibration.target
+                if not all(gate in target for gate in _PULSES):
+                    circuits = translated(circuits, target)
+            compiled = self._compiled = _Compiled(settings, circuits)
         return compiled
 
     def _mid_circuit_names(self) -> list[str]:
@@ -210,7 +223,8 @@ def _check_instructions(question: Question, name: str, calibration: Calibration)
             f"backend {name} has no 'if_else', which strategy={question.strategy.name!r} needs. "
             "Use a backend with dynamic circuits, or strategy='static'."
         )
-    needed = ["rz", "sx", "x", "measure"] + (["delay"] if question.evolution is None else [])
+    needed = [gate for gate in _PULSES if gate in target] + ["measure"]
+    needed += ["delay"] if question.evolution is None else []
     for qubit in question.qubits:
         missing = [gate for gate in needed if not target.instruction_supported(gate, (qubit,))]
         if missing:

@@ -33,12 +33,11 @@ class Design(Stored):
         experiment: ``CERTIFICATION`` or ``MONITOR``.
         conditions: What must match between runs.
         epsilon: The size of drift to detect.
-        drifts: Which drifts that covers.
-        evolved_time: The time after rounding to the backend's grid.
         signal: What the strategy promises.
         layout: The strategy's layout.
         backend: The backend's name.
-        predicted_rates: For a noisy run without a baseline, each target's expected rate.
+        forecast: For a noisy run without a baseline, each target's predicted ``rates``, and the
+            ``slopes``.
         token: The mark on this run's circuits.
         num_circuits: How many there are.
         floor: The baseline's outcomes, if there is one.
@@ -50,12 +49,10 @@ class Design(Stored):
     experiment: str
     conditions: Conditions
     epsilon: float
-    drifts: str
-    evolved_time: float
     signal: Signal
     layout: dict[str, Any]
     backend: str | None
-    predicted_rates: list[float] | None
+    forecast: dict[str, Any] | None
     token: str
     num_circuits: int
     floor: Floor | None
@@ -81,11 +78,9 @@ class Design(Stored):
 _PLAIN_FIELDS = (
     "experiment",
     "epsilon",
-    "drifts",
-    "evolved_time",
     "layout",
     "backend",
-    "predicted_rates",
+    "forecast",
     "token",
     "num_circuits",
     "options",

@@ -15,6 +15,7 @@ from qiskit_hamcert.protocol.settings import (
     with_references,
 )
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
+from qiskit_hamcert.statistics.detector import POOLED
 from qiskit_hamcert.statistics.fresh import FreshDetector
 from qiskit_hamcert.statistics.replay import DEFAULT_CLEARANCE, ReplayDetector
 from qiskit_hamcert.statistics.tally import Floor, Outcome
@@ -27,8 +28,8 @@ MAX_DERIVED_SETTINGS = 200_000
 _BLOCKS_OF_EVIDENCE = 2.0
 # Stands in for noise that a simulator has and its target does not show.
 _UNREPORTED_FLOOR = 0.05
-# Below this contrast a qubit would set the size of the whole baseline, for little gain.
-_MIN_CONTRAST = 0.2
+# A series that keeps less of its signal would set the size of the whole baseline, for little gain.
+_MIN_CONTRAST = 0.15
 
 
 def panel(program: Program, num_samples: int | None, seed: int) -> list[Setting]:
@@ -40,28 +41,36 @@ def panel(program: Program, num_samples: int | None, seed: int) -> list[Setting]
     return with_references(settings, mid_circuit=program.has_mid_circuit_measure)
 
 
-def expected_floor(predicted: list[Outcome], shots: int) -> Floor:
+def expected_floor(predicted: Floor, shots: int) -> Floor:
     """Return the counts that a baseline of ``shots`` would have on average."""
-    return Floor(
-        [
-            Outcome(setting, shots, tuple(shots * rate for rate in rates), shots * forbidden)
-            for setting, _, rates, forbidden in predicted
-        ]
-    )
+    outcomes = [
+        Outcome(setting, shots, tuple(shots * rate for rate in rates), shots * forbidden)
+        for setting, _, rates, forbidden in predicted.outcomes
+    ]
+    return predicted._replace(outcomes=outcomes)
 
 
 def baseline_shots(program: Program, settings: list[Setting], risk: float) -> int:
-    """Return the shots a setting that resolve epsilon above the predicted floor."""
+    """Return the shots a setting that resolve epsilon above the predicted floor, where any do."""
     predicted = program.predicted(settings)
-    if max(max(outcome.mismatches) for outcome in predicted) < 1e-9:
-        predicted = [
-            each._replace(mismatches=(_UNREPORTED_FLOOR,) * len(each.mismatches))
-            for each in predicted
-        ]
+    if max(max(outcome.mismatches) for outcome in predicted.outcomes) < 1e-9:
+        guess = [Outcome(each, 1, (_UNREPORTED_FLOOR,) * len(each.targets)) for each in settings]
+        predicted = Floor(guess)
     detector = ReplayDetector(program.signal, expected_floor(predicted, 1000), risk)
     needed = detector.baseline_shots()
-    worthwhile = 1 - 2 * detector.floors[detector.certifying] >= _MIN_CONTRAST
-    return math.ceil(min(needed[worthwhile].max() if worthwhile.any() else needed.min(), 1e12))
+    kept = detector.signals[detector.targets] / program.signal.sizes
+    candidates = detector.targets[kept >= min(_MIN_CONTRAST, kept.max())]
+    if (
+        program.signal.pooled
+        and detector.signals[POOLED] * len(kept) >= _MIN_CONTRAST * program.signal.sizes[0]
+    ):
+        candidates = detector.certifying
+    if not kept.max():
+        raise ValueError(
+            "epsilon cannot be resolved above this backend's noise with any number of shots. Use "
+            "a shorter time, a larger epsilon or better qubits; plan_monitor recommends a time."
+        )
+    return math.ceil(needed[candidates].max())
 
 
 def block_shots(detector: ReplayDetector, false_alarm_interval: float) -> int:
@@ -85,7 +94,7 @@ def in_whole_rounds(program: Program, per_series: int) -> int:
 def within_reason(program: Program, name: str, derived: int, limit: int) -> int:
     """Refuse a derived size that nobody would want to pay for."""
     if derived > limit:
-        angle = program.strategy.time * program.question.epsilon
+        angle = program.signal.angle
         raise ValueError(
             f"epsilon cannot be resolved with {name} of at most {limit:,}: it would take "
             f"{derived:,}. time * epsilon is {angle:.2g}, and 0.1 to 0.5 is economical. Check that "
@@ -94,40 +103,46 @@ def within_reason(program: Program, name: str, derived: int, limit: int) -> int:
     return derived
 
 
-def check_resolution(program: Program, detector: ReplayDetector, *, predicted: bool) -> None:
+def check_resolution(program: Program, floor: Floor, risk: float) -> None:
     """Refuse an epsilon that no target resolves, and warn of one that only some do."""
-    short = detector.certifying[~detector.resolved[detector.certifying]]
-    if not len(short):
+    detector = ReplayDetector(program.signal, floor, risk)
+    if detector.resolved[detector.certifying].all():
         return
     blind = ~detector.resolved[detector.targets]
+    remedy = _remedy(program, floor, detector)
     if blind.all():
-        remedy = _remedy(program, detector, short, predicted)
         raise ValueError(f"epsilon cannot be resolved above the baseline's floor. {remedy}")
     qubits = [qubit for qubit, lost in zip(program.question.qubits, blind, strict=True) if lost]
     where = f"on qubits {qubits}" if qubits else "for a drift that is spread over the qubits"
     warnings.warn(
         f"epsilon cannot be resolved above the baseline's floor {where}. Error rates still hold, "
-        "but such a drift may go unnoticed, and a certification cannot accept. "
-        + _remedy(program, detector, short, predicted),
+        f"but such a drift may go unnoticed, and a certification cannot accept. {remedy}",
         stacklevel=2,
     )
 
 
-def _remedy(program: Program, detector: ReplayDetector, short: np.ndarray, predicted: bool) -> str:
-    worst = short[np.argmin(detector.signals[short] / detector.uncertainties[short])]
+def _remedy(program: Program, floor: Floor, detector: ReplayDetector) -> str:
+    worst = detector.certifying[np.argmin(_clearances(detector))]
     signal, uncertainty = detector.signals[worst], detector.uncertainties[worst]
-    facts = (
+    options = []
+    for angle in np.geomspace(program.signal.angle, 0.99 * MAX_ANGLE, 30):
+        if _clearances(ReplayDetector(program.signal.at(angle), floor, detector.risk)).min() >= 1:
+            epsilon = angle / program.strategy.time
+            options.append(f"epsilon={epsilon:.3g} (for a delay in rad/s, not hertz)")
+            break
+    if signal > 0 and floor.margin is None:
+        options.append(f"a baseline with {_clearances(detector).min() ** -2:.2g} times the shots")
+    elif signal > 0:
+        options.append("a measured baseline")
+    else:
+        options.append("a shorter time or better qubits, since relaxation hides some drifts")
+    return (
         f"The floor is {detector.floors[worst]:.3g}, known to within {uncertainty:.2g}, and a "
-        f"drift adds {signal:.2g}."
+        f"drift may add only {signal:.2g}. Use {', or '.join(options)}."
     )
-    if signal <= 0:
-        return f"{facts} No contrast is left: use a shorter time, or leave the worst qubits out."
-    factor = uncertainty / ((1 - DEFAULT_CLEARANCE) * signal)
-    options = [
-        "a measured baseline" if predicted else f"a baseline with {factor**2:.2g} times the shots"
-    ]
-    time = program.strategy.time
-    sine = math.sin(time * program.question.epsilon) * math.sqrt(factor)
-    if sine < math.sin(MAX_ANGLE):
-        options.append(f"epsilon={math.asin(sine) / time:.3g} (in rad/s for a delay, not hertz)")
-    return f"{facts} Use {' or '.join(options)}."
+
+
+def _clearances(detector: ReplayDetector) -> np.ndarray:
+    """Return each certifying series' signal over its uncertainty: 1 for a default baseline."""
+    series = detector.certifying
+    return (1 - DEFAULT_CLEARANCE) * detector.signals[series] / detector.uncertainties[series]

@@ -43,7 +43,7 @@ class Subject:
     def of(cls, design: Design) -> Subject:
         """Return the subject of a monitor's design."""
         return cls(
-            design.conditions, design.epsilon, design.drifts, floor_fingerprint(design.floor)
+            design.conditions, design.epsilon, design.signal.drifts, floor_fingerprint(design.floor)
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -155,7 +155,7 @@ class MonitorState(StoredFile):
 
     @property
     def earliest_changepoint(self) -> int | None:
-        """During an alarm, a 95% lower bound on that number, for drifts of epsilon or more."""
+        """During an alarm, a 95% lower bound on that number, for the drifts that epsilon covers."""
         return self._reading.earliest_changepoint
 
     @property

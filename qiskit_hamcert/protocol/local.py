@@ -14,6 +14,10 @@ from qiskit_hamcert.protocol.strategy import Strategy
 from qiskit_hamcert.protocol.visibility import guaranteed_signal, local_visibility
 from qiskit_hamcert.protocol.windows import Neighbourhoods
 
+# The bound is derived only for "local" with a diagonal H0. Elsewhere it is measured to be about
+# tight, so we claim a little less.
+_MARGIN = 0.95
+
 
 class LocalStrategy(Strategy):
     """Measure the others in Z, then each target in the basis that its window's outcomes imply."""
@@ -33,7 +37,7 @@ class LocalStrategy(Strategy):
     ) -> None:
         super().__init__(hamiltonian, time, epsilon, drifts)
         visibility = local_visibility(self.terms, self.num_qubits, drifts)
-        self.signal = guaranteed_signal(visibility, time, epsilon)
+        self.signal = _MARGIN * guaranteed_signal(visibility, time, epsilon)
         self._model = Neighbourhoods(self.terms, time, feed_forward=self.dynamic)
         if layout is None:
             windows = [self._model.widen(qubit, signal) for qubit, signal in enumerate(self.signal)]

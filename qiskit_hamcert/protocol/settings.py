@@ -17,8 +17,8 @@ REFERENCE = "reference"
 MID_CIRCUIT_REFERENCE = "mid-circuit reference"
 KINDS = (EVOLUTION, REFERENCE, MID_CIRCUIT_REFERENCE)
 
-#: A default panel gives each target each of its six states three times.
-PANEL_SETTINGS_PER_GROUP = 18
+#: The size of a fully balanced panel, for each group of targets.
+PANEL_SETTINGS_PER_GROUP = 36
 
 Groups = Sequence[tuple[int, ...]]
 
@@ -51,23 +51,25 @@ def balanced_panel(
 ) -> list[Setting]:
     """Draw a panel in which each target meets X, Y and Z with its neighbours varied.
 
-    In each run of 18 settings of a group, a target takes both signs of each basis three times,
-    and within one basis every other qubit takes all six states. Opposite signs cancel the part of
-    a drift's effect that is linear, which could otherwise lower the rate.
+    In 36 settings of a group, each of a target's six states meets each of any other qubit's six.
+    The second 18 are the first with the targets' signs flipped. That cancels the first-order effect
+    of a drift on a target that decays, which could otherwise lower the rate.
     """
     runs = -(-count // (PANEL_SETTINGS_PER_GROUP * len(groups)))
-    shape = (runs, 6, 3, len(groups), num_qubits)
-    states = rng.permuted(np.broadcast_to(np.arange(6)[:, None, None, None], shape), axis=1)
+    shape = (runs, 1, 6, 3, len(groups), num_qubits)
+    half = rng.permuted(np.broadcast_to(np.arange(6)[:, None, None, None], shape), axis=2)
+    states = np.repeat(half, 2, axis=1)
+    flips = np.arange(2)[:, None, None] + np.arange(6)[:, None]
     for index, targets in enumerate(groups):
         for target in targets:
-            signs = (np.arange(6)[:, None] + rng.integers(2, size=(runs, 1, 3))) % 2
-            states[:, :, :, index, target] = 2 * rng.permutation(3) + signs
+            signs = (flips + rng.integers(2, size=(runs, 1, 1, 3))) % 2
+            states[..., index, target] = 2 * rng.permutation(3) + signs
     rows = states.reshape(-1, num_qubits)[:count]
     return [Setting(_spell(row), groups[index % len(groups)]) for index, row in enumerate(rows)]
 
 
 def with_references(settings: Sequence[Setting], *, mid_circuit: bool) -> list[Setting]:
-    """Spread zero-time references through a panel.
+    """Spread zero-time references through a panel: one for about every three settings of a target.
 
     Without evolution the state is a product, so one reference tests every qubit at once.
     """
@@ -76,6 +78,8 @@ def with_references(settings: Sequence[Setting], *, mid_circuit: bool) -> list[S
     references = [Setting(letter * num_qubits, everyone, REFERENCE) for letter in LETTERS]
     if mid_circuit:
         references += [Setting(bit * num_qubits, everyone, MID_CIRCUIT_REFERENCE) for bit in "01"]
+    per_target = sum(len(setting.targets) for setting in settings) / num_qubits
+    references *= max(round(per_target / 18), 1)
     merged = list(settings)
     for index, reference in reversed(list(enumerate(references))):
         merged.insert(index * len(settings) // len(references), reference)

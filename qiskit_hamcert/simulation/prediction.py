@@ -1,27 +1,43 @@
 """Exact rejection probabilities of measurement plans under a backend's reported noise.
 
-This needs no circuits and no shots. It serves the planner and predicted baselines.
+This needs no circuits and no shots. It serves the planner and baselines.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.circuits.evolution import delay_seconds
-from qiskit_hamcert.hamiltonians import Term, matrix_on, propagator
-from qiskit_hamcert.protocol.bases import product_states
-from qiskit_hamcert.protocol.plan import SAME_AXIS, Measurement, Plan
-from qiskit_hamcert.protocol.settings import EVOLUTION, MID_CIRCUIT_REFERENCE
+from qiskit_hamcert.hamiltonians import Term, matrix_on, propagator, terms_of
+from qiskit_hamcert.protocol.bases import STABILIZER_AXES
+from qiskit_hamcert.protocol.plan import Plan
+from qiskit_hamcert.protocol.settings import EVOLUTION
 from qiskit_hamcert.protocol.strategy import Strategy
+from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
+from qiskit_hamcert.simulation import density
+from qiskit_hamcert.simulation.readout import Readout
 from qiskit_hamcert.simulation.splitting import relaxation_times, slice_count
-from qiskit_hamcert.statistics.tally import Outcome
+from qiskit_hamcert.statistics.tally import Outcome, Slopes
 
-_ENTRIES_PER_BATCH = 2**21
+_ENTRIES_PER_BATCH = 2**20
+
+
+class _Batch(NamedTuple):
+    """Some plans that test one target, cut down to its patch."""
+
+    target: int
+    patch: list[int]
+    terms: list[Term] | None
+    indices: list[int]
+    readouts: list[Readout]
+    states: np.ndarray
 
 
 class Predictor:
@@ -44,142 +60,149 @@ class Predictor:
     ) -> None:
         self._strategy, self._calibration, self._qubits = strategy, calibration, qubits
         self._idles = gates is None
-        self._pulse = [1 - calibration.depolarisation("sx", (qubit,)) for qubit in qubits]
         self._survival, self._waits = _gate_noise(
             QuantumCircuit() if gates is None else gates, calibration, qubits
         )
 
     def outcomes(self, plans: Sequence[Plan], drift: Sequence[Term] = ()) -> list[Outcome]:
-        """Return each plan's rejection probabilities, when ``drift`` is added to H0."""
-        starting_at = defaultdict(list)
-        for term in [*self._strategy.terms, *drift]:
-            starting_at[term.qubits[0]].append(term)
-        rows = defaultdict(list)
-        for index, plan in enumerate(plans):
-            for slot, target in enumerate(plan.setting.targets):
-                rows[target, plan.setting.kind == EVOLUTION].append((index, slot))
-        mismatches = [[0.0] * len(plan.setting.targets) for plan in plans]
-        forbidden = [0.0] * len(plans)
-        schedules = [self._schedule(plan) for plan in plans]
-        states = np.array([plan.setting.states for plan in plans])
+        """Return each plan's rejection probabilities.
 
-        for (target, evolves), members in rows.items():
-            patch = [target, *self._strategy.neighbours[target]] if evolves else [target]
-            terms = [t for q in patch for t in starting_at[q] if set(t.qubits) <= set(patch)]
-            floor = self._strategy.floor[target] if evolves else 0.0
-            step = max(_ENTRIES_PER_BATCH >> 2 * len(patch), 1)
-            for start in range(0, len(members), step):
-                batch = members[start : start + step]
-                rho = self._prepared(states[[index for index, _ in batch]][:, patch], patch)
-                rho = self._evolved(rho, terms, patch) if evolves else rho
-                for state, (index, slot) in zip(rho, batch, strict=True):
-                    wrong, forbidden[index] = self._measure(
-                        state, patch, plans[index], slot, schedules[index]
-                    )
-                    mismatches[index][slot] = min(wrong + floor, 1 - forbidden[index])
+        Args:
+            plans: The plans.
+            drift: Terms to add to H0. A target sees those within its patch.
+        """
+        mismatches: list[dict[int, float]] = [{} for _ in plans]
+        forbidden = [0.0] * len(plans)
+        for target, patch, terms, indices, readouts, rho in self._batches(plans, drift):
+            floor = 0.0
+            if terms is not None:
+                floor = self._strategy.floor[target]
+                for _ in self._evolve(
+                    rho, terms, patch, slice_count(terms, self._strategy.time) + 1
+                ):
+                    pass
+            for index, readout, state in zip(indices, readouts, rho, strict=True):
+                if plans[index].forbidden:
+                    forbidden[index] = _probability(readout.forbidden(patch), state)
+                own = _probability(readout.mismatch(patch, target), state) + floor
+                mismatches[index][target] = float(min(own, 1 - forbidden[index]))
         return [
-            Outcome(plan.setting, 1, tuple(own), other)
+            Outcome(plan.setting, 1, tuple(own[target] for target in plan.setting.targets), other)
             for plan, own, other in zip(plans, mismatches, forbidden, strict=True)
         ]
 
+    def slopes(self, plans: Sequence[Plan]) -> Slopes:
+        """Return the steepest first-order change of each rate, over the directions of a drift.
+
+        Without noise a rate is at its minimum, and only rises. But a neighbour that decays turns
+        the target's phase one way, and a small drift that turns it back lowers the rate.
+        """
+        size = len(self._qubits)
+        plans = [plan for plan in plans if plan.setting.kind == EVOLUTION]
+        counts = np.bincount([k for plan in plans for k in plan.setting.targets], minlength=size)
+        gradients: list[dict[tuple[str, tuple[int, ...]], float]] = [{} for _ in range(size + 1)]
+        for batch in self._batches(plans, ()):
+            for paulis, where, value in self._gradient(batch):
+                key = paulis, tuple(batch.patch[index] for index in where)
+                for row, weight in (batch.target, counts[batch.target]), (size, counts.sum()):
+                    gradients[row][key] = gradients[row].get(key, 0.0) + value / weight
+
+        slopes = {}
+        for drifts, letters in DRIFT_LETTERS.items():
+            squares = np.zeros((2, size))
+            for row, gradient in enumerate(gradients):
+                for (paulis, where), value in gradient.items():
+                    if not paulis.strip(letters) and row == size:
+                        # A pair's drift shows on both, so it goes with the more coherent one.
+                        best = max(
+                            where, key=lambda k: self._calibration.lifetimes(self._qubits[k])[1]
+                        )
+                        squares[1, best] += value**2
+                    elif not paulis.strip(letters) and row in where:
+                        squares[0, row] += value**2
+            own, pooled = np.sqrt(squares).round(9).tolist()
+            slopes[drifts] = {"targets": own, "pooled": pooled}
+        return slopes
+
     def duration(self, plan: Plan) -> float:
         """Return the length of a plan's circuit in seconds."""
-        reading = max(
-            start + self._calibration.duration(name, (self._qubits[qubit],))
-            for qubit, (_, _, name, start) in self._schedule(plan).items()
-        )
         evolution = self._strategy.time if self._idles else max(self._waits)
+        reading = Readout(plan, self._calibration, self._qubits).duration
         return reading + (evolution if plan.setting.kind == EVOLUTION else 0.0)
 
-    def _schedule(self, plan: Plan) -> dict[int, tuple[int, Measurement, str, float]]:
-        """Return each qubit's place in the order, measurement, instruction and waiting time."""
-        fed_forward, schedule = plan.fed_forward(), {}
-        ready: dict[int, float] = {}
-        for order, measurement in enumerate(plan.measurements):
-            qubit = measurement.qubit
-            mid_circuit = qubit in fed_forward or plan.setting.kind == MID_CIRCUIT_REFERENCE
-            name = self._calibration.measure_name(self._qubits[qubit], mid_circuit=mid_circuit)
-            start = max((ready[control] for control in measurement.controls), default=0.0)
-            length = self._calibration.duration(name, (self._qubits[qubit],))
-            ready[qubit] = start + length + self._calibration.feed_forward()
-            schedule[qubit] = (order, measurement, name, start)
-        return schedule
+    def _gradient(self, batch: _Batch) -> list[Term]:
+        """Return d(summed rate) / d(time * coefficient) for each Pauli on at most two qubits.
+
+        It is the time average of ``-i Tr(P [state, observable])``, with the state taken forward
+        from the start and the observable back from the end.
+        """
+        target, patch, terms, _, readouts, rho = batch
+        assert terms is not None
+        slices = slice_count(terms, self._strategy.time) + 1
+        states = [rho.copy() for _ in self._evolve(rho, terms, patch, slices)]
+        observables = np.array([readout.mismatch(patch, target) for readout in readouts])
+        product = np.zeros(rho.shape[1:], dtype=complex)
+        for _ in self._evolve(observables, terms, patch, slices, adjoint=True):
+            product += (states.pop() @ observables).sum(axis=0)
+        commutator = (
+            -1j * (product - product.conj().T) * len(product) / (slices if self._idles else 1)
+        )
+        paulis = SparsePauliOp.from_operator(commutator, atol=1e-9, rtol=0)
+        return terms_of(paulis[(paulis.paulis.x | paulis.paulis.z).sum(axis=1) <= 2])
+
+    def _batches(self, plans: Sequence[Plan], drift: Sequence[Term]) -> Iterator[_Batch]:
+        starting_at = defaultdict(list)
+        for term in [*self._strategy.terms, *drift]:
+            starting_at[term.qubits[0]].append(term)
+        members = defaultdict(list)
+        for index, plan in enumerate(plans):
+            for target in plan.setting.targets:
+                members[target, plan.setting.kind == EVOLUTION].append(index)
+        readouts = [Readout(plan, self._calibration, self._qubits) for plan in plans]
+        preparations = np.array([plan.setting.states for plan in plans])
+
+        for (target, evolves), everyone in members.items():
+            patch = sorted([target, *self._strategy.neighbours[target]]) if evolves else [target]
+            terms = [t for q in patch for t in starting_at[q] if set(t.qubits) <= set(patch)]
+            step = max(_ENTRIES_PER_BATCH >> 2 * len(patch), 1)
+            for start in range(0, len(everyone), step):
+                indices = everyone[start : start + step]
+                rho = self._prepared(preparations[np.ix_(indices, patch)], patch)
+                chosen = [readouts[index] for index in indices]
+                yield _Batch(target, patch, terms if evolves else None, indices, chosen, rho)
 
     def _prepared(self, states: np.ndarray, patch: Sequence[int]) -> np.ndarray:
-        vectors = product_states(states)
-        rho = vectors[:, :, None] * vectors[:, None].conj()
-        for bit, qubit in enumerate(patch):
-            # Every state but 0 takes one pulse.
-            kept = np.where(states[:, bit] > 0, self._pulse[qubit], 1.0)
-            _depolarise(rho, bit, kept.reshape(-1, 1, 1, 1, 1))
-        return rho
+        noise = [self._calibration.depolarisation("sx", (self._qubits[k],)) for k in patch]
+        # Every state but 0 takes one pulse.
+        return density.products(STABILIZER_AXES[states] * (1 - noise * (states > 0))[:, :, None])
 
-    def _evolved(self, rho: np.ndarray, terms: list[Term], patch: Sequence[int]) -> np.ndarray:
-        time = self._strategy.time
-        slices = 2 * slice_count(terms, time) if self._idles else 1
-        step = propagator(matrix_on(terms, patch), time / slices)
-        phases = np.diagonal(step)
-        is_diagonal = np.count_nonzero(step) == len(step) and phases.all()
-        for number, seconds in enumerate(relaxation_times(time, slices)):
-            if number and is_diagonal:
-                rho = rho * np.outer(phases, phases.conj())
-            elif number:
-                rho = step @ rho @ step.conj().T
-            for bit, qubit in enumerate(patch):
-                span = seconds if self._idles else self._waits[qubit] / 2
-                population, coherence = self._calibration.decay(self._qubits[qubit], span)
-                blocks = _blocks(rho, bit)
-                blocks[0, 0] += (1 - population) * blocks[1, 1]
-                blocks[1, 1] *= population
-                blocks[0, 1] *= coherence
-                blocks[1, 0] *= coherence
-        for bit, qubit in enumerate(patch):
-            _depolarise(rho, bit, self._survival[qubit])
-        return rho
-
-    def _measure(
+    def _evolve(
         self,
-        rho: np.ndarray,
-        patch: list[int],
-        plan: Plan,
-        slot: int,
-        schedule: dict[int, tuple[int, Measurement, str, float]],
-    ) -> tuple[float, float]:
-        """Return the probabilities of a mismatch on ``patch[0]`` and of a forbidden outcome."""
-        order, size = sorted(patch, key=lambda qubit: schedule[qubit][0]), len(patch)
-        axes = [size - 1 - patch.index(qubit) + side for qubit in order for side in (0, size)]
-        branches = rho.reshape([2] * 2 * size).transpose(axes).reshape(1, -1)
+        batch: np.ndarray,
+        terms: list[Term],
+        patch: Sequence[int],
+        slices: int,
+        *,
+        adjoint: bool = False,
+    ) -> Iterator[None]:
+        """Evolve a batch in place, pausing in the middle of each slice of the Hamiltonian."""
+        time, slices = self._strategy.time, slices if self._idles else 1
+        half = propagator(matrix_on(terms, patch), (-1 if adjoint else 1) * time / slices / 2)
+        survival = [self._survival[qubit] for qubit in patch]
+        density.depolarise(batch, survival if adjoint else [])
+        for number, seconds in enumerate(relaxation_times(time, slices)):
+            if number:
+                density.conjugate(batch, half)
+                yield
+                density.conjugate(batch, half)
+            spans = {self._qubits[k]: seconds if self._idles else self._waits[k] / 2 for k in patch}
+            decays = [self._calibration.decay(*span) for span in spans.items()]
+            density.relax(batch, decays, adjoint=adjoint)
+        density.depolarise(batch, [] if adjoint else survival)
 
-        def outcomes_of(qubits: Sequence[int]) -> np.ndarray:
-            index = np.arange(len(branches))
-            bits = ((index >> order.index(qubit) & 1) << i for i, qubit in enumerate(qubits))
-            return sum(bits, np.zeros_like(index))
 
-        for qubit in order:
-            _, measurement, name, wait = schedule[qubit]
-            effects = self._effects(measurement, name, wait)[outcomes_of(measurement.controls)]
-            after = effects @ branches.reshape(len(branches), 4, -1)
-            branches = after.swapaxes(0, 1).reshape(2 * len(branches), -1)
-        probabilities = np.maximum(branches.real.ravel(), 0.0)
-        forbidden = (
-            np.isin(outcomes_of(plan.witnesses), plan.forbidden) if plan.forbidden else False
-        )
-        wrong = outcomes_of(patch[:1]) != plan.expected[slot]
-        mismatch = probabilities[wrong & np.logical_not(forbidden)].sum()
-        return float(mismatch), float(min((probabilities * forbidden).sum(), 1.0))
-
-    def _effects(self, measurement: Measurement, name: str, wait: float) -> np.ndarray:
-        """Return, for each axis and outcome, the weights of the entries 00, 01, 10 and 11."""
-        qubit = self._qubits[measurement.qubit]
-        x, y, z = measurement.axes.T
-        pulses = np.where(z > 1 - SAME_AXIS, 0, np.where(np.abs(z * (1 + z)) < SAME_AXIS, 1, 2))
-        sharp = (1 - 2 * self._calibration.error(name, (qubit,))) * self._pulse[
-            measurement.qubit
-        ] ** pulses
-        population, coherence = self._calibration.decay(qubit, wait)
-        across = coherence * (x + 1j * y)
-        signed = sharp * np.array([z, across, across.conj(), z * (1 - 2 * population)])
-        return (np.array([1, 0, 0, 1]) + signed.T[:, None] * [[1], [-1]]) / 2
+def _probability(observable: np.ndarray, state: np.ndarray) -> float:
+    return min(max(float(np.vdot(observable, state).real), 0.0), 1.0)
 
 
 def draw(predicted: Sequence[Outcome], shots: int, rng: np.random.Generator) -> list[Outcome]:
@@ -192,21 +215,6 @@ def draw(predicted: Sequence[Outcome], shots: int, rng: np.random.Generator) -> 
             Outcome(setting, shots, tuple(rng.binomial(shots - lost, rates).tolist()), lost)
         )
     return drawn
-
-
-def _blocks(rho: np.ndarray, bit: int) -> np.ndarray:
-    """View density matrices with one qubit's row and column index first."""
-    high = rho.shape[1] >> bit + 1
-    split = rho.reshape(len(rho), high, 2, 2**bit, high, 2, 2**bit)
-    return split.transpose(2, 5, 0, 1, 3, 4, 6)
-
-
-def _depolarise(rho: np.ndarray, bit: int, kept: np.ndarray | float) -> None:
-    blocks = _blocks(rho, bit)
-    mixed = (1 - kept) * (blocks[0, 0] + blocks[1, 1]) / 2
-    blocks *= kept
-    blocks[0, 0] += mixed
-    blocks[1, 1] += mixed
 
 
 def _gate_noise(

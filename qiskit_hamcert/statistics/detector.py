@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -16,12 +17,22 @@ POOLED = 0
 
 @dataclass(frozen=True)
 class Signal:
-    """What a strategy promises. The fields are those of ``Strategy``."""
+    """What a strategy promises for the covered ``drifts``, when ``time * epsilon`` is ``angle``.
 
+    The other fields are those of ``Strategy``.
+    """
+
+    drifts: str
+    angle: float
     sizes: np.ndarray
     pooled: bool
     dispersion: float
     neighbours: list[list[int]]
+
+    def at(self, angle: float) -> Signal:
+        """Return the promise for another epsilon at the same time."""
+        scale = (math.sin(angle) / math.sin(self.angle)) ** 2
+        return replace(self, angle=angle, sizes=self.sizes * scale)
 
 
 class Detector(ABC):

@@ -29,7 +29,7 @@ _SIZE_WEIGHTS = np.array([0.2, 0.55, 0.25])
 _POOLED_SHARE = 0.25
 _REFERENCE_SHARE = 0.1
 #: The contrast is a model, so acceptance counts on only this much of the signal.
-TRUSTED_SIGNAL = 0.8
+TRUSTED_SIGNAL = 0.9
 #: A series is resolved if the floor's uncertainty leaves this much of the trusted signal.
 MIN_CLEARANCE = 0.1
 #: A default baseline leaves this much.
@@ -40,7 +40,8 @@ _MAX_FLOOR = 0.999
 class ReplayDetector(Detector):
     """Tests an upper bound on the floor against a lower bound plus the signal that noise leaves.
 
-    Noise that gives a floor f shrinks the Bloch vector, and with it the signal, to 1 - 2f.
+    Noise that gives a floor f shrinks the Bloch vector, and with it the signal, to 1 - 2f. Noise
+    also lets some drifts lower a rate at first order, which the baseline's slopes bound.
 
     Args:
         signal: What the strategy promises.
@@ -77,12 +78,14 @@ class ReplayDetector(Detector):
         target_shots = shots[self.targets, 0]
         self._forbidden = floor.by_qubit(floor.rejections - floor.mismatches) / target_shots
         rises = self._rises(target_shots, rates if margin is None else upper)
+        self._slopes = baseline.slopes
+        self._detuning_rises = rises[self.targets, 1] - 1.5 * self._falls("diagonal", "targets")
         self._nulls = upper[:, :, None]
         steps = np.maximum(rises, 1e-3 * signal.sizes.min())[:, :, None] * _SIZES
         self._alternatives = self._nulls + np.minimum(steps, 0.9 * (1 - self._nulls))
 
         self.floors, self.null_rates = rates[:, 0], upper[:, 0]
-        self.signals = TRUSTED_SIGNAL * rises[:, 0]
+        self.signals = TRUSTED_SIGNAL * self._least_rises(rises, target_shots)
         self.uncertainties = upper[:, 0] - lower[:, 0]
         self.drift_rates = lower[:, 0] + self.signals
         self.resolved = (self.uncertainties < (1 - MIN_CLEARANCE) * self.signals) & (
@@ -118,9 +121,8 @@ class ReplayDetector(Detector):
         The true floor is taken to scatter around its estimate, in the normal approximation.
         Sizing for a floor at its very bound would cost about four times the shots.
         """
-        chosen = self.certifying[self.resolved[self.certifying]]
-        if not len(chosen):
-            chosen = self.targets[self.resolved[self.targets]]
+        can_accept = self.resolved[self.certifying].all()
+        chosen = self.certifying if can_accept else self.targets[self.resolved[self.targets]]
         null, drifted = self.null_rates[chosen], self.drift_rates[chosen]
         variance, gap = drifted * (1 - drifted), drifted - null
         # Accepting needs the rate to stay this far below the midpoint, over the number of trials.
@@ -132,7 +134,8 @@ class ReplayDetector(Detector):
         fits = scatter + clearance / trials <= room
         fits[-1] = True
         needed = trials[np.argmax(fits, axis=0), np.arange(len(chosen))]
-        return math.ceil(np.max(needed / self._exposures[chosen]))
+        # Where accepting is out of reach, the worst qubits are not worth their shots.
+        return math.ceil(np.quantile(needed / self._exposures[chosen], 1 if can_accept else 0.5))
 
     def shots_to_alarm(self, false_alarm_interval: float) -> np.ndarray:
         """Return the shots a setting, over all blocks, that show a detuning of epsilon on a target.
@@ -141,7 +144,7 @@ class ReplayDetector(Detector):
         """
         targets = self.targets[self.resolved[self.targets]]
         null = self._nulls[targets, 1, 0]
-        rise = _VIEW_GAINS[1] * self.signals[targets] / TRUSTED_SIGNAL
+        rise = np.maximum(self._detuning_rises[targets - 1], self.signals[targets])
         drifted = np.minimum(null + rise - self.uncertainties[targets] / 2, _MAX_FLOOR)
         evidence = divergence(drifted, null) * self._exposures[targets] / _VIEW_GAINS[1]
         nats = self.alarm_thresholds(false_alarm_interval) - self.log_weights.max(axis=1)
@@ -150,13 +153,12 @@ class ReplayDetector(Detector):
         return shots
 
     def baseline_shots(self) -> np.ndarray:
-        """Return the shots a setting that a measured baseline needs, for each certifying series."""
-        series = self.certifying
-        sigmas = stats.norm.isf(self._risks[series, 0]) + stats.norm.isf(self.risk)
-        room = np.maximum((1 - DEFAULT_CLEARANCE) * self.signals[series], 1e-12)
+        """Return the shots a setting that a measured baseline needs to resolve each series."""
+        sigmas = stats.norm.isf(self._risks[:, 0]) + stats.norm.isf(self.risk)
+        room = np.maximum((1 - DEFAULT_CLEARANCE) * self.signals, 1e-12)
         # Near a floor of zero the bounds are Poissonian, and wider than the variance says.
-        variance = self.floors[series] * (1 - self.floors[series]) + room / 4
-        return (sigmas / room) ** 2 * variance / self._exposures[series]
+        variance = self.floors * (1 - self.floors) + room / 4
+        return (sigmas / room) ** 2 * variance / np.maximum(self._exposures, 1)
 
     def _sums(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts and the shots, by series and view."""
@@ -179,3 +181,22 @@ class ReplayDetector(Detector):
         rises[POOLED] = np.min(rises[self.targets, 0] * shots / shots.sum())
         rises[self.references] = sizes[:, None]
         return rises
+
+    def _least_rises(self, rises: np.ndarray, shots: np.ndarray) -> np.ndarray:
+        """Return each series' rise under the drift of size epsilon that it sees least."""
+        # The worst view counts: states on the Z axis do not dephase, and flatter the mean.
+        squared = (rises[self.targets] / _VIEW_GAINS).min(axis=1)
+        least = np.zeros(len(rises))
+        least[self.targets] = squared - self._falls(self.signal.drifts, "targets")
+        # Minimise sum(a x² - b x) over unit vectors x, the drift's spread over the qubits. By
+        # Lagrange duality every multiplier below min(a) gives a lower bound.
+        a, b = squared * shots / shots.sum(), self._falls(self.signal.drifts, "pooled")
+        multipliers = a.min() - self.signal.sizes.min() * np.geomspace(1e-9, 1, 200)[:, None]
+        least[POOLED] = np.max(multipliers[:, 0] - (b**2 / (4 * (a - multipliers))).sum(axis=1))
+        return np.maximum(least, 0.0)
+
+    def _falls(self, drifts: str, series: str) -> np.ndarray:
+        """Return how far a drift of size epsilon on each qubit can lower a rate at first order."""
+        if self._slopes is None:
+            return np.zeros(self.num_qubits)
+        return math.sin(2 * self.signal.angle) / 2 * np.array(self._slopes[drifts][series])

@@ -10,8 +10,12 @@ import numpy as np
 from qiskit_hamcert import _checks
 from qiskit_hamcert.protocol.settings import EVOLUTION, KINDS, LETTERS, Setting
 
-#: The cells of a qubit: prepared along Z, X or Y before an evolution, or in a reference.
-Z_CELL, X_CELL, Y_CELL, REFERENCE_CELL = range(4)
+#: A qubit has four cells: prepared along Z, X or Y before an evolution, and this one.
+REFERENCE_CELL = 3
+
+#: For each class of drifts, how steeply a rate can fall with the angle of a drift on each qubit:
+#: that qubit's own rate under "targets", and the pooled rate under "pooled".
+Slopes = dict[str, dict[str, list[float]]]
 
 
 class Outcome(NamedTuple):
@@ -61,10 +65,17 @@ class Outcome(NamedTuple):
 
 
 class Floor(NamedTuple):
-    """A healthy device's outcomes: measured, or predicted with a relative ``margin``."""
+    """A healthy device's outcomes.
+
+    Attributes:
+        outcomes: The counts, or the predicted probabilities.
+        margin: For a prediction, its relative margin.
+        slopes: What the calibration data predicted, if the device was noisy.
+    """
 
     outcomes: Sequence[Outcome]
     margin: float | None = None
+    slopes: Slopes | None = None
 
     def spread(self, rate: Any) -> Any:
         """Return how far a predicted rate may be off. The offset keeps that above zero."""
@@ -72,15 +83,19 @@ class Floor(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
-        return {"margin": self.margin, "outcomes": [each.to_dict() for each in self.outcomes]}
+        outcomes = [each.to_dict() for each in self.outcomes]
+        return {"margin": self.margin, "slopes": self.slopes, "outcomes": outcomes}
 
     @classmethod
     def from_dict(cls, value: Mapping[str, Any], num_qubits: int) -> Floor:
         """Read :meth:`to_dict`'s form."""
-        margin = (
-            None if value["margin"] is None else _checks.between("margin", value["margin"], 0, 1)
-        )
-        return cls([Outcome.from_dict(each, num_qubits) for each in value["outcomes"]], margin)
+        margin, slopes = value["margin"], value["slopes"]
+        if margin is not None:
+            _checks.between("margin", margin, 0, 1)
+        if any(len(row) != num_qubits for each in (slopes or {}).values() for row in each.values()):
+            raise ValueError("it does not have one slope for each qubit")
+        outcomes = [Outcome.from_dict(each, num_qubits) for each in value["outcomes"]]
+        return cls(outcomes, margin, slopes)
 
 
 class Tally:

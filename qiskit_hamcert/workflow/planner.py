@@ -22,7 +22,7 @@ from qiskit_hamcert.statistics.budgets import monitor_detector
 from qiskit_hamcert.statistics.detector import Detector
 from qiskit_hamcert.statistics.fresh import FreshDetector
 from qiskit_hamcert.statistics.replay import ReplayDetector
-from qiskit_hamcert.statistics.tally import Floor, Outcome, Tally
+from qiskit_hamcert.statistics.tally import Outcome, Tally
 
 # Values of time * epsilon to try. At 0.6 the guarantee still reaches to 2.6 epsilon.
 _ANGLES = (0.6, 0.45, 0.3, 0.2, 0.12, 0.06, 0.03, 0.01)
@@ -153,8 +153,8 @@ class _Candidate:
         detector = self._detector = monitor_detector(program.signal, floor)
         if isinstance(detector, ReplayDetector):
             self._efforts = detector.shots_to_alarm(interval)
-            if np.isinf(self._efforts).all():
-                sizing.check_resolution(program, detector, predicted=False)
+            if floor and np.isinf(self._efforts).all():
+                sizing.check_resolution(program, floor, detector.risk)
             self._shots = shots or sizing.block_shots(detector, interval)
         else:
             assert isinstance(detector, FreshDetector)
@@ -172,7 +172,7 @@ class _Candidate:
     def plan(self) -> MonitorPlan:
         program, settings = self._program, self._settings
         qubits = np.array(program.question.qubits)
-        healthy = Tally(program.predicted(settings), len(qubits))
+        healthy = Tally(program.predicted(settings).outcomes, len(qubits))
         return MonitorPlan(
             time=program.question.time,
             num_samples=sum(setting.kind == EVOLUTION for setting in settings),
@@ -198,8 +198,9 @@ class _Candidate:
             for _ in range(_SIMULATED_RUNS // 2):
                 detector = self._detector
                 if self._baseline_shots:
-                    counts = draw(program.predicted(self._settings), self._baseline_shots, rng)
-                    detector = monitor_detector(program.signal, Floor(counts))
+                    healthy = program.predicted(self._settings)
+                    counts = draw(healthy.outcomes, self._baseline_shots, rng)
+                    detector = monitor_detector(program.signal, healthy._replace(outcomes=counts))
                 delays.append(self._blocks_to_alarm(detector, drifted))
         return float(np.mean(delays))
 

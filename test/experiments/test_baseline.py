@@ -72,7 +72,7 @@ def test_a_rise_in_readout_error_is_spam(baseline, kind, qubits):
     experiment = kind(*noisy(seed=4), baseline=baseline)
     device = experiment.backend
     device.readout_error = {qubit: device.readout_error[qubit] + 0.05 for qubit in qubits}
-    data = experiment.run(shots=100)
+    data = experiment.run(shots=50)
     assert (value(data, "cause"), value(data, "drifted_qubits")) == ("spam", qubits)
 
 
@@ -94,7 +94,7 @@ def test_a_replayed_panel_is_compiled_once(baseline, monkeypatch):
     monitor = ChangePointMonitor(*arguments, baseline=baseline)
     for _ in range(3):
         monitor = monitor.after(monitor.run(device, shots=2))
-    assert (len(built), monitor.state.blocks) == (60, 3)
+    assert (len(built), monitor.state.blocks) == (120, 3)
 
 
 @pytest.mark.parametrize("kind", [ChangePointMonitor, HamiltonianCertification])
@@ -106,7 +106,7 @@ def test_a_replayed_panel_is_compiled_once(baseline, monkeypatch):
         ({"time": 10e-6}, "time=2e-05"),
         ({"evolution": QuantumCircuit(3)}, "another evolution"),
         ({"strategy": "static"}, "strategy='adaptive'"),
-        ({"num_samples": 9}, "num_samples must be None or 54"),
+        ({"num_samples": 9}, "num_samples must be None or 108"),
     ],
 )
 def test_a_baseline_for_anything_else_is_refused(baseline, kind, change, message):
@@ -123,11 +123,11 @@ def test_a_baseline_from_another_backend_warns(baseline):
 @pytest.mark.filterwarnings("error")
 def test_an_unresolved_epsilon_is_refused_and_the_epsilon_named_works(baseline):
     *arguments, _, device = noisy()
-    with pytest.raises(ValueError, match="cannot be resolved.*times the shots") as refusal:
+    with pytest.raises(ValueError, match="cannot be resolved") as refusal:
         ChangePointMonitor(*arguments, EPSILON / 10, device, baseline=baseline)
     epsilon = float(re.search(r"epsilon=(\S+)", str(refusal.value))[1])
     assert ChangePointMonitor(*arguments, epsilon, device, baseline=baseline).shots < 200
-    with pytest.warns(UserWarning, match=r"cannot be resolved.*on qubits \[0\]"):
+    with pytest.warns(UserWarning, match=r"cannot be resolved.*on qubits \[0.*times the shots"):
         ChangePointMonitor(*arguments, EPSILON / 2.3, device, baseline=baseline)
 
 
@@ -193,13 +193,13 @@ def test_a_whole_chip_from_end_to_end(strategy):
     arguments = qubits, h0, IDLE, 2 * EPSILON, device
     recording = HamiltonianCertification(*arguments, strategy=strategy, seed=1)
     data = recording.run(backend_run=True, analysis=None)
-    assert len(data.jobs()) == {"local": 2, "static": 1}[strategy]
+    assert len(data.jobs()) == {"local": 3, "static": 1}[strategy]
     for job in data.jobs():
         assert hardware_violations(job.circuits(), fake(), recording.shots) == []
 
     monitor = ChangePointMonitor(*arguments, strategy=strategy, baseline=Baseline.from_data(data))
     device.hamiltonian = h0 + pauli("Z", [qubits.index(25)], 2 * EPSILON, len(qubits))
-    data = monitor.run(shots=60)
+    data = monitor.run(shots=30)
     assert (value(data, "drifted_qubits"), value(data, "cause")) == ([25], "evolution")
     axes = plot_chip(data).axes[0]
     marked = {each.get_label(): each.get_offsets().tolist() for each in axes.collections}

@@ -165,7 +165,7 @@ def circuit_with(action):
         ({"time": 0}, "time must be greater"),
         ({"time": np.nan}, "time must be finite"),
         ({"time": "20us"}, "time must be a real"),
-        ({"time": 0.45}, "no guarantee"),
+        ({"time": 1.0, "epsilon": 0.1}, "no guarantee"),
         ({"epsilon": -1}, "epsilon must be greater"),
         ({"epsilon": np.inf}, "epsilon must be finite"),
         ({"strategy": "fast"}, "strategy must be one of"),

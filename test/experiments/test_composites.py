@@ -36,7 +36,8 @@ DELAYS = np.linspace(1e-6, 400e-6, 12)
 
 
 def device(right_drift=0.0):
-    truth = (H0 + pauli("Z", [1], right_drift, 3)).tensor(H0)
+    identity = SparsePauliOp("III")
+    truth = (H0 + pauli("Z", [1], right_drift, 3)).tensor(identity) + identity.tensor(H0)
     return SimulatedDevice.from_backend(fake(), LEFT + RIGHT, truth, seed=1)
 
 
@@ -109,7 +110,7 @@ def test_parallel_circuits_run_on_plain_aer():
 def test_composite_jobs_fit_the_budgets(shape):
     parts = [on(LEFT, num_samples=18), on(RIGHT, num_samples=18), T1([10], DELAYS)]
     for part in parts[:2]:
-        part.set_experiment_options(max_broadcasts=10)
+        part.set_experiment_options(max_broadcasts=5)
     composite = SHAPES.get(shape, BatchExperiment)(parts, backend=device())
     if shape == "separate jobs":
         composite.set_experiment_options(separate_jobs=True)
@@ -122,9 +123,9 @@ def test_composite_jobs_fit_the_budgets(shape):
         job.circuits() if hasattr(job, "circuits") else [i.circuit for i in job.inputs.items]
         for job in jobs
     ]
-    assert sum(broadcasts(circuit) for circuits in sent for circuit in circuits) > 30
+    assert sum(broadcasts(circuit) for circuits in sent for circuit in circuits) > 15
     for circuits in sent:
-        assert sum(map(broadcasts, circuits)) <= 10
+        assert sum(map(broadcasts, circuits)) <= 5
         assert [
             fault for fault in hardware_violations(circuits, fake(), 5) if "JSON" not in fault
         ] == []

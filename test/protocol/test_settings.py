@@ -28,8 +28,8 @@ def test_single_fresh_settings_are_uniform():
 
 @given(st.integers(0, 999))
 def test_a_panel_varies_every_neighbour_within_every_basis(seed):
-    panel = balanced_panel(3, [(0, 2), (1,)], 36, np.random.default_rng(seed))
+    panel = balanced_panel(3, [(0, 2), (1,)], 72, np.random.default_rng(seed))
     for target, neighbour in (0, 1), (2, 1), (1, 0), (1, 2):
         own = [setting.states for setting in panel if target in setting.targets]
-        assert Counter(states[target] for states in own) == dict.fromkeys(range(6), 3)
-        assert len({(states[target] // 2, states[neighbour]) for states in own}) == 18
+        assert len({(states[target], states[neighbour]) for states in own}) == 36
+        assert Counter(states[target] for states in own[:18]) == dict.fromkeys(range(6), 3)

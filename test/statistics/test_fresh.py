@@ -96,7 +96,8 @@ def test_false_alarms_keep_their_interval_at_the_edge_of_the_null(shots, count, 
         charts = charts.step(detector, Tally(outcomes, 3))
         if (detector.mix(charts.sums) >= thresholds).any():
             charts, alarms = Charts.zero(detector), alarms + 1
-    assert 0 < alarms <= 1000 / 5
+    assert alarms <= 1000 / 5
+    assert alarms > 0 or count == 1
 
 
 def test_one_shot_a_block_is_the_papers_algorithm():

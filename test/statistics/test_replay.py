@@ -1,5 +1,6 @@
 """Error rates on FakeFez's noise. Every run draws a baseline of its own."""
 
+import itertools
 from functools import cache
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from scipy import stats
 
 from qiskit_hamcert import ChangePointMonitor, HamiltonianCertification, idle_chip
+from qiskit_hamcert.experiments.sizing import expected_floor
 from qiskit_hamcert.simulation.prediction import draw
 from qiskit_hamcert.statistics.budgets import certification_detector, monitor_detector
 from qiskit_hamcert.statistics.cusum import Charts
@@ -17,6 +19,7 @@ from test.support import (
     IDLE,
     Blocks,
     Panel,
+    chain,
     design_of,
     fake,
     noisy,
@@ -56,9 +59,9 @@ def alarms(panel, drift, runs, shots=None, healthy_blocks=0):
 
 def shots_to_alarm(panel, qubit, size, runs):
     drift = pauli("Z", [qubit], size, len(panel.arguments[0]))
-    states = alarms(panel, drift, runs, shots=3)
+    states = alarms(panel, drift, runs, shots=2)
     named = [state.drifted_qubits == [panel.arguments[0][qubit]] for state in states]
-    return np.mean([state.blocks for state in states]) * 3 * len(panel.healthy), np.mean(named)
+    return np.mean([state.blocks for state in states]) * 2 * len(panel.healthy), np.mean(named)
 
 
 def false_alarms(panel, interval, baselines, blocks, shots):
@@ -117,21 +120,77 @@ def test_the_earliest_changepoint_is_a_lower_bound(letters, size):
 
 
 @pytest.mark.parametrize("strategy", ["adaptive", "local", "static"])
-def test_noise_leaves_at_least_the_trusted_signal(strategy):
-    panel = small(3, strategy)
-    detector = certification_detector(
-        panel.design.signal, panel.floor(np.random.default_rng(0)), 0.01
+@pytest.mark.parametrize(
+    ("qubits", "zz_rate", "time", "detuning"),
+    [
+        ([0, 1, 2], 5e3, IDLE, 5e3),
+        # Qubit 0 decays quickly, and turns its neighbour's phase through the coupling.
+        ([0, 1, 2], 10e3, IDLE, 2e3),
+        ([0, 1, 2], 5e3, 40e-6, 5e3),
+        # T2 is 16 and 7 microseconds.
+        ([65, 66], 5e3, IDLE, 5e3),
+        ([148, 149], 5e3, IDLE, 5e3),
+    ],
+)
+def test_noise_leaves_at_least_the_trusted_signal(qubits, zz_rate, time, detuning, strategy):
+    size, epsilon = len(qubits), np.pi * detuning
+    h0 = chain(qubits) * (zz_rate / 5e3)
+    experiment = HamiltonianCertification(
+        qubits, h0, time, epsilon, fake(), strategy=strategy, seed=1
     )
+    floor = expected_floor(experiment._program.predicted(experiment._settings()), 10**6)
+    detector = certification_detector(experiment._program.signal, floor, 0.01)
+    trusted = detector.signals[detector.certifying]
+    assert detector.signals.max() > 0
 
-    def rates(outcomes):
-        tally = Tally(outcomes, 3)
-        each = tally.by_qubit(tally.rejections) / tally.by_qubit(tally.shots)
-        return each.mean(keepdims=True) if strategy == "adaptive" else each
+    def rates(drift):
+        tally = Tally(predicted(experiment, drift), size)
+        if strategy == "adaptive":
+            return (
+                tally.by_qubit(tally.rejections).sum(keepdims=True)
+                / tally.by_qubit(tally.shots).sum()
+            )
+        return tally.by_qubit(tally.mismatches) / tally.by_qubit(tally.shots)
 
-    for term in two_qubit_paulis(3):
-        for size in EPSILON, -EPSILON:
-            rise = rates(predicted(panel.recording, pauli(*term, size, 3))) - rates(panel.healthy)
-            assert (rise >= detector.signals[detector.certifying]).any(), term
+    healthy = rates(None)
+    for letters, where in two_qubit_paulis(size, itertools.pairwise(range(size))):
+        series = [0] if strategy == "adaptive" else list(where)
+        for sign in 1, -1:
+            rise = rates(pauli(letters, where, sign * epsilon, size)) - healthy
+            # A series with no trusted signal is unresolved, and can never accept.
+            assert (rise >= trusted)[series].any() or not trusted[series].all(), (letters, where)
+
+
+@pytest.mark.parametrize("strategy", ["adaptive", "static"])
+def test_slopes_are_the_gradients_of_the_predicted_rates(strategy):
+    recording = small(3, strategy).recording
+
+    def rates(letters, where, size):
+        tally = Tally(predicted(recording, pauli(letters, where, size / IDLE, 3)), 3)
+        return tally.by_qubit(tally.mismatches) / tally.by_qubit(tally.shots)
+
+    terms = list(two_qubit_paulis(3))
+    gradients = np.array([(rates(*term, 1e-3) - rates(*term, -1e-3)) / 2e-3 for term in terms])
+    slopes = design_of(recording).forecast["slopes"]["two-qubit"]
+    for qubit in range(3):
+        touching = [qubit in where for _, where in terms]
+        expected = np.linalg.norm(gradients[touching, qubit])
+        assert slopes["targets"][qubit] == pytest.approx(expected, rel=0.15, abs=5e-4)
+    if strategy == "adaptive":
+        expected = np.linalg.norm(gradients.mean(axis=1))
+        assert np.linalg.norm(slopes["pooled"]) == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:epsilon cannot be resolved")
+def test_a_drift_that_relaxation_hides_is_never_accepted():
+    qubits, epsilon = [0, 1, 2], np.pi * 2e3
+    panel, rng = (
+        Panel(qubits, 2 * chain(qubits), IDLE, epsilon, fake(), strategy="static"),
+        np.random.default_rng(0),
+    )
+    hidden = predicted(panel.recording, pauli("Z", [1], -epsilon, 3))
+    detector = certification_detector(panel.design.signal, panel.floor(rng), 0.01)
+    assert decide(detector, Tally(draw(hidden, 10**6, rng), 3), 0.01).reason == "unresolved"
 
 
 @pytest.mark.parametrize("strategy", ["adaptive", "local"])
@@ -151,7 +210,8 @@ def test_certification_with_a_baseline_keeps_delta(strategy):
         assert found[shots // 10].count(wrong) <= allowed
 
 
-def test_a_whole_chip_needs_at_most_twice_the_shots_of_six_qubits():
+def median_qubit_and_its_chain():
+    """A qubit of median floor, and a panel for a chain of six in which it comes third."""
     chip = whole_chip()
     qubits = list(chip.arguments[0])
     floors = monitor_of(chip).baseline.qubit_floors
@@ -163,8 +223,12 @@ def test_a_whole_chip_needs_at_most_twice_the_shots_of_six_qubits():
         for q in nearest_median
         if all((k, k + 1) in edges and {k, k + 1} <= set(qubits) for k in range(q - 2, q + 3))
     )
-    six = Panel(*noisy(range(median - 2, median + 4)), strategy="local")
-    large, named = shots_to_alarm(chip, qubits.index(median), 2 * EPSILON, 20)
+    return median, Panel(*noisy(range(median - 2, median + 4)), strategy="local")
+
+
+def test_a_whole_chip_needs_at_most_twice_the_shots_of_six_qubits():
+    chip, (median, six) = whole_chip(), median_qubit_and_its_chain()
+    large, named = shots_to_alarm(chip, chip.arguments[0].index(median), 2 * EPSILON, 20)
     assert named >= 0.9
     assert large <= 2 * shots_to_alarm(six, 2, 2 * EPSILON, 20)[0]
 

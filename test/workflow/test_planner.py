@@ -56,7 +56,7 @@ def test_the_time_follows_the_coherence_and_the_cost_follows_the_shots():
     short = plan_monitor(*arguments, EPSILON / 4, strategy="static", time=10e-6)
     assert best.shots * best.delay < short.shots * short.delay / 3
 
-    plan = plan_monitor(*arguments, EPSILON, time=IDLE, shots=100)
+    plan = plan_monitor(*arguments, EPSILON, time=IDLE, shots=50)
     assert plan.block_seconds == pytest.approx(2 + 6000 * (250e-6 + 22e-6), rel=0.01)
 
 

@@ -1,0 +1,92 @@
+"""A measurement plan under noise, as the observables of its rejections."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qiskit_hamcert.calibration import Calibration
+from qiskit_hamcert.protocol.plan import SAME_AXIS, Plan
+from qiskit_hamcert.protocol.settings import MID_CIRCUIT_REFERENCE
+
+
+class Readout:
+    """One plan's measurements, with their waits, pulse errors and readout errors.
+
+    Attributes:
+        duration: The seconds from the first measurement's start to the last one's end.
+    """
+
+    def __init__(self, plan: Plan, calibration: Calibration, qubits: Sequence[int]) -> None:
+        self._plan = plan
+        self._steps: dict[int, tuple[int, tuple[int, ...], np.ndarray]] = {}
+        fed_forward = plan.fed_forward()
+        ends: dict[int, float] = {}
+        for order, (qubit, controls, axes) in enumerate(plan.measurements):
+            mid_circuit = qubit in fed_forward or plan.setting.kind == MID_CIRCUIT_REFERENCE
+            name = calibration.measure_name(qubits[qubit], mid_circuit=mid_circuit)
+            wait = max((ends[k] + calibration.feed_forward() for k in controls), default=0.0)
+            ends[qubit] = wait + calibration.duration(name, (qubits[qubit],))
+            effects = _effects(axes, calibration, qubits[qubit], name, wait)
+            self._steps[qubit] = order, controls, effects
+        self.duration = max(ends.values())
+
+    def mismatch(self, patch: Sequence[int], target: int) -> np.ndarray:
+        """Return the observable, on ``patch``, of a rejection by the target's own outcome."""
+        order = self._order(patch)
+        expected = self._plan.expected[self._plan.setting.targets.index(target)]
+        wrong = _outcomes(order, len(order), [target]) != expected
+        return self._observable(patch, wrong & ~self._is_forbidden(order))
+
+    def forbidden(self, patch: Sequence[int]) -> np.ndarray:
+        """Return the observable of an outcome that the hypothesis forbids."""
+        return self._observable(patch, self._is_forbidden(self._order(patch)))
+
+    def _order(self, patch: Sequence[int]) -> list[int]:
+        return sorted(patch, key=lambda qubit: self._steps[qubit][0])
+
+    def _is_forbidden(self, order: list[int]) -> np.ndarray:
+        witnessed = _outcomes(order, len(order), self._plan.witnesses)
+        return np.isin(witnessed, self._plan.forbidden)
+
+    def _observable(self, patch: Sequence[int], leaves: np.ndarray) -> np.ndarray:
+        """Fold the chosen leaves of the tree of outcomes back up to its root."""
+        order, size = self._order(patch), len(patch)
+        folded = leaves[:, None] + 0j
+        for depth in reversed(range(size)):
+            _, controls, effects = self._steps[order[depth]]
+            chosen = effects[_outcomes(order, depth, controls)]
+            folded = (chosen @ folded.reshape(2, 2**depth, -1).swapaxes(0, 1)).reshape(2**depth, -1)
+        axes = [2 * order.index(qubit) + side for side in (0, 1) for qubit in reversed(patch)]
+        return folded.reshape([2] * 2 * size).transpose(axes).reshape(2**size, -1)
+
+
+def _outcomes(order: list[int], depth: int, qubits: Sequence[int]) -> np.ndarray:
+    """Return the joint outcome of ``qubits`` in each branch after ``depth`` measurements."""
+    branches = np.arange(2**depth)
+    bits = ((branches >> order.index(qubit) & 1) << i for i, qubit in enumerate(qubits))
+    return sum(bits, np.zeros_like(branches))
+
+
+def _effects(
+    axes: np.ndarray, calibration: Calibration, qubit: int, name: str, wait: float
+) -> np.ndarray:
+    """Return the measurement operators, by axis, matrix entry (00, 01, 10, 11) and outcome."""
+    pulse = 1 - calibration.depolarisation("sx", (qubit,))
+    sharp = 1 - 2 * calibration.error(name, (qubit,))
+    population, coherence = calibration.decay(qubit, wait)
+    effects = []
+    for x, y, z in axes.tolist():
+        pulses = 0 if z > 1 - SAME_AXIS else 1 if abs(z * (1 + z)) < SAME_AXIS else 2
+        half = sharp * pulse**pulses / 2
+        up, down, across = (
+            half * z,
+            half * z * (1 - 2 * population),
+            half * coherence * (x + 1j * y),
+        )
+        above = across.conjugate()
+        effects.append(
+            [[0.5 + up, 0.5 - up], [above, -above], [across, -across], [0.5 + down, 0.5 - down]]
+        )
+    return np.array(effects)

@@ -1,0 +1,18 @@
+"""Runs the benchmarks: ``python -m test.benchmarks [NAME ...]``."""
+
+import importlib
+import os
+import sys
+
+NAMES = ["detection", "ramsey", "circuits", "device", "chip", "sampler", "taylor", "watch"]
+
+if __name__ == "__main__":
+    # Before NumPy loads: ratios are for one core.
+    for variable in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS":
+        os.environ.setdefault(variable, "1")
+    chosen = sys.argv[1:] or NAMES
+    if not set(chosen) <= set(NAMES):
+        sys.exit(f"Choose from: {' '.join(NAMES)}")
+    for name in chosen:
+        print(f"\n== {name} ==", flush=True)
+        importlib.import_module(f"test.benchmarks.{name}").main()
