@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -13,6 +14,11 @@ def pytest_configure():
     # Workers inherit this. Small matrices gain nothing from threads that fight over two cores.
     for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS":
         os.environ.setdefault(name, "1")
+
+
+def pytest_collection_finish():
+    # Every full collection would otherwise walk all that Qiskit and SciPy made on import.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,7 @@ This needs no circuits and no shots. It serves the planner and baselines.
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -207,14 +208,16 @@ def _probability(observable: np.ndarray, state: np.ndarray) -> float:
 
 def draw(predicted: Sequence[Outcome], shots: int, rng: np.random.Generator) -> list[Outcome]:
     """Sample counts from predicted probabilities, treating the targets as independent."""
-    drawn = []
-    for setting, _, mismatches, forbidden in predicted:
-        lost = int(rng.binomial(shots, forbidden))
-        rates = np.minimum(np.divide(mismatches, max(1 - forbidden, 1e-12)), 1.0)
-        drawn.append(
-            Outcome(setting, shots, tuple(rng.binomial(shots - lost, rates).tolist()), lost)
-        )
-    return drawn
+    settings, _, mismatches, forbidden = zip(*predicted, strict=True)
+    widths = list(map(len, mismatches))
+    lost = rng.binomial(shots, forbidden)
+    allowed = np.repeat(np.maximum(np.subtract(1, forbidden), 1e-12), widths)
+    rates = np.minimum(np.concatenate(mismatches) / allowed, 1.0)
+    counts = iter(rng.binomial(np.repeat(shots - lost, widths), rates).tolist())
+    return [
+        Outcome(setting, shots, tuple(itertools.islice(counts, width)), gone)
+        for setting, width, gone in zip(settings, widths, lost.tolist(), strict=True)
+    ]
 
 
 def _gate_noise(

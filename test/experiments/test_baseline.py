@@ -128,7 +128,7 @@ def test_an_unresolved_epsilon_is_refused_and_the_epsilon_named_works(baseline):
     epsilon = float(re.search(r"epsilon=(\S+)", str(refusal.value))[1])
     assert ChangePointMonitor(*arguments, epsilon, device, baseline=baseline).shots < 200
     with pytest.warns(UserWarning, match=r"cannot be resolved.*on qubits \[0.*times the shots"):
-        ChangePointMonitor(*arguments, EPSILON / 2.3, device, baseline=baseline)
+        ChangePointMonitor(*arguments, EPSILON / 1.7, device, baseline=baseline)
 
 
 def test_a_wrong_hamiltonian_is_noticed_in_the_baseline():
@@ -185,19 +185,28 @@ def test_a_miscalibrated_two_qubit_gate_is_caught():
     ]
 
 
-@pytest.mark.parametrize("strategy", ["local", "static"])
-def test_a_whole_chip_from_end_to_end(strategy):
+@pytest.mark.parametrize(("strategy", "jobs"), [("local", 3), ("static", 1)])
+def test_a_whole_chips_jobs_obey_the_hardware_rules(strategy, jobs):
+    chip = idle_chip(fake(), zz_rates=5e3)
+    arguments = chip.physical_qubits, chip.hamiltonian, IDLE, EPSILON, fake()
+    recording = HamiltonianCertification(*arguments, strategy=strategy, seed=1)
+    recording.set_run_options(shots=4000)
+    info, circuits = recording.job_info(), recording.native_circuits()
+    assert info["Total number of jobs"] == jobs
+    size = info["Maximum number of circuits per job"]
+    for start in range(0, len(circuits), size):
+        assert hardware_violations(circuits[start : start + size], fake(), 4000) == []
+
+
+def test_a_whole_chip_from_end_to_end():
+    # The chip demo's test does the same for "local".
     chip = idle_chip(fake(), zz_rates=5e3)
     qubits, h0 = chip.physical_qubits, chip.hamiltonian
     device = SimulatedDevice.from_backend(fake(), qubits, h0, seed=1)
     arguments = qubits, h0, IDLE, 2 * EPSILON, device
-    recording = HamiltonianCertification(*arguments, strategy=strategy, seed=1)
+    recording = HamiltonianCertification(*arguments, strategy="static", seed=1)
     data = recording.run(backend_run=True, analysis=None)
-    assert len(data.jobs()) == {"local": 3, "static": 1}[strategy]
-    for job in data.jobs():
-        assert hardware_violations(job.circuits(), fake(), recording.shots) == []
-
-    monitor = ChangePointMonitor(*arguments, strategy=strategy, baseline=Baseline.from_data(data))
+    monitor = ChangePointMonitor(*arguments, strategy="static", baseline=Baseline.from_data(data))
     device.hamiltonian = h0 + pauli("Z", [qubits.index(25)], 2 * EPSILON, len(qubits))
     data = monitor.run(shots=30)
     assert (value(data, "drifted_qubits"), value(data, "cause")) == ([25], "evolution")

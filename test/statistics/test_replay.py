@@ -233,10 +233,9 @@ def test_a_whole_chip_needs_at_most_twice_the_shots_of_six_qubits():
     assert large <= 2 * shots_to_alarm(six, 2, 2 * EPSILON, 20)[0]
 
 
-@pytest.mark.parametrize("strategy", ["local", "static"])
-def test_eight_qubits_need_a_third_of_the_adaptive_shots(strategy):
-    ours, adaptive = (
+def test_eight_qubits_need_a_third_of_the_adaptive_shots():
+    *ours, adaptive = (
         np.mean([shots_to_alarm(small(8, name), qubit, EPSILON, 20)[0] for qubit in (1, 6)])
-        for name in (strategy, "adaptive")
+        for name in ("local", "static", "adaptive")
     )
-    assert ours <= adaptive / 3
+    assert max(ours) <= adaptive / 3

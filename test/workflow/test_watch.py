@@ -180,7 +180,7 @@ def test_a_failing_disk_loses_no_block_and_counts_none_twice(failing_call, tmp_p
 
 
 SCRIPT = """
-import os, signal, sys, traceback
+import gc, os, signal, sys, traceback
 from qiskit_hamcert import ChangePointMonitor, Watch
 from qiskit_hamcert.simulation import SimulatedDevice
 
@@ -196,8 +196,9 @@ def watch(path, kill_at):
             return result
         return wrapper
     os.fsync, os.replace = deadly(os.fsync), deadly(os.replace)
-    device = SimulatedDevice({"Z": 1.0, "X": 9.0})
-    monitor = ChangePointMonitor([0], {"Z": 1.0}, 0.1, 4.0, device, num_samples=40, seed=1)
+    device = SimulatedDevice({"Z": 1.0, "X": 9.0}, seed=1)
+    size = {"num_samples": 8, "false_alarm_interval": 5, "seed": 1}
+    monitor = ChangePointMonitor([0], {"Z": 1.0}, 0.1, 4.0, device, **size)
     def note(line):
         with open(path + ".log", "a") as log:
             print(line, file=log)
@@ -205,6 +206,7 @@ def watch(path, kill_at):
     Watch(monitor, [list], checkpoint=path, **keywords).run()
 
 # Forking spares each of the many processes its imports.
+gc.freeze()
 for point in range(1, 100):
     statuses = []
     for kill_at in point, 0:
