@@ -60,7 +60,7 @@ def whole_chip(output: Path, seed: int) -> None:
         _say(f"    Qubit {qubit} is left out: {reason}.")
 
     arguments = qubits, h0, time, epsilon, device
-    recording = HamiltonianCertification(*arguments, strategy="local", seed=seed)
+    recording = HamiltonianCertification(*arguments, strategy="static", seed=seed)
     size = f"{recording.num_samples} settings of {recording.shots} shots"
     _say(f"\n1/2 Recording a baseline: {size} ...")
     baseline = Baseline.from_data(recording.run(analysis=None, backend_run=True))
@@ -69,7 +69,7 @@ def whole_chip(output: Path, seed: int) -> None:
     middle = len(qubits) // 2
     _say(f"\n2/2 Monitoring, with a 10 kHz detuning on qubit {qubits[middle]} after block 2 ...")
     detuning = SparsePauliOp.from_sparse_list([("Z", [middle], epsilon)], len(qubits))
-    monitor = ChangePointMonitor(*arguments, strategy="local", baseline=baseline)
+    monitor = ChangePointMonitor(*arguments, strategy="static", baseline=baseline)
     data = _monitor(monitor, device, h0 + detuning, healthy_blocks=2)
     _save(data.figure(0).figure, output / "chip-monitor.png")
     _save(plot_chip(data), output / "chip-map.png")

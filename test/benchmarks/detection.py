@@ -3,10 +3,25 @@
 import numpy as np
 
 from qiskit_hamcert import plan_monitor
+from qiskit_hamcert.simulation.prediction import draw
 from test.statistics import test_replay as replay
-from test.support import EPSILON, IDLE, fake, pauli
+from test.support import EPSILON, IDLE, Blocks, design_of, fake, pauli
 
 RUNS = 200
+
+
+def blocks_until_a_risen_floor_alarms(panel, rise):
+    """The median over 21 baselines. A run ends at 1,000 blocks."""
+    monitor, rng = replay.monitor_of(panel), np.random.default_rng(4)
+    design, shots = design_of(monitor), monitor.shots
+    risen = [
+        each._replace(
+            mismatches=np.multiply(each.mismatches, rise), forbidden=each.forbidden * rise
+        )
+        for each in panel.healthy
+    ]
+    runs = (Blocks(design, panel.floor(rng)) for _ in range(21))
+    return np.median([run.until_alarm(lambda: draw(risen, shots, rng)).blocks for run in runs])
 
 
 def main():
@@ -20,9 +35,9 @@ def main():
         large, slight = (
             replay.alarms(panel, pauli(letters, qubits, size * EPSILON, 3), RUNS) for size in (2, 1)
         )
-        delays = [state.blocks for state in slight]
+        delays, at_once = [s.blocks for s in slight], sum(s.blocks == 1 for s in large)
         print(
-            f"{letters} on {qubits}: at 2 epsilon, {sum(s.blocks == 1 for s in large)}/{RUNS} alarm in "
+            f"{letters} on {qubits}: at 2 epsilon, {at_once}/{RUNS} alarm in "
             f"block 1, {sum(s.drifted_qubits == qubits for s in large)} named; at epsilon, median "
             f"{np.median(delays):g} and mean {np.mean(delays):.1f} blocks, "
             f"{sum(s.drifted_qubits == qubits for s in slight)} named."
@@ -33,9 +48,11 @@ def main():
     states = replay.alarms(panel, pauli("Z", [0], EPSILON, 3), RUNS, healthy_blocks=20)
     covered = sum(state.earliest_changepoint <= 20 for state in states)
     lag = 20 - np.median([state.earliest_changepoint for state in states])
-    print(
-        f"Changepoint bound at epsilon: early enough in {covered}/{RUNS}, by {lag:g} blocks (median)."
-    )
+    print(f"Changepoint bound at epsilon: early enough in {covered}/{RUNS}, median {lag:g} early.")
+
+    for rise in 1.02, 1.05, 1.1:
+        delay = blocks_until_a_risen_floor_alarms(panel, rise)
+        print(f"A floor {rise:g} times the baseline's alarms in a median of {delay:g} blocks.")
 
     chip = replay.whole_chip()
     for name, each, blocks in ("3 qubits", panel, 500), ("146 qubits", chip, 50):
@@ -58,5 +75,5 @@ def main():
     }
     for name, shots in needed.items():
         print(
-            f"5 kHz on one of 8 qubits, {name}: {shots:.0f} shots, {shots / needed['adaptive']:.2f}x."
+            f"5 kHz on 1 of 8 qubits, {name}: {shots:.0f} shots, {shots / needed['adaptive']:.2f}x."
         )

@@ -199,16 +199,16 @@ def test_a_whole_chips_jobs_obey_the_hardware_rules(strategy, jobs):
 
 
 def test_a_whole_chip_from_end_to_end():
-    # The chip demo's test does the same for "local".
+    # The chip demo's test does the same for "static".
     chip = idle_chip(fake(), zz_rates=5e3)
     qubits, h0 = chip.physical_qubits, chip.hamiltonian
     device = SimulatedDevice.from_backend(fake(), qubits, h0, seed=1)
     arguments = qubits, h0, IDLE, 2 * EPSILON, device
-    recording = HamiltonianCertification(*arguments, strategy="static", seed=1)
+    recording = HamiltonianCertification(*arguments, strategy="local", num_samples=36, seed=1)
     data = recording.run(backend_run=True, analysis=None)
-    monitor = ChangePointMonitor(*arguments, strategy="static", baseline=Baseline.from_data(data))
+    monitor = ChangePointMonitor(*arguments, strategy="local", baseline=Baseline.from_data(data))
     device.hamiltonian = h0 + pauli("Z", [qubits.index(25)], 2 * EPSILON, len(qubits))
-    data = monitor.run(shots=30)
+    data = monitor.run(shots=60)
     assert (value(data, "drifted_qubits"), value(data, "cause")) == ([25], "evolution")
     axes = plot_chip(data).axes[0]
     marked = {each.get_label(): each.get_offsets().tolist() for each in axes.collections}
