@@ -1,6 +1,8 @@
 import pytest
 from matplotlib.image import imread
+from qiskit_ibm_runtime.fake_provider import FakeHanoiV2
 
+from qiskit_hamcert import demo
 from qiskit_hamcert.__main__ import main
 
 
@@ -24,7 +26,9 @@ def test_the_demo_accepts_rejects_and_alarms(tmp_path, monkeypatch, capsys):
     ]
 
 
-def test_the_chip_demo_names_the_detuned_qubit(tmp_path, capsys):
+def test_the_chip_demo_names_the_detuned_qubit(tmp_path, monkeypatch, capsys):
+    # 27 qubits keep it quick. test_baseline.py runs all of FakeFez.
+    monkeypatch.setattr(demo, "FakeFez", FakeHanoiV2)
     main(["chip", "--output", str(tmp_path)])
     printed = capsys.readouterr().out
     detuned = printed.split("detuning on qubit ")[1].split()[0]

@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp
 
 from qiskit_hamcert.statistics.tally import Tally
 
@@ -79,7 +78,7 @@ class Detector(ABC):
 
     def mix(self, scores: np.ndarray) -> np.ndarray:
         """Combine the alternatives of each series."""
-        return logsumexp(scores + self.log_weights, axis=-1)
+        return np.logaddexp.reduce(scores + self.log_weights, axis=-1)
 
     def alarm_thresholds(self, false_alarm_interval: float) -> np.ndarray:
         """Return the threshold of each series' chart.

@@ -59,7 +59,7 @@ def test_a_healthy_device_is_accepted(baseline):
 )
 def test_a_drift_alarms_in_its_first_block(baseline, letters, qubits):
     monitor = ChangePointMonitor(*noisy(seed=3), baseline=baseline)
-    monitor = monitor.after(monitor.run())
+    monitor = monitor.after(monitor.run(backend_run=True))
     assert not monitor.state.alarm
     monitor.backend.hamiltonian = monitor.hamiltonian + pauli(letters, qubits, 2 * EPSILON, 3)
     state = MonitorState.from_data(monitor.run())
@@ -199,7 +199,6 @@ def test_a_whole_chips_jobs_obey_the_hardware_rules(strategy, jobs):
 
 
 def test_a_whole_chip_from_end_to_end():
-    # The chip demo's test does the same for "static".
     chip = idle_chip(fake(), zz_rates=5e3)
     qubits, h0 = chip.physical_qubits, chip.hamiltonian
     device = SimulatedDevice.from_backend(fake(), qubits, h0, seed=1)

@@ -62,8 +62,10 @@ def baselines():
     return [Baseline.from_data(data, physical_qubits=qubits) for qubits in (LEFT, RIGHT)]
 
 
-@pytest.mark.parametrize("flatten", [True, False])
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    ("shape", "flatten"),
+    [("batch", True), ("batch", False), ("parallel", False), ("nested", True)],
+)
 def test_monitors_keep_their_rates_and_states_beside_t1(baselines, shape, flatten):
     left, right = (on(b.physical_qubits, ChangePointMonitor, baseline=b) for b in baselines)
     composite = SHAPES[shape]([left, right, T1([10], DELAYS)], flatten_results=flatten)

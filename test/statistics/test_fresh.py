@@ -15,6 +15,7 @@ from test.support import Blocks, ExactRates, design_of, pauli, two_qubit_paulis
 
 H0, TIME, EPSILON, GROUPS = rydberg_chain(3), 0.1, 2.0, [(0,), (1,), (2,)]
 ARGUMENTS = [0, 1, 2], H0, TIME, EPSILON
+HEALTHY = ExactRates(H0, H0, TIME)
 
 
 def direction(name):
@@ -61,7 +62,7 @@ def test_default_sizes_give_the_right_verdict(name, shots):
         assert_rare(150 - found.count("reject"), 150, 0.01)
     edge = at_the_edge_of_the_null(direction(name), experiment.signal[0] / 6)
     assert_rare(150 - verdicts(experiment, edge, 150, rng).count("accept"), 150, 0.01)
-    assert verdicts(experiment, ExactRates(H0, H0, TIME), 1, rng) == ["accept"]
+    assert verdicts(experiment, HEALTHY, 1, rng) == ["accept"]
 
 
 @pytest.mark.parametrize("count", [30, 120, 400])
@@ -115,10 +116,9 @@ def test_one_shot_a_block_is_the_papers_algorithm():
 
 def step_change(monitor, drifted, change, rng):
     blocks, shots, count = Blocks(design_of(monitor)), monitor.shots, monitor.num_samples
-    healthy = ExactRates(H0, H0, TIME)
     for _ in range(change):
         assert not blocks.step(
-            healthy.draw(fresh_settings(3, GROUPS, count, rng), shots, rng)
+            HEALTHY.draw(fresh_settings(3, GROUPS, count, rng), shots, rng)
         ).alarm
     return blocks.until_alarm(
         lambda: drifted.draw(fresh_settings(3, GROUPS, count, rng), shots, rng)

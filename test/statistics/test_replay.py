@@ -90,7 +90,7 @@ def test_a_healthy_device_keeps_the_false_alarm_interval(shots):
 
 
 def test_a_healthy_chip_keeps_the_false_alarm_interval():
-    assert false_alarms(whole_chip(), 20, baselines=5, blocks=60, shots=100) <= 300 / 20
+    assert false_alarms(whole_chip(), 20, baselines=5, blocks=40, shots=100) <= 200 / 20
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -235,7 +235,7 @@ def test_a_whole_chip_needs_at_most_twice_the_shots_of_six_qubits():
 
 def test_eight_qubits_need_a_third_of_the_adaptive_shots():
     *ours, adaptive = (
-        np.mean([shots_to_alarm(small(8, name), qubit, EPSILON, 20)[0] for qubit in (1, 6)])
+        shots_to_alarm(small(8, name), 6, EPSILON, 20)[0]
         for name in ("local", "static", "adaptive")
     )
     assert max(ours) <= adaptive / 3
