@@ -1,7 +1,6 @@
 """The sampler against one sample at a time in ``qiskit.quantum_info``, and its peak memory."""
 
 import timeit
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -18,6 +17,7 @@ from scipy.linalg import expm
 from qiskit_hamcert import rydberg_chain
 from qiskit_hamcert.protocol.bases import Z_AXIS, basis_bras, dt_axis, unit_or
 from qiskit_hamcert.simulation import sample_rejections
+from test.benchmarks.measure import peak_megabytes
 
 TIME = 0.1
 SAMPLES = 200_000
@@ -74,15 +74,6 @@ def baseline(h0, h):
     return seconds / BASELINE_SAMPLES, np.mean(runs)
 
 
-def peak_megabytes(function):
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[1] / 1e6
-    finally:
-        tracemalloc.stop()
-
-
 def main():
     """Print the speed-ups, then the memory."""
     print(f"Sampler against quantum_info ({BASELINE_SAMPLES} runs), dense drifts, t = {TIME}")
@@ -107,7 +98,3 @@ def main():
         print(f"  n = {h.num_qubits}: {usual:.1f} MB for {count:,} runs, {large:.1f} MB for 10x")
     seconds, _ = timed(partial(run, SAMPLES))
     print(f"n = 14, 0.2 X on one atom: {SAMPLES:,} runs in {seconds:.1f} s")
-
-
-if __name__ == "__main__":
-    main()

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import sys
-import tracemalloc
+from functools import partial
 from time import process_time
 
 import numpy as np
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_hamcert import StepwiseMeasurement, rydberg_chain
+from test.benchmarks.measure import peak_megabytes
 
 SIZES = (10, 20, 30, 50, 70, 100)
 TIME = 0.001
@@ -29,16 +30,6 @@ def _run(h0: SparsePauliOp, seed: int) -> tuple[StepwiseMeasurement, float, floa
         while not measurement.done:
             measurement.record(rng.integers(2))
     return measurement, ready - start, (process_time() - ready) / SHOTS
-
-
-def _peak_megabytes(h0: SparsePauliOp, seed: int) -> float:
-    """Measure allocations in a run of their own, since tracing slows the code."""
-    tracemalloc.start()
-    try:
-        _run(h0, seed)
-        return tracemalloc.get_traced_memory()[1] / 1e6
-    finally:
-        tracemalloc.stop()
 
 
 def _process_megabytes() -> float:
@@ -65,7 +56,7 @@ def main() -> None:
         error = max(measurement.truncation_error for measurement in measurements)
         del measurements
         terms, setup, shot = np.median([counts, setups, shots], axis=1)
-        peak = max(_peak_megabytes(h0, seed) for seed in SEEDS)
+        peak = max(peak_megabytes(partial(_run, h0, seed)) for seed in SEEDS)
         rows.append((terms, setup, shot, peak))
         print(
             f"{size:5} {order:5} {error:7.1e} {terms:6.0f} "
@@ -79,7 +70,3 @@ def main() -> None:
             f"Growth exponents, {SIZES[first]} to {SIZES[-1]} atoms: terms {terms:.2f}, "
             f"set-up {setup:.2f}, shot {shot:.2f}, peak memory {peak:.2f}"
         )
-
-
-if __name__ == "__main__":
-    main()
