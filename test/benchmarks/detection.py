@@ -67,13 +67,15 @@ def main():
         f"10 kHz on qubit {median}, local: {large:.0f} shots on the chip (named in {named:.0%}), "
         f"{small:.0f} on six qubits: {large / small:.2f}x."
     )
-    needed = {
-        name: np.mean(
-            [replay.shots_to_alarm(replay.small(8, name), q, EPSILON, 25)[0] for q in range(8)]
-        )
-        for name in ("adaptive", "local", "static")
-    }
-    for name, shots in needed.items():
+    print("5 kHz on one of 8 qubits, as the mean over the qubits:")
+    adaptive = None
+    for name, each in [
+        *((name, replay.small(8, name)) for name in ("adaptive", "local", "static")),
+        *((name, replay.with_adaptives_baseline(name)) for name in ("local", "static")),
+    ]:
+        shots = np.mean([replay.shots_to_alarm(each, q, EPSILON, 25)[0] for q in range(8)])
+        adaptive = adaptive or shots
         print(
-            f"5 kHz on 1 of 8 qubits, {name}: {shots:.0f} shots, {shots / needed['adaptive']:.2f}x."
+            f"  {name}, after a baseline of {each.shots * len(each.healthy):,}: "
+            f"{shots:.0f} shots, {shots / adaptive:.2f}x."
         )

@@ -1,5 +1,6 @@
 """Error rates on FakeFez's noise. Every run draws a baseline of its own."""
 
+import copy
 import itertools
 from functools import cache
 
@@ -233,9 +234,17 @@ def test_a_whole_chip_needs_at_most_twice_the_shots_of_six_qubits():
     assert large <= 2 * shots_to_alarm(six, 2, 2 * EPSILON, 20)[0]
 
 
-def test_eight_qubits_need_a_third_of_the_adaptive_shots():
+def with_adaptives_baseline(strategy):
+    """Eight qubits, with as many shots in the baseline as "adaptive" takes by default."""
+    panel, adaptive = copy.copy(small(8, strategy)), small(8, "adaptive")
+    panel.shots = adaptive.shots * len(adaptive.healthy) // len(panel.healthy)
+    return panel
+
+
+def test_eight_qubits_need_a_third_of_the_adaptive_shots_after_equal_baselines():
+    # Qubit 0 is the slowest, and weighs most in the benchmark's mean over all eight.
     *ours, adaptive = (
-        shots_to_alarm(small(8, name), 6, EPSILON, 20)[0]
+        shots_to_alarm(with_adaptives_baseline(name), 0, EPSILON, 30)[0]
         for name in ("local", "static", "adaptive")
     )
     assert max(ours) <= adaptive / 3
