@@ -82,7 +82,9 @@ def has_noise_model(backend: BackendV2) -> bool:
 def check_on_backend(qubits: Sequence[int], backend: BackendV2) -> None:
     """Refuse something that is not a backend, or that lacks one of the qubits."""
     if not isinstance(backend, BackendV2):
-        raise TypeError(f"backend must be a Qiskit BackendV2, got {backend!r}.")
+        raise TypeError(
+            f"backend must be a Qiskit BackendV2, got {backend!r}. Check the arguments' order."
+        )
     size = backend.target.num_qubits
     if size is not None and max(qubits, default=0) >= size:
         raise ValueError(

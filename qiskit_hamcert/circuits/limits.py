@@ -14,6 +14,8 @@ from qiskit.circuit.classical import expr
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
+from qiskit_hamcert import _checks
+from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.circuits.evolution import delay_grid
 
 #: In one-bit broadcasts, for a whole job.
@@ -75,6 +77,12 @@ def hardware_violations(
     Returns:
         One sentence for each distinct fault; empty if there is none.
     """
+    if not isinstance(circuits, Sequence) or not all(
+        isinstance(each, QuantumCircuit) for each in circuits
+    ):
+        raise TypeError("circuits must be a list of QuantumCircuit, even if there is only one.")
+    check_on_backend((), backend)
+    shots = _checks.integer("shots", shots)
     faults = [
         f"Circuit {index} {fault}."
         for index, circuit in enumerate(circuits)

@@ -34,9 +34,8 @@ from qiskit_hamcert.protocol.settings import EVOLUTION
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
 from qiskit_hamcert.statistics.budgets import certification_detector, monitor_detector
 from qiskit_hamcert.statistics.detector import Detector
-from qiskit_hamcert.statistics.diagnosis import Diagnosis
 from qiskit_hamcert.statistics.tally import REFERENCE_CELL
-from qiskit_hamcert.statistics.verdict import decide
+from qiskit_hamcert.statistics.verdict import Verdict, decide
 from qiskit_hamcert.storage import reading, stamped
 from qiskit_hamcert.visualization.results import (
     QubitRates,
@@ -181,7 +180,7 @@ class CertificationAnalysis(_RecordAnalysis):
         needs_baseline = design.forecast is not None
         if record.shortfall or needs_baseline:
             reason = "incomplete_data" if record.shortfall else "no_baseline"
-            verdict = verdict._replace(value="inconclusive", reason=reason, diagnosis=Diagnosis())
+            verdict = Verdict("inconclusive", reason, math.nan, math.nan, verdict.threshold)
         quality = {"accept": "good", "reject": "bad"}.get(verdict.value, "unknown")
         message = _EXPLANATIONS[verdict.reason].format(
             epsilon=design.epsilon,

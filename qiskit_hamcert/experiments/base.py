@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -16,10 +17,16 @@ from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, Experimen
 from qiskit_ibm_runtime import SamplerV2, Session
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS, check_sampler
 from qiskit_hamcert.experiments import sizing
 from qiskit_hamcert.experiments.baseline import Baseline
-from qiskit_hamcert.experiments.jobs import Budgeted, fit_enclosing_composites, job_limit
+from qiskit_hamcert.experiments.jobs import (
+    Budgeted,
+    fit_enclosing_composites,
+    job_limit,
+    warn_if_a_batch_counts_jobs,
+)
 from qiskit_hamcert.experiments.program import Program, Question
 from qiskit_hamcert.experiments.record import DESIGN_KEY, Design
 from qiskit_hamcert.protocol.settings import EVOLUTION, Setting, fresh_settings
@@ -121,7 +128,8 @@ class DriftExperiment(Budgeted):
 
     def circuits(self) -> list[QuantumCircuit]:
         """Return the circuits on qubits 0 to n-1."""
-        return self._program.logical_circuits(self._settings())
+        warn_if_a_batch_counts_jobs()
+        return list(map(appendable, self._program.logical_circuits(self._settings())))
 
     def native_circuits(self) -> list[QuantumCircuit]:
         """Return the circuits as they are submitted: on physical qubits, in native gates."""
@@ -181,6 +189,8 @@ class DriftExperiment(Budgeted):
             super()._set_backend(backend)
 
     def _finalize(self) -> None:
+        for name in vars(self.run_options).keys() & inspect.signature(type(self)).parameters:
+            raise TypeError(f"{name} is not a run option. Pass it to {self.experiment_type}(...).")
         if self.run_options.get("meas_level", 2) != 2:
             raise ValueError("meas_level must be 2: the analysis counts classified bits.")
         if self.run_options.get("init_qubits") is False:
@@ -191,6 +201,9 @@ class DriftExperiment(Budgeted):
                 "native, and the evolution is translated but never optimised.",
                 stacklevel=2,
             )
+        if self.run_options.get("shots") is None:
+            affordable = sizing.MAX_DERIVED_TOTAL // len(self._settings())
+            sizing.within_reason(self._program, "shots", self.shots, affordable)
         fit_enclosing_composites(self, self.shots)
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:

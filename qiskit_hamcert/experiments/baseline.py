@@ -14,7 +14,7 @@ from qiskit_experiments.framework import ExperimentData
 from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.calibration import SIMULATED_PREFIX
+from qiskit_hamcert.calibration import SIMULATED_PREFIX, check_on_backend
 from qiskit_hamcert.experiments import sizing
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.program import Program, Question
@@ -89,6 +89,7 @@ class Baseline(StoredFile):
         Args:
             margin: A predicted rate f is taken to lie within ``margin * (f + 0.005)`` of the truth.
         """
+        check_on_backend((), backend)
         margin = _checks.between("margin", margin, 0, 1)
         count = None if num_samples is None else _checks.integer("num_samples", num_samples)
         question = Question(

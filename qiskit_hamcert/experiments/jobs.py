@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import inspect
+import traceback
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
-from qiskit_experiments.framework import BaseExperiment, ParallelExperiment
+from qiskit_experiments.framework import BaseExperiment, BatchExperiment, ParallelExperiment
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
 
 from qiskit_hamcert.circuits.limits import (
@@ -74,17 +76,37 @@ def fit_enclosing_composites(experiment: Budgeted, own_shots: int) -> None:
         options.update_options(max_circuits=limit)
 
 
+def warn_if_a_batch_counts_jobs() -> None:
+    """From within ``circuits``, correct a stock ``job_info``, which leaves out the budgets."""
+    for frame in _frames():
+        if frame.f_code is BaseExperiment.job_info.__code__:
+            batch, reported = frame.f_locals["self"], frame.f_locals.get("max_circuits")
+            if not isinstance(batch, BatchExperiment):
+                return
+            shots = batch.run_options.get("shots") or SAMPLER_DEFAULT_SHOTS
+            limit = job_limit(batch, shots, reported)
+            if limit != reported:
+                warnings.warn(
+                    f"BatchExperiment.job_info leaves out the job budgets: a job will hold at most "
+                    f"{limit} circuits. To count with that, call "
+                    f"set_experiment_options(max_circuits={limit}) on the batch.",
+                    stacklevel=2,
+                )
+
+
 def _callers() -> tuple[list[CompositeExperiment], Any]:
     """Return the composites being finalised, innermost first, and the Sampler of their run."""
     composites = []
-    frame = inspect.currentframe()
-    while frame is not None:
+    for frame in _frames():
         if frame.f_code is CompositeExperiment._finalize.__code__:
             composites.append(frame.f_locals["self"])
         elif frame.f_code is BaseExperiment.run.__code__:
             return composites, frame.f_locals.get("sampler")
-        frame = frame.f_back
     return composites, None
+
+
+def _frames() -> Iterator[FrameType]:
+    return (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
 
 
 def _dearest(experiment: BaseExperiment) -> float:

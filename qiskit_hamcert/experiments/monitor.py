@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,6 +39,7 @@ class ChangePointMonitor(DriftExperiment):
     """
 
     _kind = MONITOR
+    _has_run = False
 
     def __init__(
         self,
@@ -71,6 +73,24 @@ class ChangePointMonitor(DriftExperiment):
         """The state that the next block starts from."""
         return self._state
 
+    def run(self, *args: Any, **kwargs: Any) -> ExperimentData:
+        """Run one block. The arguments are those of :meth:`HamiltonianCertification.run`."""
+        if self._has_run:
+            warnings.warn(
+                "This monitor has run before, and starts from the same state again. Unless you are "
+                "repeating a failed block, write monitor = monitor.after(data) between runs.",
+                stacklevel=2,
+            )
+        data = super().run(*args, **kwargs)
+        self._has_run = True
+        return data
+
+    def copy(self) -> ChangePointMonitor:
+        """Return a copy that has not run yet."""
+        twin: ChangePointMonitor = super().copy()
+        twin._has_run = False
+        return twin
+
     def after(self, data: ExperimentData) -> ChangePointMonitor:
         """Return the monitor for the block after the one in ``data``. This one is unchanged.
 
@@ -93,7 +113,13 @@ class ChangePointMonitor(DriftExperiment):
                     "Run it once in a composite, or pass one of data.child_data()."
                 )
         # If none is ours, the first one's state gives the error that says how it differs.
-        monitor = self._with_state(MonitorState._after(whole((own or records)[0])))
+        state = MonitorState._after(whole((own or records)[0]))
+        monitor = self._with_state(state)
+        if state.blocks < self._block_number():
+            raise ValueError(
+                f"data must be this monitor's latest run, but it is block {state.blocks}, and "
+                f"{self._block_number()} have been counted. Going back would lose the later ones."
+            )
         if monitor.backend is None and isinstance(data.backend, BackendV2):
             monitor._set_backend(data.backend)
         return monitor
@@ -150,7 +176,7 @@ class ChangePointMonitor(DriftExperiment):
             raise ValueError(
                 f"baseline is needed: {self.backend.name} reports noise, so a healthy device would "
                 "alarm at once. While it is good, run a HamiltonianCertification with the same "
-                "arguments, and pass baseline=Baseline.from_data(data)."
+                "arguments, and give the monitor's constructor baseline=Baseline.from_data(data)."
             )
         super()._finalize()
 

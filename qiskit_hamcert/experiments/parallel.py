@@ -8,8 +8,9 @@ from qiskit.circuit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ParallelExperiment
 
+from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import SAMPLER_DEFAULT_SHOTS
-from qiskit_hamcert.experiments.jobs import job_limit
+from qiskit_hamcert.experiments.jobs import job_limit, warn_if_a_batch_counts_jobs
 
 
 class DynamicParallelExperiment(ParallelExperiment):
@@ -21,6 +22,11 @@ class DynamicParallelExperiment(ParallelExperiment):
     """
 
     keeps_conditions = True
+
+    def circuits(self) -> list[QuantumCircuit]:
+        """Return the circuits on qubits 0 to n-1."""
+        warn_if_a_batch_counts_jobs()
+        return list(map(appendable, super().circuits()))
 
     def _max_circuits(self, backend: BackendV2 | None = None) -> int:
         shots = self.run_options.get("shots") or SAMPLER_DEFAULT_SHOTS

@@ -96,10 +96,9 @@ class Program:
         self.calibration: Calibration | None = None
         target = None
         if backend is not None:
-            check_on_backend(question.qubits, backend)
+            check_backend(question, backend)
             target = backend.target
             self.calibration = Calibration(target)
-            _check_instructions(question, backend.name, self.calibration)
         time = (
             question.time if question.evolution is not None else rounded_time(question.time, target)
         )
@@ -216,8 +215,10 @@ class _Compiled:
         return max(map(broadcasts, self.circuits))
 
 
-def _check_instructions(question: Question, name: str, calibration: Calibration) -> None:
-    target = calibration.target
+def check_backend(question: Question, backend: BackendV2) -> None:
+    """Refuse a backend that lacks the question's qubits, or an instruction that it needs."""
+    check_on_backend(question.qubits, backend)
+    name, target = backend.name, backend.target
     if question.strategy.dynamic and "if_else" not in target:
         raise ValueError(
             f"backend {name} has no 'if_else', which strategy={question.strategy.name!r} needs. "

@@ -23,6 +23,7 @@ from qiskit_hamcert.statistics.tally import Floor, Outcome
 #: Derived sizes stop here. Beyond it, a mistake of units is likelier than a real wish.
 MAX_DERIVED_SHOTS = 100_000
 MAX_DERIVED_SETTINGS = 200_000
+MAX_DERIVED_TOTAL = 100_000_000
 # At a drift of epsilon, this many default blocks hold a threshold's worth of evidence. The alarm
 # comes about a block later, for it waits for a block's end.
 _BLOCKS_OF_EVIDENCE = 2.0
@@ -97,7 +98,7 @@ def within_reason(program: Program, name: str, derived: int, limit: int) -> int:
         angle = program.signal.angle
         raise ValueError(
             f"epsilon cannot be resolved with {name} of at most {limit:,}: it would take "
-            f"{derived:,}. time * epsilon is {angle:.2g}, and 0.1 to 0.5 is economical. Check that "
+            f"{derived:,}. time * epsilon is {angle:.2g}, and 0.1 to 0.6 is economical. Check that "
             f"epsilon is in rad/s and time in seconds, bring them into that range, or set {name}."
         )
     return derived

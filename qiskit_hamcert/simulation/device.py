@@ -70,6 +70,7 @@ class SimulatedDevice(AerSimulator):
             hamiltonian: The true Hamiltonian, in rad/s.
             seed: Fixes the sequence of results.
         """
+        check_on_backend((), backend)
         qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
         check_on_backend(qubits, backend)
         device = cls.__new__(cls)

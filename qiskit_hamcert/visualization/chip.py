@@ -20,6 +20,8 @@ def plot_chip(data: ExperimentData, backend: BackendV2 | None = None) -> Figure:
         data: An analysed certification or monitor block, or a composite of them.
         backend: The chip, if ``data`` does not hold its backend.
     """
+    if not isinstance(data, ExperimentData):
+        raise TypeError(f"data must be the ExperimentData that run() returned, got {data!r}.")
     backend = backend or data.backend
     check_on_backend((), backend)
     rates, drifted = _findings(data.block_for_results())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import FixedLocator, MaxNLocator
 from uncertainties import UFloat
 
 from qiskit_hamcert.statistics.verdict import Verdict
@@ -45,10 +45,8 @@ def certification_figure(verdict: Verdict, message: str, rates: QubitRates) -> F
     axes.axhline(
         verdict.threshold, color="black", ls="--", label=f"threshold {verdict.threshold:.1f}"
     )
-    _evidence_scale(axes, verdict.threshold)
-    axes.set(
-        ylabel="Evidence (nats)", ylim=(min(*values, -1) * 3, max(*values, verdict.threshold) * 3)
-    )
+    _evidence_scale(axes, "Evidence", verdict.threshold)
+    axes.set_ylim(min(*values, -1) * 3, max(*values, verdict.threshold) * 3)
     axes.legend(frameon=False)
     return figure
 
@@ -90,15 +88,18 @@ def monitor_figure(
 
 def cusum_axes(axes: Axes, threshold: float, highest: float) -> None:
     """Label and scale a chart of CUSUM against blocks."""
-    _evidence_scale(axes, threshold)
-    axes.set(xlabel="Block", ylabel="CUSUM (nats)", ylim=(-0.3, 6 * max(threshold, highest)))
+    _evidence_scale(axes, "CUSUM", threshold)
+    axes.set(xlabel="Block", ylim=(-0.3, 6 * max(threshold, highest)))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def _evidence_scale(axes: Axes, threshold: float) -> None:
+def _evidence_scale(axes: Axes, name: str, threshold: float) -> None:
     # Linear up to the threshold, so that a large drift does not flatten it against the axis.
     axes.set_yscale("symlog", linthresh=max(10.0, threshold), linscale=1.5)
-    axes.yaxis.set_major_formatter(ScalarFormatter())
+    ticks = np.array([5, 10, 30, 100, 300, *10 ** np.arange(3, 9)])
+    axes.yaxis.set_major_locator(FixedLocator([*-ticks[::-1], 0, *ticks]))
+    axes.yaxis.set_major_formatter("{x:,.0f}")
+    axes.set_ylabel(f"{name} (nats; log scale beyond {max(10.0, threshold):.0f})")
 
 
 def _two_panels(headline: str, message: str, colour: str, rates: QubitRates) -> tuple[Figure, Axes]:

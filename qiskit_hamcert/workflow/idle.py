@@ -41,7 +41,7 @@ def idle_hamiltonian_from_data(
     """
     qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
     found: dict[tuple[int, ...], float] = {}
-    for run in list(data) if isinstance(data, Iterable) else [data]:
+    for run in list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]:
         if not isinstance(run, ExperimentData):
             raise TypeError(f"data must be ExperimentData, or a list of it, got {run!r}.")
         raise_job_error(run.block_for_results())
@@ -123,7 +123,10 @@ def idle_chip(
     """
     check_on_backend((), backend)
     min_t2 = _checks.real("min_t2", min_t2)
-    max_readout_error = _checks.real("max_readout_error", max_readout_error)
+    if not 0 <= _checks.real("max_readout_error", max_readout_error) <= 1:
+        raise ValueError(
+            f"max_readout_error must be a probability, got {max_readout_error!r}. Write 5% as 0.05."
+        )
     calibration, everyone = Calibration(backend.target), range(backend.num_qubits)
     excluded = {
         qubit: reason

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,10 +10,11 @@ import numpy as np
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS, circuits_per_job
 from qiskit_hamcert.experiments import sizing
 from qiskit_hamcert.experiments.analysis import check_interval
-from qiskit_hamcert.experiments.program import Program, Question
+from qiskit_hamcert.experiments.program import Program, Question, check_backend
 from qiskit_hamcert.hamiltonians import HamiltonianLike, Term
 from qiskit_hamcert.protocol.settings import EVOLUTION, fresh_settings
 from qiskit_hamcert.simulation.prediction import draw
@@ -107,25 +107,36 @@ def plan_monitor(
         baseline_shots: Keep these shots a circuit for the baseline.
         seed: Fixes the panel and the simulation. The experiments' ``seed`` gives the same panel.
     """
+    check_on_backend((), backend)
     epsilon, interval = _checks.above("epsilon", epsilon), check_interval(false_alarm_interval)
     seed = _checks.concrete_seed(seed)
     for name, given in ("shots", shots), ("baseline_shots", baseline_shots):
         if given is not None:
             _checks.integer(name, given)
 
-    def candidate(seconds: float) -> _Candidate:
+    times = [float(f"{angle / epsilon:.2g}") for angle in _ANGLES] if time is None else [time]
+    best, refusal = None, None
+    for seconds in times:
         question = Question(physical_qubits, hamiltonian, seconds, epsilon, None, strategy, drifts)
-        return _Candidate(Program(question, backend), interval, shots, baseline_shots, seed)
-
-    best = None
-    for angle in _ANGLES if time is None else ():
-        # A long time may leave no guarantee. If none works, the last one's error is raised below.
-        with contextlib.suppress(ValueError):
-            trial = candidate(float(f"{angle / epsilon:.2g}"))
-            if best is not None and trial.cost > best.cost:
-                break
-            best = trial
-    return (best or candidate(_ANGLES[-1] / epsilon if time is None else time)).plan()
+        check_backend(question, backend)
+        try:
+            trial = _Candidate(Program(question, backend), interval, shots, baseline_shots, seed)
+        except ValueError as error:
+            # A long time may leave no guarantee, where a shorter one does.
+            if time is not None:
+                raise
+            refusal = error
+            continue
+        if best is not None and trial.cost > best.cost:
+            break
+        best = trial
+    if best is None:
+        raise ValueError(
+            f"epsilon={epsilon:g} cannot be resolved at any idle time. It is in rad/s, and stands "
+            f"for a detuning of {epsilon / math.pi:.3g} Hz: use a larger one, or better qubits. "
+            "The error above is that of the shortest time tried."
+        ) from refusal
+    return best.plan()
 
 
 class _Candidate:

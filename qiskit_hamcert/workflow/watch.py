@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import JobTimeoutError
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
 from qiskit.quantum_info import SparsePauliOp
-from qiskit_experiments.framework import ExperimentData
+from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks
@@ -40,7 +41,8 @@ class BlockReport:
         block: Its number, from 1 over the whole watch.
         state: The monitor's state after it.
         alarm: What it found, or ``None``.
-        data: Its run, with the analysis results.
+        data: Its run, with the analysis results. To save time it has no figure;
+            ``ChangePointAnalysis().run(data)`` draws one.
     """
 
     block: int
@@ -63,7 +65,8 @@ class Watch:
             After a restart, those that the history lists by name are skipped.
         checkpoint: A file to save to after every step, and to resume from if it exists.
         recalibrate: Called with each :class:`Alarm`. It may return a new Hamiltonian, a new
-            :class:`Baseline`, the pair of them, or ``None``. Without it, an alarm ends the watch.
+            :class:`Baseline`, ``(hamiltonian, baseline)``, or ``None``. Without it, an alarm ends
+            the watch.
         max_blocks: Stop at this many blocks in all. Otherwise the watch ends with the jobs, and
             without jobs it goes on until you stop it.
         session: A runtime ``Session`` or ``Batch`` to run the blocks in.
@@ -87,9 +90,11 @@ class Watch:
     ) -> None:
         if not isinstance(monitor, ChangePointMonitor):
             raise TypeError(f"monitor must be a ChangePointMonitor, got {monitor!r}.")
-        if recalibrate is not None and not callable(recalibrate):
-            raise TypeError(f"recalibrate must be a function of the alarm, got {recalibrate!r}.")
-        if jobs is not None and not isinstance(jobs, Iterable):
+        if recalibrate is not None and not _takes(recalibrate, 1):
+            raise TypeError(
+                f"recalibrate must be a function of one argument, the alarm; got {recalibrate!r}."
+            )
+        if isinstance(jobs, str) or not (jobs is None or isinstance(jobs, Iterable)):
             raise TypeError(f"jobs must be a dict or an iterable of functions, got {jobs!r}.")
         self._has_jobs = jobs is not None
         self._jobs = _named(jobs.items() if isinstance(jobs, Mapping) else jobs or ())
@@ -163,7 +168,7 @@ class Watch:
 
     def _run_block(self) -> BlockReport:
         started = _now()
-        data = self._monitor.run(**self._where)
+        data = self._monitor.copy().run(**self._where)
         data.block_for_results(self._timeout)
         if data.job_status() not in JOB_FINAL_STATES:
             data.cancel()
@@ -186,6 +191,8 @@ class Watch:
                 self._next_job = job
         (name, function), started = self._next_job, _now()
         handle = function()
+        if isinstance(handle, BaseExperiment):
+            raise TypeError(f"Job {name} returned an experiment that has not run. Add .run().")
         if isinstance(handle, ExperimentData):
             raise_job_error(handle.block_for_results())
         elif callable(getattr(handle, "result", None)):
@@ -202,7 +209,14 @@ class Watch:
         if not is_pair:
             answer = (None, answer) if isinstance(answer, Baseline) else (answer, None)
         hamiltonian, baseline = answer
-        monitor = self._monitor._restarted(hamiltonian, baseline, self._history.blocks)
+        try:
+            monitor = self._monitor._restarted(hamiltonian, baseline, self._history.blocks)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "recalibrate must return None, a Hamiltonian, a Baseline, or (hamiltonian, "
+                "baseline), and with a baseline a new Hamiltonian needs the pair. The alarm stays "
+                f"open. What it returned was refused: {error}"
+            ) from error
         changes: Row = {"first": digest(self._given._subject.to_dict())}
         if hamiltonian is not None:
             changes["hamiltonian"] = terms_of(monitor.hamiltonian)
@@ -264,12 +278,23 @@ class Watch:
 def _named(jobs: Iterable[Any]) -> Iterator[tuple[str, UserJob]]:
     for index, job in enumerate(jobs):
         name, function = job if isinstance(job, tuple) and len(job) == 2 else (f"job-{index}", job)
-        if not callable(function):
+        if not _takes(function, 0):
             raise TypeError(
-                f"jobs must hold functions that start a job, such as lambda: experiment.run(); "
-                f"{name} is {function!r}."
+                "jobs must hold functions that start a job and take no argument, such as "
+                f"lambda: experiment.run(); {name} is {function!r}."
             )
         yield str(name), function
+
+
+def _takes(function: Any, count: int) -> bool:
+    """Tell whether something can be called with this many arguments."""
+    try:
+        # Some built-in functions have no signature to read.
+        with contextlib.suppress(ValueError):
+            inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
 
 
 def _row(kind: str, started: str, **fields: Any) -> Row:

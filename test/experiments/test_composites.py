@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
@@ -131,6 +133,25 @@ def test_composite_jobs_fit_the_budgets(shape):
         assert [
             fault for fault in hardware_violations(circuits, fake(), 5) if "JSON" not in fault
         ] == []
+
+
+@pytest.mark.parametrize("shape", ["batch", "nested"])
+def test_a_batch_shows_its_circuits_and_corrects_its_job_count(shape):
+    parts = [on(LEFT, num_samples=18), on(RIGHT, num_samples=18), T1([10], DELAYS)]
+    parts[0].set_experiment_options(max_broadcasts=5)
+    batch = SHAPES[shape](parts, backend=device())
+    batch.set_run_options(shots=5)
+    shown, own = batch.circuits(), batch.component_experiment(0).circuits()
+    index = next(i for i, circuit in enumerate(own) if circuit.has_control_flow_op())
+    moved = shown[index].copy_empty_like().compose(own[index], range(own[index].num_qubits))
+    assert shown[index].decompose() == moved
+
+    with pytest.warns(UserWarning, match="leaves out the job budgets") as caught:
+        batch.job_info()
+    limit = int(re.search(r"max_circuits=(\d+)", str(caught[0].message))[1])
+    jobs = batch.run(backend_run=True, analysis=None).block_for_results().jobs()
+    batch.set_experiment_options(max_circuits=limit)
+    assert batch.job_info()["Total number of jobs"] == len(jobs) > 1
 
 
 def test_the_stock_parallel_takes_static_and_refuses_dynamic_circuits():

@@ -90,7 +90,7 @@ def test_a_failed_job_gives_its_real_error(block, monkeypatch, backend_run):
 
     monkeypatch.setattr(device_module, "sample", overheat)
     with pytest.raises(JobError, match="the fridge is warm"):
-        block[0].after(block[0].run(backend_run=backend_run))
+        block[0].after(block[0].copy().run(backend_run=backend_run))
 
 
 @pytest.mark.parametrize(
