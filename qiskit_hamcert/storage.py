@@ -81,8 +81,12 @@ def read_text(path: PathLike) -> str:
 
 def parse(text: str, source: object) -> Any:
     """Parse JSON, and say whether a failure looks like truncation."""
+
+    def refuse(constant: str) -> None:
+        raise FormatError(f"{source} is damaged: it holds {constant} in place of a number.")
+
     try:
-        return json.loads(text)
+        return json.loads(text, parse_constant=refuse)
     except json.JSONDecodeError as error:
         is_cut = text.lstrip()[:1] in ("{", "")
         cause = "is truncated or damaged" if is_cut else "is not JSON, so not from qiskit-hamcert"

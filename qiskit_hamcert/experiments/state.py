@@ -205,7 +205,13 @@ class MonitorState(StoredFile):
         ):
             raise ValueError("its charts are not those of any monitor")
         fields = body["reading"]
-        reading = Reading(**{**fields, "drifted_qubits": tuple(fields["drifted_qubits"])})
+        cusum, threshold = (_checks.real(name, fields[name]) for name in ("cusum", "threshold"))
+        likeliest, earliest = (
+            _checks.integer(name, fields[name], minimum=0) if cusum >= threshold else None
+            for name in ("changepoint", "earliest_changepoint")
+        )
+        drifted = tuple(_checks.integer("Each qubit", q, 0) for q in fields["drifted_qubits"])
+        reading = Reading(cusum, threshold, likeliest, earliest, drifted, fields["cause"])
         return cls(subject, charts, reading, [list(map(float, row)) for row in body["trace"]])
 
 

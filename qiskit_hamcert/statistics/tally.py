@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
             and forbidden >= 0
             and all(0 <= count <= shots - forbidden + 1e-9 for count in mismatches)
         ):
-            raise ValueError(f"the counts of setting {setting.preparation!r} are impossible")
+            raise ValueError(f"setting {setting.preparation!r} has an impossible kind or count")
         return cls(setting, shots, mismatches, forbidden)
 
 
@@ -92,8 +92,9 @@ class Floor(NamedTuple):
         margin, slopes = value["margin"], value["slopes"]
         if margin is not None:
             _checks.between("margin", margin, 0, 1)
-        if any(len(row) != num_qubits for each in (slopes or {}).values() for row in each.values()):
-            raise ValueError("it does not have one slope for each qubit")
+        for row in (row for each in (slopes or {}).values() for row in each.values()):
+            if len([_checks.real("Each slope", slope) for slope in row]) != num_qubits:
+                raise ValueError("it does not have one slope for each qubit")
         outcomes = [Outcome.from_dict(each, num_qubits) for each in value["outcomes"]]
         return cls(outcomes, margin, slopes)
 

@@ -120,6 +120,29 @@ def test_a_file_saved_again_by_an_editor_loads_the_same(kind, name, encoding, tm
     assert kind.load(str(tmp_path / name)) == original
 
 
+def places_of_numbers(node):
+    """Yield the container and key of one number in every field."""
+    for key in node if isinstance(node, dict) else range(min(len(node), 1)):
+        if isinstance(node[key], (dict, list)):
+            yield from places_of_numbers(node[key])
+        elif isinstance(node[key], (int, float)):
+            yield node, key
+
+
+@KINDS
+@pytest.mark.parametrize("damage", [float("nan"), float("inf"), None, "n/a"])
+def test_no_damaged_number_is_read(kind, name, damage, tmp_path):
+    document = json.loads((VERSION_1 / name).read_text())
+    places = list(places_of_numbers(document))
+    assert len(places) > 10
+    for node, key in places:
+        number, node[key] = node[key], damage
+        (tmp_path / name).write_text(json.dumps(document))
+        with pytest.raises(FormatError, match="damaged"):
+            kind.load(tmp_path / name)
+        node[key] = number
+
+
 @KINDS
 @pytest.mark.parametrize(
     ("spoil", "message"),
