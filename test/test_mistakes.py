@@ -26,6 +26,7 @@ def certification(time=1e-5):
 MISTAKES = {
     "baseline is not a run option": lambda: certification().run(baseline="b.json"),
     "epsilon cannot be resolved with shots": lambda: certification(20e-9).run(),
+    "its simulator cannot run it": lambda: certification().run(fake("Pittsburgh")),
     "epsilon=5 .* detuning of 1.59 Hz": lambda: hc.plan_monitor(fake(), [0], H0, 5),
     "epsilon=100 cannot be resolved": lambda: hc.plan_monitor(fake(), [0, 1], {"ZZ": 1e4}, 100),
     "backend must be .* order": lambda: hc.plan_monitor([0], H0, 4e4, fake()),

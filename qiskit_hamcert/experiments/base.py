@@ -13,10 +13,13 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2, Job, Options
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
 from qiskit_ibm_runtime import SamplerV2, Session
+from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS, check_sampler
 from qiskit_hamcert.experiments import sizing
@@ -195,6 +198,11 @@ class DriftExperiment(Budgeted):
             raise ValueError("meas_level must be 2: the analysis counts classified bits.")
         if self.run_options.get("init_qubits") is False:
             raise ValueError("init_qubits must be True: every shot starts in 0.")
+        if self._program.has_mid_circuit_measure and _is_plain_simulator(self.backend):
+            raise ValueError(
+                f"backend {self.backend.name} offers 'measure_2', but its simulator cannot run it. "
+                "Use qiskit_hamcert.simulation.SimulatedDevice.from_backend(backend, ...)."
+            )
         if vars(self.transpile_options) != vars(self._default_transpile_options()):
             warnings.warn(
                 f"{self.experiment_type} ignores transpile options. Its circuits are built "
@@ -312,3 +320,8 @@ class DriftExperiment(Budgeted):
             experiment = cls.from_config(body["config"])
             experiment.analysis = body["analysis"]
             return experiment
+
+
+def _is_plain_simulator(backend: BackendV2) -> bool:
+    is_simulator = isinstance(backend, (AerSimulator, FakeBackendV2))
+    return is_simulator and not backend.name.startswith(SIMULATED_PREFIX)
