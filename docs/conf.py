@@ -3,6 +3,8 @@
 import doctest
 from pathlib import Path
 
+from docutils import nodes
+
 from qiskit_hamcert import __version__
 
 project = "qiskit-hamcert"
@@ -40,3 +42,14 @@ doctest_global_cleanup = """
 os.chdir(_home)
 _scratch.cleanup()
 """
+
+
+def name_the_untagged_release(_app, doctree):
+    # reno calls it 0.0.0 until the repository has a tag.
+    for title in doctree.findall(nodes.title):
+        if title.astext() == "0.0.0":
+            title[:] = [nodes.Text(release)]
+
+
+def setup(app):
+    app.connect("doctree-read", name_the_untagged_release)

@@ -101,7 +101,7 @@ class DriftExperiment(Budgeted):
 
     @property
     def shots(self) -> int:
-        """The shots of each circuit: the run option, or else a derived number."""
+        """The shots of each circuit, from the run option or else derived."""
         given = self.run_options.get("shots")
         if given is not None:
             return _checks.integer("shots", given)
@@ -110,7 +110,7 @@ class DriftExperiment(Budgeted):
 
     @property
     def signal(self) -> dict[int, float]:
-        """For each physical qubit, ξ: the least rise in rate that a drift of epsilon gives.
+        """For each physical qubit, the least rise ξ in rate that a drift of epsilon gives.
 
         With ``strategy="adaptive"`` it holds for the sum over all targets. Noise shrinks it.
         """
