@@ -123,7 +123,7 @@ class StepwiseMeasurement:
 
     @property
     def preparation(self) -> str:
-        """The state to prepare, as a label for ``Statevector.from_label``: qubit 0 is last."""
+        """The state to prepare, as a label for ``Statevector.from_label``, with qubit 0 last."""
         return self._preparation
 
     @property
