@@ -122,7 +122,8 @@ def _on_lattice(walk: Walk, ups: int, downs: int, levels: int) -> float:
     bands[0], bands[downs], bands[-1] = -walk.fall, 1, -walk.rise
     start = np.zeros(levels - 1)
     start[ups - 1] = 1
-    visits = linalg.solve_banded((ups, downs), bands, start)
+    # SciPy 1.14 reads the wrong band when there is one unknown, and that one is visited once.
+    visits = start if levels == 2 else linalg.solve_banded((ups, downs), bands, start)
     return _page(walk, visits.sum(), walk.rise * visits[-ups:].sum())
 
 

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from qiskit_hamcert.statistics import average_run_length, threshold_for_run_length
@@ -51,6 +51,7 @@ def solve_in_fractions(rate, ups, downs, levels):
 
 
 @given(st.integers(1, 7), st.integers(1, 7), st.integers(1, 30), st.integers(1, 999))
+@example(ups=1, downs=2, levels=2, thousandths=1)
 def test_any_lattice_agrees_with_exact_fractions(ups, downs, levels, thousandths):
     rate = thousandths / 1000
     expected = pytest.approx(solve_in_fractions(Fraction(rate), ups, downs, levels), rel=1e-9)
