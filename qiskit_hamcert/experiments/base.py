@@ -192,8 +192,11 @@ class DriftExperiment(Budgeted):
             super()._set_backend(backend)
 
     def _finalize(self) -> None:
-        for name in vars(self.run_options).keys() & inspect.signature(type(self)).parameters:
-            raise TypeError(f"{name} is not a run option. Pass it to {self.experiment_type}(...).")
+        for name in inspect.signature(type(self)).parameters:
+            if name in vars(self.run_options):
+                raise TypeError(
+                    f"{name} is not a run option. Pass it to {self.experiment_type}(...)."
+                )
         if self.run_options.get("meas_level", 2) != 2:
             raise ValueError("meas_level must be 2: the analysis counts classified bits.")
         if self.run_options.get("init_qubits") is False:
@@ -209,10 +212,11 @@ class DriftExperiment(Budgeted):
                 "native, and the evolution is translated but never optimised.",
                 stacklevel=2,
             )
+        shots = self.shots
         if self.run_options.get("shots") is None:
             affordable = sizing.MAX_DERIVED_TOTAL // len(self._settings())
-            sizing.within_reason(self._program, "shots", self.shots, affordable)
-        fit_enclosing_composites(self, self.shots)
+            sizing.within_reason(self._program, "shots", shots, affordable)
+        fit_enclosing_composites(self, shots)
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
         return self._program.native_circuits(self._settings())

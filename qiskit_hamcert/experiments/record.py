@@ -143,14 +143,19 @@ class Record(Stored):
         return cls(design, [Outcome.from_dict(each, size) for each in body["outcomes"]])
 
 
+def check_data(data: Any) -> None:
+    """Refuse anything but a run's data."""
+    if not isinstance(data, ExperimentData):
+        raise TypeError(f"data must be the ExperimentData that run() returned, got {data!r}.")
+
+
 def complete_records(data: ExperimentData, experiment: str | None) -> list[Record]:
     """Wait for a run, plain or composite, and return its records of one kind of experiment.
 
     Raises:
         JobError: If a job failed or was cancelled, or counts are missing.
     """
-    if not isinstance(data, ExperimentData):
-        raise TypeError(f"data must be the ExperimentData that run() returned, got {data!r}.")
+    check_data(data)
     data.block_for_results()
     raise_job_error(data)
     records = [each for each in _records(data) if experiment in (None, each.design.experiment)]

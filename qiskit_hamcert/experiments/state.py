@@ -228,7 +228,8 @@ def _read(
     is_quiet = excess[leader] < 0
     shown = POOLED if detector.signal.pooled and (is_quiet or excess[POOLED] >= 0) else leader
     # Mixing charts that are all at zero leaves a rounding error.
-    chart = float(levels[shown]) if charts.sums[shown].any() else 0.0, float(thresholds[shown])
+    cusum = float(levels[shown]) if charts.sums[shown].any() else 0.0
+    chart = cusum, float(thresholds[shown])
     if is_quiet:
         return Reading(*chart)
     diagnosis = diagnose(detector, levels, tally)

@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from qiskit_hamcert.statistics.detector import Detector
 from qiskit_hamcert.statistics.diagnosis import Diagnosis, diagnose
@@ -38,7 +37,7 @@ def decide(detector: Detector, tally: Tally, delta: float) -> Verdict:
     threshold = -math.log(delta - detector.risk)
     evidence = detector.mix(detector.scores(tally))
     used = detector.shares > 0
-    for_drift = float(logsumexp(evidence[used] + np.log(detector.shares[used])))
+    for_drift = float(np.logaddexp.reduce(evidence[used] + np.log(detector.shares[used])))
     against_drift = float(detector.acceptance(tally)[detector.certifying].min())
     figures = for_drift, against_drift, threshold
     if for_drift >= threshold:

@@ -10,6 +10,7 @@ from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert.calibration import check_on_backend
+from qiskit_hamcert.experiments.record import check_data
 from qiskit_hamcert.visualization.style import BAD, GOOD, NEUTRAL
 
 
@@ -20,8 +21,7 @@ def plot_chip(data: ExperimentData, backend: BackendV2 | None = None) -> Figure:
         data: An analysed certification or monitor block, or a composite of them.
         backend: The chip, if ``data`` does not hold its backend.
     """
-    if not isinstance(data, ExperimentData):
-        raise TypeError(f"data must be the ExperimentData that run() returned, got {data!r}.")
+    check_data(data)
     backend = backend or data.backend
     check_on_backend((), backend)
     rates, drifted = _findings(data.block_for_results())
