@@ -9,7 +9,7 @@ from qiskit_hamcert.experiments.certification import HamiltonianCertification
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.parallel import DynamicParallelExperiment
 from qiskit_hamcert.experiments.state import MonitorState
-from qiskit_hamcert.hamiltonians import idle_hamiltonian, rydberg_chain
+from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.protocol.stepwise import StepwiseMeasurement
 from qiskit_hamcert.storage import FormatError
 from qiskit_hamcert.visualization.chip import plot_chip

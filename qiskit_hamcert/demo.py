@@ -15,7 +15,7 @@ from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.record import raise_job_error
-from qiskit_hamcert.hamiltonians import rydberg_chain
+from qiskit_hamcert.models import rydberg_chain
 from qiskit_hamcert.simulation.device import SimulatedDevice
 from qiskit_hamcert.visualization.chip import plot_chip
 from qiskit_hamcert.workflow.idle import idle_chip

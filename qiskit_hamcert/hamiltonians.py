@@ -1,18 +1,17 @@
-"""Hamiltonians: the accepted input forms, and standard models."""
+"""Hamiltonians: the accepted input forms, and the canonical one."""
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit.circuit import ParameterExpression
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
 
-from qiskit_hamcert import _checks
+from qiskit_hamcert.terms import Term, TermSum
 
 HamiltonianLike: TypeAlias = (
     SparsePauliOp
@@ -27,47 +26,84 @@ HamiltonianLike: TypeAlias = (
 # Relative to the largest coefficient, since units range from 1 to 1e9 rad/s.
 _ROUNDING = 1e-13
 _HERMITIAN_TOLERANCE = 1e-9
-
-
-class Term(NamedTuple):
-    """One Pauli term: ``paulis[i]`` acts on ``qubits[i]``."""
-
-    paulis: str
-    qubits: tuple[int, ...]
-    coefficient: float
+_TABLE_ENTRIES_PER_PIECE = 2**17
 
 
 def as_pauli_sum(hamiltonian: HamiltonianLike, name: str = "hamiltonian") -> SparsePauliOp:
     """Return the one canonical form of a Hamiltonian: real, traceless, merged and sorted.
+
+    This is fastest for many terms on few qubits. For a chip, use :func:`as_term_sum`.
 
     Args:
         hamiltonian: Any accepted form.
         name: The argument's name, for error messages.
     """
     operator = _convert(hamiltonian, name)
-    if not operator.num_qubits:
-        raise ValueError(f"{name} must act on at least one qubit.")
-    coefficients = _finite_coefficients(operator, name)
+    _check_operator(operator, name)
     bits = np.packbits(np.hstack([operator.paulis.x, operator.paulis.z]), axis=1)
     keys = np.ascontiguousarray(bits).view(f"V{bits.shape[1]}").ravel()
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     merged = np.zeros(len(first), dtype=complex)
-    np.add.at(merged, inverse, coefficients)
+    np.add.at(merged, inverse, np.asarray(operator.coeffs, dtype=complex))
 
-    is_identity = ~bits[first].any(axis=1)
-    # A matrix with a large trace leaves rounding errors of that size in the other terms.
-    rounding = 1e-15 * np.abs(merged).max() if _is_matrix(hamiltonian) else 0.0
+    is_identity = np.count_nonzero(bits[first], axis=1) == 0
+    keep = _significant(merged, is_identity, lambda row: operator.paulis[int(first[row])], name)
+    if _is_matrix(hamiltonian):
+        # A matrix with a large trace leaves rounding errors of that size in the other terms.
+        keep &= np.abs(merged.real) > 1e-15 * np.abs(merged).max()
+    if not keep.any():
+        return SparsePauliOp("I" * operator.num_qubits, [0.0])
+    return SparsePauliOp(operator.paulis[first[keep]], merged.real[keep])
+
+
+def as_term_sum(hamiltonian: HamiltonianLike) -> TermSum:
+    """Return the terms of :func:`as_pauli_sum`, without a table of qubits by terms on the way."""
+    name = "hamiltonian"
+    if not isinstance(hamiltonian, (SparsePauliOp, SparseObservable)):
+        hamiltonian = as_pauli_sum(hamiltonian)
+    _check_operator(hamiltonian, name)
+    size = hamiltonian.num_qubits
+    sums: dict[tuple[str, tuple[int, ...]], complex] = defaultdict(complex, {("", ()): 0j})
+    for piece in _pieces(hamiltonian):
+        for paulis, qubits, coefficient in piece.to_sparse_list():
+            sums[paulis, tuple(qubits)] += coefficient
+    # The order of the table's rows as binary numbers, which puts the identity first.
+    keys = sorted(sums, key=lambda key: [-bit for bit in Term(key[0], key[1], 0.0).columns(size)])
+    merged = np.array([sums[key] for key in keys])
+
+    def pauli(row: int) -> Pauli:
+        return TermSum(size, (Term(*keys[row], 1.0),)).to_operator().paulis[0]
+
+    keep = _significant(merged, np.arange(len(keys)) == 0, pauli, name)
+    rows = zip(keys, merged.real.tolist(), keep, strict=True)
+    return TermSum(size, tuple(Term(*key, value) for key, value, kept in rows if kept))
+
+
+def _pieces(operator: SparsePauliOp | SparseObservable) -> Iterator[SparseObservable]:
+    """Yield an operator's Pauli terms in order, without copying a large table whole."""
+    if isinstance(operator, SparseObservable):
+        yield operator.as_paulis()
+        return
+    step = max(_TABLE_ENTRIES_PER_PIECE // operator.num_qubits, 1)
+    for start in range(0, len(operator), step):
+        rows = slice(start, start + step)
+        # The constructor moves any phase of the Paulis into the coefficients.
+        piece = SparsePauliOp(operator.paulis[rows], operator.coeffs[rows].astype(complex))
+        yield SparseObservable.from_sparse_pauli_op(piece)
+
+
+def _significant(
+    merged: np.ndarray, is_identity: np.ndarray, pauli: Callable[[int], Pauli], name: str
+) -> np.ndarray:
+    """Refuse complex coefficients, and tell which terms are more than rounding errors."""
     scale = np.abs(merged[~is_identity]).max(initial=0.0)
     worst = int(np.argmax(np.abs(merged.imag)))
     if abs(merged[worst].imag) > _HERMITIAN_TOLERANCE * max(scale, abs(merged[worst].real)):
         raise ValueError(
-            f"{name} must be Hermitian, but its term {operator.paulis[int(first[worst])]} has the "
+            f"{name} must be Hermitian, but its term {pauli(worst)} has the "
             f"coefficient {merged[worst]:.6g}. Give real Pauli coefficients."
         )
-    keep = ~is_identity & (np.abs(merged.real) > max(_ROUNDING * scale, rounding))
-    if not keep.any():
-        return SparsePauliOp("I" * operator.num_qubits, [0.0])
-    return SparsePauliOp(operator.paulis[first[keep]], merged.real[keep])
+    return ~is_identity & (np.abs(merged.real) > _ROUNDING * scale)
 
 
 def _is_matrix(value: Any) -> bool:
@@ -131,156 +167,12 @@ def _from_labels(pairs: Sequence[Any], name: str) -> SparsePauliOp:
         ) from error
 
 
-def _finite_coefficients(operator: SparsePauliOp, name: str) -> np.ndarray:
-    if operator.coeffs.dtype == object and operator.parameters:
+def _check_operator(operator: SparsePauliOp | SparseObservable, name: str) -> None:
+    if not operator.num_qubits:
+        raise ValueError(f"{name} must act on at least one qubit.")
+    coefficients = np.asarray(operator.coeffs)
+    if coefficients.dtype == object and operator.parameters:
         names = ", ".join(sorted(parameter.name for parameter in operator.parameters))
         raise ValueError(f"{name} has unbound parameters ({names}). Call assign_parameters first.")
-    coefficients = np.asarray(operator.coeffs, dtype=complex)
-    if not np.isfinite(coefficients).all():
+    if not np.isfinite(coefficients.astype(complex)).all():
         raise ValueError(f"{name} must be finite, but it has a NaN or infinite coefficient.")
-    return coefficients
-
-
-def terms_of(hamiltonian: SparsePauliOp) -> list[Term]:
-    """List the terms of a canonical Hamiltonian."""
-    return [
-        Term(paulis, tuple(qubits), float(coefficient.real))
-        for paulis, qubits, coefficient in hamiltonian.to_sparse_list()
-        if qubits
-    ]
-
-
-def matrix_on(terms: Iterable[Term], qubits: Sequence[int], *, sparse: bool = False) -> Any:
-    """Return the matrix of those terms that lie within ``qubits``; ``qubits[0]`` is lowest."""
-    position = {qubit: index for index, qubit in enumerate(qubits)}
-    inside = [
-        (term.paulis, [position[qubit] for qubit in term.qubits], term.coefficient)
-        for term in terms
-        if all(qubit in position for qubit in term.qubits)
-    ]
-    operator = SparsePauliOp.from_sparse_list(inside, num_qubits=len(qubits))
-    return operator.to_matrix(sparse=sparse, force_serial=True)
-
-
-def is_diagonal(terms: Iterable[Term]) -> bool:
-    """Tell whether every term is made of Z alone."""
-    return all(not term.paulis.strip("Z") for term in terms)
-
-
-def propagator(matrix: np.ndarray, time: float) -> np.ndarray:
-    """Return ``exp(-i matrix time)`` of a Hermitian matrix."""
-    diagonal = np.diagonal(matrix)
-    if np.count_nonzero(matrix) == np.count_nonzero(diagonal):
-        return np.diag(np.exp(-1j * time * diagonal.real))
-    energies, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.exp(-1j * time * energies)) @ vectors.conj().T
-
-
-def rydberg_chain(
-    num_qubits: int,
-    omega: float = 1.0,
-    detuning: float = 2.5,
-    blockade_radius: float = 1.5,
-    spacing: float = 1.0,
-    *,
-    max_distance: int | None = None,
-) -> SparsePauliOp:
-    r"""Return the Hamiltonian of a chain of Rydberg atoms, without its identity term.
-
-    .. math::
-
-        H = \frac{\Omega}{2} \sum_i X_i - \Delta \sum_i N_i
-            + \Omega \sum_{i<j} \left(\frac{R_b}{a |i - j|}\right)^6 N_i N_j,
-        \qquad N = \frac{1 - Z}{2}.
-
-    The defaults are the paper's.
-
-    Args:
-        num_qubits: The number of atoms.
-        omega: The Rabi frequency.
-        detuning: The detuning of the drive.
-        blockade_radius: The distance at which the interaction equals ``omega``.
-        spacing: The distance between neighbours.
-        max_distance: Leave out pairs more than this many sites apart; 1 keeps only neighbours.
-
-    >>> rydberg_chain(1).to_list()
-    [('Z', (1.25+0j)), ('X', (0.5+0j))]
-    """
-    num_qubits = _checks.integer("num_qubits", num_qubits)
-    omega = _checks.real("omega", omega)
-    detuning = _checks.real("detuning", detuning)
-    ratio = _checks.real("blockade_radius", blockade_radius) / _checks.above("spacing", spacing)
-    reach = num_qubits if max_distance is None else _checks.integer("max_distance", max_distance, 0)
-    pairs = {
-        (i, j): omega * (ratio / (j - i)) ** 6
-        for i in range(num_qubits)
-        for j in range(i + 1, min(i + reach + 1, num_qubits))
-    }
-    drive = [Term("X", (i,), omega / 2) for i in range(num_qubits)]
-    return _with_pair_energies(num_qubits, [detuning / 2] * num_qubits, pairs, drive)
-
-
-def idle_hamiltonian(
-    physical_qubits: Sequence[int],
-    *,
-    detunings: Mapping[int, float] | None = None,
-    zz_rates: Mapping[tuple[int, int], float] | None = None,
-) -> SparsePauliOp:
-    r"""Return the Hamiltonian of idle qubits, in rad/s, from frequencies in hertz.
-
-    .. math::
-
-        H = \sum_i \pi \delta_i Z_i + \sum_{i<j} \frac{\pi}{2} f_{ij} (1 - Z_i)(1 - Z_j)
-
-    Args:
-        physical_qubits: Qubit ``i`` of the result is ``physical_qubits[i]``.
-        detunings: For each physical qubit, the frequency that ``RamseyXY`` finds, less its
-            ``osc_freq``, with the other qubits in the ground state. Missing qubits have none.
-        zz_rates: For each pair of physical qubits, the ``zz`` that ``ZZRamsey`` finds.
-
-    >>> idle_hamiltonian([7], detunings={7: 1 / np.pi}).to_list()
-    [('Z', (1+0j))]
-    """
-    qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
-    position = {qubit: index for index, qubit in enumerate(qubits)}
-    for name, given in ("detunings", detunings), ("zz_rates", zz_rates):
-        if given is not None and not isinstance(given, Mapping):
-            raise TypeError(f"{name} must be a dict keyed by physical qubits, got {given!r}.")
-
-    def locate(name: str, qubit: int) -> int:
-        if qubit not in position:
-            raise ValueError(
-                f"{name} names qubit {qubit!r}, which is not in physical_qubits. Add it there, or "
-                "leave the entry out."
-            )
-        return position[qubit]
-
-    fields = [0.0] * len(qubits)
-    for qubit, hertz in (detunings or {}).items():
-        fields[locate("detunings", qubit)] = math.pi * _checks.real("Each detuning", hertz)
-    pairs: dict[tuple[int, int], float] = {}
-    for key, hertz in (zz_rates or {}).items():
-        ends = sorted(locate("zz_rates", q) for q in _checks.qubit_indices("A zz_rates key", key))
-        if len(ends) != 2 or (ends[0], ends[1]) in pairs:
-            raise ValueError(f"zz_rates must name each pair of qubits once, got {key!r}.")
-        pairs[ends[0], ends[1]] = 2 * math.pi * _checks.real("Each ZZ rate", hertz)
-    return _with_pair_energies(len(qubits), fields, pairs, [])
-
-
-def _with_pair_energies(
-    num_qubits: int,
-    z_fields: Sequence[float],
-    pair_energies: Mapping[tuple[int, int], float],
-    others: list[Term],
-) -> SparsePauliOp:
-    """Sum Z fields, an energy for each pair that is doubly excited, and other terms."""
-    fields = defaultdict(float, enumerate(z_fields))
-    for pair, energy in pair_energies.items():
-        for qubit in pair:
-            fields[qubit] -= energy / 4
-    terms = [
-        *others,
-        *(Term("Z", (qubit,), field) for qubit, field in fields.items()),
-        *(Term("ZZ", pair, energy / 4) for pair, energy in pair_energies.items()),
-    ]
-    return as_pauli_sum(SparsePauliOp.from_sparse_list(terms, num_qubits=num_qubits))

@@ -5,15 +5,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit.circuit import Parameter
-from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
+from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp, random_pauli_list
 
 from qiskit_hamcert import HamiltonianCertification, idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.experiments.conditions import hamiltonian_fingerprint
-from qiskit_hamcert.hamiltonians import as_pauli_sum
+from qiskit_hamcert.hamiltonians import as_pauli_sum, as_term_sum
 
 TERMS = st.dictionaries(
     st.text("IXYZ", min_size=3, max_size=3),
     st.integers(-999, 999).map(lambda n: n / 64),
+    min_size=1,
+)
+# Projectors, repeats, zeros and the identity, on qubits that straddle a byte of the table.
+SPARSE_TERMS = st.lists(
+    st.builds(
+        lambda letters, size: ("".join(letters.values()), list(letters), size / 4),
+        st.dictionaries(st.sampled_from([0, 4, 5, 7, 8, 10]), st.sampled_from("XYZ1+"), max_size=3),
+        st.integers(-3, 3),
+    ),
     min_size=1,
 )
 
@@ -31,10 +40,43 @@ def test_every_form_is_the_same_hamiltonian(terms, unit):
     terms = {label: unit * coefficient for label, coefficient in terms.items()}
     matrix = SparsePauliOp.from_list(list(terms.items())).to_matrix()
     traceless = matrix - np.trace(matrix) / 8 * np.eye(8)
-    canonical = [as_pauli_sum(form) for form in forms(terms)]
-    for operator in canonical:
-        np.testing.assert_allclose(operator.to_matrix(), traceless, atol=1e-12 * unit)
+    canonical = [as_term_sum(form) for form in forms(terms)]
+    for each in canonical:
+        np.testing.assert_allclose(each.to_operator().to_matrix(), traceless, atol=1e-12 * unit)
     assert len(set(map(hamiltonian_fingerprint, canonical))) == 1
+
+
+@given(SPARSE_TERMS)
+def test_sparse_terms_are_the_rows_of_the_canonical_table(terms):
+    observable = SparseObservable.from_sparse_list(terms, 11)
+    for form in observable, SparsePauliOp.from_sparse_observable(observable):
+        assert as_term_sum(form).to_operator().to_list() == as_pauli_sum(form).to_list()
+
+
+def test_a_table_that_is_read_in_pieces_keeps_its_phases():
+    operator = SparsePauliOp(random_pauli_list(300, 500, seed=1, phase=False), np.arange(500) - 9)
+    operator += operator[::-1]
+    operator.paulis[3] = -operator.paulis[3]
+    assert as_term_sum(operator).to_operator().to_list() == as_pauli_sum(operator).to_list()
+
+
+def test_a_large_observable_needs_no_table_of_qubits_by_terms():
+    size = 10**9
+    terms = [("ZZ", (5, size - 1), 2.0), ("X", (7,), 1.0), ("X", (7,), 0.5)]
+    found = as_term_sum(SparseObservable.from_sparse_list(terms, size)).terms
+    assert found == (("ZZ", (5, size - 1), 2.0), ("X", (7,), 1.5))
+
+
+@pytest.mark.parametrize(
+    ("hamiltonian", "fingerprint"),
+    [
+        ({"II": 1.0}, "af5570f5a1810b7a"),
+        ({"XYZ": 1.0, "IYI": -0.25, "ZZI": 1e-11}, "838a40471054f6a0"),
+        (rydberg_chain(13), "01721457ae270758"),
+    ],
+)
+def test_fingerprints_are_those_in_saved_files(hamiltonian, fingerprint):
+    assert hamiltonian_fingerprint(as_term_sum(hamiltonian)) == fingerprint
 
 
 def test_every_form_gives_the_same_circuits():
@@ -54,7 +96,7 @@ def test_paulis_and_projectors():
 def test_a_small_change_changes_the_fingerprint():
     h0 = rydberg_chain(3)
     changed = [h0, h0 * 1.000001, h0 + SparsePauliOp("IIY", 1e-5), -h0]
-    assert len({hamiltonian_fingerprint(as_pauli_sum(each)) for each in changed}) == 4
+    assert len({hamiltonian_fingerprint(as_term_sum(each)) for each in changed}) == 4
 
 
 @pytest.mark.parametrize(
@@ -63,6 +105,9 @@ def test_a_small_change_changes_the_fingerprint():
         ({"Z": 1j}, "Hermitian"),
         ({"Z": 1e-12j}, "Hermitian"),
         (Pauli("iX"), "Hermitian"),
+        (SparsePauliOp(["ZI", "XY"], [1, 1j]), "Hermitian, but its term XY "),
+        (SparseObservable("Z") * np.nan, "finite"),
+        (SparseObservable.zero(0), "at least one qubit"),
         (np.array([[0, 1], [0, 0]]), "Hermitian"),
         ({"Z": np.nan}, "finite"),
         (np.array([[np.inf, 0], [0, 0]]), "finite"),
@@ -77,8 +122,9 @@ def test_a_small_change_changes_the_fingerprint():
     ],
 )
 def test_bad_hamiltonians(hamiltonian, message):
-    with pytest.raises((TypeError, ValueError), match=f"hamiltonian.*{message}"):
-        as_pauli_sum(hamiltonian)
+    for canonical in as_pauli_sum, as_term_sum:
+        with pytest.raises((TypeError, ValueError), match=f"hamiltonian.*{message}"):
+            canonical(hamiltonian)
 
 
 @pytest.mark.parametrize("reach", [None, 1])

@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = "qiskit_hamcert"
-MATHEMATICS = ("hamiltonians", "protocol", "statistics")
+MATHEMATICS = ("terms", "hamiltonians", "models", "protocol", "statistics")
 
 
 def module_name(path):

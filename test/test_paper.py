@@ -9,8 +9,8 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy import stats
 
 from qiskit_hamcert import rydberg_chain
-from qiskit_hamcert.hamiltonians import propagator
 from qiskit_hamcert.paper import common, figure2, figure3, figure4, redraw
+from qiskit_hamcert.terms import propagator
 
 
 @pytest.fixture(scope="module")

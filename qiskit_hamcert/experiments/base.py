@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import warnings
 from abc import abstractmethod
@@ -14,7 +15,12 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2, Job, Options
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
-from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
+from qiskit_experiments.framework import (
+    BaseAnalysis,
+    BaseExperiment,
+    ExperimentConfig,
+    ExperimentData,
+)
 from qiskit_ibm_runtime import SamplerV2, Session
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
@@ -87,7 +93,7 @@ class DriftExperiment(Budgeted):
     @property
     def hamiltonian(self) -> SparsePauliOp:
         """The hypothesis H0, without its identity term."""
-        return self._question.hamiltonian.copy()
+        return self._question.hamiltonian.to_operator()
 
     @property
     def baseline(self) -> Baseline | None:
@@ -167,6 +173,13 @@ class DriftExperiment(Budgeted):
                 raise TypeError(f"sampler must be a Sampler bound to a backend, got {sampler!r}.")
             check_sampler(sampler)
         return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
+
+    def config(self) -> ExperimentConfig:
+        """Return the checked arguments and the options, from which the same circuits follow."""
+        twin = copy.copy(self)
+        # A chip's SparsePauliOp is large, so it is built only when it is asked for.
+        twin._remember(hamiltonian=self.hamiltonian)
+        return BaseExperiment.config(twin)
 
     def job_info(self, backend: BackendV2 | None = None) -> dict[str, int]:
         """Return how the circuits would be split into jobs, as ``BaseExperiment.job_info`` does."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
@@ -10,10 +11,10 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.storage import digest
+from qiskit_hamcert.terms import TermSum
 
 # Fingerprints keep about eight digits. The factor is irrational, so that round numbers do not sit
 # on a rounding edge, where two forms of one Hamiltonian could fall apart.
@@ -59,15 +60,19 @@ class Conditions:
             yield f"strategy={self.strategy!r}, not {other.strategy!r}"
 
 
-def hamiltonian_fingerprint(hamiltonian: SparsePauliOp) -> str:
-    """Fingerprint a canonical Hamiltonian, ignoring rounding errors."""
-    coefficients = hamiltonian.coeffs.real
-    scale = np.abs(coefficients).max() or 1.0
-    quanta = _quantise(coefficients / scale)
-    paulis = hamiltonian.paulis
-    bits = np.packbits(np.hstack([paulis.x, paulis.z])[quanta != 0], axis=1)
-    parts = bits, quanta[quanta != 0], _quantise(np.log([scale]))
-    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:16]
+def hamiltonian_fingerprint(hamiltonian: TermSum) -> str:
+    """Fingerprint a Hamiltonian, ignoring rounding errors. Saved files hold it: never change it."""
+    coefficients = np.array([term.coefficient for term in hamiltonian.terms])
+    scale = np.abs(coefficients).max(initial=0.0) or 1.0
+    quanta, size = _quantise(coefficients / scale), hamiltonian.num_qubits
+    checksum = hashlib.sha256()
+    for term in itertools.compress(hamiltonian.terms, quanta):
+        row = bytearray(-(-2 * size // 8))
+        for column in term.columns(size):
+            row[column // 8] |= 128 >> column % 8
+        checksum.update(row)
+    checksum.update(quanta[quanta != 0].tobytes() + _quantise(np.log([scale])).tobytes())
+    return checksum.hexdigest()[:16]
 
 
 def circuit_fingerprint(circuit: QuantumCircuit) -> str:

@@ -32,7 +32,7 @@ from qiskit_hamcert.experiments.conditions import (
     circuit_fingerprint,
     hamiltonian_fingerprint,
 )
-from qiskit_hamcert.hamiltonians import HamiltonianLike, as_pauli_sum
+from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.protocol.settings import Setting
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.strategy import Strategy
@@ -66,7 +66,7 @@ class Question:
         self.time = _checks.above("time", time)
         self.epsilon = _checks.above("epsilon", epsilon)
         self.drifts = _checks.one_of("drifts", drifts, DRIFT_LETTERS)
-        self.hamiltonian = as_pauli_sum(hamiltonian)
+        self.hamiltonian = as_term_sum(hamiltonian)
         _checks.same_width(self.hamiltonian.num_qubits, self.qubits)
         if evolution is not None:
             check_evolution(evolution, len(self.qubits))

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from qiskit.quantum_info import SparsePauliOp
 from scipy import stats
 
-from qiskit_hamcert.hamiltonians import as_pauli_sum, propagator, rydberg_chain
+from qiskit_hamcert.hamiltonians import as_pauli_sum
+from qiskit_hamcert.models import rydberg_chain
 from qiskit_hamcert.paper.common import (
     NORM_LABEL,
     TIME,
@@ -18,6 +19,7 @@ from qiskit_hamcert.paper.common import (
     wilson_interval,
 )
 from qiskit_hamcert.simulation.sweep import sweep_rejections
+from qiskit_hamcert.terms import propagator
 
 SIZES = np.array([3, 5, 7])
 NORMS = np.linspace(0, 0.5, 20)

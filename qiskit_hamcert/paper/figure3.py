@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
-from qiskit_hamcert.hamiltonians import propagator, rydberg_chain
+from qiskit_hamcert.models import rydberg_chain
 from qiskit_hamcert.paper.common import (
     NORM_LABEL,
     TIME,
@@ -19,6 +19,7 @@ from qiskit_hamcert.paper.common import (
     perturbations,
 )
 from qiskit_hamcert.statistics.scores import binomial_score
+from qiskit_hamcert.terms import propagator
 
 NUM_QUBITS = 3
 XI = 0.002

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from qiskit_hamcert.hamiltonians import propagator, rydberg_chain
+from qiskit_hamcert.models import rydberg_chain
 from qiskit_hamcert.paper.common import (
     NORM_LABEL,
     TIME,
@@ -21,6 +21,7 @@ from qiskit_hamcert.paper.common import (
     perturbations,
 )
 from qiskit_hamcert.statistics.run_length import average_run_length
+from qiskit_hamcert.terms import propagator
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 NULL_RATE, ALTERNATIVE_RATE = 1 - GOLDEN_RATIO / 2, 0.5

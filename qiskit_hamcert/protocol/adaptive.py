@@ -6,15 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_hamcert.hamiltonians import matrix_on, propagator
 from qiskit_hamcert.protocol.bases import product_states
 from qiskit_hamcert.protocol.plan import Measurement, Plan, conditional_measurements
 from qiskit_hamcert.protocol.settings import Setting
 from qiskit_hamcert.protocol.strategy import Strategy
 from qiskit_hamcert.protocol.tree import build_trees
 from qiskit_hamcert.protocol.visibility import global_visibility, guaranteed_signal
+from qiskit_hamcert.terms import TermSum, matrix_on, propagator
 
 MAX_QUBITS = 10
 _AMPLITUDES_PER_BATCH = 2**17
@@ -30,7 +29,7 @@ class AdaptiveStrategy(Strategy):
 
     def __init__(
         self,
-        hamiltonian: SparsePauliOp,
+        hamiltonian: TermSum,
         time: float,
         epsilon: float,
         drifts: str,
@@ -40,8 +39,8 @@ class AdaptiveStrategy(Strategy):
         size = self.num_qubits
         self.groups = [(qubit,) for qubit in range(size)]
         self.neighbours = [[k for k in range(size) if k != qubit] for qubit in range(size)]
-        signal = guaranteed_signal(global_visibility(hamiltonian, drifts), time, epsilon)
-        self.signal = np.full(size, signal)
+        visibility = global_visibility(hamiltonian.to_operator(), drifts)
+        self.signal = np.full(size, guaranteed_signal(visibility, time, epsilon))
         self.floor = np.zeros(size)
         self.layout = {}
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import rustworkx
-from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_hamcert.protocol.plan import Measurement, Plan, conditional_measurements
 from qiskit_hamcert.protocol.settings import LETTERS, Setting
 from qiskit_hamcert.protocol.strategy import Strategy
 from qiskit_hamcert.protocol.visibility import guaranteed_signal, local_visibility
 from qiskit_hamcert.protocol.windows import Neighbourhoods
+from qiskit_hamcert.terms import TermSum
 
 # The bound is derived only for "local" with a diagonal H0. Elsewhere it is measured to be about
 # tight, so we claim a little less.
@@ -29,7 +29,7 @@ class LocalStrategy(Strategy):
 
     def __init__(
         self,
-        hamiltonian: SparsePauliOp,
+        hamiltonian: TermSum,
         time: float,
         epsilon: float,
         drifts: str,

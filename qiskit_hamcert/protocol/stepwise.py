@@ -10,7 +10,7 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy.sparse.linalg import expm_multiply
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.hamiltonians import HamiltonianLike, as_pauli_sum, propagator
+from qiskit_hamcert.hamiltonians import HamiltonianLike, as_pauli_sum
 from qiskit_hamcert.protocol.bases import (
     IMPOSSIBLE,
     Z_AXIS,
@@ -22,6 +22,7 @@ from qiskit_hamcert.protocol.bases import (
 )
 from qiskit_hamcert.protocol.sparse import SparseState, pack
 from qiskit_hamcert.protocol.taylor import FRAMES, taylor_series
+from qiskit_hamcert.terms import propagator
 
 # Qiskit's letters for the rows of STABILIZER_STATES.
 _LETTERS = "01+-rl"

@@ -8,18 +8,17 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_hamcert.hamiltonians import terms_of
 from qiskit_hamcert.protocol.plan import Plan, reference_plan
 from qiskit_hamcert.protocol.settings import EVOLUTION, Setting
+from qiskit_hamcert.terms import TermSum
 
 
 class Strategy(ABC):
     """Turns settings into measurement plans, and says what signal a drift gives.
 
     Args:
-        hamiltonian: The hypothesis, in canonical form.
+        hamiltonian: The hypothesis.
         time: The evolution time.
         epsilon: The size of drift to detect.
         drifts: Which drifts the signal must cover.
@@ -49,14 +48,14 @@ class Strategy(ABC):
 
     def __init__(
         self,
-        hamiltonian: SparsePauliOp,
+        hamiltonian: TermSum,
         time: float,
         epsilon: float,
         drifts: str,
         layout: dict[str, Any] | None = None,
     ) -> None:
-        self.num_qubits: int = hamiltonian.num_qubits
-        self.terms = terms_of(hamiltonian)
+        self.num_qubits = hamiltonian.num_qubits
+        self.terms = hamiltonian.terms
         self.time = time
 
     @classmethod  # noqa: B027

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 from qiskit.quantum_info import PauliList, SparsePauliOp
 
-from qiskit_hamcert.hamiltonians import Term
+from qiskit_hamcert.terms import Term
 
 #: The letters that a covered drift's terms are made of, on at most two qubits.
 DRIFT_LETTERS = {"two-qubit": "XYZ", "diagonal": "Z"}

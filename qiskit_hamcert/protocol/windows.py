@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
-from qiskit_hamcert.hamiltonians import Term, is_diagonal, matrix_on, propagator
 from qiskit_hamcert.protocol.bases import (
     IMPOSSIBLE,
     Z_AXIS,
@@ -17,6 +16,7 @@ from qiskit_hamcert.protocol.bases import (
     product_states,
     unit_or,
 )
+from qiskit_hamcert.terms import Term, is_diagonal, matrix_on, propagator
 
 #: A window of this size needs 256 conditionals for its target.
 MAX_WINDOW = 8

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import rustworkx
 
-from qiskit_hamcert.hamiltonians import Term
 from qiskit_hamcert.simulation.timeline import Branch, Event, Evolve, Read
+from qiskit_hamcert.terms import Term
 
 
 class Cluster(NamedTuple):

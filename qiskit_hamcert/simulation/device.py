@@ -23,11 +23,12 @@ from qiskit_aer.jobs import AerJob
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend
-from qiskit_hamcert.hamiltonians import HamiltonianLike, as_pauli_sum, is_diagonal, terms_of
+from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.simulation.aer_engine import run_on_aer
 from qiskit_hamcert.simulation.clusters import split
 from qiskit_hamcert.simulation.timeline import Physics, timeline
 from qiskit_hamcert.simulation.trajectories import Trajectories
+from qiskit_hamcert.terms import is_diagonal
 
 #: Wider clusters take the trajectory shortcut, if it splits them into groups of at most this size.
 MAX_AER_QUBITS = 8
@@ -46,9 +47,9 @@ class SimulatedDevice(AerSimulator):
     """
 
     def __init__(self, hamiltonian: HamiltonianLike, seed: int | None = None) -> None:
-        operator = as_pauli_sum(hamiltonian)
-        width = operator.num_qubits
-        self._set_up("device", _ideal_target(width), tuple(range(width)), operator, seed)
+        checked = as_term_sum(hamiltonian)
+        qubits = tuple(range(checked.num_qubits))
+        self._set_up("device", _ideal_target(len(qubits)), qubits, checked.to_operator(), seed)
 
     @classmethod
     def from_backend(
@@ -97,17 +98,17 @@ class SimulatedDevice(AerSimulator):
     @property
     def hamiltonian(self) -> SparsePauliOp:
         """The true Hamiltonian. Assign to it to make the device drift."""
-        return self._hamiltonian.copy()
+        return self._hamiltonian.to_operator()
 
     @hamiltonian.setter
     def hamiltonian(self, value: HamiltonianLike) -> None:
-        operator = as_pauli_sum(value)
-        _checks.same_width(operator.num_qubits, self._qubits)
+        checked = as_term_sum(value)
+        _checks.same_width(checked.num_qubits, self._qubits)
         terms = [
             term._replace(qubits=tuple(self._qubits[index] for index in term.qubits))
-            for term in terms_of(operator)
+            for term in checked.terms
         ]
-        self._hamiltonian = operator
+        self._hamiltonian = checked
         self._physics = dataclasses.replace(self._physics, terms=terms)
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.quantum_info import SparsePauliOp
 from scipy import sparse, special
 
-from qiskit_hamcert.hamiltonians import propagator
+from qiskit_hamcert.terms import propagator
 
 #: The limits that keep the working memory near 1 GB.
 MAX_QUBITS = 20

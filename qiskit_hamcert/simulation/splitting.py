@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from qiskit_hamcert.hamiltonians import Term, is_diagonal
+from qiskit_hamcert.terms import Term, is_diagonal
 
 _ANGLE_PER_SLICE = 0.12
 _MAX_SLICES = 64

@@ -18,7 +18,7 @@ from qiskit.quantum_info import Operator
 
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.circuits.evolution import delay_seconds
-from qiskit_hamcert.hamiltonians import Term
+from qiskit_hamcert.terms import Term
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from qiskit.circuit import Clbit, QuantumCircuit
 from qiskit.circuit.classical import expr
 
 from qiskit_hamcert.calibration import Calibration
-from qiskit_hamcert.hamiltonians import Term
 from qiskit_hamcert.simulation.clusters import Cluster, connected
 from qiskit_hamcert.simulation.timeline import Branch, Evolve, Gate, Read, Wait
+from qiskit_hamcert.terms import Term
 
 _PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _AMPLITUDES_PER_BATCH = 2**22

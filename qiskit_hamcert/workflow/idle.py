@@ -15,7 +15,7 @@ from qiskit_experiments.framework.composite.composite_experiment import Composit
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import Calibration, check_on_backend
 from qiskit_hamcert.experiments.record import raise_job_error
-from qiskit_hamcert.hamiltonians import idle_hamiltonian
+from qiskit_hamcert.models import idle_hamiltonian
 
 _FITTED = {"RamseyXY": "freq", "ZZRamsey": "zz"}
 # Backends mark a gate that failed its calibration with an error of 1.

@@ -15,7 +15,7 @@ from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS, circuits_p
 from qiskit_hamcert.experiments import sizing
 from qiskit_hamcert.experiments.analysis import check_interval
 from qiskit_hamcert.experiments.program import Program, Question, check_backend
-from qiskit_hamcert.hamiltonians import HamiltonianLike, Term
+from qiskit_hamcert.hamiltonians import HamiltonianLike
 from qiskit_hamcert.protocol.settings import EVOLUTION, fresh_settings
 from qiskit_hamcert.simulation.prediction import draw
 from qiskit_hamcert.statistics.budgets import monitor_detector
@@ -23,6 +23,7 @@ from qiskit_hamcert.statistics.detector import Detector
 from qiskit_hamcert.statistics.fresh import FreshDetector
 from qiskit_hamcert.statistics.replay import ReplayDetector
 from qiskit_hamcert.statistics.tally import Outcome, Tally
+from qiskit_hamcert.terms import Term
 
 # Values of time * epsilon to try. At 0.6 the guarantee still reaches to 2.6 epsilon.
 _ANGLES = (0.6, 0.45, 0.3, 0.2, 0.12, 0.06, 0.03, 0.01)

@@ -24,7 +24,6 @@ from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.experiments.state import MonitorState
-from qiskit_hamcert.hamiltonians import terms_of
 from qiskit_hamcert.storage import PathLike, damage_reported, digest
 from qiskit_hamcert.visualization.history import history_figure
 from qiskit_hamcert.workflow.checkpoint import Checkpoint, Row
@@ -219,7 +218,7 @@ class Watch:
             ) from error
         changes: Row = {"first": digest(self._given._subject.to_dict())}
         if hamiltonian is not None:
-            changes["hamiltonian"] = terms_of(monitor.hamiltonian)
+            changes["hamiltonian"] = list(monitor._question.hamiltonian.terms)
         if baseline is not None:
             changes["baseline"] = baseline.__json_encode__()
         self._commit(_row(RESTART, started, **changes), monitor)
