@@ -61,6 +61,8 @@ def whole_chip(output: Path, seed: int) -> None:
 
     arguments = qubits, h0, time, epsilon, device
     recording = HamiltonianCertification(*arguments, strategy="static", seed=seed)
+    # The default size suits hundreds of blocks, and only a few follow.
+    recording.set_run_options(shots=recording.shots // 3)
     size = f"{recording.num_samples} settings of {recording.shots} shots"
     _say(f"\n1/2 Recording a baseline: {size} ...")
     baseline = Baseline.from_data(recording.run(analysis=None, backend_run=True))

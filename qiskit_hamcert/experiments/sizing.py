@@ -17,7 +17,7 @@ from qiskit_hamcert.protocol.settings import (
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
 from qiskit_hamcert.statistics.detector import POOLED
 from qiskit_hamcert.statistics.fresh import FreshDetector
-from qiskit_hamcert.statistics.replay import DEFAULT_CLEARANCE, ReplayDetector
+from qiskit_hamcert.statistics.replay import ReplayDetector
 from qiskit_hamcert.statistics.tally import Floor, Outcome
 
 #: Derived sizes stop here. Beyond it, a mistake of units is likelier than a real wish.
@@ -31,6 +31,10 @@ _BLOCKS_OF_EVIDENCE = 2.0
 _UNREPORTED_FLOOR = 0.05
 # A series that keeps less of its signal would set the size of the whole baseline, for little gain.
 _MIN_CONTRAST = 0.15
+# A default baseline leaves at least this part of the signal clear of the floor's uncertainty.
+_NEEDED_CLEARANCE = 1 / 3
+# Leaving this much takes 2.8 times the shots, which smaller blocks repay after about a hundred.
+_ECONOMICAL_CLEARANCE = 0.6
 
 
 def panel(program: Program, num_samples: int | None, seed: int) -> list[Setting]:
@@ -58,7 +62,6 @@ def baseline_shots(program: Program, settings: list[Setting], risk: float) -> in
         guess = [Outcome(each, 1, (_UNREPORTED_FLOOR,) * len(each.targets)) for each in settings]
         predicted = Floor(guess)
     detector = ReplayDetector(program.signal, expected_floor(predicted, 1000), risk)
-    needed = detector.baseline_shots()
     kept = detector.signals[detector.targets] / program.signal.sizes
     candidates = detector.targets[kept >= min(_MIN_CONTRAST, kept.max())]
     if (
@@ -71,7 +74,14 @@ def baseline_shots(program: Program, settings: list[Setting], risk: float) -> in
             "epsilon cannot be resolved above this backend's noise with any number of shots. Use "
             "a shorter time, a larger epsilon or better qubits; plan_monitor recommends a time."
         )
-    return math.ceil(needed[candidates].max())
+    needed, economical = (
+        math.ceil(detector.baseline_shots(clearance)[candidates].max())
+        for clearance in (_NEEDED_CLEARANCE, _ECONOMICAL_CLEARANCE)
+    )
+    if program.signal.pooled:
+        # The pooled series needs so many shots that the targets have room to spare.
+        return needed
+    return max(needed, min(economical, MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL // len(settings)))
 
 
 def block_shots(detector: ReplayDetector, false_alarm_interval: float) -> int:
@@ -144,6 +154,6 @@ def _remedy(program: Program, floor: Floor, detector: ReplayDetector) -> str:
 
 
 def _clearances(detector: ReplayDetector) -> np.ndarray:
-    """Return each certifying series' signal over its uncertainty: 1 for a default baseline."""
+    """Return each certifying series' signal over its uncertainty: 1 for just enough shots."""
     series = detector.certifying
-    return (1 - DEFAULT_CLEARANCE) * detector.signals[series] / detector.uncertainties[series]
+    return (1 - _NEEDED_CLEARANCE) * detector.signals[series] / detector.uncertainties[series]

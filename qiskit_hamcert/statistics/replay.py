@@ -32,8 +32,6 @@ _REFERENCE_SHARE = 0.1
 TRUSTED_SIGNAL = 0.9
 #: A series is resolved if the floor's uncertainty leaves this much of the trusted signal.
 MIN_CLEARANCE = 0.1
-#: A default baseline leaves this much.
-DEFAULT_CLEARANCE = 1 / 3
 _MAX_FLOOR = 0.999
 
 
@@ -152,10 +150,10 @@ class ReplayDetector(Detector):
         shots[targets - 1] = nats[targets] / evidence
         return shots
 
-    def baseline_shots(self) -> np.ndarray:
-        """Return the shots a setting that a measured baseline needs to resolve each series."""
+    def baseline_shots(self, clearance: float) -> np.ndarray:
+        """Return each series' baseline shots a setting that leave this part of its signal clear."""
         sigmas = stats.norm.isf(self._risks[:, 0]) + stats.norm.isf(self.risk)
-        room = np.maximum((1 - DEFAULT_CLEARANCE) * self.signals, 1e-12)
+        room = np.maximum((1 - clearance) * self.signals, 1e-12)
         # Near a floor of zero the bounds are Poissonian, and wider than the variance says.
         variance = self.floors * (1 - self.floors) + room / 4
         return (sigmas / room) ** 2 * variance / np.maximum(self._exposures, 1)

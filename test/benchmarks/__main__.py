@@ -4,7 +4,17 @@ import importlib
 import os
 import sys
 
-NAMES = ["detection", "ramsey", "circuits", "device", "chip", "sampler", "taylor", "watch"]
+NAMES = [
+    "detection",
+    "strategies",
+    "ramsey",
+    "chip",
+    "circuits",
+    "device",
+    "watch",
+    "sampler",
+    "taylor",
+]
 
 if __name__ == "__main__":
     # Before NumPy loads: ratios are for one core.

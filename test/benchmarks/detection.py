@@ -67,15 +67,3 @@ def main():
         f"10 kHz on qubit {median}, local: {large:.0f} shots on the chip (named in {named:.0%}), "
         f"{small:.0f} on six qubits: {large / small:.2f}x."
     )
-    print("5 kHz on one of 8 qubits, as the mean over the qubits:")
-    adaptive = None
-    for name, each in [
-        *((name, replay.small(8, name)) for name in ("adaptive", "local", "static")),
-        *((name, replay.with_adaptives_baseline(name)) for name in ("local", "static")),
-    ]:
-        shots = np.mean([replay.shots_to_alarm(each, q, EPSILON, 25)[0] for q in range(8)])
-        adaptive = adaptive or shots
-        print(
-            f"  {name}, after a baseline of {each.shots * len(each.healthy):,}: "
-            f"{shots:.0f} shots, {shots / adaptive:.2f}x."
-        )

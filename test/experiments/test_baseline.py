@@ -204,7 +204,8 @@ def test_a_whole_chip_from_end_to_end():
     device = SimulatedDevice.from_backend(fake(), qubits, h0, seed=1)
     arguments = qubits, h0, IDLE, 2 * EPSILON, device
     recording = HamiltonianCertification(*arguments, strategy="local", num_samples=36, seed=1)
-    data = recording.run(backend_run=True, analysis=None)
+    # A smaller baseline is quicker to simulate, and makes the drift harder to see.
+    data = recording.run(backend_run=True, analysis=None, shots=recording.shots // 3)
     monitor = ChangePointMonitor(*arguments, strategy="local", baseline=Baseline.from_data(data))
     device.hamiltonian = h0 + pauli("Z", [qubits.index(25)], 2 * EPSILON, len(qubits))
     data = monitor.run(shots=60)

@@ -1,6 +1,5 @@
 """Error rates on FakeFez's noise. Every run draws a baseline of its own."""
 
-import copy
 import itertools
 from functools import cache
 
@@ -9,11 +8,11 @@ import pytest
 from scipy import stats
 
 from qiskit_hamcert import ChangePointMonitor, HamiltonianCertification, idle_chip
-from qiskit_hamcert.experiments.sizing import expected_floor
+from qiskit_hamcert.experiments import sizing
 from qiskit_hamcert.simulation.prediction import draw
 from qiskit_hamcert.statistics.budgets import certification_detector, monitor_detector
 from qiskit_hamcert.statistics.cusum import Charts
-from qiskit_hamcert.statistics.tally import Tally
+from qiskit_hamcert.statistics.tally import Floor, Tally
 from qiskit_hamcert.statistics.verdict import decide
 from test.support import (
     EPSILON,
@@ -58,8 +57,8 @@ def alarms(panel, drift, runs, shots=None, healthy_blocks=0):
     return states
 
 
-def shots_to_alarm(panel, qubit, size, runs):
-    drift = pauli("Z", [qubit], size, len(panel.arguments[0]))
+def shots_to_alarm(panel, qubit, size, runs, letter="Z"):
+    drift = pauli(letter, [qubit], size, len(panel.arguments[0]))
     states = alarms(panel, drift, runs, shots=2)
     named = [state.drifted_qubits == [panel.arguments[0][qubit]] for state in states]
     return np.mean([state.blocks for state in states]) * 2 * len(panel.healthy), np.mean(named)
@@ -139,7 +138,7 @@ def test_noise_leaves_at_least_the_trusted_signal(qubits, zz_rate, time, detunin
     experiment = HamiltonianCertification(
         qubits, h0, time, epsilon, fake(), strategy=strategy, seed=1
     )
-    floor = expected_floor(experiment._program.predicted(experiment._settings()), 10**6)
+    floor = sizing.expected_floor(experiment._program.predicted(experiment._settings()), 10**6)
     detector = certification_detector(experiment._program.signal, floor, 0.01)
     trusted = detector.signals[detector.certifying]
     assert detector.signals.max() > 0
@@ -234,17 +233,42 @@ def test_a_whole_chip_needs_at_most_twice_the_shots_of_six_qubits():
     assert large <= 2 * shots_to_alarm(six, 2, 2 * EPSILON, 20)[0]
 
 
-def with_adaptives_baseline(strategy):
-    """Eight qubits, with as many shots in the baseline as "adaptive" takes by default."""
-    panel, adaptive = copy.copy(small(8, strategy)), small(8, "adaptive")
-    panel.shots = adaptive.shots * len(adaptive.healthy) // len(panel.healthy)
-    return panel
+def test_eight_qubits_need_a_third_of_the_adaptive_shots_after_a_smaller_baseline():
+    *ours, adaptive = (small(8, name) for name in ("local", "static", "adaptive"))
+
+    def shots(panel):
+        # The slowest qubit and an inner one. The benchmark takes all eight, and X and Y too.
+        return sum(shots_to_alarm(panel, qubit, EPSILON, 30)[0] for qubit in (0, 3))
+
+    allowed = shots(adaptive) / 3
+    for panel in ours:
+        assert shots(panel) <= allowed
+        assert panel.shots * len(panel.healthy) <= adaptive.shots * len(adaptive.healthy) / 10
 
 
-def test_eight_qubits_need_a_third_of_the_adaptive_shots_after_equal_baselines():
-    # Qubit 0 is the slowest, and weighs most in the benchmark's mean over all eight.
-    *ours, adaptive = (
-        shots_to_alarm(with_adaptives_baseline(name), 0, EPSILON, 30)[0]
-        for name in ("local", "static", "adaptive")
-    )
-    assert max(ours) <= adaptive / 3
+def test_a_chips_default_baseline_is_the_cheapest_for_a_day_of_blocks():
+    panel = whole_chip()
+
+    def total(scale):
+        shots = round(panel.shots * scale)
+        floor = Floor(panel.healthy, slopes=panel.design.forecast["slopes"])
+        detector = monitor_detector(panel.design.signal, sizing.expected_floor(floor, shots))
+        return shots + 300 * sizing.block_shots(detector, 1000)
+
+    assert total(1) < min(total(1 / 2.8), total(2.8))
+
+
+@pytest.mark.parametrize("limit", ["MAX_DERIVED_SHOTS", "MAX_DERIVED_TOTAL"])
+def test_a_baseline_that_could_be_smaller_shrinks_to_the_limit(limit, monkeypatch):
+    panel = small(3, "static")
+    circuits = len(panel.healthy) if limit == "MAX_DERIVED_TOTAL" else 1
+
+    def shots_under(most):
+        monkeypatch.setattr(sizing, limit, most * circuits)
+        experiment = HamiltonianCertification(*panel.arguments, strategy="static", seed=1)
+        experiment._finalize()
+        return experiment.shots
+
+    assert shots_under(panel.shots // 2) == panel.shots // 2
+    with pytest.raises(ValueError, match="epsilon cannot be resolved"):
+        shots_under(panel.shots // 4)

@@ -1,0 +1,37 @@
+"""The shots that each strategy needs to find a one-qubit drift among eight noisy qubits."""
+
+import numpy as np
+
+from test.statistics.test_replay import shots_to_alarm
+from test.support import EPSILON, Panel, noisy
+
+RUNS = 60
+CHAINS = range(8), range(100, 108)
+DRIFTS = {"+Z": ("Z", 1), "-Z": ("Z", -1), "X": ("X", 1), "Y": ("Y", 1)}
+
+
+def compare(qubits):
+    panels = {
+        name: Panel(*noisy(qubits), strategy=name) for name in ("adaptive", "local", "static")
+    }
+    baselines = (f"{name} {each.shots * len(each.healthy):,}" for name, each in panels.items())
+    print(f"Qubits {qubits[0]} to {qubits[-1]}, after default baselines: {', '.join(baselines)}.")
+    for label, (letter, sign) in DRIFTS.items():
+        shots = {
+            name: np.array(
+                [shots_to_alarm(panel, q, sign * EPSILON, RUNS, letter)[0] for q in range(8)]
+            )
+            for name, panel in panels.items()
+        }
+        adaptive = shots.pop("adaptive")
+        shares = (
+            f"{name} {each.sum() / adaptive.sum():.3f}x (at worst {max(each / adaptive):.2f}x)"
+            for name, each in shots.items()
+        )
+        print(f"  {label}: adaptive {adaptive.mean():,.0f} shots, {', '.join(shares)}", flush=True)
+
+
+def main():
+    print("A drift of epsilon, as the mean over the qubit that drifts.")
+    for qubits in CHAINS:
+        compare(qubits)
