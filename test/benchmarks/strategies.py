@@ -24,14 +24,17 @@ def compare(qubits):
             for name, panel in panels.items()
         }
         adaptive = shots.pop("adaptive")
-        shares = (
-            f"{name} {each.sum() / adaptive.sum():.3f}x (at worst {max(each / adaptive):.2f}x)"
-            for name, each in shots.items()
-        )
-        print(f"  {label}: adaptive {adaptive.mean():,.0f} shots, {', '.join(shares)}", flush=True)
+        print(f"  {label}: adaptive {adaptive.mean():,.0f} shots; {adaptive.max():,.0f} at most")
+        for name, each in shots.items():
+            print(
+                f"    {name}: mean {each.mean() / adaptive.mean():.3f}x, slowest over slowest "
+                f"{each.max() / adaptive.max():.3f}x, worst on one qubit "
+                f"{max(each / adaptive):.2f}x (qubit {qubits[np.argmax(each / adaptive)]})",
+                flush=True,
+            )
 
 
 def main():
-    print("A drift of epsilon, as the mean over the qubit that drifts.")
+    print("A drift of epsilon on each qubit in turn.")
     for qubits in CHAINS:
         compare(qubits)
