@@ -75,6 +75,7 @@ def idle_hamiltonian(
             ``osc_freq``, with the other qubits in the ground state. Missing qubits have none.
         zz_rates: For each pair of physical qubits, the ``zz`` that ``ZZRamsey`` finds.
 
+    >>> import math
     >>> idle_hamiltonian([7], detunings={7: 1 / math.pi}).to_list()
     [('Z', (1+0j))]
     """
