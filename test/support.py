@@ -20,11 +20,11 @@ from qiskit_hamcert import Baseline, HamiltonianCertification, MonitorState, idl
 from qiskit_hamcert.circuits.decoder import decode
 from qiskit_hamcert.experiments.record import DESIGN_KEY, Design, Record
 from qiskit_hamcert.hamiltonians import as_pauli_sum
+from qiskit_hamcert.noise.prediction import draw
 from qiskit_hamcert.protocol.bases import product_states
 from qiskit_hamcert.protocol.settings import LETTERS
 from qiskit_hamcert.protocol.tree import build_trees, rejection_probabilities
 from qiskit_hamcert.simulation import SimulatedDevice
-from qiskit_hamcert.simulation.prediction import draw
 from qiskit_hamcert.statistics.budgets import monitor_detector
 from qiskit_hamcert.statistics.tally import Floor, Outcome
 from qiskit_hamcert.terms import terms_of

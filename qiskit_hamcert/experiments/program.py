@@ -33,11 +33,11 @@ from qiskit_hamcert.experiments.conditions import (
     hamiltonian_fingerprint,
 )
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
+from qiskit_hamcert.noise.prediction import Predictor
 from qiskit_hamcert.protocol.settings import Setting
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.strategy import Strategy
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
-from qiskit_hamcert.simulation.prediction import Predictor
 from qiskit_hamcert.statistics.detector import Signal
 from qiskit_hamcert.statistics.tally import Floor
 from qiskit_hamcert.storage import digest

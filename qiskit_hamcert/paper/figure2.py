@@ -18,7 +18,7 @@ from qiskit_hamcert.paper.common import (
     perturbations,
     wilson_interval,
 )
-from qiskit_hamcert.simulation.sweep import sweep_rejections
+from qiskit_hamcert.paper.sweep import sweep_rejections
 from qiskit_hamcert.terms import propagator
 
 SIZES = np.array([3, 5, 7])

@@ -13,8 +13,8 @@ from qiskit.quantum_info import pauli_basis
 from qiskit_aer import AerSimulator
 
 from qiskit_hamcert.calibration import Calibration
+from qiskit_hamcert.noise.splitting import relaxation_times, slice_count
 from qiskit_hamcert.simulation.clusters import Cluster
-from qiskit_hamcert.simulation.splitting import relaxation_times, slice_count
 from qiskit_hamcert.simulation.timeline import Branch, Evolve, Gate, Read, Wait
 from qiskit_hamcert.terms import Term, is_diagonal, matrix_on, propagator
 

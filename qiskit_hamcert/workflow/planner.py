@@ -16,8 +16,8 @@ from qiskit_hamcert.experiments import sizing
 from qiskit_hamcert.experiments.analysis import check_interval
 from qiskit_hamcert.experiments.program import Program, Question, check_backend
 from qiskit_hamcert.hamiltonians import HamiltonianLike
+from qiskit_hamcert.noise.prediction import draw
 from qiskit_hamcert.protocol.settings import EVOLUTION, fresh_settings
-from qiskit_hamcert.simulation.prediction import draw
 from qiskit_hamcert.statistics.budgets import monitor_detector
 from qiskit_hamcert.statistics.detector import Detector
 from qiskit_hamcert.statistics.fresh import FreshDetector

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qiskit_hamcert import plan_monitor
-from qiskit_hamcert.simulation.prediction import draw
+from qiskit_hamcert.noise.prediction import draw
 from test.statistics import test_replay as replay
 from test.support import EPSILON, IDLE, Blocks, design_of, fake, pauli
 

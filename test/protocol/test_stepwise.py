@@ -9,9 +9,9 @@ from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
 from qiskit_hamcert import StepwiseMeasurement, rydberg_chain
+from qiskit_hamcert.paper.exact import rejection_probability
 from qiskit_hamcert.protocol import stepwise
 from qiskit_hamcert.protocol.tree import build_trees
-from qiskit_hamcert.simulation.exact import rejection_probability
 
 PAULIS = np.array([Pauli(letter).to_matrix() for letter in "XYZ"])
 both_methods = pytest.mark.parametrize("method", ["exact", "taylor"])

@@ -9,7 +9,7 @@ from scipy import stats
 
 from qiskit_hamcert import ChangePointMonitor, HamiltonianCertification, idle_chip
 from qiskit_hamcert.experiments import sizing
-from qiskit_hamcert.simulation.prediction import draw
+from qiskit_hamcert.noise.prediction import draw
 from qiskit_hamcert.statistics.budgets import certification_detector, monitor_detector
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.tally import Floor, Tally

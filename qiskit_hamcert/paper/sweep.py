@@ -10,7 +10,7 @@ from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_pauli_sum
-from qiskit_hamcert.simulation.sampler import checked_lab, checked_num_samples, draw_runs
+from qiskit_hamcert.paper.sampler import checked_lab, checked_num_samples, draw_runs
 
 
 def sweep_rejections(

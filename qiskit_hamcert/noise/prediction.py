@@ -16,14 +16,14 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.circuits.evolution import delay_seconds
+from qiskit_hamcert.noise import density
+from qiskit_hamcert.noise.readout import Readout
+from qiskit_hamcert.noise.splitting import relaxation_times, slice_count
 from qiskit_hamcert.protocol.bases import STABILIZER_AXES
 from qiskit_hamcert.protocol.plan import Plan
 from qiskit_hamcert.protocol.settings import EVOLUTION
 from qiskit_hamcert.protocol.strategy import Strategy
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
-from qiskit_hamcert.simulation import density
-from qiskit_hamcert.simulation.readout import Readout
-from qiskit_hamcert.simulation.splitting import relaxation_times, slice_count
 from qiskit_hamcert.statistics.tally import Outcome, Slopes
 from qiskit_hamcert.terms import Term, matrix_on, propagator, terms_of
 

@@ -24,9 +24,9 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_pauli_sum
+from qiskit_hamcert.paper.evolution import evolver, matrix_of, norm_bound
 from qiskit_hamcert.protocol.bases import STABILIZER_STATES, product_states
 from qiskit_hamcert.protocol.tree import build_trees, rejection_probabilities
-from qiskit_hamcert.simulation.evolution import evolver, matrix_of, norm_bound
 
 #: The result takes one byte a run.
 MAX_SAMPLES = 2**32

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import expm_multiply
 
 from qiskit_hamcert import HamiltonianCertification, rydberg_chain
 from qiskit_hamcert.circuits.decoder import decode
+from qiskit_hamcert.paper.evolution import evolver, matrix_of, norm_bound
 from qiskit_hamcert.simulation import rejection_probability, sample_rejections
-from qiskit_hamcert.simulation.evolution import evolver, matrix_of, norm_bound
 
 MODELS = {
     "rydberg": rydberg_chain(3),

@@ -1,0 +1,1 @@
+"""The noise model: what a backend's reported noise does to a measurement plan."""
