@@ -3,49 +3,43 @@
 from __future__ import annotations
 
 import copy
-import inspect
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.primitives import BaseSamplerV2
-from qiskit.providers import BackendV2, Job, Options
+from qiskit.providers import BackendV2, Options
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import (
     BaseAnalysis,
     BaseExperiment,
     ExperimentConfig,
-    ExperimentData,
 )
-from qiskit_ibm_runtime import SamplerV2, Session
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.circuits.appendable import appendable
-from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS, check_sampler
+from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS
 from qiskit_hamcert.experiments import sizing
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.jobs import (
-    Budgeted,
-    fit_enclosing_composites,
-    job_limit,
     warn_if_a_batch_counts_jobs,
 )
 from qiskit_hamcert.experiments.program import Program, Question
 from qiskit_hamcert.experiments.record import DESIGN_KEY, Design
+from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.protocol.settings import EVOLUTION, Setting, fresh_settings
 from qiskit_hamcert.statistics.detector import Detector
 from qiskit_hamcert.statistics.fresh import FreshDetector
 from qiskit_hamcert.statistics.tally import Floor
 from qiskit_hamcert.storage import reading, stamped
+from qiskit_hamcert.terms import Term
 
 
-class DriftExperiment(Budgeted):
+class DriftExperiment(Runnable):
     """The base of :class:`HamiltonianCertification` and :class:`ChangePointMonitor`."""
 
     _kind: ClassVar[str]
@@ -96,6 +90,11 @@ class DriftExperiment(Budgeted):
         return self._question.hamiltonian.to_operator()
 
     @property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms of H0, in a size that is linear in their number."""
+        return self._question.hamiltonian.terms
+
+    @property
     def baseline(self) -> Baseline | None:
         """The baseline whose panel is replayed, if any."""
         return self._baseline
@@ -144,49 +143,12 @@ class DriftExperiment(Budgeted):
         """Return the circuits as they are submitted: on physical qubits, in native gates."""
         return [circuit.copy() for circuit in self._transpiled_circuits()]
 
-    def run(
-        self,
-        backend: BackendV2 | Session | None = None,
-        sampler: BaseSamplerV2 | Session | None = None,
-        analysis: BaseAnalysis | str | None = "default",
-        timeout: float | None = None,
-        backend_run: bool | None = None,
-        *,
-        session: Session | None = None,
-        **run_options: Any,
-    ) -> ExperimentData:
-        """Run the experiment and start its analysis.
-
-        The arguments are those of ``BaseExperiment.run``, and ``session``: a runtime ``Session``
-        or ``Batch`` to run in.
-        """
-        if isinstance(backend, Session):
-            backend, session = None, backend
-        if isinstance(sampler, Session):
-            sampler, session = None, sampler
-        if session is not None:
-            if sampler is not None or backend_run:
-                raise ValueError("session excludes sampler and backend_run; use Sampler(session).")
-            sampler = SamplerV2(mode=session)
-        if sampler is not None:
-            if getattr(sampler, "_backend", None) is None:
-                raise TypeError(f"sampler must be a Sampler bound to a backend, got {sampler!r}.")
-            check_sampler(sampler)
-        return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
-
     def config(self) -> ExperimentConfig:
         """Return the checked arguments and the options, from which the same circuits follow."""
         twin = copy.copy(self)
         # A chip's SparsePauliOp is large, so it is built only when it is asked for.
         twin._remember(hamiltonian=self.hamiltonian)
         return BaseExperiment.config(twin)
-
-    def job_info(self, backend: BackendV2 | None = None) -> dict[str, int]:
-        """Return how the circuits would be split into jobs, as ``BaseExperiment.job_info`` does."""
-        experiment = self.copy()
-        if backend is not None:
-            experiment._set_backend(backend)
-        return BaseExperiment.job_info(experiment)
 
     def _set_backend(self, backend: BackendV2 | None) -> None:
         latest = self._latest_program
@@ -205,45 +167,23 @@ class DriftExperiment(Budgeted):
             super()._set_backend(backend)
 
     def _finalize(self) -> None:
-        for name in inspect.signature(type(self)).parameters:
-            if name in vars(self.run_options):
-                raise TypeError(
-                    f"{name} is not a run option. Pass it to {self.experiment_type}(...)."
-                )
-        if self.run_options.get("meas_level", 2) != 2:
-            raise ValueError("meas_level must be 2: the analysis counts classified bits.")
-        if self.run_options.get("init_qubits") is False:
-            raise ValueError("init_qubits must be True: every shot starts in 0.")
         if self._program.has_mid_circuit_measure and _is_plain_simulator(self.backend):
             raise ValueError(
                 f"backend {self.backend.name} offers 'measure_2', but its simulator cannot run it. "
                 "Use qiskit_hamcert.simulation.SimulatedDevice.from_backend(backend, ...)."
             )
-        if vars(self.transpile_options) != vars(self._default_transpile_options()):
-            warnings.warn(
-                f"{self.experiment_type} ignores transpile options. Its circuits are built "
-                "native, and the evolution is translated but never optimised.",
-                stacklevel=2,
-            )
         shots = self.shots
         if self.run_options.get("shots") is None:
             affordable = sizing.MAX_DERIVED_TOTAL // len(self._settings())
             sizing.within_reason(self._program, "shots", shots, affordable)
-        fit_enclosing_composites(self, shots)
+        super()._finalize()
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
         return self._program.native_circuits(self._settings())
 
-    def _broadcasts(self) -> float:
+    def broadcasts(self) -> float:
+        """Return the broadcasts that the dearest circuit needs."""
         return self._program.broadcasts(self._settings())
-
-    def _max_circuits(self, backend: BackendV2 | None = None) -> int:
-        return job_limit(self, self.shots, super()._max_circuits(backend))
-
-    def _run_jobs(
-        self, circuits: list[QuantumCircuit], sampler: BaseSamplerV2 | None = None, **options: Any
-    ) -> list[Job]:
-        return super()._run_jobs(circuits, sampler, **{**options, "shots": self.shots})
 
     def _metadata(self) -> dict[str, Any]:
         program, settings = self._program, self._settings()

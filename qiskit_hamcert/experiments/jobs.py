@@ -26,7 +26,7 @@ class Budgeted(BaseExperiment):
     """An experiment with the options ``max_broadcasts`` and ``max_job_shots``."""
 
     @abstractmethod
-    def _broadcasts(self) -> float:
+    def broadcasts(self) -> float:
         """Return the broadcasts that the dearest circuit needs."""
 
 
@@ -55,7 +55,7 @@ def fit_enclosing_composites(experiment: Budgeted, own_shots: int) -> None:
     for composite in composites:
         keeps_conditions = getattr(composite, "keeps_conditions", False)
         is_stock_parallel = isinstance(composite, ParallelExperiment) and not keeps_conditions
-        if is_stock_parallel and experiment._broadcasts():
+        if is_stock_parallel and experiment.broadcasts():
             raise ValueError(
                 "ParallelExperiment breaks the conditions of dynamic circuits. Use "
                 "DynamicParallelExperiment, or strategy='static'."
@@ -113,7 +113,7 @@ def _dearest(experiment: BaseExperiment) -> float:
     if isinstance(experiment, CompositeExperiment):
         costs = [_dearest(part) for part in experiment.component_experiment()]
         return sum(costs) if isinstance(experiment, ParallelExperiment) else max(costs)
-    return experiment._broadcasts() if isinstance(experiment, Budgeted) else 0.0
+    return experiment.broadcasts() if isinstance(experiment, Budgeted) else 0.0
 
 
 def _budgeted_parts(experiment: BaseExperiment) -> Iterator[Budgeted]:

@@ -63,7 +63,7 @@ class ChangePointMonitor(DriftExperiment):
             physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts
         )
         super().__init__(question, ChangePointAnalysis(), backend, baseline, num_samples, seed)
-        self._subject = Subject(
+        self.subject = Subject(
             question.conditions, question.epsilon, question.drifts, floor_fingerprint(self._floor)
         )
         self._set_state(state)
@@ -102,7 +102,7 @@ class ChangePointMonitor(DriftExperiment):
         """
         records = complete_records(data, MONITOR)
         own = [
-            each for each in records if not any(Subject.of(each.design).differences(self._subject))
+            each for each in records if not any(Subject.of(each.design).differences(self.subject))
         ]
         if len(own) > 1:
             token = self._program.token(self._settings())
@@ -114,7 +114,7 @@ class ChangePointMonitor(DriftExperiment):
                 )
         # If none is ours, the first one's state gives the error that says how it differs.
         state = MonitorState._after(whole((own or records)[0]))
-        monitor = self._with_state(state)
+        monitor = self.with_state(state)
         if state.blocks < self._block_number():
             raise ValueError(
                 f"data must be this monitor's latest run, but it is block {state.blocks}, and "
@@ -124,11 +124,11 @@ class ChangePointMonitor(DriftExperiment):
             monitor._set_backend(data.backend)
         return monitor
 
-    def _restarted(
+    def restarted(
         self, hamiltonian: HamiltonianLike | None, baseline: Baseline | None, blocks: int
     ) -> ChangePointMonitor:
         """Return a monitor at zero, whose settings do not repeat those of the blocks before."""
-        monitor = self._with_state(None)
+        monitor = self.with_state(None)
         if hamiltonian is not None or baseline is not None:
             config = monitor.config()
             qubits, current, *others = config.args
@@ -150,7 +150,8 @@ class ChangePointMonitor(DriftExperiment):
         monitor.set_experiment_options(seed=seeds)
         return monitor
 
-    def _with_state(self, state: MonitorState | None) -> ChangePointMonitor:
+    def with_state(self, state: MonitorState | None) -> ChangePointMonitor:
+        """Return a copy whose next block starts from another state."""
         monitor = self.copy()
         monitor._set_state(state)
         return monitor
@@ -162,7 +163,7 @@ class ChangePointMonitor(DriftExperiment):
                     "state must be a MonitorState, from MonitorState.from_data(data) or "
                     f"MonitorState.load(path); got {state!r}."
                 )
-            differences = list(state._subject.differences(self._subject))
+            differences = list(state.subject.differences(self.subject))
             if differences:
                 raise ValueError(
                     f"state comes from another experiment, with {'; '.join(differences)}. Use the "

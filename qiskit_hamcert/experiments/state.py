@@ -88,7 +88,7 @@ class MonitorState(StoredFile):
     def __init__(
         self, subject: Subject, charts: Charts, reading: Reading, trace: list[list[float]]
     ) -> None:
-        self._subject, self._charts, self._reading = subject, charts, reading
+        self.subject, self._charts, self._reading = subject, charts, reading
         # For each recent block: the pooled chart, and the highest of the targets and references.
         self._trace = trace
 
@@ -126,7 +126,7 @@ class MonitorState(StoredFile):
         reading = _read(detector, charts, levels, thresholds, record.tally, qubits)
         tops = [levels[POOLED], levels[detector.targets].max(), levels[detector.references].max()]
         trace = [*before._trace[1 - TRACE_LENGTH :], [round(float(top), 4) for top in tops]]
-        return cls(before._subject, charts, reading, trace)
+        return cls(before.subject, charts, reading, trace)
 
     @property
     def blocks(self) -> int:
@@ -176,7 +176,7 @@ class MonitorState(StoredFile):
     def _body(self) -> dict[str, Any]:
         charts = self._charts
         return {
-            **self._subject.to_dict(),
+            **self.subject.to_dict(),
             "blocks": charts.blocks,
             "sums": charts.sums.tolist(),
             "starts": charts.starts.tolist(),

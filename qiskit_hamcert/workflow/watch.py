@@ -209,16 +209,16 @@ class Watch:
             answer = (None, answer) if isinstance(answer, Baseline) else (answer, None)
         hamiltonian, baseline = answer
         try:
-            monitor = self._monitor._restarted(hamiltonian, baseline, self._history.blocks)
+            monitor = self._monitor.restarted(hamiltonian, baseline, self._history.blocks)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 "recalibrate must return None, a Hamiltonian, a Baseline, or (hamiltonian, "
                 "baseline), and with a baseline a new Hamiltonian needs the pair. The alarm stays "
                 f"open. What it returned was refused: {error}"
             ) from error
-        changes: Row = {"first": digest(self._given._subject.to_dict())}
+        changes: Row = {"first": digest(self._given.subject.to_dict())}
         if hamiltonian is not None:
-            changes["hamiltonian"] = list(monitor._question.hamiltonian.terms)
+            changes["hamiltonian"] = list(monitor.terms)
         if baseline is not None:
             changes["baseline"] = baseline.__json_encode__()
         self._commit(_row(RESTART, started, **changes), monitor)
@@ -241,7 +241,7 @@ class Watch:
         if len(rows) == len(self._history.rows):
             return
         given, hamiltonian, baseline = self._given, None, None
-        first = digest(given._subject.to_dict())
+        first = digest(given.subject.to_dict())
         with damage_reported(self._checkpoint.history_path):
             history = History(rows)
             self._jobs_done = Counter(row["job"] for row in rows if row["kind"] == JOB)
@@ -256,10 +256,10 @@ class Watch:
                     if "baseline" in row:
                         baseline = Baseline.__json_decode__(row["baseline"])
         monitor = (
-            given._restarted(hamiltonian, baseline, history.origin) if history.origin else given
+            given.restarted(hamiltonian, baseline, history.origin) if history.origin else given
         )
         try:
-            self._monitor = monitor._with_state(state)
+            self._monitor = monitor.with_state(state)
         except ValueError as error:
             raise ValueError(
                 f"checkpoint {self._checkpoint.path} belongs to another monitor, and is left as "
