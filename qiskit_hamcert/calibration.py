@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import numbers
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, Target
@@ -14,21 +18,64 @@ MID_CIRCUIT_MEASURE = "measure_2"
 FEED_FORWARD_SECONDS = 600e-9
 #: Marks the name of a simulated device, so that its results never pass for the hardware's.
 SIMULATED_PREFIX = "simulated_"
+# Gates that take a qubit from a pole to the equator, the likeliest to be one pulse first.
+_QUARTER_TURNS = ("sx", "u2", "r", "rx", "ry", "h", "u3", "u")
 
 
 class Calibration:
-    """Reads a target's calibration data. Whatever it does not report is taken as perfect."""
+    """Reads a target's calibration data.
 
-    def __init__(self, target: Target) -> None:
+    Whatever it does not report is taken as perfect, and so is a figure that cannot be true, such
+    as NaN or a negative one. :meth:`doubts` names those.
+
+    Args:
+        target: The target.
+        upward_shares: For each qubit, the share of its two readout errors that is P(1|0).
+    """
+
+    def __init__(self, target: Target, upward_shares: Mapping[int, float] | None = None) -> None:
         self.target = target
+        self._upward_shares = upward_shares or {}
+
+    @classmethod
+    def of(cls, backend: BackendV2) -> Calibration:
+        """Read a backend's target, and the two readout errors that only its properties hold."""
+        properties = getattr(backend, "properties", None)
+        qubits = getattr(properties() if callable(properties) else None, "qubits", None) or ()
+        shares = {}
+        for qubit, entries in enumerate(qubits):
+            values = {entry.name: entry.value for entry in entries}
+            up, down = (_figure(values.get(f"prob_meas{n}")) for n in ("1_prep0", "0_prep1"))
+            if up is not None and down is not None and up + down:
+                shares[qubit] = up / (up + down)
+        return cls(backend.target, shares)
 
     def error(self, name: str, qubits: Sequence[int]) -> float:
         """Return a gate's average infidelity, or a measurement's assignment error."""
-        return self._properties(name, qubits).error or 0.0
+        return min(_figure(self._properties(name, qubits).error) or 0.0, 1.0)
+
+    def readout_errors(self, name: str, qubit: int) -> tuple[float, float]:
+        """Return P(1|0) and P(0|1) of a measurement. Their mean is :meth:`error`.
+
+        Backends report the two only for ``measure``. Other kinds are taken to split alike.
+        """
+        total = 2 * self.error(name, (qubit,))
+        up = min(max(total * self._upward_shares.get(qubit, 0.5), total - 1), 1.0)
+        return up, total - up
 
     def duration(self, name: str, qubits: Sequence[int]) -> float:
         """Return an instruction's length in seconds."""
-        return self._properties(name, qubits).duration or 0.0
+        return _figure(self._properties(name, qubits).duration) or 0.0
+
+    def pulse_name(self, qubit: int) -> str | None:
+        """Return the gate that turns a qubit to the equator, or ``None`` if it has none."""
+        supported = self.target.instruction_supported
+        return next((name for name in _QUARTER_TURNS if supported(name, (qubit,))), None)
+
+    def pulse_depolarisation(self, qubit: int) -> float:
+        """Return the :meth:`depolarisation` of that gate."""
+        name = self.pulse_name(qubit)
+        return 0.0 if name is None else self.depolarisation(name, (qubit,))
 
     def depolarisation(self, name: str, qubits: Sequence[int]) -> float:
         """Return the probability of a fully mixed state that explains a gate's error."""
@@ -37,10 +84,25 @@ class Calibration:
 
     def lifetimes(self, qubit: int) -> tuple[float, float]:
         """Return T1 and T2, the latter held to its physical limit of 2 T1."""
-        known = self.target.qubit_properties or []
-        properties = known[qubit] if qubit < len(known) else None
-        t1 = getattr(properties, "t1", None) or math.inf
-        return t1, min(getattr(properties, "t2", None) or math.inf, 2 * t1)
+        t1, t2 = (_figure(value) or math.inf for value in self._reported_lifetimes(qubit))
+        return t1, min(t2, 2 * t1)
+
+    def doubts(self, qubit: int) -> dict[str, str]:
+        """Describe each of a qubit's figures that cannot be true, or that only others report.
+
+        The keys are ``"T1"``, ``"T2"``, ``"readout error"`` and ``"pulse error"``.
+        """
+        found = {}
+        for name, value in self._figures(qubit).items():
+            if value is None:
+                if name in self._usual_figures:
+                    found[name] = f"its {name} is not reported"
+            elif name in ("T1", "T2"):
+                if value != math.inf and not _figure(value):
+                    found[name] = f"its {name} is reported as {value}"
+            elif _figure(value) is None:
+                found[name] = f"its {name} is reported as {value}"
+        return found
 
     def decay(self, qubit: int, seconds: float) -> tuple[float, float]:
         """Return the factors by which the excited population and the coherence shrink."""
@@ -60,10 +122,36 @@ class Calibration:
         """Tell whether any error or finite lifetime is reported for these qubits."""
         chosen = set(qubits)
         return any(math.isfinite(self.lifetimes(qubit)[1]) for qubit in qubits) or any(
-            properties is not None and properties.error and chosen.issuperset(where or ())
+            properties is not None and _figure(properties.error) and chosen.issuperset(where or ())
             for name in self.target.operation_names
             for where, properties in self.target[name].items()
         )
+
+    @cached_property
+    def _usual_figures(self) -> set[str]:
+        """The figures that most qubits report."""
+        size = self.target.num_qubits or 0
+        counts = Counter(
+            name
+            for qubit in range(size)
+            for name, value in self._figures(qubit).items()
+            if value is not None
+        )
+        return {name for name, count in counts.items() if 2 * count > size}
+
+    def _figures(self, qubit: int) -> dict[str, Any]:
+        t1, t2 = self._reported_lifetimes(qubit)
+        return {
+            "T1": t1,
+            "T2": t2,
+            "readout error": self._properties("measure", (qubit,)).error,
+            "pulse error": self._properties(self.pulse_name(qubit) or "sx", (qubit,)).error,
+        }
+
+    def _reported_lifetimes(self, qubit: int) -> tuple[Any, Any]:
+        known = self.target.qubit_properties or []
+        properties = known[qubit] if qubit < len(known) else None
+        return getattr(properties, "t1", None), getattr(properties, "t2", None)
 
     def _properties(self, name: str, qubits: Sequence[int]) -> InstructionProperties:
         found = self.target[name].get(tuple(qubits)) if name in self.target else None
@@ -71,6 +159,23 @@ class Calibration:
 
 
 _PERFECT = InstructionProperties()
+# The plain type first, for the abstract one is slow to test.
+_REAL = (float, numbers.Real)
+
+
+def _figure(value: Any) -> float | None:
+    """Return a reported figure, unless it is missing, negative or not finite."""
+    return float(value) if isinstance(value, _REAL) and 0 <= float(value) < math.inf else None
+
+
+def coupled_pairs(target: Target, qubits: Collection[int]) -> tuple[tuple[int, int], ...] | None:
+    """Return the sorted pairs of ``qubits`` that a coupler joins, or ``None`` without a map."""
+    coupling_map = target.build_coupling_map()
+    if coupling_map is None:
+        return () if len(qubits) < 2 else None
+    chosen = set(qubits)
+    edges = coupling_map.get_edges()
+    return tuple(sorted({(min(edge), max(edge)) for edge in edges if chosen.issuperset(edge)}))
 
 
 def has_noise_model(backend: BackendV2) -> bool:

@@ -173,7 +173,7 @@ class Predictor:
                 yield _Batch(target, patch, terms if evolves else None, indices, chosen, rho)
 
     def _prepared(self, states: np.ndarray, patch: Sequence[int]) -> np.ndarray:
-        noise = [self._calibration.depolarisation("sx", (self._qubits[k],)) for k in patch]
+        noise = [self._calibration.pulse_depolarisation(self._qubits[k]) for k in patch]
         # Every state but 0 takes one pulse.
         return density.products(STABILIZER_AXES[states] * (1 - noise * (states > 0))[:, :, None])
 

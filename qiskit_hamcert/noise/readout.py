@@ -73,7 +73,7 @@ def _effects(
     axes: np.ndarray, calibration: Calibration, qubit: int, name: str, wait: float
 ) -> np.ndarray:
     """Return the measurement operators, by axis, matrix entry (00, 01, 10, 11) and outcome."""
-    pulse = 1 - calibration.depolarisation("sx", (qubit,))
+    pulse = 1 - calibration.pulse_depolarisation(qubit)
     sharp = 1 - 2 * calibration.error(name, (qubit,))
     population, coherence = calibration.decay(qubit, wait)
     effects = []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +14,15 @@ from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.calibration import Calibration, check_on_backend
+from qiskit_hamcert.calibration import Calibration, check_on_backend, coupled_pairs
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.models import idle_hamiltonian
 
 _FITTED = {"RamseyXY": "freq", "ZZRamsey": "zz"}
 # Backends mark a gate that failed its calibration with an error of 1.
 _MAX_PULSE_ERROR = 0.05
+# A min_t2 above this was probably meant in other units.
+_LONGEST_T2 = 0.01
 
 
 def idle_hamiltonian_from_data(
@@ -92,31 +95,54 @@ class Chip:
 
     Attributes:
         physical_qubits: The qubits to watch.
-        hamiltonian: Their Hamiltonian, in rad/s.
+        hamiltonian: Their Hamiltonian, in rad/s. If :func:`idle_chip` was given no ``zz_rates``,
+            it has no couplings, which is true of no chip, so reading it warns.
         excluded: The other qubits, each with the reason for leaving it out.
+        pairs: The coupled pairs among the usable qubits. A coupler whose gate is out of order
+            counts, for it still couples idle qubits.
     """
 
     physical_qubits: tuple[int, ...]
     hamiltonian: SparsePauliOp
     excluded: dict[int, str]
+    pairs: tuple[tuple[int, int], ...] = ()
+
+
+class _UnmeasuredChip(Chip):
+    """A chip whose ZZ rates nobody gave."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name == "hamiltonian":
+            warnings.warn(
+                "idle_chip was given no zz_rates, so this hamiltonian takes every ZZ rate as zero, "
+                "and every detuning that was not given. Measure them with HamiltonianLearning, or "
+                "pass zz_rates=0 if that is meant.",
+                stacklevel=2,
+            )
+        return super().__getattribute__(name)
+
+    def __repr__(self) -> str:
+        return f"Chip(physical_qubits={self.physical_qubits}, excluded={self.excluded})"
 
 
 def idle_chip(
     backend: BackendV2,
     *,
-    zz_rates: float | Mapping[tuple[int, int], float],
+    zz_rates: float | Mapping[tuple[int, int], float] | None = None,
     detunings: Mapping[int, float] | None = None,
     min_t2: float = 20e-6,
     max_readout_error: float = 0.15,
 ) -> Chip:
-    """Return the idle Hamiltonian on a backend's coupling map, without its hopeless qubits.
+    """Return a backend's usable qubits, and the idle Hamiltonian on its coupling map.
 
     Frequencies are in hertz, as in :func:`idle_hamiltonian`. A qubit that is left out stays in the
-    ground state, so its couplings drop out.
+    ground state, so its couplings drop out. A qubit is also left out if its pulses are out of
+    order, or if a figure that decides its use is negative, NaN, or reported for the others only.
 
     Args:
         backend: The backend.
-        zz_rates: One rate for every coupled pair, or a rate for each pair.
+        zz_rates: One rate for every coupled pair, or a rate for each pair. Leave it out if you
+            want only the qubits.
         detunings: The detuning of each qubit that has one.
         min_t2: Leave out qubits with a shorter T2. About the idle time is a good choice.
         max_readout_error: Leave out qubits with a larger readout error.
@@ -127,7 +153,11 @@ def idle_chip(
         raise ValueError(
             f"max_readout_error must be a probability, got {max_readout_error!r}. Write 5% as 0.05."
         )
-    calibration, everyone = Calibration(backend.target), range(backend.num_qubits)
+    if detunings is not None and not isinstance(detunings, Mapping):
+        raise TypeError(f"detunings must be a dict keyed by physical qubits, got {detunings!r}.")
+    calibration, everyone = Calibration(backend.target), range(backend.num_qubits or 0)
+    if not everyone:
+        raise ValueError(f"backend {backend.name} must say how many qubits it has, but does not.")
     excluded = {
         qubit: reason
         for qubit in everyone
@@ -135,33 +165,49 @@ def idle_chip(
     }
     usable = tuple(qubit for qubit in everyone if qubit not in excluded)
     if not usable:
-        raise ValueError(
-            f"No qubit of {backend.name} is usable; qubit 0: {excluded[0]}. min_t2 is in seconds."
-        )
-    if not isinstance(zz_rates, Mapping):
-        if backend.coupling_map is None:
+        reasons = "; ".join(f"qubit {qubit}: {excluded[qubit]}" for qubit in everyone[:3])
+        hint = " min_t2 is in seconds." if min_t2 > _LONGEST_T2 else ""
+        raise ValueError(f"No qubit of {backend.name} is usable; {reasons}.{hint}")
+    pairs = coupled_pairs(backend.target, usable)
+    rates: Mapping[tuple[int, int], float] = {}
+    if isinstance(zz_rates, Mapping):
+        rates = {
+            pair: hertz
+            for pair, hertz in zz_rates.items()
+            if excluded.keys().isdisjoint(_checks.qubit_indices("A zz_rates key", pair))
+        }
+    elif zz_rates is not None and (hertz := _checks.real("zz_rates", zz_rates)):
+        if pairs is None:
             raise ValueError(
                 f"zz_rates must be a dict of pairs: {backend.name} has no coupling map."
             )
-        edges = {(min(edge), max(edge)) for edge in backend.coupling_map.get_edges()}
-        zz_rates = dict.fromkeys(edges, _checks.real("zz_rates", zz_rates))
+        rates = dict.fromkeys(pairs, hertz)
     hamiltonian = idle_hamiltonian(
         usable,
         detunings={q: hertz for q, hertz in (detunings or {}).items() if q not in excluded},
-        zz_rates={p: hertz for p, hertz in zz_rates.items() if excluded.keys().isdisjoint(p)},
+        zz_rates=rates,
     )
-    return Chip(usable, hamiltonian, excluded)
+    kind = _UnmeasuredChip if zz_rates is None else Chip
+    return kind(usable, hamiltonian, excluded, pairs or ())
 
 
 def _why_hopeless(
     calibration: Calibration, qubit: int, min_t2: float, max_readout_error: float
 ) -> str | None:
-    target = calibration.target
-    if not all(target.instruction_supported(name, (qubit,)) for name in ("sx", "measure")):
+    target, pulse = calibration.target, calibration.pulse_name(qubit)
+    if "measure" not in target:
+        return "the backend has no 'measure'"
+    if pulse is None and not any(map(calibration.pulse_name, range(target.num_qubits))):
+        return "the backend has no known gate that turns it, such as 'sx', 'rx', 'r' or 'u'"
+    if pulse is None or not target.instruction_supported("measure", (qubit,)):
         return "reported as faulty"
-    if calibration.error("sx", (qubit,)) > _MAX_PULSE_ERROR:
-        return f"its sx error is {calibration.error('sx', (qubit,)):.2g}"
+    if calibration.error(pulse, (qubit,)) > _MAX_PULSE_ERROR:
+        return f"its {pulse} error is {calibration.error(pulse, (qubit,)):.2g}"
     if calibration.error("measure", (qubit,)) > max_readout_error:
         return f"its readout error is {calibration.error('measure', (qubit,)):.2g}"
     t2 = calibration.lifetimes(qubit)[1]
-    return f"its T2 is {t2 * 1e6:.1f} µs" if t2 < min_t2 else None
+    if t2 < min_t2:
+        return f"its T2 is {t2 * 1e6:.1f} µs"
+    decides = {"T2": min_t2 > 0, "readout error": max_readout_error < 1, "pulse error": True}
+    doubts = calibration.doubts(qubit)
+    return next((doubts[name] for name in decides if decides[name] and name in doubts), None)

@@ -2,6 +2,9 @@ import copy
 
 import numpy as np
 import pytest
+from qiskit.providers import QubitProperties
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.transpiler import InstructionProperties
 from qiskit_experiments.framework import BatchExperiment
 from qiskit_experiments.library import RamseyXY, ZZRamsey
 
@@ -90,3 +93,56 @@ def test_a_qubit_missing_from_the_target_is_faulty():
         )
     backend._target = rebuilt
     assert idle_chip(backend, zz_rates=0).excluded[7] == "reported as faulty"
+
+
+def test_a_chip_needs_no_rates_but_says_that_it_has_none(recwarn):
+    chip, with_rates = idle_chip(fake()), idle_chip(fake(), zz_rates=0)
+    assert chip.physical_qubits == with_rates.physical_qubits
+    assert str(chip.physical_qubits) in repr(chip)
+    assert not with_rates.hamiltonian.coeffs.any()
+    assert not recwarn
+    with pytest.warns(UserWarning, match="no zz_rates"):
+        assert chip.hamiltonian == with_rates.hamiltonian
+
+
+def test_a_coupler_with_a_dead_gate_still_couples():
+    chip = idle_chip(fake())
+    dead = {pair for pair, known in fake().target["cz"].items() if known.error == 1}
+    assert dead & set(chip.pairs)
+    assert all(a < b and {a, b} <= set(chip.physical_qubits) for a, b in chip.pairs)
+
+
+@pytest.mark.parametrize("basis", [["r", "cz"], ["u", "cx"], ["rx", "rz", "cz"]])
+def test_a_basis_without_sx_is_not_a_fault(basis):
+    backend = GenericBackendV2(3, basis_gates=basis, seed=1)
+    assert idle_chip(backend).physical_qubits == (0, 1, 2)
+    backend.target[basis[0]][1,].error = 1.0
+    assert idle_chip(backend).excluded == {1: f"its {basis[0]} error is 1"}
+
+
+def test_a_backend_that_cannot_turn_a_qubit_says_so():
+    with pytest.raises(ValueError, match="no known gate that turns it"):
+        idle_chip(GenericBackendV2(2, basis_gates=["rz", "cz"], seed=1))
+
+
+@pytest.mark.parametrize("figure", [None, float("nan"), -1e-4])
+def test_a_qubit_with_an_impossible_or_missing_figure_is_left_out(figure):
+    backend = GenericBackendV2(5, seed=1)
+    backend.target.qubit_properties = [
+        QubitProperties(t1=1e-4, t2=figure if qubit == 1 else 1e-4) for qubit in range(5)
+    ]
+    for name, qubit in ("measure", 2), ("sx", 3):
+        backend.target.update_instruction_properties(
+            name, (qubit,), InstructionProperties(error=figure)
+        )
+    said = "not reported" if figure is None else f"reported as {figure}"
+    assert idle_chip(backend).excluded == {
+        1: f"its T2 is {said}",
+        2: f"its readout error is {said}",
+        3: f"its pulse error is {said}",
+    }
+    assert list(idle_chip(backend, min_t2=0, max_readout_error=1).excluded) == [3]
+
+
+def test_a_backend_that_reports_no_noise_keeps_every_qubit():
+    assert not idle_chip(GenericBackendV2(3, noise_info=False)).excluded
