@@ -12,9 +12,9 @@ from qiskit.circuit.library import UnitaryGate
 from qiskit.quantum_info import pauli_basis
 from qiskit_aer import AerSimulator
 
-from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.noise.splitting import relaxation_times, slice_count
 from qiskit_hamcert.simulation.clusters import Cluster
+from qiskit_hamcert.simulation.physics import Physics
 from qiskit_hamcert.simulation.timeline import Branch, Evolve, Gate, Read, Wait
 from qiskit_hamcert.terms import Term, is_diagonal, matrix_on, propagator
 
@@ -24,7 +24,7 @@ _MAX_DENSITY_MATRIX_QUBITS = 8
 
 
 def run_on_aer(
-    cluster: Cluster, source: QuantumCircuit, calibration: Calibration, shots: int, seed: int
+    cluster: Cluster, source: QuantumCircuit, physics: Physics, shots: int, seed: int
 ) -> list[int]:
     """Return the clbits of each shot as an integer."""
     limit = MAX_QUBITS if is_diagonal(cluster.terms) else MAX_DENSE_QUBITS
@@ -33,7 +33,30 @@ def run_on_aer(
             f"This circuit entangles {len(cluster.qubits)} qubits, and the simulated device holds "
             f"{limit}. Whole chips need a diagonal Hamiltonian and strategy='local' or 'static'."
         )
-    lowering = _Lowering(cluster, source, calibration)
+    evolves = any(isinstance(event, Evolve) for event in cluster.events)
+    beats = physics.beat_terms(cluster.qubits) if evolves else []
+    if not beats:
+        return _run(cluster, source, physics, shots, seed)
+    # The shots that drew the same signs share a Hamiltonian, and so a run.
+    rng = np.random.default_rng(seed)
+    drawn = rng.choice([-1, 1], (shots, len(beats)))
+    patterns, pattern_of, sizes = np.unique(drawn, axis=0, return_inverse=True, return_counts=True)
+    words = np.zeros(shots, dtype=object)
+    for index, (signs, size) in enumerate(zip(patterns.tolist(), sizes.tolist(), strict=True)):
+        signed = [
+            term._replace(coefficient=sign * term.coefficient)
+            for sign, term in zip(signs, beats, strict=True)
+        ]
+        detuned = cluster._replace(terms=(*cluster.terms, *signed))
+        found = _run(detuned, source, physics, size, int(rng.integers(2**48)))
+        words[pattern_of.ravel() == index] = np.array(found, dtype=object)
+    return list(words)
+
+
+def _run(
+    cluster: Cluster, source: QuantumCircuit, physics: Physics, shots: int, seed: int
+) -> list[int]:
+    lowering = _Lowering(cluster, source, physics)
     # Without feed-forward, one density matrix serves all shots.
     once = lowering.is_static and lowering.is_noisy
     small = len(cluster.qubits) <= _MAX_DENSITY_MATRIX_QUBITS
@@ -47,8 +70,8 @@ def run_on_aer(
 class _Lowering:
     """A cluster's events as a circuit of unitaries and Kraus channels on its own qubits."""
 
-    def __init__(self, cluster: Cluster, source: QuantumCircuit, calibration: Calibration) -> None:
-        self._cluster, self._calibration = cluster, calibration
+    def __init__(self, cluster: Cluster, source: QuantumCircuit, physics: Physics) -> None:
+        self._cluster, self._physics = cluster, physics
         register = QuantumRegister(len(cluster.qubits), "cluster")
         self.circuit = QuantumCircuit(register, source.clbits, *source.cregs)
         self._place = dict(zip(cluster.qubits, register, strict=True))
@@ -90,7 +113,7 @@ class _Lowering:
 
     def _relax(self, qubits: Sequence[int], seconds: float) -> None:
         for qubit in qubits:
-            population, coherence = self._calibration.decay(qubit, seconds)
+            population, coherence = self._physics.decay(qubit, seconds)
             if coherence < 1:
                 kraus = [
                     np.diag([1, coherence]),
@@ -101,7 +124,7 @@ class _Lowering:
 
     def _evolve(self, seconds: float) -> None:
         qubits, _, terms = self._cluster
-        relaxes = any(self._calibration.decay(qubit, seconds)[1] < 1 for qubit in qubits)
+        relaxes = any(self._physics.decay(qubit, seconds)[1] < 1 for qubit in qubits)
         slices = slice_count(terms, seconds) if relaxes else 1
         first, *others = relaxation_times(seconds, slices)
         self._relax(qubits, first)

@@ -24,9 +24,11 @@ from qiskit_aer.jobs import AerJob
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
+from qiskit_hamcert.simulation import assignments
 from qiskit_hamcert.simulation.aer_engine import run_on_aer
 from qiskit_hamcert.simulation.clusters import split
-from qiskit_hamcert.simulation.timeline import Physics, timeline
+from qiskit_hamcert.simulation.physics import Physics
+from qiskit_hamcert.simulation.timeline import timeline
 from qiskit_hamcert.simulation.trajectories import Trajectories
 from qiskit_hamcert.terms import is_diagonal
 
@@ -116,22 +118,59 @@ class SimulatedDevice(AerSimulator):
         """The mean assignment error of each of the Hamiltonian's physical qubits.
 
         Assign a dict to change some qubits, or a number to change all. A value may also be the
-        pair P(1|0), P(0|1). The target goes on reporting the old calibration, as a real one would.
+        pair P(1|0), P(0|1), so ``(0, 1)`` is a qubit that always reads 0. The target goes on
+        reporting the old calibration, as a real one would.
         """
         errors = {q: sum(self._physics.misreading("measure", q)) / 2 for q in self._qubits}
         return MappingProxyType(errors)
 
     @readout_error.setter
     def readout_error(self, value: Mapping[int, Any] | float) -> None:
-        changes = value if isinstance(value, Mapping) else dict.fromkeys(self._qubits, value)
-        check_on_backend(_checks.qubit_indices("The keys of readout_error", changes), self)
-        readout = dict(self._physics.readout)
-        for qubit, error in changes.items():
-            pair = [_checks.real("readout_error", each) for each in np.ravel(error)]
-            if len(pair) not in (1, 2) or not all(0 <= each <= 1 for each in pair):
-                raise ValueError(f"readout_error must be a probability or two, got {error!r}.")
-            readout[int(qubit)] = (pair[0], pair[-1])
-        self._physics = dataclasses.replace(self._physics, readout=readout)
+        changes = self._by_qubit("readout_error", value)
+        self._update("readout", {q: assignments.misreading(each) for q, each in changes.items()})
+
+    @property
+    def lifetimes(self) -> Mapping[int, tuple[float, float]]:
+        """T1 and T2, in seconds, of each of the Hamiltonian's physical qubits.
+
+        Assign ``{qubit: (t1, t2)}`` to change some qubits, or one pair to change all. ``math.inf``
+        means no decay. ``None`` or NaN, a gap in measured data, keeps the present value. A T2
+        above its physical limit of 2 T1 acts as 2 T1. The target's report stays as it was.
+        """
+        return MappingProxyType({q: self._physics.lifetimes(q) for q in self._qubits})
+
+    @lifetimes.setter
+    def lifetimes(self, value: Mapping[int, Any] | tuple[float, float]) -> None:
+        assigned, changes = self._physics.changed_lifetimes, {}
+        for qubit, pair in self._by_qubit("lifetimes", value).items():
+            present = assigned.get(qubit) or self._physics.lifetimes(qubit)
+            changes[qubit] = assignments.lifetimes(qubit, pair, present)
+        self._update("changed_lifetimes", changes)
+
+    @property
+    def beats(self) -> Mapping[int, float]:
+        """For each of the Hamiltonian's physical qubits, a detuning of random sign, in hertz.
+
+        The sign is drawn for each qubit and shot, and holds through the shot. A Ramsey fringe is
+        then multiplied by ``cos(2π beat t)``, and an echo is not. Assign ``{qubit: hertz}`` to
+        change some qubits, or a number to change all; 0 removes a beat.
+        """
+        return MappingProxyType({q: self._physics.beats.get(q, 0.0) for q in self._qubits})
+
+    @beats.setter
+    def beats(self, value: Mapping[int, float] | float) -> None:
+        changes = self._by_qubit("beats", value)
+        self._update(
+            "beats", {q: abs(_checks.real("Each of beats", f)) for q, f in changes.items()}
+        )
+
+    def _by_qubit(self, name: str, value: Any) -> dict[int, Any]:
+        return assignments.by_qubit(name, value, self._qubits, self.target.num_qubits)
+
+    def _update(self, field: str, changes: Mapping[Any, Any]) -> None:
+        # A new object, so that jobs already submitted keep the device as it was.
+        merged: dict[str, Any] = {field: {**getattr(self._physics, field), **changes}}
+        self._physics = dataclasses.replace(self._physics, **merged)
 
     def miscalibrate(self, gate: str, qubits: Sequence[int], error: Any | None) -> None:
         """Make a native gate wrong.
@@ -149,8 +188,7 @@ class SimulatedDevice(AerSimulator):
         if unitary.num_qubits != len(where) or not unitary.is_unitary():
             raise ValueError(f"error must be a unitary on {len(where)} qubits, got {error!r}.")
         both = {(gate, where): unitary.data, (gate, where[::-1]): unitary.reverse_qargs().data}
-        errors = {**self._physics.miscalibrations, **both}
-        self._physics = dataclasses.replace(self._physics, miscalibrations=errors)
+        self._update("miscalibrations", both)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SimulatedDevice:
         # The runtime Sampler runs every job on a deep copy. With a copy of the random stream, each
@@ -207,12 +245,14 @@ def sample(
         # Aer seeds its shots one after another, so the seeds of two runs must lie far apart.
         seed = int(rng.integers(2**48))
         shortcut = None
-        if len(cluster.qubits) > MAX_AER_QUBITS and is_diagonal(cluster.terms):
-            shortcut = Trajectories(cluster, circuit, physics.calibration)
+        # Aer would need a run for each pattern of the beats' signs.
+        is_costly = len(cluster.qubits) > MAX_AER_QUBITS or physics.beat_terms(cluster.qubits)
+        if is_costly and is_diagonal(cluster.terms):
+            shortcut = Trajectories(cluster, circuit, physics)
         if shortcut and max(map(len, shortcut.groups)) <= MAX_AER_QUBITS:
             part = shortcut.run(shots, seed)
         else:
-            part = run_on_aer(cluster, circuit, physics.calibration, shots, seed)
+            part = run_on_aer(cluster, circuit, physics, shots, seed)
         words = [word | more for word, more in zip(words, part, strict=True)]
     return words
 

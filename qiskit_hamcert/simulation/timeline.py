@@ -8,41 +8,14 @@ for them only relaxes. One-qubit gates take no time.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from qiskit.quantum_info import Operator
 
-from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.circuits.evolution import delay_seconds
-from qiskit_hamcert.terms import Term
-
-
-@dataclass(frozen=True)
-class Physics:
-    """The true state of a device at one moment, on physical qubits.
-
-    Attributes:
-        terms: The Hamiltonian.
-        calibration: The reported errors and lifetimes, which are true unless replaced below.
-        readout: P(1|0) and P(0|1) of ``measure``, for the qubits where they were changed.
-        miscalibrations: A unitary that follows a gate, by the gate's name and qubits.
-    """
-
-    terms: Sequence[Term]
-    calibration: Calibration
-    readout: Mapping[int, tuple[float, float]] = field(default_factory=dict)
-    miscalibrations: Mapping[tuple[str, tuple[int, ...]], np.ndarray] = field(default_factory=dict)
-
-    def misreading(self, name: str, qubit: int) -> tuple[float, float]:
-        """Return P(1|0) and P(0|1). A change moves every kind of measurement alike."""
-        usual = self.calibration.error("measure", (qubit,))
-        offset = self.calibration.error(name, (qubit,)) - usual
-        up, down = (min(max(e + offset, 0.0), 1.0) for e in self.readout.get(qubit, (usual, usual)))
-        return up, down
+from qiskit_hamcert.simulation.physics import Physics
 
 
 class Gate(NamedTuple):

@@ -16,8 +16,8 @@ import numpy as np
 from qiskit.circuit import Clbit, QuantumCircuit
 from qiskit.circuit.classical import expr
 
-from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.simulation.clusters import Cluster, connected
+from qiskit_hamcert.simulation.physics import Physics
 from qiskit_hamcert.simulation.timeline import Branch, Evolve, Gate, Read, Wait
 from qiskit_hamcert.terms import Term
 
@@ -45,8 +45,8 @@ class Trajectories:
         groups: The sets of qubits that need a joint state vector.
     """
 
-    def __init__(self, cluster: Cluster, source: QuantumCircuit, calibration: Calibration) -> None:
-        self._cluster, self._source, self._calibration = cluster, source, calibration
+    def __init__(self, cluster: Cluster, source: QuantumCircuit, physics: Physics) -> None:
+        self._cluster, self._source, self._physics = cluster, source, physics
         self._classical = set(cluster.qubits)
         links: list[Sequence[int]] = [(qubit,) for qubit in cluster.qubits]
         evolved = False
@@ -83,6 +83,10 @@ class Trajectories:
         self._states = [np.zeros((2 ** len(group), shots), complex) for group in self.groups]
         for state in self._states:
             state[0] = 1
+        self._beats = [
+            (term.qubits[0], term.coefficient * self._rng.choice([-1, 1], shots))
+            for term in self._physics.beat_terms(self._cluster.qubits)
+        ]
         for event in self._cluster.events:
             if isinstance(event, Gate):
                 self._gate(event, self._shots)
@@ -148,7 +152,7 @@ class Trajectories:
 
         The amplitudes of a decayed qubit move to 0. They are left unnormalised.
         """
-        t1, t2 = self._calibration.lifetimes(qubit)
+        t1, t2 = self._physics.lifetimes(qubit)
         count = len(self._shots)
         times = np.full(count, np.inf)
         lower, upper = self._halves(qubit)
@@ -181,6 +185,10 @@ class Trajectories:
                 # The product of Zs is -1 while an odd number of its qubits are excited.
                 phase += term.coefficient * (seconds - 2 * (ends[::2].sum(0) - ends[1::2].sum(0)))
             self._states[group] *= np.exp(-1j * phase)
+        for qubit, field in self._beats:
+            # A shot in which the qubit decayed has nothing left in the upper half.
+            upper = self._halves(qubit)[1]
+            upper *= np.exp(2j * field * seconds)
 
     def _value(self, node: Any) -> np.ndarray:
         """Evaluate a condition for every shot."""
