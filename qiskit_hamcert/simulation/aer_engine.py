@@ -9,13 +9,13 @@ from functools import lru_cache
 import numpy as np
 from qiskit.circuit import IfElseOp, Instruction, QuantumCircuit, QuantumRegister, Qubit
 from qiskit.circuit.library import UnitaryGate
-from qiskit.quantum_info import pauli_basis
 from qiskit_aer import AerSimulator
 
 from qiskit_hamcert.noise.splitting import relaxation_times, slice_count
 from qiskit_hamcert.simulation.clusters import Cluster
 from qiskit_hamcert.simulation.physics import Physics
 from qiskit_hamcert.simulation.timeline import Branch, Evolve, Gate, Read, Wait
+from qiskit_hamcert.simulation.transfer import paulis
 from qiskit_hamcert.terms import Term, is_diagonal, matrix_on, propagator
 
 MAX_DENSE_QUBITS = 12
@@ -106,10 +106,10 @@ class _Lowering:
         if not gate.noise:
             circuit.append(UnitaryGate(gate.matrix, check_input=False), qubits, copy=False)
             return
-        paulis = _paulis(len(qubits))
-        weights = np.full(len(paulis), gate.noise / len(paulis))
+        basis = paulis(len(qubits))
+        weights = np.full(len(basis), gate.noise / len(basis))
         weights[0] += 1 - gate.noise
-        self._channel(circuit, list(np.sqrt(weights)[:, None, None] * paulis @ gate.matrix), qubits)
+        self._channel(circuit, list(np.sqrt(weights)[:, None, None] * basis @ gate.matrix), qubits)
 
     def _relax(self, qubits: Sequence[int], seconds: float) -> None:
         for qubit in qubits:
@@ -173,11 +173,6 @@ def _propagators(terms: tuple[Term, ...], qubits: tuple[int, ...], seconds: floa
     else:
         parts = [(list(terms), qubits)] if terms else []
     return [Gate(on, propagator(matrix_on(part, on), seconds), 0.0) for part, on in parts]
-
-
-@lru_cache
-def _paulis(num_qubits: int) -> np.ndarray:
-    return pauli_basis(num_qubits).to_matrix(array=True)
 
 
 @lru_cache

@@ -27,6 +27,7 @@ from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.simulation import assignments
 from qiskit_hamcert.simulation.aer_engine import run_on_aer
 from qiskit_hamcert.simulation.clusters import split
+from qiskit_hamcert.simulation.layered import LayeredEngine
 from qiskit_hamcert.simulation.physics import Physics
 from qiskit_hamcert.simulation.timeline import timeline
 from qiskit_hamcert.simulation.trajectories import Trajectories
@@ -93,6 +94,7 @@ class SimulatedDevice(AerSimulator):
         self.name = SIMULATED_PREFIX + name
         self._qubits = qubits
         self._physics = Physics((), Calibration(target))
+        self._engine: LayeredEngine | None = None
         self._is_seeded = seed is not None
         self._seeds = np.random.SeedSequence(_checks.concrete_seed(seed))
         self.hamiltonian = hamiltonian
@@ -196,6 +198,8 @@ class SimulatedDevice(AerSimulator):
         twin = copy.copy(self)
         twin._options = copy.copy(self._options)
         twin._seeds = self._seeds.spawn(1)[0]
+        # The Sampler then hands over its circuits one by one, and they should share their work.
+        twin._engine = LayeredEngine(self._physics)
         return twin
 
     def run(
@@ -212,7 +216,9 @@ class SimulatedDevice(AerSimulator):
         seeds = self._seeds.spawn(1)[0]
         if not self._is_seeded and run_options.get("seed_simulator") is not None:
             seeds = np.random.SeedSequence(run_options["seed_simulator"], spawn_key=seeds.spawn_key)
-        physics, keep_memory = self._physics, bool(run_options.get("memory"))
+        engine, keep_memory = self._engine, bool(run_options.get("memory"))
+        if engine is None or engine.physics is not self._physics:
+            engine = LayeredEngine(self._physics)
         bound = [
             each
             for circuit, binds in zip(batch, parameter_binds or [{}] * len(batch), strict=True)
@@ -222,7 +228,7 @@ class SimulatedDevice(AerSimulator):
         def execute(_circuits: Any, _binds: Any, _options: Any, job_id: str) -> Result:
             rng = np.random.default_rng(seeds)
             results = [
-                _experiment_result(circuit, sample(circuit, physics, shots, rng), keep_memory)
+                _experiment_result(circuit, sample(circuit, engine, shots, rng), keep_memory)
                 for circuit in bound
             ]
             header = {"backend_name": self.name, "backend_version": self.backend_version}
@@ -237,10 +243,15 @@ class SimulatedDevice(AerSimulator):
 
 
 def sample(
-    circuit: QuantumCircuit, physics: Physics, shots: int, rng: np.random.Generator
+    circuit: QuantumCircuit,
+    engine: LayeredEngine,
+    shots: int,
+    rng: np.random.Generator,
 ) -> list[int]:
     """Return the clbits of each shot as an integer."""
-    words = [0] * shots
+    if (layered := engine.run(circuit, shots, rng)) is not None:
+        return layered
+    physics, words = engine.physics, [0] * shots
     for cluster in split(timeline(circuit, physics), physics.terms):
         # Aer seeds its shots one after another, so the seeds of two runs must lie far apart.
         seed = int(rng.integers(2**48))
@@ -266,9 +277,10 @@ def _bind(circuit: QuantumCircuit, binds: Mapping[Any, Sequence[float]]) -> list
 
 
 def _experiment_result(circuit: QuantumCircuit, words: list[int], memory: bool) -> dict[str, Any]:
-    data: dict[str, Any] = {"counts": {hex(word): n for word, n in Counter(words).items()}}
+    shots = list(map(hex, words))
+    data: dict[str, Any] = {"counts": dict(Counter(shots))}
     if memory:
-        data["memory"] = [hex(word) for word in words]
+        data["memory"] = shots
     header = {
         "name": circuit.name,
         "metadata": circuit.metadata,

@@ -22,6 +22,7 @@ class Physics:
         readout: P(1|0) and P(0|1) of ``measure``, for the qubits where they were changed.
         changed_lifetimes: T1 and T2 as they were assigned, for the qubits where they were.
         beats: The size in hertz of a detuning whose sign is drawn for each shot.
+        gate_errors: The infidelity of the two-qubit gates, for the sorted pairs where it changed.
         miscalibrations: A unitary that follows a gate, by the gate's name and qubits.
     """
 
@@ -30,6 +31,7 @@ class Physics:
     readout: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     changed_lifetimes: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     beats: Mapping[int, float] = field(default_factory=dict)
+    gate_errors: Mapping[tuple[int, ...], float] = field(default_factory=dict)
     miscalibrations: Mapping[tuple[str, tuple[int, ...]], np.ndarray] = field(default_factory=dict)
 
     def misreading(self, name: str, qubit: int) -> tuple[float, float]:
@@ -52,6 +54,30 @@ class Physics:
         """Return the factors by which the excited population and the coherence shrink."""
         t1, t2 = self.lifetimes(qubit)
         return math.exp(-seconds / t1), math.exp(-seconds / t2)
+
+    def unitary(self, name: str, qubits: tuple[int, ...], ideal: np.ndarray) -> np.ndarray:
+        """Return what a gate does in truth, noise apart."""
+        error = self.miscalibrations.get((name, qubits))
+        return ideal if error is None else error @ ideal
+
+    def depolarisation(self, name: str, qubits: tuple[int, ...], *, relaxes: bool = True) -> float:
+        """Return the probability that a gate leaves its qubits fully mixed.
+
+        A gate on several qubits also ``relaxes`` them while it lasts, which explains a part of its
+        error. That part is taken at the reported lifetimes, so shorter ones make the gate worse.
+        """
+        calibration, dimension = self.calibration, 2 ** len(qubits)
+        error = self.gate_errors.get(tuple(sorted(qubits)), calibration.error(name, qubits))
+        seconds = calibration.duration(name, qubits) if relaxes and len(qubits) > 1 else 0.0
+        # Process fidelities: of relaxation alone, of the gate, and of complete mixing.
+        decays = (calibration.decay(qubit, seconds) for qubit in qubits)
+        relaxed = math.prod(
+            (1 + population + 2 * coherence) / 4 for population, coherence in decays
+        )
+        total, mixed = 1 - error * (dimension + 1) / dimension, dimension**-2
+        return (
+            min((relaxed - total) / (relaxed - mixed), 1.0) if relaxed > max(total, mixed) else 0.0
+        )
 
     def beat_terms(self, qubits: Sequence[int]) -> list[Term]:
         """Return the beats of these qubits as terms, each with the positive sign."""

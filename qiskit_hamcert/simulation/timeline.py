@@ -2,7 +2,7 @@
 
 Two clocks run. Delays advance the first, and the Hamiltonian acts on all qubits whenever it
 moves. Measurements, feed-forward and two-qubit gates advance the second, and a qubit that waits
-for them only relaxes. One-qubit gates take no time.
+for them, or is in such a gate, only relaxes. One-qubit gates take no time.
 """
 
 from __future__ import annotations
@@ -88,6 +88,8 @@ def timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
 
         is_read = name.startswith(("measure", "reset"))
         end = start + (calibration.duration(name, qubits) if is_read or len(qubits) > 1 else 0.0)
+        if end > start and not is_read:
+            timed += [(now, Wait((qubit,), end - start)) for qubit in qubits]
         for qubit in qubits:
             delay_clock[qubit], wait_clock[qubit] = now, end
         for clbit in clbits:
@@ -110,6 +112,8 @@ def _event(
     qubits: tuple[int, ...],
     clbits: tuple[int, ...],
     physics: Physics,
+    *,
+    relaxes: bool = True,
 ) -> Event:
     name = instruction.name
     if not physics.calibration.target.instruction_supported(name, qubits):
@@ -129,9 +133,8 @@ def _event(
     matrix = instruction.matrix
     if matrix is None:
         matrix = Operator(instruction.operation).data
-    error = physics.miscalibrations.get((name, qubits))
-    noise = physics.calibration.depolarisation(name, qubits)
-    return Gate(qubits, matrix if error is None else error @ matrix, noise)
+    noise = physics.depolarisation(name, qubits, relaxes=relaxes)
+    return Gate(qubits, physics.unitary(name, qubits, matrix), noise)
 
 
 def _body(block: QuantumCircuit, qubits: tuple[int, ...], physics: Physics) -> list[Gate]:
@@ -142,7 +145,8 @@ def _body(block: QuantumCircuit, qubits: tuple[int, ...], physics: Physics) -> l
             continue
         if instruction.clbits or instruction.name in ("reset", "delay"):
             raise ValueError(f"A branch may hold only gates, got '{instruction.name}'.")
-        gates.append(_event(instruction, tuple(place[q] for q in instruction.qubits), (), physics))
+        where = tuple(place[qubit] for qubit in instruction.qubits)
+        gates.append(_event(instruction, where, (), physics, relaxes=False))
     return _merged(gates)
 
 

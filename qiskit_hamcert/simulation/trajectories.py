@@ -17,11 +17,12 @@ from qiskit.circuit import Clbit, QuantumCircuit
 from qiskit.circuit.classical import expr
 
 from qiskit_hamcert.simulation.clusters import Cluster, connected
+from qiskit_hamcert.simulation.layered import as_words
 from qiskit_hamcert.simulation.physics import Physics
 from qiskit_hamcert.simulation.timeline import Branch, Evolve, Gate, Read, Wait
+from qiskit_hamcert.simulation.transfer import paulis
 from qiskit_hamcert.terms import Term
 
-_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _AMPLITUDES_PER_BATCH = 2**22
 _OPERATORS = {
     "LOGIC_AND": np.logical_and,
@@ -36,6 +37,14 @@ _OPERATORS = {
     "GREATER": np.greater,
     "GREATER_EQUAL": np.greater_equal,
 }
+
+
+def _keeps_classical(gate: Gate, *, evolved: bool) -> bool:
+    """Tell whether a gate's qubits may still be measured at the first delay."""
+    entries = np.count_nonzero(gate.matrix)
+    if len(gate.qubits) == 1:
+        return not evolved or entries == 2
+    return entries == np.count_nonzero(np.diagonal(gate.matrix))
 
 
 class Trajectories:
@@ -56,7 +65,7 @@ class Trajectories:
             for gate in gates:
                 if isinstance(gate, Gate):
                     links.append(gate.qubits)
-                    if len(gate.qubits) > 1 or (evolved and np.count_nonzero(gate.matrix) > 2):
+                    if not _keeps_classical(gate, evolved=evolved):
                         self._classical.difference_update(gate.qubits)
         quantum = [[q for q in term.qubits if q not in self._classical] for term in cluster.terms]
         self.groups = connected(links + quantum)
@@ -73,8 +82,7 @@ class Trajectories:
         self._rng = np.random.default_rng(seed)
         step = max(_AMPLITUDES_PER_BATCH // sum(2 ** len(group) for group in self.groups), 1)
         batches = [self._batch(min(step, shots - done)) for done in range(0, shots, step)]
-        packed = np.packbits(np.vstack(batches), axis=1, bitorder="little")
-        return [int.from_bytes(row.tobytes(), "little") for row in packed]
+        return as_words(np.vstack(batches))
 
     def _batch(self, shots: int) -> np.ndarray:
         self._shots = np.arange(shots)
@@ -113,7 +121,7 @@ class Trajectories:
         self._apply(gate.matrix, gate.qubits, shots)
         for shot in shots[self._rng.random(len(shots)) < gate.noise] if gate.noise else ():
             for qubit in gate.qubits:
-                self._apply(_PAULIS[self._rng.integers(4)], (qubit,), np.array([shot]))
+                self._apply(paulis(1)[self._rng.integers(4)], (qubit,), np.array([shot]))
 
     def _apply(self, matrix: np.ndarray, qubits: Sequence[int], shots: np.ndarray) -> None:
         group = self._where[qubits[0]][0]
@@ -142,7 +150,7 @@ class Trajectories:
     def _read(self, read: Read) -> None:
         excited = self._collapse(read.qubits[0])
         if read.clbit is None:
-            self._apply(_PAULIS[1], read.qubits, self._shots[excited])
+            self._apply(paulis(1)[1], read.qubits, self._shots[excited])
         else:
             misread = self._rng.random(len(excited)) < np.take(read.misreading, excited * 1)
             self._bits[read.clbit] = excited ^ misread

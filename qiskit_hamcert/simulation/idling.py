@@ -1,0 +1,84 @@
+"""One delay under Z and ZZ terms, where no two coupled qubits both show their phase.
+
+A qubit that is prepared or read along Z is a classical bit that decays at a random time. Given
+those times, every other qubit is a Bloch vector that shrinks, and turns by a known angle.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from qiskit_hamcert.simulation.physics import Physics
+from qiskit_hamcert.simulation.segments import Run
+from qiskit_hamcert.terms import is_diagonal
+
+#: Takes a number of shots, and tells for each qubit and shot whether it is found in 1.
+Draw = Callable[[int, np.random.Generator], np.ndarray]
+_ROUNDING = 1e-12
+
+
+class Idling:
+    """The idle physics of some qubits, while all others stay in 0."""
+
+    def __init__(self, qubits: Sequence[int], physics: Physics) -> None:
+        self._qubits, self._physics = qubits, physics
+        self._t1, self._t2 = np.array([physics.lifetimes(qubit) for qubit in qubits]).T
+        self._beats = np.pi * np.array([physics.beats.get(qubit, 0.0) for qubit in qubits])
+
+    @cached_property
+    def _hamiltonian(self) -> tuple[np.ndarray, sparse.csr_array] | None:
+        """Each qubit's field with its neighbours in 0, and the couplings; if that is all of H."""
+        if not is_diagonal(self._physics.terms):
+            return None
+        position = {qubit: row for row, qubit in enumerate(self._qubits)}
+        fields, entries = np.zeros(len(position)), [(0, 0, 0.0)]
+        for term in self._physics.terms:
+            rows = [position[qubit] for qubit in term.qubits if qubit in position]
+            if len(rows) > 2:
+                return None
+            for row in rows:
+                fields[row] += term.coefficient
+                entries += [(row, other, term.coefficient) for other in rows if other != row]
+        first, second, strengths = zip(*entries, strict=True)
+        return fields, sparse.csr_array((strengths, (first, second)), shape=(len(fields),) * 2)
+
+    def sampler(self, states: np.ndarray, runs: Sequence[Run], axes: np.ndarray) -> Draw | None:
+        """Return a sampler from Bloch vectors and measurement axes, or ``None`` if out of reach."""
+        seconds = sum(segment.seconds * repeats for segment, repeats in runs)
+        if not seconds:
+            chance = (1 - np.sum(states * axes, axis=1, keepdims=True)) / 2
+            return lambda shots, rng: rng.random((len(chance), shots)) < chance
+        if self._hamiltonian is None:
+            return None
+        fields, couplings = self._hamiltonian
+        fringe = (states[:, 0] + 1j * states[:, 1]) * (axes[:, 0] - 1j * axes[:, 1])
+        shows_phase = np.abs(fringe) > _ROUNDING
+        if (abs(couplings) @ shows_phase)[shows_phase].any():
+            return None
+
+        targets, others = np.flatnonzero(shows_phase), np.flatnonzero(~shows_phase)
+        excitation = (1 - states[:, 2]) / 2
+        height = axes[:, 2] * (1 - 2 * excitation * np.exp(-seconds / self._t1))
+        contrast = np.abs(fringe) * np.exp(-seconds / self._t2)
+        angle = np.angle(fringe) + 2 * fields * seconds
+        beats = 2 * seconds * self._beats[targets, None]
+
+        def draw(shots: int, rng: np.random.Generator) -> np.ndarray:
+            size = len(others), shots
+            was_excited = rng.random(size) < excitation[others, None]
+            lives = (rng.standard_exponential(size) + _ROUNDING) * self._t1[others, None]
+            time_excited = np.zeros((len(states), shots))
+            time_excited[others] = was_excited * np.minimum(lives, seconds)
+            phase = angle[targets, None] - 4 * (couplings @ time_excited)[targets]
+            if beats.any():
+                phase += np.where(rng.random(phase.shape) < 0.5, beats, -beats)
+            means = np.empty_like(time_excited)
+            means[others] = axes[others, 2:] * (1 - 2 * (was_excited & (lives > seconds)))
+            means[targets] = height[targets, None] + contrast[targets, None] * np.cos(phase)
+            return rng.uniform(-1, 1, means.shape) >= means
+
+        return draw

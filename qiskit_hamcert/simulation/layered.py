@@ -1,0 +1,110 @@
+"""The fast engine, for circuits that prepare each qubit, evolve, and read each along some axis.
+
+The evolution is a delay under a diagonal Hamiltonian, or gates on disjoint pairs. All qubits and
+shots of a circuit are sampled together, and there is no approximation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+
+from qiskit_hamcert.simulation.idling import Idling
+from qiskit_hamcert.simulation.pairs import Pairs
+from qiskit_hamcert.simulation.physics import Physics
+from qiskit_hamcert.simulation.segments import Run, read_segments
+
+_BITS_PER_BATCH = 2**18
+
+
+class LayeredEngine:
+    """Samples the circuits of one job, and keeps what they have in common."""
+
+    def __init__(self, physics: Physics) -> None:
+        self.physics = physics
+        self._registers: dict[tuple[int, ...], _Register] = {}
+
+    def run(
+        self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator
+    ) -> list[int] | None:
+        """Return the clbits of each shot as an integer, or ``None`` for another kind of circuit."""
+        runs = read_segments(circuit, self.physics.calibration.target.dt)
+        if not runs:
+            return None
+        *earlier, (last, repeats) = runs
+        if repeats > 1 or not last.reads or any(run.segment.reads for run in earlier):
+            return None
+        timed = [i for i, (segment, _) in enumerate(runs) if segment.seconds or segment.pairs]
+        start, stop = (timed[0], timed[-1] + 1) if timed else (0, 0)
+        if stop == len(runs):
+            return None
+
+        qubits = tuple(sorted(set().union(*(run.segment.qubits for run in runs))))
+        if qubits not in self._registers:
+            self._registers[qubits] = _Register(qubits, self.physics)
+        register = self._registers[qubits]
+        before, after = register.turn(runs[:start]), register.turn(runs[stop:])
+        _, measured, clbits = zip(*last.reads, strict=True)
+        rows = np.searchsorted(qubits, measured)
+        if before is None or after is None or not register.can_measure[rows].all():
+            return None
+        states, axes, middle = before[:, :, 2], after[:, 2, :], runs[start:stop]
+        evolution = register.pairs if any(run.segment.gates for run in middle) else register.idling
+        draw = evolution.sampler(states, middle, axes)
+        if draw is None:
+            return None
+
+        up, down = register.misreading[rows].T[:, :, None]
+        words: list[int] = []
+        step = max(_BITS_PER_BATCH // len(qubits), 1)
+        for done in range(0, shots, step):
+            excited = draw(min(step, shots - done), rng)[rows]
+            bits = np.zeros((circuit.num_clbits, excited.shape[1]), dtype=bool)
+            bits[list(clbits)] = rng.random(excited.shape) < np.where(excited, 1 - down, up)
+            words += as_words(bits.T)
+        return words
+
+
+def as_words(bits: np.ndarray) -> list[int]:
+    """Return each row of clbits as an integer."""
+    packed = np.packbits(bits, axis=1, bitorder="little")
+    data, size = packed.tobytes(), packed.shape[1]
+    return [int.from_bytes(data[i : i + size], "little") for i in range(0, len(data), size)]
+
+
+class _Register:
+    """The device's properties as arrays over the qubits that a circuit uses."""
+
+    def __init__(self, qubits: tuple[int, ...], physics: Physics) -> None:
+        self._qubits, self._physics = list(qubits), physics
+        self._errors = {key: u for key, u in physics.miscalibrations.items() if len(key[1]) == 1}
+        self._gates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self.can_measure = self._supports("measure")
+        self.misreading = np.array([physics.misreading("measure", qubit) for qubit in qubits])
+        self.idling, self.pairs = Idling(qubits, physics), Pairs(qubits, physics)
+
+    def turn(self, runs: Sequence[Run]) -> np.ndarray | None:
+        """Return what noisy one-qubit gates do to Bloch vectors; ``None`` if one is not native."""
+        total = np.tile(np.eye(3), (len(self._qubits), 1, 1))
+        for segment, repeats in runs:
+            rotations = segment.rotations_with(self._errors) if self._errors else segment.rotations
+            matrices = rotations[self._qubits]
+            for name, everywhere in segment.uses.items():
+                uses, (is_native, survival) = everywhere[self._qubits], self._gate(name)
+                if uses[~is_native].any():
+                    return None
+                matrices *= (survival**uses)[:, None, None]
+            total = np.linalg.matrix_power(matrices, repeats) @ total
+        return total
+
+    def _gate(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        if name not in self._gates:
+            noise = [self._physics.depolarisation(name, (qubit,)) for qubit in self._qubits]
+            self._gates[name] = self._supports(name), 1 - np.array(noise)
+        return self._gates[name]
+
+    def _supports(self, name: str) -> np.ndarray:
+        target = self._physics.calibration.target
+        return np.array([target.instruction_supported(name, (qubit,)) for qubit in self._qubits])
