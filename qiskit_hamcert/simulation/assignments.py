@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+from qiskit.transpiler import Target
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.calibration import Calibration
+from qiskit_hamcert.workflow.layers import two_qubit_gates
 
 
 def by_qubit(name: str, value: Any, default: Sequence[int], size: int) -> dict[int, Any]:
@@ -22,6 +26,33 @@ def by_qubit(name: str, value: Any, default: Sequence[int], size: int) -> dict[i
             f"The keys of {name} must be physical qubits below {size}, got {max(changes)}."
         )
     return changes
+
+
+def gate_errors(value: Any, target: Target, qubits: Sequence[int]) -> dict[tuple[int, ...], float]:
+    """Return infidelities by sorted pair, from a dict or from one number for the qubits' pairs."""
+    if not hasattr(value, "items"):
+        value = dict.fromkeys(pairs_among(qubits, target), value)
+    coupled, changes = set(pairs_among(range(target.num_qubits), target)), {}
+    for key, error in value.items():
+        pair = tuple(sorted(_checks.qubit_indices("Each key of gate_errors", key)))
+        if pair not in coupled:
+            raise ValueError(f"The keys of gate_errors must be coupled pairs, got {key!r}.")
+        if not 0 <= _checks.real("Each of gate_errors", error) <= 1:
+            raise ValueError(f"gate_errors must lie between 0 and 1, got {error!r} for {key!r}.")
+        changes[pair] = float(error)
+    return changes
+
+
+def pairs_among(qubits: Iterable[int], target: Target) -> dict[tuple[int, ...], float]:
+    """Return the sorted pairs that have a two-qubit gate, each with its lowest reported error."""
+    chosen, calibration = set(qubits), Calibration(target)
+    found: dict[tuple[int, ...], float] = {}
+    for name in two_qubit_gates(target):
+        for where in target.qargs_for_operation_name(name) or combinations(sorted(chosen), 2):
+            if chosen.issuperset(where):
+                pair = tuple(sorted(where))
+                found[pair] = min(found.get(pair, 1.0), calibration.error(name, where))
+    return found
 
 
 def misreading(value: Any) -> tuple[float, float]:

@@ -166,6 +166,24 @@ class SimulatedDevice(AerSimulator):
             "beats", {q: abs(_checks.real("Each of beats", f)) for q, f in changes.items()}
         )
 
+    @property
+    def gate_errors(self) -> Mapping[tuple[int, ...], float]:
+        """The infidelity of the two-qubit gates, by sorted pair of the Hamiltonian's qubits.
+
+        Assign ``{(a, b): error}`` to change some pairs, or a number to change all. As on hardware,
+        the error includes relaxation during the gate, so a gate is never better than its qubits'
+        lifetimes allow. The target's report stays as it was.
+        """
+        reported, changed = (
+            assignments.pairs_among(self._qubits, self.target),
+            self._physics.gate_errors,
+        )
+        return MappingProxyType({pair: changed.get(pair, each) for pair, each in reported.items()})
+
+    @gate_errors.setter
+    def gate_errors(self, value: Mapping[tuple[int, ...], float] | float) -> None:
+        self._update("gate_errors", assignments.gate_errors(value, self.target, self._qubits))
+
     def _by_qubit(self, name: str, value: Any) -> dict[int, Any]:
         return assignments.by_qubit(name, value, self._qubits, self.target.num_qubits)
 
