@@ -15,6 +15,7 @@ from qiskit_hamcert.storage import FormatError
 from qiskit_hamcert.visualization.chip import plot_chip
 from qiskit_hamcert.workflow.history import Alarm
 from qiskit_hamcert.workflow.idle import Chip, idle_chip, idle_hamiltonian_from_data
+from qiskit_hamcert.workflow.layers import GateLayer, gate_layers
 from qiskit_hamcert.workflow.planner import MonitorPlan, plan_monitor
 from qiskit_hamcert.workflow.watch import BlockReport, Watch
 
@@ -28,12 +29,14 @@ __all__ = [
     "Chip",
     "DynamicParallelExperiment",
     "FormatError",
+    "GateLayer",
     "HamiltonianCertification",
     "MonitorPlan",
     "MonitorState",
     "StepwiseMeasurement",
     "Watch",
     "__version__",
+    "gate_layers",
     "hardware_violations",
     "idle_chip",
     "idle_hamiltonian",

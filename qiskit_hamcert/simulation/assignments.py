@@ -9,6 +9,10 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from qiskit.circuit import Gate
+from qiskit.circuit.library import UnitaryGate
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Operator
 from qiskit.transpiler import Target
 
 from qiskit_hamcert import _checks
@@ -53,6 +57,41 @@ def pairs_among(qubits: Iterable[int], target: Target) -> dict[tuple[int, ...], 
                 pair = tuple(sorted(where))
                 found[pair] = min(found.get(pair, 1.0), calibration.error(name, where))
     return found
+
+
+def places(
+    gate: str, qubits: Sequence[int] | None, target: Target, default: Sequence[int]
+) -> list[tuple[int, ...]]:
+    """Return the given qubits of a native gate, or all its places among the default qubits."""
+    operation = target.operation_from_name(gate) if gate in target else None
+    if not isinstance(operation, Gate) and operation is not UnitaryGate:
+        raise ValueError(f"gate must be the name of a native gate, got {gate!r}.")
+    if qubits is not None:
+        found = [_checks.qubit_indices("qubits", qubits)]
+    elif isinstance(operation, Gate):
+        offered = target.qargs_for_operation_name(gate) or combinations(
+            default, operation.num_qubits
+        )
+        found = sorted({tuple(sorted(each)) for each in offered if set(each) <= set(default)})
+    else:
+        found = []
+    if not found or not any(target.instruction_supported(gate, found[0][::d]) for d in (1, -1)):
+        raise ValueError(
+            f"gate must be native on qubits {found[0] if found else tuple(default)}, got {gate!r}."
+        )
+    return found
+
+
+def unitary(error: Any, num_qubits: int) -> Operator:
+    """Return a gate's error as an operator, the identity for ``None``."""
+    message = f"error must be a unitary on {num_qubits} qubits, such as a gate, got {error!r}."
+    try:
+        operator = Operator(np.eye(2**num_qubits) if error is None else error)
+    except QiskitError as cause:
+        raise TypeError(message) from cause
+    if operator.num_qubits != num_qubits or not operator.is_unitary():
+        raise ValueError(message)
+    return operator
 
 
 def misreading(value: Any) -> tuple[float, float]:

@@ -15,7 +15,7 @@ import numpy as np
 from qiskit.circuit import IfElseOp, QuantumCircuit
 from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
 from qiskit.providers import BackendV2
-from qiskit.quantum_info import Operator, SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp
 from qiskit.result import Result
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
@@ -192,23 +192,24 @@ class SimulatedDevice(AerSimulator):
         merged: dict[str, Any] = {field: {**getattr(self._physics, field), **changes}}
         self._physics = dataclasses.replace(self._physics, **merged)
 
-    def miscalibrate(self, gate: str, qubits: Sequence[int], error: Any | None) -> None:
-        """Make a native gate wrong.
+    def miscalibrate(self, gate: str, qubits: Sequence[int] | None, error: Any | None) -> None:
+        """Make a native gate wrong, in place of any earlier error of that gate on those qubits.
 
         Args:
             gate: The gate's name, such as ``"cz"``.
             qubits: Its physical qubits. The error also follows the gate on the reversed pair.
-            error: A unitary on ``qubits``, such as ``RZZGate(0.1)``, that follows the gate.
-                ``None`` repairs it.
+                ``None`` means everywhere among the Hamiltonian's qubits, the lower one first.
+            error: A unitary on ``qubits`` that follows the gate: a gate such as ``RZZGate(0.1)``,
+                a circuit or a matrix. ``None`` repairs it.
         """
-        where = _checks.qubit_indices("qubits", qubits)
-        if not any(self.target.instruction_supported(gate, each) for each in (where, where[::-1])):
-            raise ValueError(f"gate must be native on qubits {where}, got {gate!r}.")
-        unitary = Operator(np.eye(2 ** len(where)) if error is None else error)
-        if unitary.num_qubits != len(where) or not unitary.is_unitary():
-            raise ValueError(f"error must be a unitary on {len(where)} qubits, got {error!r}.")
-        both = {(gate, where): unitary.data, (gate, where[::-1]): unitary.reverse_qargs().data}
-        self._update("miscalibrations", both)
+        places = assignments.places(gate, qubits, self.target, self._qubits)
+        unitary = assignments.unitary(error, len(places[0]))
+        backwards = unitary.reverse_qargs().data
+        self._update(
+            "miscalibrations",
+            {(gate, where[::-1]): backwards for where in places}
+            | {(gate, where): unitary.data for where in places},
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SimulatedDevice:
         # The runtime Sampler runs every job on a deep copy. With a copy of the random stream, each
