@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 import uuid
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import MappingProxyType
@@ -27,6 +26,7 @@ from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.simulation import assignments
 from qiskit_hamcert.simulation.aer_engine import run_on_aer
 from qiskit_hamcert.simulation.clusters import split
+from qiskit_hamcert.simulation.job_format import SUCCESS, bound_circuits, experiment_result
 from qiskit_hamcert.simulation.layered import LayeredEngine
 from qiskit_hamcert.simulation.physics import Physics
 from qiskit_hamcert.simulation.timeline import timeline
@@ -35,14 +35,14 @@ from qiskit_hamcert.terms import is_diagonal
 
 #: Wider clusters take the trajectory shortcut, if it splits them into groups of at most this size.
 MAX_AER_QUBITS = 8
-_SUCCESS: dict[str, Any] = {"success": True, "status": "DONE", "metadata": {}}
 
 
 class SimulatedDevice(AerSimulator):
     """A backend on which a Hamiltonian acts during delays.
 
-    It runs any circuit, so stock experiments see the Hamiltonian too. Built this way it has no
-    noise, no time grid, and every standard gate on every pair; see :meth:`from_backend` for more.
+    It runs any circuit of gates, delays, measurements, resets and ``if``, so stock experiments see
+    the Hamiltonian too. Built this way it has no noise, no time grid, and every standard gate on
+    every pair; see :meth:`from_backend` for more.
 
     Args:
         hamiltonian: The true Hamiltonian, in radians per second of delay.
@@ -229,29 +229,26 @@ class SimulatedDevice(AerSimulator):
     ) -> AerJob:
         """Run circuits with the device as it is now, and return the job."""
         batch = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
-        if run_options.get("meas_level", 2) != 2 or run_options.get("noise_model") is not None:
+        bound = bound_circuits(batch, parameter_binds)
+        options = {**self.options, **{k: v for k, v in run_options.items() if v is not None}}
+        if options.get("meas_level", 2) != 2 or options.get("noise_model") is not None:
             raise ValueError("SimulatedDevice has its own noise, and supports only meas_level=2.")
-        shots = _checks.integer("shots", run_options.get("shots") or self.options.shots)
+        shots = _checks.integer("shots", options["shots"])
         seeds = self._seeds.spawn(1)[0]
-        if not self._is_seeded and run_options.get("seed_simulator") is not None:
-            seeds = np.random.SeedSequence(run_options["seed_simulator"], spawn_key=seeds.spawn_key)
-        engine, keep_memory = self._engine, bool(run_options.get("memory"))
+        if not self._is_seeded and options.get("seed_simulator") is not None:
+            seeds = np.random.SeedSequence(options["seed_simulator"], spawn_key=seeds.spawn_key)
+        engine, keep_memory = self._engine, bool(options.get("memory"))
         if engine is None or engine.physics is not self._physics:
             engine = LayeredEngine(self._physics)
-        bound = [
-            each
-            for circuit, binds in zip(batch, parameter_binds or [{}] * len(batch), strict=True)
-            for each in _bind(circuit, binds)
-        ]
 
         def execute(_circuits: Any, _binds: Any, _options: Any, job_id: str) -> Result:
             rng = np.random.default_rng(seeds)
             results = [
-                _experiment_result(circuit, sample(circuit, engine, shots, rng), keep_memory)
+                experiment_result(circuit, sample(circuit, engine, shots, rng), memory=keep_memory)
                 for circuit in bound
             ]
             header = {"backend_name": self.name, "backend_version": self.backend_version}
-            return Result.from_dict({**header, **_SUCCESS, "job_id": job_id, "results": results})
+            return Result.from_dict({**header, **SUCCESS, "job_id": job_id, "results": results})
 
         # Aer's own executor has one thread, which the engine needs.
         executor = ThreadPoolExecutor(max_workers=1)
@@ -285,28 +282,6 @@ def sample(
             part = run_on_aer(cluster, circuit, physics, shots, seed)
         words = [word | more for word, more in zip(words, part, strict=True)]
     return words
-
-
-def _bind(circuit: QuantumCircuit, binds: Mapping[Any, Sequence[float]]) -> list[QuantumCircuit]:
-    if set(circuit.parameters) != set(binds):
-        raise ValueError(f"Circuit '{circuit.name}' has unbound parameters. Assign them first.")
-    rows = zip(*binds.values(), strict=True)
-    bound = [circuit.assign_parameters(dict(zip(binds, row, strict=True))) for row in rows]
-    return bound or [circuit]
-
-
-def _experiment_result(circuit: QuantumCircuit, words: list[int], memory: bool) -> dict[str, Any]:
-    shots = list(map(hex, words))
-    data: dict[str, Any] = {"counts": dict(Counter(shots))}
-    if memory:
-        data["memory"] = shots
-    header = {
-        "name": circuit.name,
-        "metadata": circuit.metadata,
-        "memory_slots": circuit.num_clbits,
-        "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
-    }
-    return {**_SUCCESS, "shots": len(words), "meas_level": 2, "data": data, "header": header}
 
 
 def _ideal_target(num_qubits: int) -> Target:

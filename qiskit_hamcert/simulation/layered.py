@@ -30,7 +30,8 @@ class LayeredEngine:
         self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator
     ) -> list[int] | None:
         """Return the clbits of each shot as an integer, or ``None`` for another kind of circuit."""
-        runs = read_segments(circuit, self.physics.calibration.target.dt)
+        target = self.physics.calibration.target
+        runs = read_segments(circuit, target.dt)
         if not runs:
             return None
         *earlier, (last, repeats) = runs
@@ -42,6 +43,8 @@ class LayeredEngine:
             return None
 
         qubits = tuple(sorted(set().union(*(run.segment.qubits for run in runs))))
+        if qubits[-1] >= target.num_qubits:
+            return None
         if qubits not in self._registers:
             self._registers[qubits] = _Register(qubits, self.physics)
         register = self._registers[qubits]

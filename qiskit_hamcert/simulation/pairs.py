@@ -63,7 +63,7 @@ class Pairs:
         row_of = {qubit: row for row, pair in enumerate(pairs) for qubit in pair}
         channels, busy = np.tile(np.eye(16), (len(pairs), 1, 1)), np.zeros(len(pairs))
         for name, qubits, ideal in segment.gates:
-            if not qubits or not calibration.target.instruction_supported(name, qubits):
+            if not calibration.target.instruction_supported(name, qubits):
                 return None
             row, unitary = row_of[qubits[0]], physics.unitary(name, qubits, ideal)
             is_low = qubits[0] == pairs[row][0]

@@ -6,6 +6,7 @@ next job. What is kept here depends on the circuit alone, so it outlives any dri
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
@@ -30,7 +31,8 @@ class Segment:
         pairs: The sorted qubits of the gates on more than one.
         seconds: The longest total delay of a qubit.
         reads: The name, qubit and clbit of each measurement.
-        is_plain: Whether nothing follows a measurement on its qubit or clbit.
+        is_plain: Whether all numbers are finite, and nothing follows a measurement on its qubit
+            or clbit.
     """
 
     def __init__(
@@ -47,7 +49,10 @@ class Segment:
         for name, wires, *details in rows:
             qubits = tuple(index[wire] for wire in wires)
             self.qubits.update(qubits)
-            self.is_plain &= finished.isdisjoint(wires)
+            self.is_plain &= bool(wires) and finished.isdisjoint(wires)
+            self.is_plain &= all(math.isfinite(each) for each in details if isinstance(each, float))
+            if not self.is_plain:
+                break
             if name == "delay":
                 delays[qubits[0]] += delay_seconds(Delay(*details), dt)
             elif name == "measure":
@@ -112,8 +117,8 @@ def read_segments(circuit: QuantumCircuit, dt: float | None) -> list[Run] | None
             rows.append((name, instruction.qubits, *instruction.params))
         elif name == "measure":
             rows.append((name, instruction.qubits, *instruction.clbits))
-        elif name == "delay":
-            rows.append((name, instruction.qubits, *instruction.params, instruction.operation.unit))
+        elif name == "delay" and (unit := instruction.operation.unit) not in ("expr", "stretch"):
+            rows.append((name, instruction.qubits, *instruction.params, unit))
         elif name == "barrier":
             if (spanned := instruction.qubits) not in barriers[-1:]:
                 barriers.append(spanned)

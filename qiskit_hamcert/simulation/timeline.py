@@ -1,4 +1,4 @@
-"""Reads any circuit as the physical events that a device would go through.
+"""Reads a circuit as the physical events that a device would go through.
 
 Two clocks run. Delays advance the first, and the Hamiltonian acts on all qubits whenever it
 moves. Measurements, feed-forward and two-qubit gates advance the second, and a qubit that waits
@@ -7,14 +7,18 @@ for them, or is in such a gate, only relaxes. One-qubit gates take no time.
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
+from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
+from qiskit.transpiler import Target
 
 from qiskit_hamcert.circuits.evolution import delay_seconds
+from qiskit_hamcert.simulation.conditions import clbits_read, plain_condition
 from qiskit_hamcert.simulation.physics import Physics
 
 
@@ -74,9 +78,17 @@ def timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
         name = instruction.name
         qubits = tuple(index[qubit] for qubit in instruction.qubits)
         if name == "delay":
-            delay_clock[qubits[0]] += delay_seconds(instruction.operation, calibration.target.dt)
+            delay_clock[qubits[0]] += _seconds(instruction, qubits[0], calibration.target)
             continue
-        clbits = tuple(index[clbit] for clbit in instruction.clbits)
+        # Nothing can show a global phase, or a branch without qubits.
+        if name == "global_phase" or (name == "if_else" and not qubits):
+            _refuse_all_but_gates(*getattr(instruction.operation, "blocks", ()))
+            continue
+        touched = list(instruction.clbits)
+        if name == "if_else":
+            # Only the builder interface lists a condition's clbits among the instruction's.
+            touched += clbits_read(plain_condition(instruction.operation.condition))
+        clbits = tuple(dict.fromkeys(index[clbit] for clbit in touched))
         wires = [*qubits, *(~clbit for clbit in clbits)]
         now = max((delay_clock[wire] for wire in wires), default=0.0)
         start = max((wait_clock[wire] for wire in wires), default=0.0)
@@ -85,6 +97,8 @@ def timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
                 timed.append((now, Wait((qubit,), start - wait_clock[qubit])))
         if name != "barrier":
             timed.append((now, _event(instruction, qubits, clbits, physics)))
+        if name.startswith("measure_reset"):
+            timed.append((now, Read((qubits[0],), None)))
 
         is_read = name.startswith(("measure", "reset"))
         end = start + (calibration.duration(name, qubits) if is_read or len(qubits) > 1 else 0.0)
@@ -107,6 +121,15 @@ def timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
     return _merged(events)
 
 
+def _seconds(delay: CircuitInstruction, qubit: int, target: Target) -> float:
+    if qubit >= target.num_qubits:
+        raise ValueError(f"This device has {target.num_qubits} qubits, got a delay on {qubit}.")
+    seconds = delay_seconds(delay.operation, target.dt)
+    if not math.isfinite(seconds):
+        raise ValueError(f"A delay must be finite, got {seconds} on qubit {qubit}.")
+    return seconds
+
+
 def _event(
     instruction: CircuitInstruction,
     qubits: tuple[int, ...],
@@ -122,29 +145,50 @@ def _event(
         )
     if name.startswith("measure"):
         return Read((qubits[0],), clbits[0], physics.misreading(name, qubits[0]))
-    if name == "reset":
+    if name.startswith("reset"):
         return Read((qubits[0],), None)
     if name == "if_else":
         operation = instruction.operation
         bodies = [_body(block, qubits, physics) for block in operation.blocks] + [[]]
-        return Branch(qubits, clbits, operation.condition, bodies[0], bodies[1])
+        return Branch(qubits, clbits, plain_condition(operation.condition), bodies[0], bodies[1])
     if instruction.is_control_flow():
         raise ValueError(f"This device, like IBM hardware, runs only 'if'; got '{name}'.")
-    matrix = instruction.matrix
-    if matrix is None:
-        matrix = Operator(instruction.operation).data
     noise = physics.depolarisation(name, qubits, relaxes=relaxes)
-    return Gate(qubits, physics.unitary(name, qubits, matrix), noise)
+    return Gate(qubits, physics.unitary(name, qubits, _matrix(instruction)), noise)
+
+
+def _matrix(instruction: CircuitInstruction) -> np.ndarray:
+    matrix = instruction.matrix
+    try:
+        matrix = Operator(instruction.operation).data if matrix is None else matrix
+    except QiskitError as error:
+        raise ValueError(
+            f"This device cannot simulate '{instruction.name}', which has no matrix or definition."
+        ) from error
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"'{instruction.name}' must have finite angles, got {instruction.params}.")
+    return matrix
+
+
+def _refuse_all_but_gates(*blocks: QuantumCircuit) -> None:
+    for instruction in (each for block in blocks for each in block.data):
+        is_timed = instruction.name.startswith(("reset", "delay"))
+        if (
+            is_timed
+            or instruction.clbits
+            or instruction.is_control_flow()
+            or instruction.name == "store"
+        ):
+            raise ValueError(f"A branch may hold only gates, got '{instruction.name}'.")
 
 
 def _body(block: QuantumCircuit, qubits: tuple[int, ...], physics: Physics) -> list[Gate]:
+    _refuse_all_but_gates(block)
     place = dict(zip(block.qubits, qubits, strict=True))
     gates = []
     for instruction in block.data:
-        if instruction.name == "barrier":
+        if instruction.name in ("barrier", "global_phase"):
             continue
-        if instruction.clbits or instruction.name in ("reset", "delay"):
-            raise ValueError(f"A branch may hold only gates, got '{instruction.name}'.")
         where = tuple(place[qubit] for qubit in instruction.qubits)
         gates.append(_event(instruction, where, (), physics, relaxes=False))
     return _merged(gates)

@@ -10,13 +10,12 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from qiskit.circuit import Clbit, QuantumCircuit
-from qiskit.circuit.classical import expr
 
 from qiskit_hamcert.simulation.clusters import Cluster, connected
+from qiskit_hamcert.simulation.conditions import evaluate
 from qiskit_hamcert.simulation.layered import as_words
 from qiskit_hamcert.simulation.physics import Physics
 from qiskit_hamcert.simulation.timeline import Branch, Evolve, Gate, Read, Wait
@@ -24,19 +23,6 @@ from qiskit_hamcert.simulation.transfer import paulis
 from qiskit_hamcert.terms import Term
 
 _AMPLITUDES_PER_BATCH = 2**22
-_OPERATORS = {
-    "LOGIC_AND": np.logical_and,
-    "LOGIC_OR": np.logical_or,
-    "BIT_AND": np.bitwise_and,
-    "BIT_OR": np.bitwise_or,
-    "BIT_XOR": np.bitwise_xor,
-    "EQUAL": np.equal,
-    "NOT_EQUAL": np.not_equal,
-    "LESS": np.less,
-    "LESS_EQUAL": np.less_equal,
-    "GREATER": np.greater,
-    "GREATER_EQUAL": np.greater_equal,
-}
 
 
 def _keeps_classical(gate: Gate, *, evolved: bool) -> bool:
@@ -105,7 +91,7 @@ class Trajectories:
             elif isinstance(event, Read):
                 self._read(event)
             else:
-                holds = self._value(event.condition).astype(bool)
+                holds = np.full(shots, evaluate(event.condition, self._shots_of), dtype=bool)
                 for gates, chosen in (event.if_true, holds), (event.if_false, ~holds):
                     for gate in gates:
                         self._gate(gate, self._shots[chosen])
@@ -198,20 +184,5 @@ class Trajectories:
             upper = self._halves(qubit)[1]
             upper *= np.exp(2j * field * seconds)
 
-    def _value(self, node: Any) -> np.ndarray:
-        """Evaluate a condition for every shot."""
-        if isinstance(node, tuple):
-            return self._value(expr.lift(node[0])) == node[1]
-        if isinstance(node, expr.Value):
-            return np.full(len(self._shots), node.value)
-        if isinstance(node, expr.Var) and not node.standalone:
-            bits = [node.var] if isinstance(node.var, Clbit) else node.var
-            rows = self._bits[[self._source.find_bit(bit).index for bit in bits]]
-            return (1 << np.arange(len(rows))) @ rows
-        if isinstance(node, expr.Cast):
-            return self._value(node.operand)
-        if isinstance(node, expr.Unary) and node.op.name == "LOGIC_NOT":
-            return np.logical_not(self._value(node.operand))
-        if isinstance(node, expr.Binary) and node.op.name in _OPERATORS:
-            return _OPERATORS[node.op.name](self._value(node.left), self._value(node.right))
-        raise ValueError(f"A wide circuit's conditions may use only logic and comparisons: {node}")
+    def _shots_of(self, clbit: Clbit) -> np.ndarray:
+        return self._bits[self._source.find_bit(clbit).index]

@@ -62,7 +62,8 @@ def gate_layers(
     Args:
         backend: The backend.
         physical_qubits: Use only the gates among these qubits. By default, all.
-        gate: The gate's name. By default the native two-qubit gate that reaches the most pairs.
+        gate: The gate's name. By default the native two-qubit gate. Where a chip has one kind on
+            some pairs and another on the rest, each kind gets layers of its own.
 
     >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
     >>> sorted(sorted(map(sorted, layer.pairs)) for layer in gate_layers(FakeManilaV2()))
@@ -70,20 +71,25 @@ def gate_layers(
     """
     check_on_backend((), backend)
     target = backend.target
-    if physical_qubits is None:
-        physical_qubits = range(target.num_qubits or 1)
-    qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
+    everyone = range(target.num_qubits or 1)
+    qubits = _checks.qubit_indices(
+        "physical_qubits", everyone if physical_qubits is None else physical_qubits
+    )
     check_on_backend(qubits, backend)
-    name = _chosen_gate(backend, gate)
-    pairs = _working_pairs(backend, name, qubits)
-    if not pairs:
+    layers: list[GateLayer] = []
+    names = _chosen_gates(backend, gate)
+    for name in names:
+        covered = {frozenset(pair) for layer in layers for pair in layer.pairs}
+        pairs = [p for p in _working_pairs(backend, name, qubits) if frozenset(p) not in covered]
+        operation = target.operation_from_name(name)
+        layers += [_layer(operation, each, qubits) for each in _disjoint_sets(pairs)]
+    if not layers:
+        where = "" if physical_qubits is None else f" among physical_qubits {list(qubits)}"
         raise ValueError(
-            f"{backend.name} has no working '{name}' among physical_qubits {list(qubits)}. Give "
-            "qubits that are coupled, and not reported as faulty."
+            f"{backend.name} has no working {' or '.join(map(repr, names))}{where}. A gate needs "
+            "two coupled qubits that are not faulty, and a reported error below 1."
         )
-    operation = target.operation_from_name(name)
-    generator = _generator(operation)
-    return [_layer(operation, generator, each, qubits) for each in _disjoint_sets(pairs)]
+    return sorted(layers, key=lambda layer: (-len(layer.pairs), layer.pairs))
 
 
 def two_qubit_gates(target: Target) -> list[str]:
@@ -92,7 +98,7 @@ def two_qubit_gates(target: Target) -> list[str]:
     return [name for name, op in operations.items() if isinstance(op, Gate) and op.num_qubits == 2]
 
 
-def _chosen_gate(backend: BackendV2, gate: str | None) -> str:
+def _chosen_gates(backend: BackendV2, gate: str | None) -> list[str]:
     target = backend.target
     # A gate with a free angle, such as rzz, does not say which step to take.
     reach = {
@@ -102,9 +108,9 @@ def _chosen_gate(backend: BackendV2, gate: str | None) -> str:
     }
     if not reach:
         raise ValueError(f"{backend.name} has no two-qubit gate without a free parameter.")
-    return (
-        max(reach, key=reach.__getitem__) if gate is None else _checks.one_of("gate", gate, reach)
-    )
+    if gate is not None:
+        return [_checks.one_of("gate", gate, reach)]
+    return sorted(reach, key=reach.__getitem__, reverse=True)
 
 
 def _working_pairs(backend: BackendV2, name: str, qubits: Sequence[int]) -> list[_Pair]:
@@ -147,8 +153,7 @@ def _disjoint_sets(pairs: Sequence[_Pair]) -> list[list[_Pair]]:
         colours = rustworkx.graph_bipartite_edge_color(graph)
     else:
         colours = rustworkx.graph_misra_gries_edge_color(graph)
-    sets = [[p for i, p in enumerate(pairs) if colours[i] == c] for c in set(colours.values())]
-    return sorted(sets, key=lambda each: (-len(each), each))
+    return [[p for i, p in enumerate(pairs) if colours[i] == c] for c in set(colours.values())]
 
 
 def _generator(gate: Gate) -> SparsePauliOp:
@@ -160,9 +165,8 @@ def _generator(gate: Gate) -> SparsePauliOp:
     return SparsePauliOp.from_operator((vectors * energies) @ vectors.conj().T, atol=_ROUNDING)
 
 
-def _layer(
-    gate: Gate, generator: SparsePauliOp, pairs: Sequence[_Pair], order: Sequence[int]
-) -> GateLayer:
+def _layer(gate: Gate, pairs: Sequence[_Pair], order: Sequence[int]) -> GateLayer:
+    generator = _generator(gate)
     used = {qubit for pair in pairs for qubit in pair}
     position = {qubit: index for index, qubit in enumerate(q for q in order if q in used)}
     evolution, terms = QuantumCircuit(len(used), name=f"{gate.name}_layer"), []

@@ -172,6 +172,25 @@ def test_barriers_do_not_decide_the_physics(stretches, tilted, repeats):
     assert (np.abs(found - general) <= 4.5 * np.sqrt(found + general)).all()
 
 
+def test_gate_errors_and_phases_can_be_set_for_all_pairs_and_are_not_reported(only_layered):
+    device = SimulatedDevice.from_backend(fake(), [3, 2, 1, 0], {"IIIZ": 0}, seed=1)
+    reported = {(q, q + 1): fake().target["cz"][q, q + 1].error for q in range(3)}
+    assert device.gate_errors == reported
+    device.gate_errors = 0.0
+    device.gate_errors = {(3, 2): 0.01}
+    assert device.gate_errors == {(0, 1): 0, (1, 2): 0, (2, 3): 0.01}
+    assert device.target["cz"][2, 3].error == reported[2, 3]
+
+    ideal, step = SimulatedDevice({"IIIZ": 0}, seed=1), QuantumCircuit(4)
+    ideal.gate_errors = {(3, 2): 0.01}
+    ideal.miscalibrate("cz", None, np.kron(np.eye(2), RXGate(math.pi / 64)))
+    step.cz([1, 2], [0, 3])
+    found = counts(ideal, sandwich(step, 64, [], []).measure_all(False)).reshape(4, 4)
+    mixed = 1 - (1 - 0.01 * 4 / 3) ** 64
+    assert found[:, 0b01].sum() == SHOTS
+    assert_counts_match(found[:, 0b01], SHOTS, mixed / 4 + (1 - mixed) * np.eye(4)[0b01])
+
+
 def test_a_whole_chip_follows_a_drift_between_sampler_jobs(only_layered):
     size = fake().num_qubits
     couplings = dict.fromkeys({tuple(sorted(edge)) for edge in fake().coupling_map}, 4e3)

@@ -54,6 +54,12 @@ def test_a_gate_without_a_usable_error_is_left_out(error):
     assert sorted(layer.pairs for layer in gate_layers(backend)) == [((2, 1),), ((2, 3),)]
 
 
+def test_a_chip_with_two_kinds_of_gate_gets_layers_of_each():
+    backend = fake("CairoV2")
+    both = gate_layers(backend, gate="cx") + gate_layers(backend, gate="ecr")
+    assert covered(gate_layers(backend)) == covered(both)
+
+
 def test_a_qubit_reported_as_faulty_is_left_out(monkeypatch):
     backend = FakeManilaV2()
     monkeypatch.setattr(type(backend.properties()), "faulty_qubits", lambda _: [1])
