@@ -21,6 +21,8 @@ from qiskit_hamcert.circuits.evolution import delay_grid
 #: In one-bit broadcasts, for a whole job.
 MAX_BROADCASTS = 2400
 MAX_SHOTS = 10_000_000
+#: The QPU time after which IBM cancels a job, from its guide "Maximum execution time".
+MAX_SECONDS = 3 * 3600
 #: What the runtime Sampler takes when nobody sets the shots.
 SAMPLER_DEFAULT_SHOTS = 4096
 _MAX_CONDITION_BITS = 32
@@ -50,8 +52,13 @@ def broadcasts(circuit: QuantumCircuit) -> float:
     return float(max(together, len(frozenset().union(*messages))))
 
 
-def circuits_per_job(dearest: float, shots: int, max_broadcasts: float, max_shots: int) -> int:
-    """Return how many circuits fit one job, if none needs more broadcasts than ``dearest``."""
+def circuits_per_job(
+    dearest: float, shots: int, max_broadcasts: float, max_shots: int, shot_seconds: float = 0.0
+) -> int:
+    """Return how many circuits fit one job.
+
+    None of them needs more broadcasts than ``dearest``, or longer for a shot than ``shot_seconds``.
+    """
     if dearest > max_broadcasts:
         raise ValueError(
             f"One circuit needs {dearest:.0f} broadcasts, above max_broadcasts={max_broadcasts:g} "
@@ -61,6 +68,14 @@ def circuits_per_job(dearest: float, shots: int, max_broadcasts: float, max_shot
         raise ValueError(
             f"shots={shots} is above max_job_shots={max_shots}. Use fewer shots and more settings."
         )
+    # A tenth is kept in reserve, since a job that runs too long is paid for and lost.
+    in_time = int(0.9 * MAX_SECONDS / shot_seconds) if shot_seconds else max_shots
+    if shots > in_time:
+        raise ValueError(
+            f"shots={shots} would take {shots * shot_seconds / 3600:.1f} hours for one circuit, "
+            f"and a job may take three. Use at most {in_time} shots, and more settings."
+        )
+    max_shots = min(max_shots, in_time)
     return min(max_shots // shots, int(max_broadcasts / dearest) if dearest else max_shots)
 
 

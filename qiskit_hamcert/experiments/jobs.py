@@ -6,10 +6,11 @@ import inspect
 import traceback
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
+from qiskit.circuit import QuantumCircuit
 from qiskit_experiments.framework import BaseExperiment, BatchExperiment, ParallelExperiment
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
 
@@ -17,9 +18,11 @@ from qiskit_hamcert.circuits.limits import (
     MAX_BROADCASTS,
     MAX_SHOTS,
     SAMPLER_DEFAULT_SHOTS,
-    check_sampler,
     circuits_per_job,
 )
+from qiskit_hamcert.execution.courier import CompositeCourier
+from qiskit_hamcert.execution.route import Route
+from qiskit_hamcert.execution.stock import submit_once_through, uses_backend_run
 
 
 class Budgeted(BaseExperiment):
@@ -29,15 +32,20 @@ class Budgeted(BaseExperiment):
     def broadcasts(self) -> float:
         """Return the broadcasts that the dearest circuit needs."""
 
+    @abstractmethod
+    def shot_seconds(self) -> float:
+        """Return the QPU time for one shot of the longest circuit."""
+
 
 def job_limit(experiment: BaseExperiment, shots: int, other_limit: int | None) -> int:
     """Return how many of an experiment's circuits fit one job, by the strictest budget in it."""
-    budgets = [part.experiment_options for part in _budgeted_parts(experiment)]
+    parts = [part for part in _tree(experiment) if isinstance(part, Budgeted)]
     limit = circuits_per_job(
         _dearest(experiment),
         shots,
-        min((options.max_broadcasts for options in budgets), default=MAX_BROADCASTS),
-        min((options.max_job_shots for options in budgets), default=MAX_SHOTS),
+        min((part.experiment_options.max_broadcasts for part in parts), default=MAX_BROADCASTS),
+        min((part.experiment_options.max_job_shots for part in parts), default=MAX_SHOTS),
+        max((part.shot_seconds() for part in parts), default=0.0),
     )
     return min(limit, other_limit or limit)
 
@@ -48,10 +56,9 @@ def fit_enclosing_composites(experiment: Budgeted, own_shots: int) -> None:
     A stock composite splits jobs and picks the Sampler without asking its components, and tells
     them nothing of itself. The call stack is the only place to find it.
     """
-    composites, sampler = _callers()
+    composites = _finalising_composites()
     if not composites:
         return
-    check_sampler(sampler)
     for composite in composites:
         keeps_conditions = getattr(composite, "keeps_conditions", False)
         is_stock_parallel = isinstance(composite, ParallelExperiment) and not keeps_conditions
@@ -60,20 +67,15 @@ def fit_enclosing_composites(experiment: Budgeted, own_shots: int) -> None:
                 "ParallelExperiment breaks the conditions of dynamic circuits. Use "
                 "DynamicParallelExperiment, or strategy='static'."
             )
-    shots = composites[-1].run_options.get("shots")
-    if shots is None and all(each.experiment_options.get("separate_jobs") for each in composites):
-        return
-    if shots is None:
+    has_own_jobs = all(each.experiment_options.get("separate_jobs") for each in composites)
+    if composites[-1].run_options.get("shots") is None and not has_own_jobs:
         warnings.warn(
             f"The composite sets no shots, so {experiment.experiment_type} gets the default of "
             f"the Sampler or backend, not the {own_shots} that it needs. Call "
             f"set_run_options(shots={own_shots}) on the composite.",
             stacklevel=2,
         )
-    for composite in composites:
-        options = composite.experiment_options
-        limit = job_limit(composite, shots or SAMPLER_DEFAULT_SHOTS, options.max_circuits)
-        options.update_options(max_circuits=limit)
+    submit_once_through(composites[-1], _submit_composite)
 
 
 def warn_if_a_batch_counts_jobs() -> None:
@@ -94,15 +96,39 @@ def warn_if_a_batch_counts_jobs() -> None:
                 )
 
 
-def _callers() -> tuple[list[CompositeExperiment], Any]:
-    """Return the composites being finalised, innermost first, and the Sampler of their run."""
+def _submit_composite(
+    outermost: CompositeExperiment,
+    run_jobs: Callable[..., list[Any]],
+    circuits: list[QuantumCircuit],
+    sampler: Any = None,
+    **run_options: Any,
+) -> list[Any]:
+    """Let a composite submit its jobs, within the budgets and by our route."""
+    route = Route(outermost.backend, sampler)
+    options = {**run_options, "backend_run": uses_backend_run(outermost)}
+    route.check(options)
+    shots = run_options.get("shots") or SAMPLER_DEFAULT_SHOTS
+    composites = [each for each in _tree(outermost) if isinstance(each, CompositeExperiment)]
+    given = [each.experiment_options.max_circuits for each in composites]
+    try:
+        for each, limit in zip(composites, given, strict=True):
+            if not each.experiment_options.get("separate_jobs"):
+                each.experiment_options.update_options(max_circuits=job_limit(each, shots, limit))
+        return run_jobs(circuits, CompositeCourier(route, options), **run_options)
+    finally:
+        for each, limit in zip(composites, given, strict=True):
+            each.experiment_options.update_options(max_circuits=limit)
+
+
+def _finalising_composites() -> list[CompositeExperiment]:
+    """Return the composites that are preparing the present run, innermost first."""
     composites = []
     for frame in _frames():
-        if frame.f_code is CompositeExperiment._finalize.__code__:
-            composites.append(frame.f_locals["self"])
-        elif frame.f_code is BaseExperiment.run.__code__:
-            return composites, frame.f_locals.get("sampler")
-    return composites, None
+        if frame.f_code is BaseExperiment.run.__code__:
+            break
+        if isinstance(caller := frame.f_locals.get("self"), CompositeExperiment):
+            composites.append(caller)
+    return composites
 
 
 def _frames() -> Iterator[FrameType]:
@@ -116,9 +142,8 @@ def _dearest(experiment: BaseExperiment) -> float:
     return experiment.broadcasts() if isinstance(experiment, Budgeted) else 0.0
 
 
-def _budgeted_parts(experiment: BaseExperiment) -> Iterator[Budgeted]:
-    if isinstance(experiment, Budgeted):
-        yield experiment
-    elif isinstance(experiment, CompositeExperiment):
+def _tree(experiment: BaseExperiment) -> Iterator[BaseExperiment]:
+    yield experiment
+    if isinstance(experiment, CompositeExperiment):
         for part in experiment.component_experiment():
-            yield from _budgeted_parts(part)
+            yield from _tree(part)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import warnings
 from abc import abstractmethod
 from typing import Any
@@ -11,9 +12,13 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2, Job
 from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
-from qiskit_ibm_runtime import SamplerV2, Session
+from qiskit_ibm_runtime import Session
 
-from qiskit_hamcert.circuits.limits import check_sampler
+from qiskit_hamcert import _checks
+from qiskit_hamcert.execution import cost
+from qiskit_hamcert.execution.courier import Courier
+from qiskit_hamcert.execution.options import check_values
+from qiskit_hamcert.execution.route import Route, sampler_for
 from qiskit_hamcert.experiments.jobs import Budgeted, fit_enclosing_composites, job_limit
 
 
@@ -28,7 +33,7 @@ class Runnable(Budgeted):
     def run(
         self,
         backend: BackendV2 | Session | None = None,
-        sampler: BaseSamplerV2 | Session | None = None,
+        sampler: BaseSamplerV2 | Session | Courier | None = None,
         analysis: BaseAnalysis | str | None = "default",
         timeout: float | None = None,
         backend_run: bool | None = None,
@@ -39,20 +44,21 @@ class Runnable(Budgeted):
         """Run the experiment and start its analysis.
 
         The arguments are those of ``BaseExperiment.run``, and ``session``: a runtime ``Session``
-        or ``Batch`` to run in.
+        or ``Batch`` to run in. The run options are ``shots``, ``rep_delay``, ``job_tags``,
+        ``max_execution_time`` and ``seed_simulator``, and a simulator's or a vendor's own.
         """
         if isinstance(backend, Session):
             backend, session = None, backend
         if isinstance(sampler, Session):
             sampler, session = None, sampler
-        if session is not None:
-            if sampler is not None or backend_run:
-                raise ValueError("session excludes sampler and backend_run; use Sampler(session).")
-            sampler = SamplerV2(mode=session)
-        if sampler is not None:
-            if getattr(sampler, "_backend", None) is None:
-                raise TypeError(f"sampler must be a Sampler bound to a backend, got {sampler!r}.")
-            check_sampler(sampler)
+        if session is not None and backend_run:
+            raise ValueError("session excludes sampler and backend_run; use Sampler(session).")
+        if not isinstance(sampler, Courier):
+            sampler = sampler_for(sampler, session, backend or self.backend)
+        if not (isinstance(analysis, BaseAnalysis) or analysis in ("default", None, True, False)):
+            raise TypeError(f"analysis must be an analysis, 'default' or None, got {analysis!r}.")
+        if timeout is not None:
+            _checks.above("timeout", timeout)
         return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
 
     def job_info(self, backend: BackendV2 | None = None) -> dict[str, int]:
@@ -62,28 +68,44 @@ class Runnable(Budgeted):
             experiment._set_backend(backend)
         return BaseExperiment.job_info(experiment)
 
+    def shot_seconds(self) -> float:
+        """Return the QPU time for one shot of the longest circuit."""
+        if self.backend is None:
+            return 0.0
+        delay = self.run_options.get("rep_delay")
+        return cost.shot_seconds(self._transpiled_circuits(), self.backend, delay)
+
+    def qpu_seconds(self) -> float:
+        """Return a generous estimate of the QPU time that one run takes on its backend."""
+        circuits = len(self._transpiled_circuits())
+        jobs = math.ceil(circuits / self._max_circuits())
+        return jobs * cost.SECONDS_PER_JOB + circuits * self.shots * self.shot_seconds()
+
     def _finalize(self) -> None:
         for name in inspect.signature(type(self)).parameters:
             if name in vars(self.run_options):
                 raise TypeError(
                     f"{name} is not a run option. Pass it to {self.experiment_type}(...)."
                 )
-        if self.run_options.get("meas_level", 2) != 2:
-            raise ValueError("meas_level must be 2: the analysis counts classified bits.")
-        if self.run_options.get("init_qubits") is False:
-            raise ValueError("init_qubits must be True: every shot starts in 0.")
+        check_values(vars(self.run_options), self.backend)
         if vars(self.transpile_options) != vars(self._default_transpile_options()):
             warnings.warn(
                 f"{self.experiment_type} ignores transpile options. Its circuits are built "
                 "native, and the evolution is translated but never optimised.",
                 stacklevel=2,
             )
+        # In a composite, another part's job may be paid for before this one's turn comes.
+        self._max_circuits()
+        if check_fits := getattr(self.analysis, "check_fits", None):
+            check_fits(self._metadata())
         fit_enclosing_composites(self, self.shots)
 
     def _max_circuits(self, backend: BackendV2 | None = None) -> int:
         return job_limit(self, self.shots, super()._max_circuits(backend))
 
     def _run_jobs(
-        self, circuits: list[QuantumCircuit], sampler: BaseSamplerV2 | None = None, **options: Any
+        self, circuits: list[QuantumCircuit], sampler: Any = None, **options: Any
     ) -> list[Job]:
-        return super()._run_jobs(circuits, sampler, **{**options, "shots": self.shots})
+        courier = sampler if isinstance(sampler, Courier) else Courier(Route(self.backend, sampler))
+        options.update(shots=self.shots, backend_run=self._backend_run)
+        return courier.deliver(circuits, self._max_circuits(), options)

@@ -1,0 +1,1 @@
+"""Submitting, waiting and retrying. The experiments and the watch both go through here."""

@@ -1,0 +1,84 @@
+"""Runtime sessions that are opened when a job needs one, and closed when it would only cost."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from qiskit.exceptions import QiskitError
+from qiskit_ibm_runtime import Session
+
+from qiskit_hamcert.execution.retry import Patience
+
+#: Takes a session's id, the seconds billed for it so far, and whether it is still open.
+Meter = Callable[[str, float, bool], Any]
+
+# Closing also happens on the way out, where nobody wants to wait long.
+_CLOSING_SECONDS = 15.0
+
+
+class Sessions:
+    """Holds at most one open session, made by the user's function."""
+
+    def __init__(self, opener: Callable[[], Session], patience: Patience, meter: Meter) -> None:
+        self._opener, self._patience, self._meter = opener, patience, meter
+        self._open: Session | None = None
+
+    @property
+    def open_id(self) -> str | None:
+        """The id of the open session, if there is one and it is IBM's."""
+        return getattr(self._open, "session_id", None)
+
+    def current(self) -> Session:
+        """Return the open session, after opening one if need be."""
+        if self._open is None:
+            session = self._patience("open a session", self._opener)
+            if not isinstance(session, Session):
+                raise TypeError(
+                    "session must return a runtime Session or Batch, as in lambda: "
+                    f"Session(backend); it returned {session!r}."
+                )
+            self._open = session
+            if session.session_id:
+                self._meter(session.session_id, 0.0, True)
+        return self._open
+
+    def has_ended(self) -> bool:
+        """Tell whether the service has stopped taking jobs in the open session."""
+        if self._open is None:
+            return False
+        details = self._patience("read the session's state", self._open.details)
+        return bool(details) and (details["state"] == "closed" or not details["accepting_jobs"])
+
+    def read_meter(self) -> None:
+        """Pass on what the open session has cost."""
+        if self._open is not None and self._open.session_id:
+            seconds = self._patience("read the session's usage", self._open.usage)
+            self._meter(self._open.session_id, seconds or 0.0, True)
+
+    def close(self) -> None:
+        """Close the open session. Jobs that it holds still run."""
+        if self._open is not None:
+            self._close(self._open)
+            self._open = None
+
+    def close_abandoned(self, session_id: str, service: Any) -> None:
+        """Close a session that an earlier process left open."""
+        if session_id != self.open_id:
+            # The id may be a batch's, which costs nothing while it is open.
+            with contextlib.suppress(QiskitError):
+                find = lambda: Session.from_id(session_id, service)  # noqa: E731
+                self._close(self._patience(f"find session {session_id}", find))
+
+    def _close(self, session: Session) -> None:
+        ask = dataclasses.replace(self._patience, seconds=_CLOSING_SECONDS)
+        try:
+            ask("close the session", session.close)
+            seconds = ask("read the session's usage", session.usage)
+        except (QiskitError, OSError) as error:
+            ask.say(f"Could not close session {session.session_id}: {error}")
+        else:
+            if session.session_id:
+                self._meter(session.session_id, seconds or 0.0, False)

@@ -1,0 +1,59 @@
+"""All that we need of Qiskit's objects and can reach only through their private attributes."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from qiskit.providers import BackendV2
+from qiskit_experiments.framework import BaseExperiment, ExperimentData
+from qiskit_ibm_runtime import IBMBackend
+from qiskit_ibm_runtime.utils.backend_converter import convert_to_target
+
+
+def backend_of(sampler: Any) -> BackendV2 | None:
+    """Return the backend that ``BaseExperiment.run`` takes a Sampler to be bound to."""
+    return getattr(sampler, "_backend", None)
+
+
+def uses_backend_run(experiment: BaseExperiment) -> bool:
+    """Tell whether an experiment was asked to go without a Sampler."""
+    return bool(experiment._backend_run)
+
+
+def including_faulty_parts(backend: IBMBackend) -> IBMBackend:
+    """Return a twin of a backend whose target still has the qubits and gates that are faulty."""
+    twin = copy.copy(backend)
+    twin._target = convert_to_target(
+        backend.configuration(), backend.properties(), filter_faulty=False
+    )
+    return twin
+
+
+def submit_once_through(experiment: BaseExperiment, wrapper: Callable[..., list[Any]]) -> None:
+    """Make the run under way call ``wrapper(experiment, own_method, circuits, sampler, ...)``."""
+    experiment._run_jobs = functools.partial(_submit_through, experiment, wrapper)
+
+
+def _submit_through(
+    experiment: BaseExperiment, wrapper: Callable[..., list[Any]], *args: Any, **kwargs: Any
+) -> list[Any]:
+    vars(experiment).pop("_run_jobs", None)
+    return wrapper(experiment, experiment._run_jobs, *args, **kwargs)
+
+
+def download_again(data: ExperimentData, patient: Callable[[Any], Any]) -> None:
+    """Wait for a run. Fetch the jobs that it gave up on at a failed call, and analyse anew."""
+    data.block_for_results()
+    lost = [job_id for job_id, future in data._job_futures.items() if future.exception()]
+    for job_id in lost:
+        del data._job_futures[job_id]
+        data._jobs[job_id] = patient(data._jobs[job_id])
+        data._add_job_future(data._jobs[job_id])
+    analysis = getattr(data.experiment, "analysis", None)
+    if lost and data._analysis_callbacks and analysis is not None:
+        data._analysis_callbacks.clear()
+        analysis.run(data, replace_results=True)
+    data.block_for_results()
