@@ -6,13 +6,13 @@ from qiskit_hamcert.circuits.limits import hardware_violations
 from qiskit_hamcert.experiments.analysis import CertificationAnalysis, ChangePointAnalysis
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
+from qiskit_hamcert.experiments.chip_map import plot_chip
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.parallel import DynamicParallelExperiment
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.protocol.stepwise import StepwiseMeasurement
 from qiskit_hamcert.storage import FormatError
-from qiskit_hamcert.visualization.chip import plot_chip
 from qiskit_hamcert.workflow.history import Alarm
 from qiskit_hamcert.workflow.idle import Chip, idle_chip, idle_hamiltonian_from_data
 from qiskit_hamcert.workflow.layers import GateLayer, gate_layers

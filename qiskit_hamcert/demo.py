@@ -13,11 +13,11 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
+from qiskit_hamcert.experiments.chip_map import plot_chip
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.models import rydberg_chain
 from qiskit_hamcert.simulation.device import SimulatedDevice
-from qiskit_hamcert.visualization.chip import plot_chip
 from qiskit_hamcert.workflow.idle import idle_chip
 
 _MAX_BLOCKS_AFTER_DRIFT = 6

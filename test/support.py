@@ -16,16 +16,16 @@ from qiskit_ibm_runtime import fake_provider
 from scipy import stats
 from scipy.linalg import expm
 
-from qiskit_hamcert import Baseline, HamiltonianCertification, MonitorState, idle_hamiltonian
+from qiskit_hamcert import Baseline, HamiltonianCertification, idle_hamiltonian
 from qiskit_hamcert.circuits.decoder import decode
 from qiskit_hamcert.experiments.record import DESIGN_KEY, Design, Record
+from qiskit_hamcert.experiments.state import state_after
 from qiskit_hamcert.hamiltonians import as_pauli_sum
 from qiskit_hamcert.noise.prediction import draw
 from qiskit_hamcert.protocol.bases import product_states
 from qiskit_hamcert.protocol.settings import LETTERS
 from qiskit_hamcert.protocol.tree import build_trees, rejection_probabilities
 from qiskit_hamcert.simulation import SimulatedDevice
-from qiskit_hamcert.statistics.budgets import monitor_detector
 from qiskit_hamcert.statistics.tally import Floor, Outcome
 from qiskit_hamcert.terms import terms_of
 
@@ -126,9 +126,9 @@ class ExactRates:
 
 def predicted(experiment, drift=None):
     """The exact noisy rates of an experiment's settings."""
-    program = experiment._program
+    model = experiment._probe.model
     terms = [] if drift is None else terms_of(as_pauli_sum(drift))
-    return program.predictor().outcomes(program.strategy.plans(experiment._settings()), terms)
+    return model.predictor().outcomes(model.strategy.plans(experiment._settings()), terms)
 
 
 class Panel:
@@ -141,25 +141,28 @@ class Panel:
         self.healthy = predicted(self.recording)
 
     def floor(self, rng):
-        return Floor(draw(self.healthy, self.shots, rng), slopes=self.design.forecast["slopes"])
+        return Floor(
+            draw(self.healthy, self.shots, rng), slopes=self.design.scorer.forecast["slopes"]
+        )
 
     def baseline(self, rng):
         design = self.design
-        return Baseline(design.conditions, design.layout, design.backend, self.floor(rng))
+        return Baseline(design.conditions, design.scorer.layout, design.backend, self.floor(rng))
 
 
 class Blocks:
     """Steps a monitor's real charts through given outcomes."""
 
     def __init__(self, design, floor=None):
-        self.design = design if floor is None else dataclasses.replace(design, floor=floor)
-        self.detector = monitor_detector(design.signal, self.design.floor)
-        self.state = None
+        if floor is not None:
+            scorer = dataclasses.replace(design.scorer, floor=floor)
+            design = dataclasses.replace(design, scorer=scorer)
+        self.design, self.state = design, None
 
     def step(self, outcomes):
         options = {**self.design.options, "state": self.state and self.state.__json_encode__()}
         design = dataclasses.replace(self.design, options=options, num_circuits=len(outcomes))
-        self.state = MonitorState._after(Record(design, outcomes), self.detector)
+        self.state = state_after(Record(design, outcomes))
         return self.state
 
     def until_alarm(self, source, limit=1000):

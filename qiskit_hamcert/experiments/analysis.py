@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import numpy as np
 from matplotlib.figure import Figure
 from qiskit.providers import Options
 from qiskit_experiments.database_service import Qubit
@@ -17,9 +17,7 @@ from qiskit_experiments.framework import (
     BaseAnalysis,
     ExperimentData,
 )
-from uncertainties import UFloat, ufloat
 
-from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.record import (
     CERTIFICATION,
     DESIGN_KEY,
@@ -29,46 +27,22 @@ from qiskit_hamcert.experiments.record import (
     Record,
     saved_records,
 )
-from qiskit_hamcert.experiments.state import MonitorState
-from qiskit_hamcert.protocol.settings import EVOLUTION
-from qiskit_hamcert.protocol.visibility import MAX_ANGLE
-from qiskit_hamcert.statistics.budgets import certification_detector, monitor_detector
-from qiskit_hamcert.statistics.detector import Detector
-from qiskit_hamcert.statistics.tally import REFERENCE_CELL
-from qiskit_hamcert.statistics.verdict import Verdict, decide
+from qiskit_hamcert.experiments.state import alarm_thresholds, state_after
+from qiskit_hamcert.probes.question import check_delta, check_interval
+from qiskit_hamcert.probes.scorer import Finding, Reason
+from qiskit_hamcert.statistics.verdict import ACCEPT, INCONCLUSIVE, REJECT, Verdict, decide
 from qiskit_hamcert.storage import reading, stamped
-from qiskit_hamcert.visualization.results import (
-    QubitRates,
-    certification_figure,
-    monitor_figure,
-)
+from qiskit_hamcert.visualization.results import Panel, certification_figure, monitor_figure
 
 STATE_ARTIFACT = "monitor_state"
 
-_EXPLANATIONS = {
-    None: "No drift of size {epsilon:.3g} to {largest:.3g} is present{where}.",
-    "evolution_changed": "The evolution differs from the Hamiltonian.",
-    "spam_changed": "Preparation or readout has changed since the baseline.",
-    "too_few_shots": "There is too little evidence either way. Use more shots or settings.",
-    "unresolved": "No drift was found, but the baseline is too uncertain to rule one out.",
-    "no_baseline": (
-        "The backend is noisy, and without a baseline its rejections say nothing about the "
-        "Hamiltonian. If the device is known to be good, Baseline.from_data makes one of this run."
-    ),
-    "incomplete_data": "Counts are missing.",
+_CHANGES: dict[str | None, Reason] = {
+    "evolution": Reason("evolution_changed", "The evolution differs from the Hamiltonian."),
+    "spam": Reason("spam_changed", "Preparation or readout has changed since the baseline."),
 }
+_INCOMPLETE = "incomplete_data"
 
 _Output = tuple[list[AnalysisResultData | ArtifactData], list[Figure]]
-
-
-def check_delta(delta: Any) -> float:
-    """Return a valid error probability."""
-    return _checks.between("delta", delta, 0, 0.5)
-
-
-def check_interval(interval: Any) -> float:
-    """Return a valid mean number of blocks between false alarms."""
-    return _checks.above("false_alarm_interval", interval, 1)
 
 
 class _RecordAnalysis(BaseAnalysis):
@@ -162,52 +136,25 @@ class CertificationAnalysis(_RecordAnalysis):
         if self.options.delta is not None:
             design = dataclasses.replace(design, options={"delta": check_delta(self.options.delta)})
         if self.options.epsilon is not None:
-            time = design.signal.angle / design.epsilon
-            epsilon = _checks.between("epsilon", self.options.epsilon, 0, MAX_ANGLE / time)
-            if not design.signal.pooled and design.floor is None and epsilon < design.epsilon:
-                raise ValueError(
-                    f"epsilon must be at least the experiment's, {design.epsilon:g}, because that "
-                    f"set the width of the windows; got {epsilon:g}. Run the experiment again."
-                )
-            signal = design.signal.at(time * epsilon)
-            design = dataclasses.replace(design, epsilon=epsilon, signal=signal)
+            scorer = design.scorer.with_epsilon(self.options.epsilon)
+            design = dataclasses.replace(design, scorer=scorer)
         return design
 
     def _analyse(self, record: Record, plot: bool) -> _Output:
-        design, delta = record.design, record.design.options["delta"]
-        detector = certification_detector(design.signal, design.floor, delta)
-        verdict = decide(detector, record.tally, delta)
-        needs_baseline = design.forecast is not None
-        if record.shortfall or needs_baseline:
-            reason = "incomplete_data" if record.shortfall else "no_baseline"
-            verdict = Verdict("inconclusive", reason, math.nan, math.nan, verdict.threshold)
-        quality = {"accept": "good", "reject": "bad"}.get(verdict.value, "unknown")
-        message = _EXPLANATIONS[verdict.reason].format(
-            epsilon=design.epsilon,
-            largest=design.epsilon * (math.pi / design.signal.angle - 1),
-            where="" if design.signal.pooled else " on any one qubit or pair",
-        )
-        if record.shortfall:
-            message = f"{message[:-1]}: {record.shortfall}."
-        qubits = design.conditions.physical_qubits
-        drifted = sorted(qubits[index] for index in verdict.diagnosis.qubits)
-        rates = _qubit_rates(record, None if needs_baseline else detector, drifted)
+        verdict, reason, finding = _judged(record)
+        quality = {ACCEPT: "good", REJECT: "bad"}.get(verdict.value, "unknown")
         results = [
-            AnalysisResultData(
-                "verdict",
-                verdict.value,
-                quality=quality,
-                extra={"reason": verdict.reason, "message": message},
-            ),
+            AnalysisResultData("verdict", verdict.value, quality=quality, extra=_extra(reason)),
             AnalysisResultData(
                 "log_likelihood_ratio",
                 verdict.for_drift,
                 quality=quality,
                 extra={"threshold": verdict.threshold, "acceptance": verdict.against_drift},
             ),
-            *_shared_results(record, detector, rates, verdict.diagnosis.cause, quality),
+            *_shared_results(record, finding.qubits, finding.cause, quality),
         ]
-        return results, [certification_figure(verdict, message, rates)] if plot else []
+        panel = Panel(finding.qubits, record.assessment.draw)
+        return results, [certification_figure(verdict, reason.message, panel)] if plot else []
 
 
 class ChangePointAnalysis(_RecordAnalysis):
@@ -235,19 +182,15 @@ class ChangePointAnalysis(_RecordAnalysis):
         )
 
     def _analyse(self, record: Record, plot: bool) -> _Output:
-        design = record.design
-        detector = monitor_detector(design.signal, design.floor)
-        state = MonitorState._after(record, detector)
-        quality, reason = ("bad", f"{state.cause}_changed") if state.alarm else ("good", None)
-        message = _EXPLANATIONS[reason] if state.alarm else "No change has been found."
+        state = state_after(record)
+        quality, reason = "good", Reason(None, "No change has been found.")
+        if state.alarm:
+            quality, reason = "bad", _CHANGES[state.cause]
         if record.shortfall:
-            quality, reason = "unknown", "incomplete_data"
-            message = f"This block is not counted: {record.shortfall}."
-        rates = _qubit_rates(record, detector, state.drifted_qubits)
+            quality = "unknown"
+            reason = Reason(_INCOMPLETE, f"This block is not counted: {record.shortfall}.")
         results = [
-            AnalysisResultData(
-                "alarm", state.alarm, quality=quality, extra={"reason": reason, "message": message}
-            ),
+            AnalysisResultData("alarm", state.alarm, quality=quality, extra=_extra(reason)),
             AnalysisResultData(
                 "cusum",
                 state.cusum,
@@ -260,75 +203,47 @@ class ChangePointAnalysis(_RecordAnalysis):
                 quality=quality,
                 extra={"earliest": state.earliest_changepoint},
             ),
-            *_shared_results(record, detector, rates, state.cause, quality),
+            *_shared_results(record, state.drifted_qubits, state.cause, quality),
             ArtifactData(STATE_ARTIFACT, state),
         ]
         if not plot:
             return results, []
-        thresholds = detector.alarm_thresholds(design.options["false_alarm_interval"])[[0, 1, -1]]
-        changepoint = state.changepoint
-        return results, [
-            monitor_figure(state._trace, state.blocks, thresholds, changepoint, message, rates)
-        ]
+        series = record.assessment.evidence.series
+        thresholds = dict(
+            zip(series.families, series.highest(alarm_thresholds(record)), strict=True)
+        )
+        panel = Panel(state.drifted_qubits, record.assessment.draw)
+        figure = monitor_figure(
+            state.trace, state.blocks, thresholds, state.changepoint, reason.message, panel
+        )
+        return results, [figure]
+
+
+def _judged(record: Record) -> tuple[Verdict, Reason, Finding]:
+    assessment = record.assessment
+    evidence, obstacle = assessment.evidence, assessment.obstacle
+    verdict = decide(evidence, record.design.options["delta"])
+    if record.shortfall:
+        obstacle = Reason(_INCOMPLETE, f"Counts are missing: {record.shortfall}.")
+    if obstacle is not None:
+        return Verdict(INCONCLUSIVE, math.nan, math.nan, verdict.threshold), obstacle, Finding()
+    if verdict.value == REJECT:
+        finding = assessment.explain(evidence.series.mix(evidence.scores))
+        return verdict, _CHANGES[finding.cause], finding
+    if verdict.value == ACCEPT:
+        return verdict, Reason(None, assessment.claim()), Finding()
+    return verdict, assessment.doubt(), Finding()
+
+
+def _extra(reason: Reason) -> dict[str, Any]:
+    return {"reason": reason.code, "message": reason.message}
 
 
 def _shared_results(
-    record: Record, detector: Detector, rates: QubitRates, cause: str | None, quality: str
+    record: Record, drifted: Sequence[int], cause: str | None, quality: str
 ) -> list[AnalysisResultData]:
-    evolved = [each for each in record.outcomes if each.setting.kind == EVOLUTION]
-    fractions = np.array([(np.mean(o.mismatches) + o.forbidden) / o.shots for o in evolved])
-    weights = np.array([o.shots * len(o.mismatches) for o in evolved])
-    tested = detector.certifying[0]
-    extra = {}
-    if detector.signal.pooled and rates.null is not None:
-        extra = {
-            "null_rate": float(detector.null_rates[tested]),
-            "alternative_rate": float(detector.drift_rates[tested]),
-        }
-    pooled = _mean_rate(fractions, weights, fresh=_is_fresh(record))
-    innocent = "good" if quality == "bad" else quality
     return [
-        AnalysisResultData("rejection_rate", pooled, quality=quality, extra=extra),
-        *(
-            AnalysisResultData(
-                "qubit_rejection_rate",
-                rate,
-                quality="bad" if qubit in rates.drifted else innocent,
-                device_components=[Qubit(qubit)],
-            )
-            for qubit, rate in zip(rates.qubits, rates.rates, strict=True)
-        ),
-        AnalysisResultData("drifted_qubits", list(rates.drifted), quality=quality),
+        *record.assessment.results(drifted, quality),
+        AnalysisResultData("drifted_qubits", list(drifted), quality=quality),
         AnalysisResultData("cause", cause, quality=quality),
     ]
-
-
-def _qubit_rates(record: Record, detector: Detector | None, drifted: list[int]) -> QubitRates:
-    tally, qubits = record.tally, record.design.conditions.physical_qubits
-    rows = np.flatnonzero(tally.cell != REFERENCE_CELL)
-    rows = rows[np.argsort(tally.qubit[rows], kind="stable")]
-    rates = [
-        _mean_rate(
-            tally.rejections[own] / tally.shots[own], tally.shots[own], fresh=_is_fresh(record)
-        )
-        for own in np.split(rows, np.searchsorted(tally.qubit[rows], range(1, len(qubits))))
-    ]
-    if detector is None:
-        return QubitRates(qubits, rates, drifted, None, None)
-    return QubitRates(qubits, rates, drifted, *detector.target_levels())
-
-
-def _is_fresh(record: Record) -> bool:
-    return record.design.floor is None and record.design.forecast is None
-
-
-def _mean_rate(fractions: np.ndarray, shots: np.ndarray, *, fresh: bool) -> UFloat:
-    """Return a mean with its standard error, which for fresh settings includes their spread."""
-    if not len(fractions):
-        return ufloat(math.nan, math.nan)
-    total = shots.sum()
-    mean = float(fractions @ shots / total)
-    variance = (mean * (1 - mean) + 1 / total) / total
-    if fresh and len(fractions) > 1:
-        variance = max(variance, fractions.var(ddof=1) / len(fractions))
-    return ufloat(mean, math.sqrt(variance))

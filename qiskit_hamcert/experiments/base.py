@@ -5,37 +5,29 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
-import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2, Options
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
-from qiskit_experiments.framework import (
-    BaseAnalysis,
-    BaseExperiment,
-    ExperimentConfig,
-)
+from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentConfig
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS
-from qiskit_hamcert.experiments import sizing
 from qiskit_hamcert.experiments.baseline import Baseline
-from qiskit_hamcert.experiments.jobs import (
-    warn_if_a_batch_counts_jobs,
-)
-from qiskit_hamcert.experiments.program import Program, Question
+from qiskit_hamcert.experiments.conditions import Conditions
+from qiskit_hamcert.experiments.jobs import warn_if_a_batch_counts_jobs
 from qiskit_hamcert.experiments.record import DESIGN_KEY, Design
 from qiskit_hamcert.experiments.runnable import Runnable
-from qiskit_hamcert.protocol.settings import EVOLUTION, Setting, fresh_settings
-from qiskit_hamcert.statistics.detector import Detector
-from qiskit_hamcert.statistics.fresh import FreshDetector
-from qiskit_hamcert.statistics.tally import Floor
-from qiskit_hamcert.storage import reading, stamped
+from qiskit_hamcert.probes.probe import MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL, Probe
+from qiskit_hamcert.probes.program import Recipes
+from qiskit_hamcert.probes.question import Goal, Order, Question
+from qiskit_hamcert.storage import digest, reading, stamped
 from qiskit_hamcert.terms import Term
 
 
@@ -47,22 +39,21 @@ class DriftExperiment(Runnable):
     def __init__(
         self,
         question: Question,
+        probe: type[Probe],
+        goal: Goal,
         analysis: BaseAnalysis,
         backend: BackendV2 | None,
         baseline: Baseline | None,
         num_samples: int | None,
         seed: int | None,
     ) -> None:
+        self._conditions = Conditions.of(question)
         if baseline is not None:
-            if not isinstance(baseline, Baseline):
-                raise TypeError(
-                    "baseline must be a Baseline, from Baseline.from_data(data) or "
-                    f"Baseline.load(path); got {baseline!r}."
-                )
-            baseline._check_fits(question.conditions)
+            baseline.check_fits(self._conditions)
         self._question, self._baseline = question, baseline
-        # Copies share this, so that the next block finds its panel compiled.
-        self._latest_program: list[Program] = []
+        self._probe_type, self._goal = probe, goal
+        # Copies share this, so that the next block finds its circuits compiled.
+        self._latest_probe: list[Probe] = []
         super().__init__(question.qubits, analysis=analysis)
         options = self._checked_options({"num_samples": num_samples, "seed": seed})
         self.experiment_options.update_options(**options)
@@ -75,6 +66,7 @@ class DriftExperiment(Runnable):
             **options,
         )
         self._set_backend(backend)
+        self._check_samples(options)
 
     @classmethod
     def _default_experiment_options(cls) -> Options:
@@ -102,16 +94,16 @@ class DriftExperiment(Runnable):
     @property
     def num_samples(self) -> int:
         """The number of settings, as given or derived. References come on top."""
-        return sum(setting.kind == EVOLUTION for setting in self._settings())
+        return self._probe.count_samples(self._settings())
 
     @property
     def shots(self) -> int:
         """The shots of each circuit, from the run option or else derived."""
-        given = self.run_options.get("shots")
-        if given is not None:
-            return _checks.integer("shots", given)
-        derived = self._derived_shots()
-        return sizing.within_reason(self._program, "shots", derived, sizing.MAX_DERIVED_SHOTS)
+        order = self._order()
+        if order.shots is not None:
+            return order.shots
+        derived = self._probe.derived_shots(order)
+        return self._probe.within_reason("shots", derived, MAX_DERIVED_SHOTS)
 
     @property
     def signal(self) -> dict[int, float]:
@@ -119,12 +111,12 @@ class DriftExperiment(Runnable):
 
         With ``strategy="adaptive"`` it holds for the sum over all targets. Noise shrinks it.
         """
-        return dict(zip(self.physical_qubits, self._program.strategy.signal.tolist(), strict=True))
+        return dict(zip(self.physical_qubits, self._probe.signal.tolist(), strict=True))
 
     @property
     def window_floor(self) -> dict[int, float]:
         """For each physical qubit, the rate that its window leaves without drift or noise."""
-        return dict(zip(self.physical_qubits, self._program.strategy.floor.tolist(), strict=True))
+        return dict(zip(self.physical_qubits, self._probe.window_floor.tolist(), strict=True))
 
     def set_experiment_options(self, **fields: Any) -> None:
         """Set ``num_samples``, ``seed``, or a job's budget.
@@ -132,12 +124,14 @@ class DriftExperiment(Runnable):
         The budgets are ``max_broadcasts`` (in one-bit broadcasts), ``max_job_shots`` and
         ``max_circuits``.
         """
-        super().set_experiment_options(**self._checked_options(fields))
+        options = self._checked_options(fields)
+        self._check_samples(options)
+        super().set_experiment_options(**options)
 
     def circuits(self) -> list[QuantumCircuit]:
         """Return the circuits on qubits 0 to n-1."""
         warn_if_a_batch_counts_jobs()
-        return list(map(appendable, self._program.logical_circuits(self._settings())))
+        return list(map(appendable, self._probe.program.logical_circuits(*self._recipes())))
 
     def native_circuits(self) -> list[QuantumCircuit]:
         """Return the circuits as they are submitted: on physical qubits, in native gates."""
@@ -151,96 +145,72 @@ class DriftExperiment(Runnable):
         return BaseExperiment.config(twin)
 
     def _set_backend(self, backend: BackendV2 | None) -> None:
-        latest = self._latest_program
-        if not latest or latest[0].backend is not backend:
-            layout = self._baseline._layout if self._baseline else None
-            program = Program(self._question, backend, layout)
-            if self._baseline is not None:
-                sizing.check_resolution(
-                    program, self._baseline._floor, self._detector(program).risk
-                )
-                if backend is not None:
-                    self._baseline._check_backend(backend)
-            latest[:] = [program]
-        self._program = latest[0]
+        latest = self._latest_probe
+        if not latest or latest[0].program.backend is not backend:
+            layout = self._baseline.layout if self._baseline else None
+            probe = self._probe_type(self._question, self._goal, backend, layout)
+            if self._baseline is not None and backend is not None:
+                self._baseline.check_backend(backend)
+            latest[:] = [probe]
+        self._probe = latest[0]
         if backend is not None:
             super()._set_backend(backend)
 
     def _finalize(self) -> None:
-        if self._program.has_mid_circuit_measure and _is_plain_simulator(self.backend):
+        self._probe.check_order(self._order())
+        if self._probe.program.has_mid_circuit_measure and _is_plain_simulator(self.backend):
             raise ValueError(
                 f"backend {self.backend.name} offers 'measure_2', but its simulator cannot run it. "
                 "Use qiskit_hamcert.simulation.SimulatedDevice.from_backend(backend, ...)."
             )
         shots = self.shots
         if self.run_options.get("shots") is None:
-            affordable = sizing.MAX_DERIVED_TOTAL // len(self._settings())
-            sizing.within_reason(self._program, "shots", shots, affordable)
+            self._probe.within_reason("shots", shots, MAX_DERIVED_TOTAL // len(self._settings()))
         super()._finalize()
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
-        return self._program.native_circuits(self._settings())
+        return self._probe.program.native_circuits(*self._recipes())
 
     def broadcasts(self) -> float:
         """Return the broadcasts that the dearest circuit needs."""
-        return self._program.broadcasts(self._settings())
+        return self._probe.program.broadcasts(*self._recipes())
 
     def _metadata(self) -> dict[str, Any]:
-        program, settings = self._program, self._settings()
+        settings = self._settings()
         design = Design(
             experiment=self._kind,
-            conditions=self._question.conditions,
-            epsilon=self._question.epsilon,
-            signal=program.signal,
-            layout=program.strategy.layout,
+            conditions=self._conditions,
+            scorer=self._probe.scorer(self._order()),
             backend=self.backend and self.backend.name,
-            forecast=self._forecast(settings),
-            token=program.token(settings),
+            token=self._token(settings),
             num_circuits=len(settings),
-            floor=self._floor,
             options=self._design_options(),
         )
         return {**super()._metadata(), DESIGN_KEY: design.__json_encode__()}
 
-    @property
-    def _floor(self) -> Floor | None:
-        return self._baseline._floor if self._baseline else None
-
-    @property
-    def _lacks_baseline(self) -> bool:
-        return self._baseline is None and (
-            self._program.is_noisy or self.run_options.get("noise_model") is not None
+    def _order(self) -> Order:
+        options, shots = self.experiment_options, self.run_options.get("shots")
+        return Order(
+            options.seed,
+            self._block_number(),
+            options.num_samples,
+            None if shots is None else _checks.integer("shots", shots),
+            adds_noise=self.run_options.get("noise_model") is not None,
         )
 
-    def _settings(self) -> list[Setting]:
-        if self._floor is not None:
-            return [outcome.setting for outcome in self._floor.outcomes]
-        program, count = self._program, self.experiment_options.num_samples
-        if count is None:
-            detector = self._detector(program)
-            assert isinstance(detector, FreshDetector)
-            count = sizing.in_whole_rounds(program, self._settings_per_series(detector))
-            sizing.within_reason(program, "num_samples", count, sizing.MAX_DERIVED_SETTINGS)
-        rng = np.random.default_rng([self.experiment_options.seed, self._block_number()])
-        return fresh_settings(self.num_qubits, program.strategy.groups, count, rng)
+    def _settings(self) -> Sequence[Any]:
+        return self._probe.settings(self._order())
+
+    def _token(self, settings: Sequence[Any]) -> str:
+        """Return the mark by which an analysis knows these circuits from any others."""
+        return digest([self._conditions.to_dict(), settings])
+
+    def _recipes(self) -> tuple[str, Recipes]:
+        settings = self._settings()
+        return self._token(settings), partial(self._probe.recipes, settings)
 
     def _block_number(self) -> int:
         return 0
-
-    def _forecast(self, settings: Sequence[Setting]) -> dict[str, Any] | None:
-        return None
-
-    @abstractmethod
-    def _detector(self, program: Program) -> Detector:
-        """Return the detector that the analysis will use."""
-
-    @abstractmethod
-    def _derived_shots(self) -> int:
-        """Return the shots to take when the user sets none."""
-
-    @abstractmethod
-    def _settings_per_series(self, detector: FreshDetector) -> int:
-        """Return the fresh settings that each certifying series needs."""
 
     @abstractmethod
     def _design_options(self) -> dict[str, Any]:
@@ -254,12 +224,11 @@ class DriftExperiment(Runnable):
                 fields[name] = _checks.integer(name, fields[name])
         if "seed" in fields:
             fields["seed"] = _checks.concrete_seed(fields["seed"])
-        if self._baseline is not None and fields.get("num_samples") not in (None, self.num_samples):
-            raise ValueError(
-                f"num_samples must be None or {self.num_samples}, the size of the baseline's "
-                f"panel, got {fields['num_samples']}. Set the shots to spend more or less."
-            )
         return fields
+
+    def _check_samples(self, options: dict[str, Any]) -> None:
+        if options.get("num_samples") is not None:
+            self._probe.check_samples(options["num_samples"])
 
     def _remember(self, **arguments: Any) -> None:
         """Put checked values in the config, so that it can be saved and gives the same circuits."""
@@ -267,6 +236,15 @@ class DriftExperiment(Runnable):
             saved = getattr(self, store).copy()
             saved.update({name: value for name, value in arguments.items() if name in saved})
             setattr(self, store, saved)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_program" in state:
+            # The first release pickled other parts. The arguments give today's.
+            arguments = {**state["__init_args__"], **state["__init_kwargs__"]}
+            rebuilt = type(self)(**{**arguments, "backend": self.backend})
+            del state["_question"], vars(self)["_program"], vars(self)["_latest_program"]
+            vars(self).update({k: v for k, v in vars(rebuilt).items() if k not in state})
 
     def __json_encode__(self) -> dict[str, Any]:
         return stamped("experiment", {"config": self.config(), "analysis": self.analysis})

@@ -15,11 +15,14 @@ from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import SIMULATED_PREFIX, check_on_backend
-from qiskit_hamcert.experiments import sizing
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.experiments.program import Program, Question
 from qiskit_hamcert.experiments.record import CERTIFICATION, one_record
 from qiskit_hamcert.hamiltonians import HamiltonianLike
+from qiskit_hamcert.probes.fidelity import sizing
+from qiskit_hamcert.probes.fidelity.model import Model
+from qiskit_hamcert.probes.fidelity.scorer import FidelityScorer
+from qiskit_hamcert.probes.program import Program
+from qiskit_hamcert.probes.question import Question
 from qiskit_hamcert.statistics.scores import lower_bound
 from qiskit_hamcert.statistics.tally import REFERENCE_CELL, Floor, Tally
 from qiskit_hamcert.storage import StoredFile
@@ -37,8 +40,8 @@ class Baseline(StoredFile):
     def __init__(
         self, conditions: Conditions, layout: dict[str, Any], backend: str | None, floor: Floor
     ) -> None:
-        self._conditions, self._layout = conditions, layout
-        self._backend, self._floor = backend, floor
+        self._conditions, self.layout = conditions, layout
+        self._backend, self.counts = backend, floor
         self._tally = Tally(floor.outcomes, len(conditions.physical_qubits))
         if not self._tally.by_cell(self._tally.shots)[:, :REFERENCE_CELL].all():
             raise ValueError(
@@ -57,10 +60,15 @@ class Baseline(StoredFile):
             physical_qubits: Which run to take, if ``data`` is a composite of several.
         """
         record = one_record(data, CERTIFICATION, physical_qubits)
-        design = record.design
-        forecast = design.forecast or {"rates": [], "slopes": design.floor and design.floor.slopes}
+        design, scorer = record.design, record.design.scorer
+        if not isinstance(scorer, FidelityScorer):
+            raise ValueError(
+                "data must come from a run with probe='fidelity'. The other probe measures no "
+                "floor, and needs no baseline."
+            )
+        forecast = scorer.forecast or {"rates": [], "slopes": scorer.floor and scorer.floor.slopes}
         floor = Floor(record.outcomes, slopes=forecast["slopes"])
-        baseline = cls(design.conditions, design.layout, design.backend, floor)
+        baseline = cls(design.conditions, scorer.layout, design.backend, floor)
         if any(forecast["rates"]):
             baseline._warn_if_far_above(np.array(forecast["rates"]))
         return baseline
@@ -95,10 +103,10 @@ class Baseline(StoredFile):
         question = Question(
             physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts
         )
-        program = Program(question, backend)
-        predicted = program.predicted(sizing.panel(program, count, _checks.concrete_seed(seed)))
-        layout = program.strategy.layout
-        return cls(question.conditions, layout, backend.name, predicted._replace(margin=margin))
+        model = Model(Program(question, backend))
+        predicted = model.predicted(sizing.panel(model, count, _checks.concrete_seed(seed)))
+        floor = predicted._replace(margin=margin)
+        return cls(Conditions.of(question), model.strategy.layout, backend.name, floor)
 
     @property
     def physical_qubits(self) -> tuple[int, ...]:
@@ -108,30 +116,30 @@ class Baseline(StoredFile):
     @property
     def margin(self) -> float | None:
         """The relative margin of a predicted baseline, or ``None`` for a measured one."""
-        return self._floor.margin
+        return self.counts.margin
 
     @property
     def floor(self) -> UFloat:
         """The mean rejection rate, with its standard error or its predicted margin."""
-        counts, shots = self._counts()
+        counts, shots = self._totals()
         return self._rate(counts.sum(), shots.sum())
 
     @property
     def qubit_floors(self) -> dict[int, UFloat]:
         """The same with each physical qubit as the target."""
-        return dict(zip(self.physical_qubits, map(self._rate, *self._counts()), strict=True))
+        return dict(zip(self.physical_qubits, map(self._rate, *self._totals()), strict=True))
 
     def __repr__(self) -> str:
         origin = "measured" if self.margin is None else "predicted"
         return f"<Baseline of {len(self.physical_qubits)} qubits, {origin} floor {self.floor:.2u}>"
 
-    def _counts(self) -> tuple[np.ndarray, np.ndarray]:
+    def _totals(self) -> tuple[np.ndarray, np.ndarray]:
         tally = self._tally
         return tally.by_qubit(tally.rejections), tally.by_qubit(tally.shots)
 
     def _rate(self, count: float, shots: float) -> UFloat:
         if self.margin is not None:
-            return ufloat(count / shots, self._floor.spread(count / shots))
+            return ufloat(count / shots, self.counts.spread(count / shots))
         return ufloat(count / shots, math.sqrt(count * (1 - count / shots) + 1) / shots)
 
     def _warn_if_far_above(self, predicted: np.ndarray) -> None:
@@ -147,7 +155,8 @@ class Baseline(StoredFile):
                 stacklevel=3,
             )
 
-    def _check_fits(self, conditions: Conditions) -> None:
+    def check_fits(self, conditions: Conditions) -> None:
+        """Refuse an experiment that it was not made for."""
         differences = list(self._conditions.differences(conditions))
         if differences:
             raise ValueError(
@@ -155,7 +164,8 @@ class Baseline(StoredFile):
                 "experiment's arguments."
             )
 
-    def _check_backend(self, backend: BackendV2) -> None:
+    def check_backend(self, backend: BackendV2) -> None:
+        """Warn of another backend than its own."""
         names = [
             name.removeprefix(SIMULATED_PREFIX) for name in (self._backend or "", backend.name)
         ]
@@ -169,9 +179,9 @@ class Baseline(StoredFile):
     def _body(self) -> dict[str, Any]:
         return {
             "conditions": self._conditions.to_dict(),
-            "layout": self._layout,
+            "layout": self.layout,
             "backend": self._backend,
-            **self._floor.to_dict(),
+            **self.counts.to_dict(),
         }
 
     @classmethod
@@ -179,3 +189,13 @@ class Baseline(StoredFile):
         conditions = Conditions.from_dict(body["conditions"])
         floor = Floor.from_dict(body, len(conditions.physical_qubits))
         return cls(conditions, dict(body["layout"]), body["backend"], floor)
+
+
+def floor_of(baseline: Any) -> Floor | None:
+    """Return the counts of a ``baseline`` argument, and refuse anything but a baseline."""
+    if baseline is not None and not isinstance(baseline, Baseline):
+        raise TypeError(
+            "baseline must be a Baseline, from Baseline.from_data(data) or "
+            f"Baseline.load(path); got {baseline!r}."
+        )
+    return None if baseline is None else baseline.counts

@@ -5,23 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
-from qiskit_hamcert.experiments import sizing
-from qiskit_hamcert.experiments.analysis import CertificationAnalysis, check_delta
+from qiskit_hamcert.experiments.analysis import CertificationAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
-from qiskit_hamcert.experiments.baseline import Baseline
-from qiskit_hamcert.experiments.program import Program, Question
+from qiskit_hamcert.experiments.baseline import Baseline, floor_of
 from qiskit_hamcert.experiments.record import CERTIFICATION
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.protocol.settings import Setting
-from qiskit_hamcert.statistics.budgets import certification_detector
-from qiskit_hamcert.statistics.detector import Detector
-from qiskit_hamcert.statistics.fresh import FreshDetector
-from qiskit_hamcert.statistics.replay import ReplayDetector
-from qiskit_hamcert.statistics.tally import Tally
+from qiskit_hamcert.probes.question import Goal, Question, check_delta
+from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 
 
 class HamiltonianCertification(DriftExperiment):
@@ -70,47 +63,12 @@ class HamiltonianCertification(DriftExperiment):
         seed: int | None = None,
         drifts: str = "two-qubit",
     ) -> None:
-        self._delta = check_delta(delta)
+        goal, floor = Goal(delta=check_delta(delta)), floor_of(baseline)
         question = Question(
-            physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts
+            physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts, floor=floor
         )
-        super().__init__(question, CertificationAnalysis(), backend, baseline, num_samples, seed)
-
-    def _detector(self, program: Program) -> Detector:
-        return certification_detector(program.signal, self._floor, self._delta)
+        kind, analysis = probe_for(DEFAULT_PROBE, question), CertificationAnalysis()
+        super().__init__(question, kind, goal, analysis, backend, baseline, num_samples, seed)
 
     def _design_options(self) -> dict[str, Any]:
-        return {"delta": self._delta}
-
-    def _settings(self) -> list[Setting]:
-        if self._lacks_baseline:
-            options = self.experiment_options
-            return sizing.panel(self._program, options.num_samples, options.seed)
-        return super()._settings()
-
-    def _settings_per_series(self, detector: FreshDetector) -> int:
-        return detector.settings_to_certify(self.shots, self._delta)
-
-    def _derived_shots(self) -> int:
-        if self._lacks_baseline:
-            return sizing.baseline_shots(self._program, self._settings(), self._delta / 2)
-        detector = self._detector(self._program)
-        if isinstance(detector, ReplayDetector):
-            return detector.shots_to_certify(self._delta - detector.risk)
-        assert isinstance(detector, FreshDetector)
-        economical, count = detector.economical_shots(), self.experiment_options.num_samples
-        if count is not None:
-            # The fewest shots that meet delta with these settings, if any number does.
-            for shots in np.unique(np.geomspace(1, 8 * economical, 40).astype(int)).tolist():
-                needed = detector.settings_to_certify(shots, self._delta)
-                if sizing.in_whole_rounds(self._program, needed) <= count:
-                    return int(shots)
-        return economical
-
-    def _forecast(self, settings: Sequence[Setting]) -> dict[str, Any] | None:
-        if not self._lacks_baseline:
-            return None
-        predicted = self._program.predicted(settings)
-        tally = Tally(predicted.outcomes, self.num_qubits)
-        rates = tally.by_qubit(tally.mismatches) / np.maximum(tally.by_qubit(tally.shots), 1)
-        return {"rates": rates.round(9).tolist(), "slopes": predicted.slopes}
+        return {"delta": self._goal.delta}

@@ -13,6 +13,7 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.probes.question import Question
 from qiskit_hamcert.storage import digest
 from qiskit_hamcert.terms import TermSum
 
@@ -30,6 +31,18 @@ class Conditions:
     time: float
     evolution: str | None
     strategy: str
+
+    @classmethod
+    def of(cls, question: Question) -> Conditions:
+        """Return the conditions of a question."""
+        evolution = question.evolution
+        return cls(
+            question.qubits,
+            hamiltonian_fingerprint(question.hamiltonian),
+            question.time,
+            None if evolution is None else circuit_fingerprint(evolution),
+            question.strategy.name,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""

@@ -12,18 +12,14 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
-from qiskit_hamcert.experiments import sizing
-from qiskit_hamcert.experiments.analysis import ChangePointAnalysis, check_interval
+from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
-from qiskit_hamcert.experiments.baseline import Baseline
-from qiskit_hamcert.experiments.program import Program, Question
-from qiskit_hamcert.experiments.record import MONITOR, complete_records, floor_fingerprint, whole
-from qiskit_hamcert.experiments.state import MonitorState, Subject
+from qiskit_hamcert.experiments.baseline import Baseline, floor_of
+from qiskit_hamcert.experiments.record import MONITOR, complete_records, whole
+from qiskit_hamcert.experiments.state import MonitorState, Subject, state_after
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.statistics.budgets import monitor_detector
-from qiskit_hamcert.statistics.detector import Detector
-from qiskit_hamcert.statistics.fresh import FreshDetector
-from qiskit_hamcert.statistics.replay import ReplayDetector
+from qiskit_hamcert.probes.question import Goal, Question, check_interval
+from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 
 
 class ChangePointMonitor(DriftExperiment):
@@ -58,14 +54,13 @@ class ChangePointMonitor(DriftExperiment):
         state: MonitorState | None = None,
         drifts: str = "two-qubit",
     ) -> None:
-        self._interval = check_interval(false_alarm_interval)
+        goal, floor = Goal(interval=check_interval(false_alarm_interval)), floor_of(baseline)
         question = Question(
-            physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts
+            physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts, floor=floor
         )
-        super().__init__(question, ChangePointAnalysis(), backend, baseline, num_samples, seed)
-        self.subject = Subject(
-            question.conditions, question.epsilon, question.drifts, floor_fingerprint(self._floor)
-        )
+        kind, analysis = probe_for(DEFAULT_PROBE, question), ChangePointAnalysis()
+        super().__init__(question, kind, goal, analysis, backend, baseline, num_samples, seed)
+        self.subject = Subject(self._conditions, question.epsilon, **kind.traits(question))
         self._set_state(state)
 
     @property
@@ -105,7 +100,7 @@ class ChangePointMonitor(DriftExperiment):
             each for each in records if not any(Subject.of(each.design).differences(self.subject))
         ]
         if len(own) > 1:
-            token = self._program.token(self._settings())
+            token = self._token(self._settings())
             own = [record for record in own if record.design.token == token]
             if len(own) != 1:
                 raise ValueError(
@@ -113,7 +108,7 @@ class ChangePointMonitor(DriftExperiment):
                     "Run it once in a composite, or pass one of data.child_data()."
                 )
         # If none is ours, the first one's state gives the error that says how it differs.
-        state = MonitorState._after(whole((own or records)[0]))
+        state = state_after(whole((own or records)[0]))
         monitor = self.with_state(state)
         if state.blocks < self._block_number():
             raise ValueError(
@@ -172,31 +167,9 @@ class ChangePointMonitor(DriftExperiment):
         self._state = state
         self._remember(state=state)
 
-    def _finalize(self) -> None:
-        if self._lacks_baseline:
-            raise ValueError(
-                f"baseline is needed: {self.backend.name} reports noise, so a healthy device would "
-                "alarm at once. While it is good, run a HamiltonianCertification with the same "
-                "arguments, and give the monitor's constructor baseline=Baseline.from_data(data)."
-            )
-        super()._finalize()
-
-    def _detector(self, program: Program) -> Detector:
-        return monitor_detector(program.signal, self._floor)
-
     def _design_options(self) -> dict[str, Any]:
         state = self._state and self._state.__json_encode__()
-        return {"false_alarm_interval": self._interval, "state": state}
+        return {"false_alarm_interval": self._goal.interval, "state": state}
 
     def _block_number(self) -> int:
         return 0 if self._state is None else self._state.blocks
-
-    def _settings_per_series(self, detector: FreshDetector) -> int:
-        return sizing.block_settings(detector, self.shots, self._interval)
-
-    def _derived_shots(self) -> int:
-        detector = self._detector(self._program)
-        if isinstance(detector, ReplayDetector):
-            return sizing.block_shots(detector, self._interval)
-        assert isinstance(detector, FreshDetector)
-        return detector.economical_shots()

@@ -1,4 +1,4 @@
-"""All that an analysis needs: an experiment's design, and the rejections that it gave."""
+"""All that an analysis needs: an experiment's design, and the outcomes that it gave."""
 
 from __future__ import annotations
 
@@ -8,16 +8,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from qiskit.providers import JobError, JobStatus
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.circuits.decoder import decode
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.statistics.detector import Signal
-from qiskit_hamcert.statistics.tally import Floor, Outcome, Tally
-from qiskit_hamcert.storage import Stored, digest
+from qiskit_hamcert.probes.question import Goal
+from qiskit_hamcert.probes.scorer import Assessment, Scorer
+from qiskit_hamcert.probes.table import DEFAULT_PROBE, SCORERS
+from qiskit_hamcert.storage import Stored
 
 #: The key of the design in an experiment's metadata.
 DESIGN_KEY = "hamcert"
@@ -32,15 +31,10 @@ class Design(Stored):
     Attributes:
         experiment: ``CERTIFICATION`` or ``MONITOR``.
         conditions: What must match between runs.
-        epsilon: The size of drift to detect.
-        signal: What the strategy promises.
-        layout: The strategy's layout.
+        scorer: The probe's part.
         backend: The backend's name.
-        forecast: For a noisy run without a baseline, each target's predicted ``rates``, and the
-            ``slopes``.
         token: The mark on this run's circuits.
         num_circuits: How many there are.
-        floor: The baseline's outcomes, if there is one.
         options: ``delta``, or ``false_alarm_interval`` and the ``state`` before this block.
     """
 
@@ -48,48 +42,29 @@ class Design(Stored):
 
     experiment: str
     conditions: Conditions
-    epsilon: float
-    signal: Signal
-    layout: dict[str, Any]
+    scorer: Scorer
     backend: str | None
-    forecast: dict[str, Any] | None
     token: str
     num_circuits: int
-    floor: Floor | None
     options: dict[str, Any]
 
     def _body(self) -> dict[str, Any]:
         return {
             **{name: getattr(self, name) for name in _PLAIN_FIELDS},
             "conditions": self.conditions.to_dict(),
-            "signal": {**vars(self.signal), "sizes": self.signal.sizes.tolist()},
-            "floor": self.floor and self.floor.to_dict(),
+            "epsilon": self.scorer.epsilon,
+            **self.scorer.to_dict(),
         }
 
     @classmethod
     def _from_body(cls, body: Mapping[str, Any]) -> Design:
         conditions = Conditions.from_dict(body["conditions"])
-        floor = body["floor"] and Floor.from_dict(body["floor"], len(conditions.physical_qubits))
-        signal = Signal(**{**body["signal"], "sizes": np.array(body["signal"]["sizes"])})
+        scorer = SCORERS[DEFAULT_PROBE].from_dict(body, conditions.physical_qubits, body["epsilon"])
         plain = {name: body[name] for name in _PLAIN_FIELDS}
-        return cls(conditions=conditions, signal=signal, floor=floor, **plain)
+        return cls(conditions=conditions, scorer=scorer, **plain)
 
 
-_PLAIN_FIELDS = (
-    "experiment",
-    "epsilon",
-    "layout",
-    "backend",
-    "forecast",
-    "token",
-    "num_circuits",
-    "options",
-)
-
-
-def floor_fingerprint(floor: Floor | None) -> str | None:
-    """Fingerprint a baseline's counts."""
-    return None if floor is None else digest(floor.to_dict())
+_PLAIN_FIELDS = ("experiment", "backend", "token", "num_circuits", "options")
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +74,7 @@ class Record(Stored):
     _format = "record"
 
     design: Design
-    outcomes: Sequence[Outcome]
+    outcomes: Sequence[Any]
 
     @classmethod
     def from_counts(cls, design: Design, data: Sequence[Mapping[str, Any]]) -> Record:
@@ -116,12 +91,13 @@ class Record(Stored):
                 seen.add((rule["index"], datum.get("job_id")))
                 rules[rule["index"]] = rule
                 counts[rule["index"]].update(own)
+        decode = design.scorer.decode
         return cls(design, [decode(rules[index], counts[index]) for index in sorted(rules)])
 
     @cached_property
-    def tally(self) -> Tally:
-        """The outcomes as arrays."""
-        return Tally(self.outcomes, len(self.design.conditions.physical_qubits))
+    def assessment(self) -> Assessment:
+        """The outcomes, scored."""
+        return self.design.scorer.assess(self.outcomes, Goal.of(self.design.options))
 
     @property
     def shortfall(self) -> str | None:
@@ -139,8 +115,7 @@ class Record(Stored):
     @classmethod
     def _from_body(cls, body: Mapping[str, Any]) -> Record:
         design = Design.__json_decode__(body["design"])
-        size = len(design.conditions.physical_qubits)
-        return cls(design, [Outcome.from_dict(each, size) for each in body["outcomes"]])
+        return cls(design, list(map(design.scorer.read_outcome, body["outcomes"])))
 
 
 def check_data(data: Any) -> None:

@@ -12,18 +12,8 @@ from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.experiments.record import (
-    MONITOR,
-    Design,
-    Record,
-    floor_fingerprint,
-    one_record,
-)
-from qiskit_hamcert.statistics.budgets import monitor_detector
+from qiskit_hamcert.experiments.record import MONITOR, Design, Record, one_record
 from qiskit_hamcert.statistics.cusum import Charts
-from qiskit_hamcert.statistics.detector import POOLED, Detector
-from qiskit_hamcert.statistics.diagnosis import diagnose
-from qiskit_hamcert.statistics.tally import Tally
 from qiskit_hamcert.storage import StoredFile
 
 #: How many of the latest blocks a state remembers for its chart.
@@ -42,9 +32,7 @@ class Subject:
     @classmethod
     def of(cls, design: Design) -> Subject:
         """Return the subject of a monitor's design."""
-        return cls(
-            design.conditions, design.epsilon, design.signal.drifts, floor_fingerprint(design.floor)
-        )
+        return cls(design.conditions, design.scorer.epsilon, **design.scorer.traits)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
@@ -89,8 +77,8 @@ class MonitorState(StoredFile):
         self, subject: Subject, charts: Charts, reading: Reading, trace: list[list[float]]
     ) -> None:
         self.subject, self._charts, self._reading = subject, charts, reading
-        # For each recent block: the pooled chart, and the highest of the targets and references.
-        self._trace = trace
+        # For each recent block: the highest chart of each family of series.
+        self.trace = trace
 
     @classmethod
     def from_data(
@@ -105,28 +93,16 @@ class MonitorState(StoredFile):
         Raises:
             qiskit.providers.JobError: If a job failed or was cancelled, or counts are missing.
         """
-        return cls._after(one_record(data, MONITOR, physical_qubits))
+        return state_after(one_record(data, MONITOR, physical_qubits))
 
-    @classmethod
-    def _after(cls, record: Record, detector: Detector | None = None) -> MonitorState:
-        """Count a record's block, unless it is incomplete."""
-        design = record.design
-        detector = detector or monitor_detector(design.signal, design.floor)
-        thresholds = detector.alarm_thresholds(design.options["false_alarm_interval"])
-        if design.options["state"] is None:
-            zero = Reading(0.0, float(thresholds.min()))
-            before = cls(Subject.of(design), Charts.zero(detector), zero, [])
-        else:
-            before = cls.__json_decode__(design.options["state"])
-        if record.shortfall:
-            return before
-        charts = before._charts.step(detector, record.tally)
-        levels = detector.mix(charts.sums)
-        qubits = design.conditions.physical_qubits
-        reading = _read(detector, charts, levels, thresholds, record.tally, qubits)
-        tops = [levels[POOLED], levels[detector.targets].max(), levels[detector.references].max()]
-        trace = [*before._trace[1 - TRACE_LENGTH :], [round(float(top), 4) for top in tops]]
-        return cls(before.subject, charts, reading, trace)
+    def counted(self, record: Record) -> MonitorState:
+        """Return the state after one more block."""
+        evidence = record.assessment.evidence
+        charts = self._charts.step(evidence)
+        levels = evidence.series.mix(charts.sums)
+        tops = [round(top, 4) for top in evidence.series.highest(levels)]
+        trace = [*self.trace[1 - TRACE_LENGTH :], tops]
+        return MonitorState(self.subject, charts, _read(record, charts, levels), trace)
 
     @property
     def blocks(self) -> int:
@@ -182,7 +158,7 @@ class MonitorState(StoredFile):
             "starts": charts.starts.tolist(),
             "candidates": [[list(pair) for pair in each] for each in charts.candidates],
             "reading": {**asdict(self._reading), "drifted_qubits": self.drifted_qubits},
-            "trace": self._trace,
+            "trace": self.trace,
         }
 
     @classmethod
@@ -215,29 +191,37 @@ class MonitorState(StoredFile):
         return cls(subject, charts, reading, [list(map(float, row)) for row in body["trace"]])
 
 
-def _read(
-    detector: Detector,
-    charts: Charts,
-    levels: np.ndarray,
-    thresholds: np.ndarray,
-    tally: Tally,
-    qubits: Sequence[int],
-) -> Reading:
+def state_after(record: Record) -> MonitorState:
+    """Count a record's block, unless it is incomplete."""
+    design = record.design
+    if design.options["state"] is None:
+        zero = Reading(0.0, float(alarm_thresholds(record).min()))
+        charts = Charts.zero(record.assessment.evidence.series)
+        before = MonitorState(Subject.of(design), charts, zero, [])
+    else:
+        before = MonitorState.__json_decode__(design.options["state"])
+    return before if record.shortfall else before.counted(record)
+
+
+def alarm_thresholds(record: Record) -> np.ndarray:
+    """Return the threshold of each series in a monitor's record."""
+    interval = record.design.options["false_alarm_interval"]
+    return record.assessment.evidence.series.alarm_thresholds(interval)
+
+
+def _read(record: Record, charts: Charts, levels: np.ndarray) -> Reading:
+    series, thresholds = record.assessment.evidence.series, alarm_thresholds(record)
     excess = levels - thresholds
-    leader = int(np.argmax(excess))
+    leader = shown = int(np.argmax(excess))
     is_quiet = excess[leader] < 0
-    shown = POOLED if detector.signal.pooled and (is_quiet or excess[POOLED] >= 0) else leader
+    if series.headline is not None and (is_quiet or excess[series.headline] >= 0):
+        shown = series.headline
     # Mixing charts that are all at zero leaves a rounding error.
     cusum = float(levels[shown]) if charts.sums[shown].any() else 0.0
     chart = cusum, float(thresholds[shown])
     if is_quiet:
         return Reading(*chart)
-    diagnosis = diagnose(detector, levels, tally)
-    likeliest = charts.likeliest_changepoint(detector, leader)
-    # The pooled series answers for any drift of size epsilon; a target's, for one on that qubit.
-    witnesses = detector.targets[list(diagnosis.qubits)].tolist()
-    if detector.resolved[POOLED] or not witnesses:
-        witnesses = [POOLED]
-    earliest = min(likeliest, *map(charts.earliest_changepoint, witnesses))
-    drifted = tuple(sorted(qubits[index] for index in diagnosis.qubits))
-    return Reading(*chart, likeliest, earliest, drifted, diagnosis.cause)
+    finding = record.assessment.explain(levels)
+    likeliest = charts.likeliest_changepoint(series, leader)
+    earliest = min(likeliest, *map(charts.earliest_changepoint, finding.witnesses))
+    return Reading(*chart, likeliest, earliest, finding.qubits, finding.cause)

@@ -1,4 +1,4 @@
-"""CUSUM charts for every series of a detector. One block is one step."""
+"""CUSUM charts for every series of evidence. One block is one step."""
 
 from __future__ import annotations
 
@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qiskit_hamcert.statistics.detector import Detector
-from qiskit_hamcert.statistics.tally import Tally
+from qiskit_hamcert.statistics.evidence import Evidence, Series
 
 #: A changepoint is ruled out by this much evidence, which the true one gets once in 50 runs.
 RULED_OUT = math.log(50)
@@ -35,31 +34,31 @@ class Charts:
     candidates: tuple[Candidates, ...]
 
     @classmethod
-    def zero(cls, detector: Detector) -> Charts:
+    def zero(cls, series: Series) -> Charts:
         """Return the charts before the first block."""
-        shape = detector.log_weights.shape
+        shape = series.log_weights.shape
         return cls(0, np.zeros(shape), np.zeros(shape, dtype=int), (((0, 0.0),),) * shape[0])
 
-    def step(self, detector: Detector, tally: Tally) -> Charts:
+    def step(self, evidence: Evidence) -> Charts:
         """Count one block.
 
         Its circuits ran in no known order, so its scores are summed before the clip at zero.
         """
         blocks = self.blocks + 1
-        sums = np.maximum(self.sums + detector.scores(tally), 0.0)
-        scores = detector.acceptance(tally).tolist()
+        sums = np.maximum(self.sums + evidence.scores, 0.0)
+        scores = evidence.acceptance.tolist()
         candidates = tuple(
             _sift(each, score, blocks) for each, score in zip(self.candidates, scores, strict=True)
         )
         return Charts(blocks, sums, np.where(sums > 0, self.starts, blocks), candidates)
 
-    def likeliest_changepoint(self, detector: Detector, series: int) -> int:
+    def likeliest_changepoint(self, series: Series, index: int) -> int:
         """Return how many blocks most likely came before the change that a series shows."""
-        return int(self.starts[series, np.argmax(self.sums[series] + detector.log_weights[series])])
+        return int(self.starts[index, np.argmax(self.sums[index] + series.log_weights[index])])
 
-    def earliest_changepoint(self, series: int) -> int:
+    def earliest_changepoint(self, index: int) -> int:
         """Return a lower confidence bound on that number, for drifts of at least epsilon."""
-        return self.candidates[series][0][0]
+        return self.candidates[index][0][0]
 
 
 def _sift(candidates: Candidates, score: float, blocks: int) -> Candidates:

@@ -1,13 +1,15 @@
-"""Detectors: the series that are watched, and their shares of one error budget."""
+"""Detectors: the series of rejection rates that the paper's probe watches."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from qiskit_hamcert.statistics.evidence import Evidence, Series
 from qiskit_hamcert.statistics.tally import Tally
 
 #: The index of the series that pools all targets.
@@ -36,9 +38,6 @@ class Signal:
 
 class Detector(ABC):
     """Scores a tally for 2n + 1 series: pooled, then each target, then each qubit's references.
-
-    Each series is a mixture of a few alternatives, which keeps it valid and lets it find a large
-    drift sooner. A series that does not apply has no share of the budget.
 
     Attributes:
         log_weights: The mixture, by series and alternative.
@@ -76,20 +75,35 @@ class Detector(ABC):
         """Return each target's highest healthy rate, and its least under a drift on that qubit."""
         return self.null_rates[self.targets], self.drift_rates[self.targets]
 
-    def mix(self, scores: np.ndarray) -> np.ndarray:
-        """Combine the alternatives of each series."""
-        return np.logaddexp.reduce(scores + self.log_weights, axis=-1)
+    @cached_property
+    def series(self) -> Series:
+        """The series with their names and budget."""
+        families = {
+            "all qubits": np.array([POOLED]),
+            "highest qubit": self.targets,
+            "highest reference": self.references,
+        }
+        return Series(
+            series_names(self.num_qubits),
+            self.log_weights,
+            self.shares,
+            self.certifying,
+            families,
+            self.risk,
+            headline=POOLED if self.signal.pooled else None,
+        )
 
-    def alarm_thresholds(self, false_alarm_interval: float) -> np.ndarray:
-        """Return the threshold of each series' chart.
-
-        The shares weight a Shiryaev-Roberts sum that grows by at most one a block on average, and
-        that has passed the interval whenever a chart alarms.
-        """
-        with np.errstate(divide="ignore"):
-            return np.log(false_alarm_interval / (1 - self.risk) / self.shares)
+    def evidence(self, tally: Tally) -> Evidence:
+        """Score a run."""
+        return Evidence(self.series, self.scores(tally), self.acceptance(tally))
 
     def _share_budget(self, pooled: float, references: float) -> None:
         pooled = pooled if self.signal.pooled else 0.0
         each = np.repeat([1 - pooled - references, references], self.num_qubits) / self.num_qubits
         self.shares = np.concatenate([[pooled], each])
+
+
+def series_names(num_qubits: int) -> list[str]:
+    """Name a detector's series. Qubits are numbered as in the Hamiltonian."""
+    kinds = "target", "references of"
+    return ["pooled", *(f"{kind} {qubit}" for kind in kinds for qubit in range(num_qubits))]

@@ -145,7 +145,7 @@ class ReplayDetector(Detector):
         rise = np.maximum(self._detuning_rises[targets - 1], self.signals[targets])
         drifted = np.minimum(null + rise - self.uncertainties[targets] / 2, _MAX_FLOOR)
         evidence = divergence(drifted, null) * self._exposures[targets] / _VIEW_GAINS[1]
-        nats = self.alarm_thresholds(false_alarm_interval) - self.log_weights.max(axis=1)
+        nats = self.series.alarm_thresholds(false_alarm_interval) - self.log_weights.max(axis=1)
         shots = np.full(self.num_qubits, np.inf)
         shots[targets - 1] = nats[targets] / evidence
         return shots

@@ -2,37 +2,32 @@
 
 from __future__ import annotations
 
+import itertools
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator
-from uncertainties import UFloat
 
 from qiskit_hamcert.statistics.verdict import Verdict
 from qiskit_hamcert.visualization.style import BAD, GOOD, NEUTRAL, REFERENCES, TARGETS
 
-_MAX_LABELLED_QUBITS = 16
 
+class Panel(NamedTuple):
+    """A figure's right half: the physical qubits that drifted, and a function that draws it."""
 
-class QubitRates(NamedTuple):
-    """Each physical qubit's rate, those that drifted, and the two levels tested, if any were."""
-
-    qubits: Sequence[int]
-    rates: Sequence[UFloat]
     drifted: Sequence[int]
-    null: np.ndarray | None
-    alternative: np.ndarray | None
+    draw: Callable[[Axes, Sequence[int]], None]
 
 
-def certification_figure(verdict: Verdict, message: str, rates: QubitRates) -> Figure:
-    """Draw the evidence against its threshold, beside the rate on each qubit."""
+def certification_figure(verdict: Verdict, message: str, panel: Panel) -> Figure:
+    """Draw the evidence against its threshold, beside the probe's panel."""
     colour = {"accept": GOOD, "reject": BAD}.get(verdict.value, NEUTRAL)
-    figure, axes = _two_panels(verdict.value.capitalize(), message, colour, rates)
-    if verdict.reason in ("no_baseline", "incomplete_data"):
+    figure, axes = _two_panels(verdict.value.capitalize(), message, colour, panel)
+    if np.isnan(verdict.for_drift):
         axes.text(0.5, 0.5, "No test was made.", ha="center", color=NEUTRAL)
         axes.set_axis_off()
         return figure
@@ -54,19 +49,21 @@ def certification_figure(verdict: Verdict, message: str, rates: QubitRates) -> F
 def monitor_figure(
     trace: Sequence[Sequence[float]],
     blocks: int,
-    thresholds: np.ndarray,
+    thresholds: Mapping[str, float],
     changepoint: int | None,
     message: str,
-    rates: QubitRates,
+    panel: Panel,
 ) -> Figure:
-    """Draw the CUSUM charts with their alarm and changepoint, beside the latest block's rates."""
+    """Draw the CUSUM charts with their alarm and changepoint, beside the latest block."""
     is_alarm = changepoint is not None
     headline = f"Alarm at block {blocks}" if is_alarm else f"No alarm after block {blocks}"
-    figure, axes = _two_panels(headline, message, BAD if is_alarm else GOOD, rates)
-    levels = np.reshape(trace, (-1, 3))
+    figure, axes = _two_panels(headline, message, BAD if is_alarm else GOOD, panel)
+    levels = np.reshape(trace, (-1, len(thresholds)))
     steps = np.arange(blocks - len(levels), blocks) + 1
-    styles = ("all qubits", GOOD), ("highest qubit", TARGETS), ("highest reference", REFERENCES)
-    for column, threshold, (label, colour) in zip(levels.T, thresholds, styles, strict=True):
+    colours = itertools.cycle((GOOD, TARGETS, REFERENCES))
+    for column, (label, threshold), colour in zip(
+        levels.T, thresholds.items(), colours, strict=False
+    ):
         if np.isfinite(threshold):
             axes.plot(steps, column, marker="o", markersize=3, color=colour, label=label)
             axes.axhline(threshold, color=colour, linestyle="--", linewidth=1)
@@ -80,7 +77,7 @@ def monitor_figure(
             label=f"change after block {changepoint}",
         )
         axes.plot(blocks, levels[-1].max(), "*", color=BAD, markersize=14, label="alarm")
-    cusum_axes(axes, float(thresholds[np.isfinite(thresholds)].max()), levels.max(initial=0.0))
+    cusum_axes(axes, max(filter(np.isfinite, thresholds.values())), levels.max(initial=0.0))
     axes.set_xlim(blocks - len(levels) + 0.25, blocks + 0.75)
     axes.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
     return figure
@@ -102,33 +99,15 @@ def _evidence_scale(axes: Axes, name: str, threshold: float) -> None:
     axes.set_ylabel(f"{name} (nats; log scale beyond {max(10.0, threshold):.0f})")
 
 
-def _two_panels(headline: str, message: str, colour: str, rates: QubitRates) -> tuple[Figure, Axes]:
+def _two_panels(headline: str, message: str, colour: str, panel: Panel) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2)
-    if rates.drifted:
-        names = textwrap.shorten(", ".join(map(str, rates.drifted)), 50, placeholder=" ...")
-        headline += f": qubit{'s' * (len(rates.drifted) > 1)} {names}"
+    if panel.drifted:
+        names = textwrap.shorten(", ".join(map(str, panel.drifted)), 50, placeholder=" ...")
+        headline += f": qubit{'s' * (len(panel.drifted) > 1)} {names}"
     figure.suptitle(headline, color=colour, fontsize="x-large", fontweight="bold")
     figure.supxlabel(textwrap.fill(message, 120), fontsize="medium")
-    _draw_rates(right, rates)
+    panel.draw(right, panel.drifted)
     for axes in left, right:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, left
-
-
-def _draw_rates(axes: Axes, rates: QubitRates) -> None:
-    few = len(rates.qubits) <= _MAX_LABELLED_QUBITS
-    x = np.arange(len(rates.qubits)) if few else np.array(rates.qubits)
-    values = np.array([rate.nominal_value for rate in rates.rates])
-    drifted = np.isin(rates.qubits, rates.drifted)
-    colours = [BAD if flag else "#b8c4cc" for flag in drifted]
-    if few:
-        axes.bar(x, values, 0.6, color=colours, yerr=[rate.std_dev for rate in rates.rates])
-        axes.set_xticks(x, map(str, rates.qubits))
-    else:
-        axes.vlines(x, 0, values, colors=colours, linewidth=np.where(drifted, 2.5, 1.2))
-    if rates.null is not None and rates.alternative is not None:
-        axes.hlines(rates.null, x - 0.4, x + 0.4, GOOD, label="healthy: at most")
-        axes.hlines(rates.alternative, x - 0.4, x + 0.4, "black", label="drift of ε: at least")
-        axes.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
-    axes.set(xlabel="Target qubit", ylabel="Rejection rate", ylim=(0, axes.get_ylim()[1] * 1.15))

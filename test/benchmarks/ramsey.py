@@ -34,14 +34,14 @@ def ours(strategy):
         Panel(qubits, h0, time, EPSILON, device, strategy=strategy),
         np.random.default_rng(0),
     )
-    detectors = [monitor_detector(panel.design.signal, panel.floor(rng)) for _ in range(200)]
+    detectors = [monitor_detector(panel.design.scorer.signal, panel.floor(rng)) for _ in range(200)]
 
     def power(rates, shots):
         return np.mean(
             [
                 np.any(
-                    each.mix(each.scores(Tally(draw(rates, shots, rng), 3)))
-                    >= each.alarm_thresholds(1 / FALSE_ALARM)
+                    each.series.mix(each.scores(Tally(draw(rates, shots, rng), 3)))
+                    >= each.series.alarm_thresholds(1 / FALSE_ALARM)
                 )
                 for each in detectors
             ]

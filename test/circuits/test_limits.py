@@ -190,7 +190,7 @@ def test_the_delay_is_rounded_to_the_grid_and_predicted_with_that_time():
     circuit = experiment.native_circuits()[-1]
     (delay,) = circuit.get_instructions("delay")
     assert (delay.params, delay.operation.unit) == ([96], "dt")
-    assert experiment._program.strategy.time == pytest.approx(96 * backend.dt, rel=1e-12)
+    assert experiment._probe.model.strategy.time == pytest.approx(96 * backend.dt, rel=1e-12)
 
 
 def test_an_evolution_is_never_optimised_or_merged():

@@ -37,7 +37,7 @@ class Exact:
     def __init__(self, h0, strategy, epsilon=2.0, settings_per_group=216):
         self.h0 = h0
         self.experiment = HamiltonianCertification(range(SIZE), h0, 0.1, epsilon, strategy=strategy)
-        planner = self.experiment._program.strategy
+        planner = self.experiment._probe.model.strategy
         count, rng = settings_per_group * len(planner.groups), np.random.default_rng(5)
         self.plans = planner.plans(balanced_panel(SIZE, planner.groups, count, rng))
 
@@ -84,7 +84,7 @@ def test_every_pauli_drift_raises_a_rate_by_the_signal(model, strategy):
 
 def test_windows_widen_as_epsilon_shrinks():
     coarse, fine = (Exact(MODELS["rydberg"], "local", epsilon, 36) for epsilon in (2.0, 0.2))
-    windows = [each.experiment._program.strategy.neighbours[4] for each in (coarse, fine)]
+    windows = [each.experiment._probe.model.strategy.neighbours[4] for each in (coarse, fine)]
     assert windows == [[3, 5], [2, 3, 5, 6]]
     assert fine.rates(fine.h0, [4]) < 0.05 * fine.experiment.signal[4] < coarse.rates(fine.h0, [4])
 
@@ -109,7 +109,7 @@ def test_a_floor_that_no_window_removes_is_explained():
 def test_coupled_qubits_are_never_targets_together(graph, colours):
     h0 = ising(graph.edge_list(), size=len(graph))
     experiment = HamiltonianCertification(range(len(graph)), h0, 0.1, 2.0, strategy="local")
-    groups = experiment._program.strategy.groups
+    groups = experiment._probe.model.strategy.groups
     assert len(groups) == colours
     assert sorted(itertools.chain(*groups)) == list(range(len(graph)))
     assert not any({a, b} <= set(group) for group in groups for a, b in graph.edge_list())

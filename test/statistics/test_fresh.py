@@ -37,13 +37,13 @@ def at_the_edge_of_the_null(drift, null_rate):
 
 def verdicts(experiment, rates, runs, rng):
     """Run many certifications of the derived size, drawing settings as the experiment does."""
-    detector, shots = experiment._detector(experiment._program), experiment.shots
+    detector, shots = experiment._probe.detector, experiment.shots
     count, found = experiment.num_samples, []
     tally = Tally([Outcome(s, shots, (0,)) for s in experiment._settings()], 3)
     for _ in range(runs):
         chosen = rates.table[tally.qubit, rng.integers(216, size=count)]
         tally.mismatches = tally.rejections = rng.binomial(shots, chosen)
-        found.append(decide(detector, tally, 0.01).value)
+        found.append(decide(detector.evidence(tally), 0.01).value)
     return found
 
 
@@ -89,14 +89,18 @@ def test_the_signal_and_the_dispersion_hold_for_every_pauli_drift(h0):
 @pytest.mark.parametrize(("shots", "count"), [(1, 300), (100, 12), (1000, 12), (1000, 1)])
 def test_false_alarms_keep_their_interval_at_the_edge_of_the_null(shots, count, name):
     monitor = ChangePointMonitor(*ARGUMENTS, false_alarm_interval=5, num_samples=count)
-    detector, rng = monitor._detector(monitor._program), np.random.default_rng(1)
+    detector, rng = monitor._probe.detector, np.random.default_rng(1)
     edge = at_the_edge_of_the_null(direction(name), detector.null_rates[0])
-    thresholds, charts, alarms = detector.alarm_thresholds(5), Charts.zero(detector), 0
+    thresholds, charts, alarms = (
+        detector.series.alarm_thresholds(5),
+        Charts.zero(detector.series),
+        0,
+    )
     for _ in range(1000):
         outcomes = edge.draw(fresh_settings(3, GROUPS, count, rng), shots, rng)
-        charts = charts.step(detector, Tally(outcomes, 3))
-        if (detector.mix(charts.sums) >= thresholds).any():
-            charts, alarms = Charts.zero(detector), alarms + 1
+        charts = charts.step(detector.evidence(Tally(outcomes, 3)))
+        if (detector.series.mix(charts.sums) >= thresholds).any():
+            charts, alarms = Charts.zero(detector.series), alarms + 1
     assert alarms <= 1000 / 5
     assert alarms > 0 or count == 1
 

@@ -1,5 +1,6 @@
 """Error rates on FakeFez's noise. Every run draws a baseline of its own."""
 
+import dataclasses
 import itertools
 from functools import cache
 
@@ -8,8 +9,10 @@ import pytest
 from scipy import stats
 
 from qiskit_hamcert import ChangePointMonitor, HamiltonianCertification, idle_chip
-from qiskit_hamcert.experiments import sizing
+from qiskit_hamcert.experiments import base
 from qiskit_hamcert.noise.prediction import draw
+from qiskit_hamcert.probes.fidelity import sizing
+from qiskit_hamcert.probes.question import Goal
 from qiskit_hamcert.statistics.budgets import certification_detector, monitor_detector
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.tally import Floor, Tally
@@ -67,14 +70,17 @@ def shots_to_alarm(panel, qubit, size, runs, letter="Z"):
 def false_alarms(panel, interval, baselines, blocks, shots):
     rng, count = np.random.default_rng(2), 0
     for _ in range(baselines):
-        detector = monitor_detector(panel.design.signal, panel.floor(rng))
-        thresholds, charts = detector.alarm_thresholds(interval), Charts.zero(detector)
+        detector = monitor_detector(panel.design.scorer.signal, panel.floor(rng))
+        thresholds, charts = (
+            detector.series.alarm_thresholds(interval),
+            Charts.zero(detector.series),
+        )
         for _ in range(blocks):
             charts = charts.step(
-                detector, Tally(draw(panel.healthy, shots, rng), detector.num_qubits)
+                detector.evidence(Tally(draw(panel.healthy, shots, rng), detector.num_qubits))
             )
-            if (detector.mix(charts.sums) >= thresholds).any():
-                charts, count = Charts.zero(detector), count + 1
+            if (detector.series.mix(charts.sums) >= thresholds).any():
+                charts, count = Charts.zero(detector.series), count + 1
     return count
 
 
@@ -138,8 +144,8 @@ def test_noise_leaves_at_least_the_trusted_signal(qubits, zz_rate, time, detunin
     experiment = HamiltonianCertification(
         qubits, h0, time, epsilon, fake(), strategy=strategy, seed=1
     )
-    floor = sizing.expected_floor(experiment._program.predicted(experiment._settings()), 10**6)
-    detector = certification_detector(experiment._program.signal, floor, 0.01)
+    floor = sizing.expected_floor(experiment._probe.model.predicted(experiment._settings()), 10**6)
+    detector = certification_detector(experiment._probe.model.signal, floor, 0.01)
     trusted = detector.signals[detector.certifying]
     assert detector.signals.max() > 0
 
@@ -171,7 +177,7 @@ def test_slopes_are_the_gradients_of_the_predicted_rates(strategy):
 
     terms = list(two_qubit_paulis(3))
     gradients = np.array([(rates(*term, 1e-3) - rates(*term, -1e-3)) / 2e-3 for term in terms])
-    slopes = design_of(recording).forecast["slopes"]["two-qubit"]
+    slopes = design_of(recording).scorer.forecast["slopes"]["two-qubit"]
     for qubit in range(3):
         touching = [qubit in where for _, where in terms]
         expected = np.linalg.norm(gradients[touching, qubit])
@@ -189,8 +195,10 @@ def test_a_drift_that_relaxation_hides_is_never_accepted():
         np.random.default_rng(0),
     )
     hidden = predicted(panel.recording, pauli("Z", [1], -epsilon, 3))
-    detector = certification_detector(panel.design.signal, panel.floor(rng), 0.01)
-    assert decide(detector, Tally(draw(hidden, 10**6, rng), 3), 0.01).reason == "unresolved"
+    scorer = dataclasses.replace(panel.design.scorer, floor=panel.floor(rng), forecast=None)
+    assessment = scorer.assess(draw(hidden, 10**6, rng), Goal(delta=0.01))
+    assert decide(assessment.evidence, 0.01).value == "inconclusive"
+    assert assessment.doubt().code == "unresolved"
 
 
 @pytest.mark.parametrize("strategy", ["adaptive", "local"])
@@ -202,9 +210,11 @@ def test_certification_with_a_baseline_keeps_delta(strategy):
     for truth, right, wrong in (panel.healthy, "accept", "reject"), (drifted, "reject", "accept"):
         found = {shots: [], shots // 10: []}
         for _ in range(200):
-            detector = certification_detector(panel.design.signal, panel.floor(rng), 0.01)
+            detector = certification_detector(panel.design.scorer.signal, panel.floor(rng), 0.01)
             for each, verdicts in found.items():
-                verdicts.append(decide(detector, Tally(draw(truth, each, rng), 3), 0.01).value)
+                verdicts.append(
+                    decide(detector.evidence(Tally(draw(truth, each, rng), 3)), 0.01).value
+                )
         allowed = stats.binom.isf(1e-3, 200, 0.01)
         assert 200 - found[shots].count(right) <= allowed
         assert found[shots // 10].count(wrong) <= allowed
@@ -251,8 +261,8 @@ def test_a_chips_default_baseline_is_the_cheapest_for_a_day_of_blocks():
 
     def total(scale):
         shots = round(panel.shots * scale)
-        floor = Floor(panel.healthy, slopes=panel.design.forecast["slopes"])
-        detector = monitor_detector(panel.design.signal, sizing.expected_floor(floor, shots))
+        floor = Floor(panel.healthy, slopes=panel.design.scorer.forecast["slopes"])
+        detector = monitor_detector(panel.design.scorer.signal, sizing.expected_floor(floor, shots))
         return shots + 300 * sizing.block_shots(detector, 1000)
 
     assert total(1) < min(total(1 / 2.8), total(2.8))
@@ -264,7 +274,8 @@ def test_a_baseline_that_could_be_smaller_shrinks_to_the_limit(limit, monkeypatc
     circuits = len(panel.healthy) if limit == "MAX_DERIVED_TOTAL" else 1
 
     def shots_under(most):
-        monkeypatch.setattr(sizing, limit, most * circuits)
+        for module in sizing, base:
+            monkeypatch.setattr(module, limit, most * circuits)
         experiment = HamiltonianCertification(*panel.arguments, strategy="static", seed=1)
         experiment._finalize()
         return experiment.shots

@@ -7,7 +7,8 @@ import warnings
 
 import numpy as np
 
-from qiskit_hamcert.experiments.program import Program
+from qiskit_hamcert.probes.fidelity.model import Model
+from qiskit_hamcert.probes.probe import MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL
 from qiskit_hamcert.protocol.settings import (
     PANEL_SETTINGS_PER_GROUP,
     Setting,
@@ -20,10 +21,6 @@ from qiskit_hamcert.statistics.fresh import FreshDetector
 from qiskit_hamcert.statistics.replay import ReplayDetector
 from qiskit_hamcert.statistics.tally import Floor, Outcome
 
-#: Derived sizes stop here. Beyond it, a mistake of units is likelier than a real wish.
-MAX_DERIVED_SHOTS = 100_000
-MAX_DERIVED_SETTINGS = 200_000
-MAX_DERIVED_TOTAL = 100_000_000
 # At a drift of epsilon, this many default blocks hold a threshold's worth of evidence. The alarm
 # comes about a block later, for it waits for a block's end.
 _BLOCKS_OF_EVIDENCE = 2.0
@@ -37,13 +34,13 @@ _NEEDED_CLEARANCE = 1 / 3
 _ECONOMICAL_CLEARANCE = 0.6
 
 
-def panel(program: Program, num_samples: int | None, seed: int) -> list[Setting]:
+def panel(model: Model, num_samples: int | None, seed: int) -> list[Setting]:
     """Return a balanced panel with its references."""
-    groups = program.strategy.groups
+    groups = model.strategy.groups
     count = num_samples or PANEL_SETTINGS_PER_GROUP * len(groups)
     rng = np.random.default_rng(seed)
-    settings = balanced_panel(program.strategy.num_qubits, groups, count, rng)
-    return with_references(settings, mid_circuit=program.has_mid_circuit_measure)
+    settings = balanced_panel(model.strategy.num_qubits, groups, count, rng)
+    return with_references(settings, mid_circuit=model.program.has_mid_circuit_measure)
 
 
 def expected_floor(predicted: Floor, shots: int) -> Floor:
@@ -55,18 +52,18 @@ def expected_floor(predicted: Floor, shots: int) -> Floor:
     return predicted._replace(outcomes=outcomes)
 
 
-def baseline_shots(program: Program, settings: list[Setting], risk: float) -> int:
+def baseline_shots(model: Model, settings: list[Setting], risk: float) -> int:
     """Return the shots a setting that resolve epsilon above the predicted floor, where any do."""
-    predicted = program.predicted(settings)
+    predicted = model.predicted(settings)
     if max(max(outcome.mismatches) for outcome in predicted.outcomes) < 1e-9:
         guess = [Outcome(each, 1, (_UNREPORTED_FLOOR,) * len(each.targets)) for each in settings]
         predicted = Floor(guess)
-    detector = ReplayDetector(program.signal, expected_floor(predicted, 1000), risk)
-    kept = detector.signals[detector.targets] / program.signal.sizes
+    detector = ReplayDetector(model.signal, expected_floor(predicted, 1000), risk)
+    kept = detector.signals[detector.targets] / model.signal.sizes
     candidates = detector.targets[kept >= min(_MIN_CONTRAST, kept.max())]
     if (
-        program.signal.pooled
-        and detector.signals[POOLED] * len(kept) >= _MIN_CONTRAST * program.signal.sizes[0]
+        model.signal.pooled
+        and detector.signals[POOLED] * len(kept) >= _MIN_CONTRAST * model.signal.sizes[0]
     ):
         candidates = detector.certifying
     if not kept.max():
@@ -78,7 +75,7 @@ def baseline_shots(program: Program, settings: list[Setting], risk: float) -> in
         math.ceil(detector.baseline_shots(clearance)[candidates].max())
         for clearance in (_NEEDED_CLEARANCE, _ECONOMICAL_CLEARANCE)
     )
-    if program.signal.pooled:
+    if model.signal.pooled:
         # The pooled series needs so many shots that the targets have room to spare.
         return needed
     return max(needed, min(economical, MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL // len(settings)))
@@ -92,38 +89,28 @@ def block_shots(detector: ReplayDetector, false_alarm_interval: float) -> int:
 
 def block_settings(detector: FreshDetector, shots: int, false_alarm_interval: float) -> int:
     """Return the fresh settings for each certifying series that find a drift of epsilon in time."""
-    nats = detector.alarm_thresholds(false_alarm_interval)[detector.certifying].max()
+    nats = detector.series.alarm_thresholds(false_alarm_interval)[detector.certifying].max()
     return detector.settings_for_evidence(shots, nats / _BLOCKS_OF_EVIDENCE)
 
 
-def in_whole_rounds(program: Program, per_series: int) -> int:
+def in_whole_rounds(model: Model, per_series: int) -> int:
     """Turn the settings that each certifying series needs into a total."""
-    groups = len(program.strategy.groups)
-    return groups * (math.ceil(per_series / groups) if program.strategy.pooled else per_series)
+    groups = len(model.strategy.groups)
+    return groups * (math.ceil(per_series / groups) if model.strategy.pooled else per_series)
 
 
-def within_reason(program: Program, name: str, derived: int, limit: int) -> int:
-    """Refuse a derived size that nobody would want to pay for."""
-    if derived > limit:
-        angle = program.signal.angle
-        raise ValueError(
-            f"epsilon cannot be resolved with {name} of at most {limit:,}: it would take "
-            f"{derived:,}. time * epsilon is {angle:.2g}, and 0.1 to 0.6 is economical. Check that "
-            f"epsilon is in rad/s and time in seconds, bring them into that range, or set {name}."
-        )
-    return derived
-
-
-def check_resolution(program: Program, floor: Floor, risk: float) -> None:
+def check_resolution(model: Model, floor: Floor, risk: float) -> None:
     """Refuse an epsilon that no target resolves, and warn of one that only some do."""
-    detector = ReplayDetector(program.signal, floor, risk)
+    detector = ReplayDetector(model.signal, floor, risk)
     if detector.resolved[detector.certifying].all():
         return
     blind = ~detector.resolved[detector.targets]
-    remedy = _remedy(program, floor, detector)
+    remedy = _remedy(model, floor, detector)
     if blind.all():
         raise ValueError(f"epsilon cannot be resolved above the baseline's floor. {remedy}")
-    qubits = [qubit for qubit, lost in zip(program.question.qubits, blind, strict=True) if lost]
+    qubits = [
+        qubit for qubit, lost in zip(model.program.question.qubits, blind, strict=True) if lost
+    ]
     where = f"on qubits {qubits}" if qubits else "for a drift that is spread over the qubits"
     warnings.warn(
         f"epsilon cannot be resolved above the baseline's floor {where}. Error rates still hold, "
@@ -132,13 +119,13 @@ def check_resolution(program: Program, floor: Floor, risk: float) -> None:
     )
 
 
-def _remedy(program: Program, floor: Floor, detector: ReplayDetector) -> str:
+def _remedy(model: Model, floor: Floor, detector: ReplayDetector) -> str:
     worst = detector.certifying[np.argmin(_clearances(detector))]
     signal, uncertainty = detector.signals[worst], detector.uncertainties[worst]
     options = []
-    for angle in np.geomspace(program.signal.angle, 0.99 * MAX_ANGLE, 30):
-        if _clearances(ReplayDetector(program.signal.at(angle), floor, detector.risk)).min() >= 1:
-            epsilon = angle / program.strategy.time
+    for angle in np.geomspace(model.signal.angle, 0.99 * MAX_ANGLE, 30):
+        if _clearances(ReplayDetector(model.signal.at(angle), floor, detector.risk)).min() >= 1:
+            epsilon = angle / model.strategy.time
             options.append(f"epsilon={epsilon:.3g} (for a delay in rad/s, not hertz)")
             break
     if signal > 0 and floor.margin is None:

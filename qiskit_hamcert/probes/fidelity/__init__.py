@@ -1,0 +1,1 @@
+"""The paper's probe: is the target still in the state that H0 predicts?"""

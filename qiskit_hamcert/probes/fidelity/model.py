@@ -1,0 +1,53 @@
+"""What a strategy promises for a program, and what the backend's noise would give."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from qiskit_hamcert.noise.prediction import Predictor
+from qiskit_hamcert.probes.program import Program
+from qiskit_hamcert.protocol.settings import Setting
+from qiskit_hamcert.protocol.strategy import Strategy
+from qiskit_hamcert.statistics.detector import Signal
+from qiskit_hamcert.statistics.tally import Floor
+
+
+class Model:
+    """A program's strategy, with its signal and its predicted rates.
+
+    Args:
+        program: The question on its backend.
+        layout: A baseline's layout of the strategy.
+    """
+
+    def __init__(self, program: Program, layout: dict[str, Any] | None = None) -> None:
+        self.program, question = program, program.question
+        self.strategy: Strategy = question.strategy(
+            question.hamiltonian, program.time, question.epsilon, question.drifts, layout
+        )
+        self.signal = Signal(
+            question.drifts,
+            program.time * question.epsilon,
+            self.strategy.signal,
+            self.strategy.pooled,
+            self.strategy.dispersion,
+            self.strategy.neighbours,
+        )
+        self._predicted: tuple[Sequence[Setting], Floor] = ((), Floor([]))
+
+    def predictor(self) -> Predictor:
+        """Return the predictor for the backend's reported noise."""
+        program = self.program
+        if program.calibration is None:
+            raise ValueError("backend must be given: a prediction needs its calibration data.")
+        gates = None if program.question.evolution is None else program.native_evolution
+        return Predictor(self.strategy, program.calibration, program.question.qubits, gates)
+
+    def predicted(self, settings: Sequence[Setting]) -> Floor:
+        """Return the rejection probabilities of a healthy device, and their slopes."""
+        if self._predicted[0] != settings:
+            predictor, plans = self.predictor(), self.strategy.plans(settings)
+            slopes = predictor.slopes(plans) if self.program.is_noisy else None
+            self._predicted = settings, Floor(predictor.outcomes(plans), slopes=slopes)
+        return self._predicted[1]

@@ -1,0 +1,112 @@
+"""The paper's probe for the planner: sizes of baseline and block, and a simulation of both."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from qiskit_hamcert.noise.prediction import draw
+from qiskit_hamcert.probes.fidelity import sizing
+from qiskit_hamcert.probes.fidelity.model import Model
+from qiskit_hamcert.probes.plan import MonitorPlan, Wish, qpu_seconds
+from qiskit_hamcert.probes.probe import MAX_DERIVED_SETTINGS, MAX_DERIVED_SHOTS, Probe
+from qiskit_hamcert.protocol.settings import EVOLUTION, fresh_settings
+from qiskit_hamcert.statistics.budgets import monitor_detector
+from qiskit_hamcert.statistics.detector import Detector
+from qiskit_hamcert.statistics.fresh import FreshDetector
+from qiskit_hamcert.statistics.replay import ReplayDetector
+from qiskit_hamcert.statistics.tally import Outcome, Tally
+from qiskit_hamcert.terms import Term
+
+_SIMULATED_RUNS = 40
+_MAX_BLOCKS = 500
+# The share of the default delta that a baseline's bounds get.
+_BASELINE_RISK = 0.005
+
+
+class FidelityCandidate:
+    """The sizes that go with one idle time."""
+
+    def __init__(self, probe: Probe, model: Model, wish: Wish) -> None:
+        interval, shots, baseline_shots, seed = wish
+        self._probe, self._model, self._interval = probe, model, interval
+        self._rng = np.random.default_rng(seed)
+        if model.program.is_noisy:
+            self._settings = sizing.panel(model, None, seed)
+            self._baseline_shots = baseline_shots or min(
+                sizing.baseline_shots(model, self._settings, _BASELINE_RISK),
+                MAX_DERIVED_SHOTS,
+            )
+            floor = sizing.expected_floor(model.predicted(self._settings), self._baseline_shots)
+        else:
+            self._baseline_shots, floor = 0, None
+        detector = self._detector = monitor_detector(model.signal, floor)
+        if isinstance(detector, ReplayDetector):
+            self._efforts = detector.shots_to_alarm(interval)
+            if floor and np.isinf(self._efforts).all():
+                sizing.check_resolution(model, floor, detector.risk)
+            self._shots = shots or sizing.block_shots(detector, interval)
+        else:
+            assert isinstance(detector, FreshDetector)
+            self._shots = shots or detector.economical_shots()
+            per_series = sizing.block_settings(detector, self._shots, interval)
+            count, strategy = sizing.in_whole_rounds(model, per_series), model.strategy
+            probe.within_reason("num_samples", count, MAX_DERIVED_SETTINGS)
+            self._settings = fresh_settings(strategy.num_qubits, strategy.groups, count, self._rng)
+            self._efforts = 1 / strategy.signal
+        lost = np.isinf(self._efforts)
+        self._slowest = int(np.argmax(np.where(lost, 0, self._efforts)))
+        #: Losing a qubit outweighs any number of shots.
+        self.cost = float(lost.sum()), float(self._efforts[self._slowest])
+
+    def plan(self) -> MonitorPlan:
+        model, settings = self._model, self._settings
+        qubits = np.array(model.program.question.qubits)
+        healthy = Tally(model.predicted(settings).outcomes, len(qubits))
+        return MonitorPlan(
+            time=model.program.question.time,
+            num_samples=sum(setting.kind == EVOLUTION for setting in settings),
+            num_circuits=len(settings),
+            baseline_shots=self._baseline_shots,
+            shots=self._shots,
+            floor=float(
+                healthy.by_qubit(healthy.rejections).sum() / healthy.by_qubit(healthy.shots).sum()
+            ),
+            slowest_qubit=int(qubits[self._slowest]),
+            delay=self._mean_delay(),
+            unresolved_qubits=tuple(qubits[np.isinf(self._efforts)].tolist()),
+            baseline_seconds=self._seconds(self._baseline_shots) if self._baseline_shots else 0.0,
+            block_seconds=self._seconds(self._shots),
+        )
+
+    def _mean_delay(self) -> float:
+        model, rng = self._model, self._rng
+        plans, delays = model.strategy.plans(self._settings), []
+        for sign in 1, -1:
+            detuning = Term("Z", (self._slowest,), sign * model.program.question.epsilon)
+            drifted = model.predictor().outcomes(plans, [detuning])
+            for _ in range(_SIMULATED_RUNS // 2):
+                detector = self._detector
+                if self._baseline_shots:
+                    healthy = model.predicted(self._settings)
+                    counts = draw(healthy.outcomes, self._baseline_shots, rng)
+                    detector = monitor_detector(model.signal, healthy._replace(outcomes=counts))
+                delays.append(self._blocks_to_alarm(detector, drifted))
+        return float(np.mean(delays))
+
+    def _blocks_to_alarm(self, detector: Detector, drifted: list[Outcome]) -> float:
+        thresholds, sums = detector.series.alarm_thresholds(self._interval), 0.0
+        for block in range(1, _MAX_BLOCKS + 1):
+            tally = Tally(draw(drifted, self._shots, self._rng), detector.num_qubits)
+            sums = np.maximum(sums + detector.scores(tally), 0.0)
+            if (detector.series.mix(sums) >= thresholds).any():
+                return block
+        return math.inf
+
+    def _seconds(self, shots: int) -> float:
+        recipes, predictor = self._probe.recipes(self._settings), self._model.predictor()
+        program = self._probe.program
+        durations = [predictor.duration(recipe.plan) for recipe in recipes]
+        dearest = program.broadcasts("plan", lambda: recipes)
+        return qpu_seconds(program.backend, durations, shots, dearest)

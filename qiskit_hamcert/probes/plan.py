@@ -1,0 +1,92 @@
+"""What the planner asks of a probe, and what it gives its user."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from qiskit.providers import BackendV2
+
+from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS, circuits_per_job
+
+# IBM's rule of thumb for usage: this much a job, and for each shot its length and the rep delay.
+_SECONDS_PER_JOB = 2.0
+_DEFAULT_REP_DELAY = 250e-6
+
+
+@dataclass(frozen=True)
+class MonitorPlan:
+    """What :func:`plan_monitor` recommends, and what it predicts. Times are in seconds.
+
+    Attributes:
+        time: The idle time.
+        num_samples: The settings in the baseline and in each block. References come on top.
+        num_circuits: The circuits in each, references included.
+        baseline_shots: The baseline's shots a circuit; 0 if the backend reports no noise.
+        shots: A block's shots a circuit.
+        floor: The mean rejection rate of a healthy device.
+        slowest_qubit: The physical qubit on which a drift takes longest to find.
+        delay: The mean number of blocks until a detuning of epsilon on that qubit alarms.
+        unresolved_qubits: Physical qubits too noisy to show such a drift.
+        baseline_seconds: The QPU time of the baseline.
+        block_seconds: The QPU time of one block.
+    """
+
+    time: float
+    num_samples: int
+    num_circuits: int
+    baseline_shots: int
+    shots: int
+    floor: float
+    slowest_qubit: int
+    delay: float
+    unresolved_qubits: tuple[int, ...]
+    baseline_seconds: float
+    block_seconds: float
+
+    def __str__(self) -> str:
+        size = self.num_circuits
+        lines = [
+            f"Idle for {self.time:.3g} s; a healthy device rejects {self.floor:.1%} of shots.",
+            f"Baseline: {size} circuits of {self.baseline_shots} shots, "
+            f"{self.baseline_seconds:.0f} s of QPU time."
+            if self.baseline_shots
+            else "No baseline is needed: the backend reports no noise.",
+            f"Block: {size} circuits of {self.shots} shots, {self.block_seconds:.1f} s.",
+            f"A detuning of epsilon on qubit {self.slowest_qubit}, the slowest, alarms in "
+            f"{self.delay:.1f} blocks.",
+        ]
+        if self.unresolved_qubits:
+            lines.append(f"It cannot be resolved on qubits {list(self.unresolved_qubits)}.")
+        return "\n".join(lines)
+
+
+class Wish(NamedTuple):
+    """The planner's arguments that bear on sizes. Shots that are ``None`` are to be chosen."""
+
+    interval: float
+    shots: int | None
+    baseline_shots: int | None
+    seed: int
+
+
+class Candidate(Protocol):
+    """The sizes that go with one time. The planner takes the one of least ``cost``."""
+
+    cost: tuple[float, float]
+
+    def plan(self) -> MonitorPlan:
+        """Predict what the sizes buy."""
+
+
+def qpu_seconds(
+    backend: BackendV2, durations: Sequence[float], shots: int, broadcasts: float
+) -> float:
+    """Return the usage of circuits of these lengths, of which the dearest needs ``broadcasts``."""
+    configuration: Callable[[], object] = getattr(backend, "configuration", object)
+    rest = getattr(configuration(), "default_rep_delay", None) or _DEFAULT_REP_DELAY
+    per_job = circuits_per_job(broadcasts, shots, MAX_BROADCASTS, MAX_SHOTS)
+    jobs = math.ceil(len(durations) / per_job)
+    return _SECONDS_PER_JOB * jobs + shots * sum(duration + rest for duration in durations)

@@ -1,0 +1,104 @@
+"""What a probe provides to an experiment, before any circuit has run."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from qiskit.providers import BackendV2
+
+from qiskit_hamcert.probes.plan import Candidate, Wish
+from qiskit_hamcert.probes.program import Program, Recipe
+from qiskit_hamcert.probes.question import Goal, Order, Question
+from qiskit_hamcert.probes.scorer import Scorer
+
+#: Derived sizes stop here. Beyond it, a mistake of units is likelier than a real wish.
+MAX_DERIVED_SHOTS = 100_000
+MAX_DERIVED_SETTINGS = 200_000
+MAX_DERIVED_TOTAL = 100_000_000
+
+
+class Probe(ABC):
+    """Chooses a run's settings and shots, and says how to measure and to score them.
+
+    A *setting* is any plain JSON from which the probe can make one circuit's recipe.
+
+    Args:
+        question: What is asked.
+        goal: The error rate to keep.
+        backend: Where it runs, if that is known yet.
+        layout: The layout of a baseline or of a monitor's state, to repeat its circuits exactly.
+
+    Attributes:
+        signal: For each qubit, the least rise in rejection rate that a drift of epsilon gives.
+        window_floor: For each qubit, the rate that approximations leave without drift or noise.
+    """
+
+    scorer_type: ClassVar[type[Scorer]]
+
+    signal: np.ndarray
+    window_floor: np.ndarray
+
+    def __init__(
+        self,
+        question: Question,
+        goal: Goal,
+        backend: BackendV2 | None,
+        layout: dict[str, Any] | None = None,
+    ) -> None:
+        self.question, self.goal, self.given_layout = question, goal, layout
+        self.program = Program(question, backend)
+
+    @classmethod
+    @abstractmethod
+    def refusal(cls, question: Question) -> str | None:
+        """Return why this probe cannot answer a question, with the remedy, or ``None``."""
+
+    @classmethod
+    @abstractmethod
+    def traits(cls, question: Question) -> dict[str, Any]:
+        """Return the ``traits`` that its scorer will have, whatever the backend."""
+
+    @abstractmethod
+    def settings(self, order: Order) -> Sequence[Any]:
+        """Return one setting for each circuit."""
+
+    @abstractmethod
+    def derived_shots(self, order: Order) -> int:
+        """Return the shots of each circuit, for a user who sets none."""
+
+    @abstractmethod
+    def recipes(self, settings: Sequence[Any]) -> list[Recipe]:
+        """Return the recipe of each setting."""
+
+    @abstractmethod
+    def scorer(self, order: Order) -> Scorer:
+        """Return what the analysis needs to score this run."""
+
+    @abstractmethod
+    def candidate(self, wish: Wish) -> Candidate:
+        """Size a monitor with this question's time, for the planner."""
+
+    def count_samples(self, settings: Sequence[Any]) -> int:
+        """Return how many of the settings count for ``num_samples``."""
+        return len(settings)
+
+    def check_samples(self, num_samples: int) -> None:  # noqa: B027
+        """Refuse a number of settings that the probe cannot take. By default any will do."""
+
+    def check_order(self, order: Order) -> None:  # noqa: B027
+        """Refuse or warn of a run before it is paid for. By default any will do."""
+
+    def within_reason(self, name: str, derived: int, limit: int) -> int:
+        """Refuse a derived size that nobody would want to pay for."""
+        if derived > limit:
+            angle = self.program.time * self.question.epsilon
+            raise ValueError(
+                f"epsilon cannot be resolved with {name} of at most {limit:,}: it would take "
+                f"{derived:,}. time * epsilon is {angle:.2g}, and 0.1 to 0.6 is economical. Check "
+                "that epsilon is in rad/s and time in seconds, bring them into that range, or set "
+                f"{name}."
+            )
+        return derived

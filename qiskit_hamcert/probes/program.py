@@ -1,0 +1,143 @@
+"""A question's circuits on one backend. It knows neither strategy nor probe, only their plans."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2
+
+from qiskit_hamcert.calibration import MID_CIRCUIT_MEASURE, Calibration, has_noise_model
+from qiskit_hamcert.circuits.builder import CircuitBuilder
+from qiskit_hamcert.circuits.evolution import gate_circuit, idle_circuit, rounded_time, translated
+from qiskit_hamcert.circuits.limits import broadcasts
+from qiskit_hamcert.probes.question import PULSES, Question
+from qiskit_hamcert.protocol.plan import Plan
+
+
+class Recipe(NamedTuple):
+    """One circuit: its plan, how long it evolves, and the plain JSON that its counts need."""
+
+    plan: Plan
+    time: float
+    rule: dict[str, Any]
+
+
+#: Gives a run's recipes. It is called only if its circuits are not compiled yet.
+Recipes = Callable[[], Sequence[Recipe]]
+
+
+class Program:
+    """Compiles recipes for a question.
+
+    Args:
+        question: What is asked.
+        backend: Where it runs, if that is known yet.
+
+    Attributes:
+        time: The question's time, as the backend can play it.
+    """
+
+    def __init__(self, question: Question, backend: BackendV2 | None) -> None:
+        self.question, self.backend = question, backend
+        self.calibration: Calibration | None = None
+        self._target = None
+        if backend is not None:
+            question.check_backend(backend)
+            self._target = backend.target
+            self.calibration = Calibration(self._target)
+        self.time = question.time
+        if question.evolution is None:
+            self.time = rounded_time(question.time, self._target)
+        self._width = max(question.qubits) + 1
+        if self._target is not None and self._target.build_coupling_map() is not None:
+            self._width = self._target.num_qubits
+        self.native_evolution = self._evolution(self.time, native=True)
+        self._compiled: _Compiled | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_compiled": None}
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        """Whether the backend reports noise on these qubits."""
+        if self.backend is None or self.calibration is None:
+            return False
+        return has_noise_model(self.backend) or self.calibration.is_noisy(self.question.qubits)
+
+    @cached_property
+    def has_mid_circuit_measure(self) -> bool:
+        """Whether outcomes that are fed forward are read with an instruction of their own."""
+        return self.question.strategy.dynamic and MID_CIRCUIT_MEASURE in self._mid_circuit_names()
+
+    def logical_circuits(self, token: str, recipes: Recipes) -> list[QuantumCircuit]:
+        """Return the circuits on qubits 0 to n-1, with the evolution as the user wrote it."""
+        return self._build(token, recipes(), native=False)
+
+    def native_circuits(self, token: str, recipes: Recipes) -> list[QuantumCircuit]:
+        """Return circuits that are ready to submit. The latest token's are compiled only once."""
+        # Shallow copies, because a composite replaces the metadata of what it is given.
+        return [copy.copy(circuit) for circuit in self._compile(token, recipes).circuits]
+
+    def broadcasts(self, token: str, recipes: Recipes) -> float:
+        """Return the broadcasts that the dearest circuit needs."""
+        return self._compile(token, recipes).dearest
+
+    def _compile(self, token: str, recipes: Recipes) -> _Compiled:
+        compiled = self._compiled
+        if compiled is None or compiled.token != token:
+            circuits, target = self._build(token, recipes(), native=True), self._target
+            if target is not None and not all(gate in target for gate in PULSES):
+                circuits = translated(circuits, target)
+            compiled = self._compiled = _Compiled(token, circuits)
+        return compiled
+
+    def _mid_circuit_names(self) -> list[str]:
+        if self.calibration is None:
+            return []
+        return [self.calibration.measure_name(q, mid_circuit=True) for q in self.question.qubits]
+
+    def _build(
+        self, token: str, recipes: Sequence[Recipe], *, native: bool
+    ) -> list[QuantumCircuit]:
+        times = {recipe.time for recipe in recipes}
+        builders = {time: self._builder(time, native=native) for time in times}
+        circuits = []
+        for index, (plan, time, rule) in enumerate(recipes):
+            circuit = builders[time].build(plan)
+            circuit.name = f"hamcert_{index}"
+            circuit.metadata = {"token": token, "index": index, **rule}
+            circuits.append(circuit)
+        return circuits
+
+    def _builder(self, time: float, *, native: bool) -> CircuitBuilder:
+        qubits = self.question.qubits
+        if not native:
+            return CircuitBuilder(range(len(qubits)), self._evolution(time, native=False))
+        reads = None
+        if self._target is not None:
+            reads = list(map(self._target.operation_from_name, self._mid_circuit_names()))
+        is_whole = time == self.time
+        evolution = self.native_evolution if is_whole else self._evolution(time, native=True)
+        return CircuitBuilder(qubits, evolution, reads)
+
+    def _evolution(self, time: float, *, native: bool) -> QuantumCircuit:
+        qubits: Sequence[int] = self.question.qubits
+        qubits, width = (qubits, self._width) if native else (range(len(qubits)), len(qubits))
+        if self.question.evolution is None:
+            return idle_circuit(time, qubits, width, self._target)
+        return gate_circuit(
+            self.question.evolution, qubits, width, self._target if native else None
+        )
+
+
+class _Compiled:
+    def __init__(self, token: str, circuits: list[QuantumCircuit]) -> None:
+        self.token, self.circuits = token, circuits
+
+    @cached_property
+    def dearest(self) -> float:
+        return max(map(broadcasts, self.circuits))

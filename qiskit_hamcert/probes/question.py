@@ -1,0 +1,110 @@
+"""What a user asks about a device, and how sure the answer must be."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.calibration import check_on_backend
+from qiskit_hamcert.circuits.evolution import check_evolution
+from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
+from qiskit_hamcert.protocol.strategies import STRATEGIES
+from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
+from qiskit_hamcert.statistics.tally import Floor
+
+#: The builder's gates. They are native on IBM hardware, and are translated for other backends.
+PULSES = ("rz", "sx", "x")
+
+
+class Question:
+    """The checked arguments that both experiments, the planner and predicted baselines share."""
+
+    def __init__(
+        self,
+        physical_qubits: Sequence[int],
+        hamiltonian: HamiltonianLike,
+        time: float,
+        epsilon: float,
+        evolution: QuantumCircuit | None,
+        strategy: str,
+        drifts: str,
+        *,
+        floor: Floor | None = None,
+    ) -> None:
+        self.qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
+        self.strategy = STRATEGIES[_checks.one_of("strategy", strategy, STRATEGIES)]
+        # Before the Hamiltonian is converted, which could itself be of size 2**n.
+        self.strategy.check_size(len(self.qubits))
+        self.time = _checks.above("time", time)
+        self.epsilon = _checks.above("epsilon", epsilon)
+        self.drifts = _checks.one_of("drifts", drifts, DRIFT_LETTERS)
+        self.hamiltonian = as_term_sum(hamiltonian)
+        _checks.same_width(self.hamiltonian.num_qubits, self.qubits)
+        if evolution is not None:
+            check_evolution(evolution, len(self.qubits))
+        self.evolution = None if evolution is None else evolution.copy()
+        #: A baseline's outcomes, if there is one.
+        self.floor = floor
+
+    def check_backend(self, backend: BackendV2) -> None:
+        """Refuse a backend that lacks the qubits, or an instruction that they need."""
+        check_on_backend(self.qubits, backend)
+        name, target = backend.name, backend.target
+        if self.strategy.dynamic and "if_else" not in target:
+            raise ValueError(
+                f"backend {name} has no 'if_else', which strategy={self.strategy.name!r} needs. "
+                "Use a backend with dynamic circuits, or strategy='static'."
+            )
+        needed = [gate for gate in PULSES if gate in target] + ["measure"]
+        needed += ["delay"] if self.evolution is None else []
+        for qubit in self.qubits:
+            missing = [gate for gate in needed if not target.instruction_supported(gate, (qubit,))]
+            if missing:
+                raise ValueError(
+                    f"backend {name} must offer {', '.join(needed)} on every qubit used, but qubit "
+                    f"{qubit} lacks {', '.join(missing)}. If it is faulty, leave it out."
+                )
+
+
+class Goal(NamedTuple):
+    """The error rate to keep: a certification's ``delta``, or a monitor's ``interval``."""
+
+    delta: float | None = None
+    interval: float | None = None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Goal:
+        """Return the goal in a design's options."""
+        return cls(options.get("delta"), options.get("false_alarm_interval"))
+
+
+class Order(NamedTuple):
+    """The options of one run that bear on its size.
+
+    Attributes:
+        seed: Fixes random settings.
+        block: How many blocks came before.
+        num_samples: The number of settings, if the user set it.
+        shots: The shots of each circuit, if the user set them.
+        adds_noise: Whether the run options bring noise that the backend does not report.
+    """
+
+    seed: int
+    block: int = 0
+    num_samples: int | None = None
+    shots: int | None = None
+    adds_noise: bool = False
+
+
+def check_delta(delta: Any) -> float:
+    """Return a valid error probability."""
+    return _checks.between("delta", delta, 0, 0.5)
+
+
+def check_interval(interval: Any) -> float:
+    """Return a valid mean number of blocks between false alarms."""
+    return _checks.above("false_alarm_interval", interval, 1)

@@ -1,0 +1,30 @@
+"""The probes, by the name that users give. A new probe is one more entry here."""
+
+from __future__ import annotations
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.probes.fidelity.probe import FidelityProbe
+from qiskit_hamcert.probes.probe import Probe
+from qiskit_hamcert.probes.question import Question
+from qiskit_hamcert.probes.scorer import Scorer
+
+DEFAULT_PROBE = "fidelity"
+
+#: For each name, the first of its probes that takes a question answers it.
+PROBES: dict[str, tuple[type[Probe], ...]] = {
+    "fidelity": (FidelityProbe,),
+}
+
+SCORERS: dict[str, type[Scorer]] = {
+    probe.scorer_type.key: probe.scorer_type for probes in PROBES.values() for probe in probes
+}
+
+
+def probe_for(name: str, question: Question) -> type[Probe]:
+    """Return the probe of that name for a question, or refuse with the last one's reason."""
+    refusal = None
+    for probe in PROBES[_checks.one_of("probe", name, PROBES)]:
+        refusal = probe.refusal(question)
+        if refusal is None:
+            return probe
+    raise ValueError(refusal)
