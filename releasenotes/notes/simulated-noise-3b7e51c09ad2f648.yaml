@@ -18,7 +18,7 @@ upgrade:
 fixes:
   - |
     ``SimulatedDevice`` took a condition as false if the ``if`` did not list the condition's clbits, or
-    if it cast a register with an even value to a truth value. It failed on an empty branch, a global
+    if it cast a register to a truth value. It failed on an empty branch, a global
     phase, ``reset_2``, and on ``~`` and indexing in a condition. These now run.
   - |
     ``SimulatedDevice`` refuses angles and delays that are not finite, delays on qubits that it lacks,

@@ -1,8 +1,11 @@
 """Whatever a valid circuit may hold is either simulated rightly, or refused by name."""
 
 import math
+import operator
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import Duration, Gate, Instruction
 from qiskit.circuit.classical import expr, types
@@ -59,6 +62,47 @@ def body(add=lambda circuit: circuit.x(0)):
 def test_a_condition_reads_clbits_that_its_body_does_not_list(device, condition, holds):
     found = outcome(device, lambda c: c.if_test(condition(c.cregs[0]), body(), [1], []))
     assert found == f"1{holds:d}1"
+
+
+REGISTER = ClassicalRegister(3, "c")
+_BITWISE = {expr.bit_and: operator.and_, expr.bit_or: operator.or_, expr.bit_xor: operator.xor}
+_COMPARISONS = {expr.less: operator.lt, expr.greater_equal: operator.ge, expr.equal: operator.eq}
+
+
+def combined(operators, parts):
+    def apply(build, left, right):
+        return build(left[0], right[0]), operators[build](left[1], right[1])
+
+    return st.builds(apply, st.sampled_from(list(operators)), parts, parts)
+
+
+# Each is an expression with its value, for a register that holds 5.
+_numbers = st.recursive(
+    st.just((expr.lift(REGISTER), 5))
+    | st.integers(0, 7).map(lambda n: (expr.lift(n, types.Uint(3)), n))
+    | st.integers(0, 2).map(lambda i: (expr.cast(REGISTER[i], types.Uint(3)), 5 >> i & 1)),
+    lambda parts: (
+        combined(_BITWISE, parts)
+        | parts.map(lambda p: (expr.bit_not(p[0]), 7 - p[1]))
+        | parts.map(lambda p: (expr.cast(expr.cast(p[0], types.Uint(2)), types.Uint(3)), p[1] % 4))
+    ),
+    max_leaves=3,
+)
+_truths = st.recursive(
+    combined(_COMPARISONS, _numbers)
+    | _numbers.map(lambda p: (expr.cast(p[0], types.Bool()), p[1] > 0)),
+    lambda parts: combined(_BITWISE, parts) | parts.map(lambda p: (expr.logic_not(p[0]), not p[1])),
+    max_leaves=2,
+)
+
+
+@settings(max_examples=80, deadline=None, derandomize=True)
+@given(_truths)
+def test_every_engine_evaluates_a_condition_as_python_does(case):
+    (condition, holds), device = case, SimulatedDevice({"ZZZ": 1}, seed=1)
+    for device.beats in 0, 1:
+        found = outcome(device, lambda c: c.if_test(condition, body(), [1], []))
+        assert found == f"1{holds:d}1"
 
 
 def empty_if(circuit):

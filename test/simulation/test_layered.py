@@ -136,6 +136,22 @@ def test_repeated_czs_match_plain_aer(engine, monkeypatch):
     assert_counts_match(counts(device, circuit.measure_all(False), shots), shots, expected)
 
 
+def test_a_delay_in_the_step_couples_the_pairs_without_a_joint_state(monkeypatch):
+    device, step = (
+        noisy_device(idle_hamiltonian(range(4), zz_rates={(1, 2): 60e3})),
+        QuantumCircuit(4),
+    )
+    step.cz([0, 2], [1, 3])
+    step.barrier()
+    step.delay(250)
+    circuit = sandwich(step, 4, tilted=[0, 2], excited=[1, 3]).measure_all(False)
+    on_aer = counts(device, circuit)
+    monkeypatch.setattr(device_module, "MAX_AER_QUBITS", 2)
+    monkeypatch.delattr(device_module, "run_on_aer")
+    found = counts(device, circuit)
+    assert (np.abs(found - on_aer) <= 4.5 * np.sqrt(found + on_aer)).all()
+
+
 _PIECES = {
     "barrier": lambda c, q: c.barrier(),
     "narrow barrier": lambda c, q: c.barrier(q),
