@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from qiskit.providers import BackendV2
 from qiskit.quantum_info import SparsePauliOp
-from qiskit_experiments.framework import BaseExperiment, ExperimentData
-from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
+from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import Calibration, check_on_backend, coupled_pairs
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.models import idle_hamiltonian
+from qiskit_hamcert.workflow.fringes import RAMSEY_XY, ZZ_RAMSEY, DoubtfulFitError, Fringe
+from qiskit_hamcert.workflow.stock_fits import fringes, side_by_side
 
-_FITTED = {"RamseyXY": "freq", "ZZRamsey": "zz"}
+# An error of this size is as large as the drifts that one watches for.
+_VAGUE_HERTZ = 5e3
 # Backends mark a gate that failed its calibration with an error of 1.
 _MAX_PULSE_ERROR = 0.05
 # A min_t2 above this was probably meant in other units.
@@ -33,60 +34,135 @@ def idle_hamiltonian_from_data(
 ) -> SparsePauliOp:
     """Return the idle Hamiltonian, in rad/s, that ``RamseyXY`` and ``ZZRamsey`` measured.
 
-    A ``RamseyXY`` must have run with its qubit's coupled neighbours in the ground state, so not in
-    parallel with theirs. Qubits and pairs without a result get zero; results elsewhere are ignored.
+    Each fit is checked against its points, and an aliased ``RamseyXY`` is unfolded. A ``RamseyXY``
+    must have run with its qubit's coupled neighbours in the ground state, so not in parallel with
+    theirs. Qubits and pairs that were not measured get zero, with a warning if others were. Results
+    elsewhere are ignored.
 
     Args:
         physical_qubits: Qubit ``i`` of the result is ``physical_qubits[i]``.
         data: Runs of the two experiments, alone or in composites. This waits for them.
         osc_freq: The ``osc_freq`` of the ``RamseyXY`` runs, for data that was loaded without its
             experiment.
+
+    Raises:
+        ValueError: If a fit failed or is doubtful, and ``data`` has no good one in its place.
     """
     qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
-    found: dict[tuple[int, ...], float] = {}
-    for run in list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]:
+    osc_freq = None if osc_freq is None else _checks.real("osc_freq", osc_freq)
+    runs = list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]
+    for run in runs:
         if not isinstance(run, ExperimentData):
             raise TypeError(f"data must be ExperimentData, or a list of it, got {run!r}.")
         raise_job_error(run.block_for_results())
-        offsets = dict(_oscillation_frequencies(run.experiment))
-        for row in _fits(run):
-            where = tuple(sorted(component.index for component in row.components))
-            if not set(where) <= set(qubits):
-                continue
-            label = f"{row.experiment} on qubits {list(where)}"
-            if row.quality == "bad" or not math.isfinite(row.value.nominal_value):
-                raise ValueError(f"data has a bad fit for {label}. Run it again, or leave it out.")
-            if where in found:
-                raise ValueError(f"data has {label} twice. Pass only the run to use.")
-            offset = offsets.get(where, osc_freq) if len(where) == 1 else 0.0
-            if offset is None:
-                raise ValueError(f"osc_freq must be given: data does not hold that of {label}.")
-            found[where] = row.value.nominal_value - _checks.real("osc_freq", offset)
+    found = _frequencies(
+        [each for run in runs for each in fringes(run) if set(each.qubits) <= set(qubits)], osc_freq
+    )
     if not found:
         raise ValueError(f"data has no RamseyXY or ZZRamsey result on qubits {list(qubits)}.")
+    couplers = {pair for run in runs for pair in _couplers(run)}
+    for run in runs:
+        _check_neighbours(run, found, couplers)
+    _warn_of_gaps(qubits, found, couplers)
     return idle_hamiltonian(
         qubits,
-        detunings={where[0]: hertz for where, hertz in found.items() if len(where) == 1},
-        zz_rates={(w[0], w[1]): hertz for w, hertz in found.items() if len(w) == 2},
+        detunings={where[0]: rate.hertz for where, rate in found.items() if len(where) == 1},
+        zz_rates={(w[0], w[1]): rate.hertz for w, rate in found.items() if len(w) == 2},
     )
 
 
-def _fits(data: ExperimentData) -> Iterator[Any]:
-    for row in data.analysis_results(dataframe=True).itertuples():
-        if _FITTED.get(row.experiment) == row.name:
-            yield row
-    for child in data.child_data():
-        yield from _fits(child)
+class _Rate(NamedTuple):
+    hertz: float
+    error: float
 
 
-def _oscillation_frequencies(
-    experiment: BaseExperiment | None,
-) -> Iterator[tuple[tuple[int, ...], float]]:
-    if isinstance(experiment, CompositeExperiment):
-        for part in experiment.component_experiment():
-            yield from _oscillation_frequencies(part)
-    elif experiment is not None and experiment.experiment_type == "RamseyXY":
-        yield experiment.physical_qubits, experiment.experiment_options.osc_freq
+_Rates = dict[tuple[int, ...], _Rate]
+
+
+def _frequencies(measured: Sequence[Fringe], osc_freq: float | None) -> _Rates:
+    found: _Rates = {}
+    doubts = {}
+    for fringe in measured:
+        try:
+            hertz, error = fringe.fitted()
+            if fringe.runs == 1 and fringe.kind == RAMSEY_XY:
+                hertz = fringe.detuning(hertz, _offset(fringe, osc_freq))
+            elif fringe.runs == 1:
+                hertz = fringe.zz_rate(hertz)
+        except DoubtfulFitError as doubt:
+            doubts[fringe.qubits] = f"{fringe.label}: {doubt}."
+            continue
+        if fringe.qubits in found or fringe.runs > 1:
+            raise ValueError(f"data has {fringe.label} twice. Pass only the run to use.")
+        found[fringe.qubits] = _Rate(hertz, error)
+    if unsettled := [doubt for where, doubt in doubts.items() if where not in found]:
+        raise ValueError(
+            f"data has a bad fit for {' And for '.join(unsettled)} Run it again, or leave those "
+            "qubits out."
+        )
+    vague = [
+        f"{list(where)} ({hertz:.0f} ± {error:.0f} Hz)"
+        for where, (hertz, error) in found.items()
+        if error > max(_VAGUE_HERTZ, abs(hertz) / 2)
+    ]
+    if vague:
+        warnings.warn(
+            f"The RamseyXY or ZZRamsey fit is mostly noise on qubits {', '.join(vague)}. Use "
+            "longer delays, or more shots.",
+            stacklevel=3,
+        )
+    return found
+
+
+def _offset(fringe: Fringe, osc_freq: float | None) -> float:
+    if fringe.experiment is not None:
+        return _checks.real("osc_freq", fringe.experiment.experiment_options.osc_freq)
+    if osc_freq is None:
+        raise ValueError(f"osc_freq must be given: data does not hold that of {fringe.label}.")
+    return osc_freq
+
+
+def _couplers(run: ExperimentData) -> Iterable[tuple[int, ...]]:
+    if not isinstance(run.backend, BackendV2):
+        return ()
+    return coupled_pairs(run.backend.target, range(run.backend.num_qubits or 0)) or ()
+
+
+def _check_neighbours(run: ExperimentData, found: _Rates, couplers: set[tuple[int, ...]]) -> None:
+    """Refuse a fit that a busy neighbour's ZZ rate has shifted, or warn if that is unknown."""
+    suspects = set()
+    for fringe, others in side_by_side(run.experiment):
+        if tuple(sorted(fringe.qubits)) not in found:
+            continue
+        for other in others:
+            pair = tuple(sorted((fringe.qubits[0], other)))
+            if pair in found and abs(found[pair].hertz) > 3 * found[pair].error:
+                raise ValueError(
+                    f"data has a bad fit for {fringe.label}: it ran in parallel with qubit "
+                    f"{other}, whose ZZ rate shifts it. Put them in a BatchExperiment."
+                )
+            if pair in couplers and pair not in found:
+                suspects.add(pair)
+    if suspects:
+        warnings.warn(
+            f"RamseyXY or ZZRamsey ran in parallel on the coupled qubits {sorted(suspects)}, so "
+            "their ZZ rate shifts the result. Put them in a BatchExperiment.",
+            stacklevel=3,
+        )
+
+
+def _warn_of_gaps(qubits: Sequence[int], found: _Rates, couplers: set[tuple[int, ...]]) -> None:
+    wanted: dict[str, set[tuple[int, ...]]] = {
+        RAMSEY_XY: {(qubit,) for qubit in qubits},
+        ZZ_RAMSEY: {pair for pair in couplers if set(pair) <= set(qubits)},
+    }
+    for kind, places in wanted.items():
+        if places & found.keys() and (gaps := sorted(places - found.keys())):
+            warnings.warn(
+                f"data has no {kind} on qubits {', '.join(str(list(gap)) for gap in gaps)}, so "
+                "the hamiltonian has zero there. Measure them too, or leave them out.",
+                stacklevel=3,
+            )
 
 
 @dataclass(frozen=True)
