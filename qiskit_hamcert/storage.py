@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 import os
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 #: The newest version of each format that this release reads, and the one that it writes.
 FORMAT_VERSIONS = {
@@ -23,6 +25,12 @@ FORMAT_VERSIONS = {
     "history": 1,
 }
 _PREFIX = "qiskit-hamcert/"
+#: No file of ours comes near these.
+MAX_FILE_BYTES = 2**30
+MAX_DEPTH = 40
+_MAX_DIGITS = 60
+# Spreadsheets and some JSON tools keep this many digits of a number.
+_KEPT_DIGITS = 15
 
 PathLike = str | os.PathLike[str]
 _Stored = TypeVar("_Stored", bound="Stored")
@@ -37,6 +45,66 @@ def stamped(kind: str, body: Mapping[str, Any]) -> dict[str, Any]:
     return {"format": _PREFIX + kind, "version": FORMAT_VERSIONS[kind], **body}
 
 
+def sealed(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Add a checksum of a document's content, which :func:`reading` verifies.
+
+    It depends neither on the order of keys nor on how a number is spelled.
+    """
+    content = {key: value for key, value in document.items() if key != "checksum"}
+    return {**content, "checksum": "-".join(_checksum(content, n) for n in (17, _KEPT_DIGITS))}
+
+
+def _checksum(content: Any, digits: int) -> str:
+    def spelled(node: Any) -> Any:
+        if isinstance(node, (float, int)) and not isinstance(node, bool):
+            return f"#{node:.{digits}g}" if node else "#0"
+        if isinstance(node, Mapping):
+            return {str(key): spelled(value) for key, value in node.items()}
+        if isinstance(node, (list, tuple)):
+            return [spelled(value) for value in node]
+        return f"'{node}" if isinstance(node, str) else node
+
+    return digest(spelled(content))
+
+
+def _verify(document: Mapping[str, Any]) -> None:
+    content = {key: value for key, value in document.items() if key != "checksum"}
+    exact, rounded = _checks_of(document["checksum"])
+    found = _checksum(content, 17)
+    # The second part counts only if every number has been rounded, as a tool would do.
+    if found != exact and not (
+        _is_rounded(content) and _checksum(content, _KEPT_DIGITS) == rounded
+    ):
+        raise ValueError("its content does not match its checksum, so it was edited or corrupted.")
+
+
+def _checks_of(checksum: Any) -> list[str]:
+    if not isinstance(checksum, str) or checksum.count("-") != 1:
+        raise ValueError(f"its checksum is {checksum!r}.")
+    return checksum.split("-")
+
+
+def _is_rounded(node: Any) -> bool:
+    if isinstance(node, (Mapping, list, tuple)):
+        return all(map(_is_rounded, node.values() if isinstance(node, Mapping) else node))
+    return not isinstance(node, float) or float(f"{node:.{_KEPT_DIGITS}g}") == node
+
+
+def with_integers(node: Any, depth: int = 0) -> Any:
+    """Return plain JSON with 1 for 1.0, so that it reads the same whichever tool wrote it last."""
+    if depth > MAX_DEPTH:
+        raise ValueError(f"it is nested more than {MAX_DEPTH} deep.")
+    if isinstance(node, float):
+        if not math.isfinite(node):
+            raise ValueError(f"it holds {node} in place of a number.")
+        return int(node) if node.is_integer() and abs(node) <= 2**53 else node
+    if isinstance(node, dict):
+        return {key: with_integers(value, depth + 1) for key, value in node.items()}
+    if isinstance(node, list):
+        return [with_integers(value, depth + 1) for value in node]
+    return node
+
+
 @contextmanager
 def reading(kind: str, document: Any, source: object = "The data") -> Iterator[Mapping[str, Any]]:
     """Check a document's stamp, and turn any fault met while reading it into a FormatError."""
@@ -46,7 +114,9 @@ def reading(kind: str, document: Any, source: object = "The data") -> Iterator[M
         what = f"it is a {found}" if ours else "qiskit-hamcert did not write it"
         raise FormatError(f"{source} is not a {_PREFIX}{kind}: {what}.")
     version = document.get("version")
-    if not isinstance(version, int) or version < 1:
+    if isinstance(version, float) and version.is_integer():
+        version = int(version)
+    if not isinstance(version, int) or isinstance(version, bool) or version < 1:
         raise FormatError(f"{source} is damaged: its format version is {version!r}.")
     if version > FORMAT_VERSIONS[kind]:
         raise FormatError(
@@ -55,6 +125,9 @@ def reading(kind: str, document: Any, source: object = "The data") -> Iterator[M
         )
     with damage_reported(source):
         yield document
+        # Last, so that a fault that has a name is reported by it.
+        if "checksum" in document:
+            _verify(document)
 
 
 @contextmanager
@@ -66,15 +139,22 @@ def damage_reported(source: object) -> Iterator[None]:
         raise
     except KeyError as error:
         raise FormatError(f"{source} is damaged: the field {error} is missing.") from error
-    except (AttributeError, IndexError, TypeError, ValueError) as error:
+    except RecursionError as error:
+        raise FormatError(f"{source} is damaged: it is nested too deeply.") from error
+    except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
         raise FormatError(f"{source} is damaged: {error}") from error
 
 
 def read_text(path: PathLike) -> str:
     """Read a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    if not isinstance(path, (str, os.PathLike)):
+        raise TypeError(f"path must be a string or a Path, got {path!r}.")
+    if (size := os.path.getsize(path)) > MAX_FILE_BYTES:
+        raise FormatError(f"{path} has {size:,} bytes, so it is not from qiskit-hamcert.")
     raw = Path(path).read_bytes()
     try:
-        return raw.decode(json.detect_encoding(raw))
+        # A second mark is left by an editor that took the first for text.
+        return raw.decode(json.detect_encoding(raw)).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         raise FormatError(f"{path} is truncated, or is not a text file: {error}.") from error
 
@@ -82,11 +162,31 @@ def read_text(path: PathLike) -> str:
 def parse(text: str, source: object) -> Any:
     """Parse JSON, and say whether a failure looks like truncation."""
 
-    def refuse(constant: str) -> None:
-        raise FormatError(f"{source} is damaged: it holds {constant} in place of a number.")
+    def refuse(constant: str) -> NoReturn:
+        raise FormatError(f"{source} is damaged: it holds {constant[:30]} in place of a number.")
+
+    def real(digits: str) -> float:
+        return number if math.isfinite(number := float(digits)) else refuse(digits)
+
+    def integer(digits: str) -> int:
+        return int(digits) if len(digits) <= _MAX_DIGITS else refuse(f"{len(digits)} digits")
+
+    def fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(found := dict(pairs)) < len(pairs):
+            ((twice, _),) = Counter(key for key, _ in pairs).most_common(1)
+            raise FormatError(f"{source} is damaged: it has the field {twice!r} twice.")
+        return found
 
     try:
-        return json.loads(text, parse_constant=refuse)
+        return json.loads(
+            text,
+            parse_constant=refuse,
+            parse_float=real,
+            parse_int=integer,
+            object_pairs_hook=fields,
+        )
+    except RecursionError as error:
+        raise FormatError(f"{source} is damaged: it is nested too deeply.") from error
     except json.JSONDecodeError as error:
         is_cut = text.lstrip()[:1] in ("{", "")
         cause = "is truncated or damaged" if is_cut else "is not JSON, so not from qiskit-hamcert"
@@ -155,7 +255,7 @@ class StoredFile(Stored):
                 self.load(path)
             except FormatError as error:
                 raise FormatError(f"{error} It was not overwritten; move it first.") from error
-        write_atomically(path, json.dumps(self.__json_encode__(), allow_nan=False) + "\n")
+        write_atomically(path, json.dumps(sealed(self.__json_encode__()), allow_nan=False) + "\n")
 
     @classmethod
     def load(cls: type[_Stored], path: PathLike) -> _Stored:
