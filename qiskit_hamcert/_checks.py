@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import re
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -48,6 +49,13 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """Return one of a few strings."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+    return value
+
+
+def fingerprint(name: str, value: Any) -> str:
+    """Return a fingerprint that was read from a file."""
+    if not isinstance(value, str) or not re.fullmatch("[0-9a-f]{16}", value):
+        raise ValueError(f"{name} must be a fingerprint of 16 hexadecimal digits, got {value!r}.")
     return value
 
 

@@ -2,37 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Barrier, ControlFlowOp, Delay, Reset
+from qiskit.circuit import Barrier, Delay, Operation
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import Target
 
+from qiskit_hamcert.calibration import Calibration, coupled_pairs
+from qiskit_hamcert.circuits.reading import (
+    has_standard_name,
+    is_from_library,
+    is_standard,
+    steps,
+)
+
 #: No superconducting qubit lives this long, so a longer delay is a mistake of units.
 _MAX_HARDWARE_DELAY = 0.01
-
-
-def check_evolution(evolution: QuantumCircuit, num_qubits: int) -> None:
-    """Refuse a circuit that cannot stand for ``exp(-i H0 time)``."""
-    if not isinstance(evolution, QuantumCircuit):
-        raise TypeError(f"evolution must be a QuantumCircuit or None, got {evolution!r}.")
-    if evolution.num_qubits != num_qubits:
-        raise ValueError(
-            f"evolution must act on the {num_qubits} physical_qubits, but it has "
-            f"{evolution.num_qubits}. Pass it without a layout: qubit i is physical_qubits[i]."
-        )
-    if evolution.parameters:
-        names = ", ".join(parameter.name for parameter in evolution.parameters)
-        raise ValueError(f"evolution has unbound parameters ({names}). Call assign_parameters.")
-    for instruction in evolution.data:
-        operation = instruction.operation
-        resets = isinstance(operation, Reset) or operation.name == "initialize"
-        if instruction.clbits or resets or isinstance(operation, ControlFlowOp):
-            raise ValueError(
-                f"evolution may hold only gates, delays and barriers. Remove '{operation.name}'."
-            )
+#: A matrix on more qubits takes over 30,000 two-qubit gates, and minutes to find them.
+_MAX_SYNTHESISED_QUBITS = 8
 
 
 def delay_grid(target: Target) -> int:
@@ -40,16 +30,16 @@ def delay_grid(target: Target) -> int:
     return math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
 
 
-def rounded_time(time: float, target: Target | None) -> float:
+def rounded_time(time: float, target: Target | None, name: str = "time") -> float:
     """Return the delay nearest to ``time`` that the target can play."""
     if target is None or target.dt is None:
         return time
     step = delay_grid(target) * target.dt
-    rounded = round(time / step) * step
+    rounded = round(min(time, 1.0) / step) * step
     shortest = max(step, target.min_length * target.dt)
     if not shortest * (1 - 1e-9) <= rounded <= _MAX_HARDWARE_DELAY:
         raise ValueError(
-            f"time must lie between {shortest:.3g} and {_MAX_HARDWARE_DELAY:g} seconds on this "
+            f"{name} must lie between {shortest:.3g} and {_MAX_HARDWARE_DELAY:g} seconds on this "
             f"backend, got {time:g}. Write 20 microseconds as 20e-6."
         )
     return rounded
@@ -71,35 +61,80 @@ def gate_circuit(
     evolution: QuantumCircuit, qubits: Sequence[int], width: int, target: Target | None
 ) -> QuantumCircuit:
     """Place the user's circuit on ``qubits``, translated if there is a target, never optimised."""
+
+    def is_whole(operation: Operation) -> bool:
+        is_native = target is not None and operation.name in target
+        return is_from_library(operation) or (is_native and not has_standard_name(operation))
+
     placed = QuantumCircuit(width)
-    for instruction in evolution.data:
-        operation = instruction.operation
-        where = [qubits[evolution.find_bit(qubit).index] for qubit in instruction.qubits]
-        if isinstance(operation, Delay) and target is not None and target.dt is not None:
+    for operation, indices in steps(evolution, is_whole):
+        where = [qubits[index] for index in indices]
+        # Aer's own target has no clock, and plays any delay as nothing.
+        if (
+            isinstance(operation, Delay)
+            and target is not None
+            and (target.dt or "kraus" not in target)
+        ):
             seconds = delay_seconds(operation, target.dt)
             if seconds:
-                placed.compose(
-                    idle_circuit(rounded_time(seconds, target), where, width, target), inplace=True
-                )
+                seconds = rounded_time(seconds, target, "Each delay in evolution")
+                placed.compose(idle_circuit(seconds, where, width, target), inplace=True)
         else:
             placed.append(operation, where)
-    if target is None:
-        return placed
+    return placed if target is None else _native(placed, qubits, target)
+
+
+def _native(placed: QuantumCircuit, qubits: Sequence[int], target: Target) -> QuantumCircuit:
+    for instruction in placed.data:
+        size = len(instruction.qubits)
+        is_matrix = instruction.name == "unitary" and "unitary" not in target
+        if is_matrix and size > _MAX_SYNTHESISED_QUBITS:
+            raise ValueError(
+                f"evolution has a matrix on {size} qubits, and only one on at most "
+                f"{_MAX_SYNTHESISED_QUBITS} can be made native. Write it as gates."
+            )
     try:
         (native,) = translated([placed], target)
     except QiskitError as error:
         raise ValueError(
-            f"evolution does not fit physical_qubits {list(qubits)} on this backend. Each of its "
-            f"two-qubit gates must act on coupled qubits, for it is never routed. {error}"
+            f"evolution does not fit physical_qubits {list(qubits)} on this backend. "
+            f"{_why_not_native(placed, target) or error}"
         ) from error
+    calibration, chosen = Calibration(target), set(qubits)
     for instruction in native.data:
-        strays = {native.find_bit(qubit).index for qubit in instruction.qubits} - set(qubits)
-        if strays and not isinstance(instruction.operation, Barrier):
+        where = [native.find_bit(qubit).index for qubit in instruction.qubits]
+        if not chosen.issuperset(where) and not isinstance(instruction.operation, Barrier):
             raise ValueError(
-                f"evolution would borrow qubits {sorted(strays)}, outside physical_qubits. "
-                "Decompose it into one- and two-qubit gates first."
+                f"evolution would borrow qubits {sorted(set(where) - chosen)}, outside "
+                "physical_qubits. Decompose it into one- and two-qubit gates first."
+            )
+        if calibration.error(instruction.name, where) >= 1:
+            raise ValueError(
+                f"evolution needs '{instruction.name}' on qubits {where}, which the backend "
+                "reports as out of order, with an error of 1. Use better qubits."
             )
     return native
+
+
+def _why_not_native(placed: QuantumCircuit, target: Target) -> str | None:
+    """Find the cause of a failed translation, which Qiskit's own message often hides."""
+    pairs = coupled_pairs(target, range(placed.num_qubits))
+    for operation, where in steps(placed, lambda operation: False):
+        name = operation.name
+        if isinstance(operation, Barrier) or target.instruction_supported(name, where):
+            continue
+        if isinstance(operation, Delay):
+            return f"It has a delay, which the backend does not offer on qubit {where[0]}."
+        is_known = is_standard(operation) or is_from_library(operation) or name == "annotated"
+        if not is_known and getattr(operation, "definition", None) is None:
+            return f"Its gate '{name}' has no definition, and is not native on {list(where)}."
+        joined = itertools.combinations(sorted(where), 2)
+        if pairs is not None and not set(joined) <= set(pairs):
+            return (
+                "Each of its two-qubit gates must act on coupled qubits, for it is never routed, "
+                f"but '{name}' joins qubits {list(where)}."
+            )
+    return None
 
 
 def translated(circuits: list[QuantumCircuit], target: Target) -> list[QuantumCircuit]:

@@ -178,7 +178,7 @@ class Baseline(StoredFile):
 
     def _body(self) -> dict[str, Any]:
         return {
-            "conditions": self._conditions.to_dict(),
+            "conditions": self._conditions.to_saved(),
             "layout": self.layout,
             "backend": self._backend,
             **self.counts.to_dict(),

@@ -2,112 +2,115 @@
 
 from __future__ import annotations
 
-import hashlib
-import itertools
-import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-from qiskit.circuit import QuantumCircuit
-
 from qiskit_hamcert import _checks
+from qiskit_hamcert.experiments.fingerprints import (
+    circuit_fingerprint,
+    could_have_fingerprint,
+    hamiltonian_fingerprint,
+)
+from qiskit_hamcert.experiments.outline import Outline, is_same_number
 from qiskit_hamcert.probes.question import Question
-from qiskit_hamcert.storage import digest
-from qiskit_hamcert.terms import TermSum
+from qiskit_hamcert.protocol.strategies import STRATEGIES
 
-# Fingerprints keep about eight digits. The factor is irrational, so that round numbers do not sit
-# on a rounding edge, where two forms of one Hamiltonian could fall apart.
-_QUANTA = 1e8 * math.pi / 3
+__all__ = ["Conditions", "circuit_fingerprint", "hamiltonian_fingerprint"]
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """The qubits, time and strategy of a run, with fingerprints of its H0 and evolution."""
+    """The qubits, time and strategy of a run, with fingerprints of its H0 and evolution.
+
+    The outlines decide whether two are the same. Files of release 0.1 have only the fingerprints.
+    """
 
     physical_qubits: tuple[int, ...]
     hamiltonian: str
     time: float
     evolution: str | None
     strategy: str
+    outlines: Mapping[str, Outline] = field(default_factory=dict, compare=False, repr=False)
 
     @classmethod
     def of(cls, question: Question) -> Conditions:
         """Return the conditions of a question."""
-        evolution = question.evolution
+        hamiltonian, evolution = question.hamiltonian, question.evolution
+        outlines = {"hamiltonian": Outline.of_hamiltonian(hamiltonian)}
+        if evolution is not None:
+            outlines["evolution"] = Outline.of_circuit(evolution)
         return cls(
             question.qubits,
-            hamiltonian_fingerprint(question.hamiltonian),
+            hamiltonian_fingerprint(hamiltonian),
             question.time,
             None if evolution is None else circuit_fingerprint(evolution),
             question.strategy.name,
+            outlines,
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 0.1 have no outlines.
+        vars(self).update({"outlines": {}, **state})
+
     def to_dict(self) -> dict[str, Any]:
-        """Return plain JSON."""
-        return {**asdict(self), "physical_qubits": list(self.physical_qubits)}
+        """Return plain JSON without the outlines. Files hold digests of it: never change it."""
+        return {
+            "physical_qubits": list(self.physical_qubits),
+            "hamiltonian": self.hamiltonian,
+            "time": self.time,
+            "evolution": self.evolution,
+            "strategy": self.strategy,
+        }
+
+    def to_saved(self) -> dict[str, Any]:
+        """Return the form to save, which has the outlines too."""
+        outlines = {name: outline.to_dict() for name, outline in self.outlines.items()}
+        return {**self.to_dict(), "outlines": outlines} if outlines else self.to_dict()
 
     @classmethod
     def from_dict(cls, value: Mapping[str, Any]) -> Conditions:
-        """Read :meth:`to_dict`'s form."""
+        """Read either form."""
+        evolution = value["evolution"]
         return cls(
             _checks.qubit_indices("physical_qubits", value["physical_qubits"]),
-            value["hamiltonian"],
+            _checks.fingerprint("hamiltonian", value["hamiltonian"]),
             _checks.above("time", value["time"]),
-            value["evolution"],
-            value["strategy"],
+            None if evolution is None else _checks.fingerprint("evolution", evolution),
+            _checks.one_of("strategy", value["strategy"], STRATEGIES),
+            {name: Outline.from_dict(each) for name, each in value.get("outlines", {}).items()},
         )
 
     def differences(self, other: Conditions) -> Iterator[str]:
         """Describe how these saved conditions differ from an experiment's."""
         if self.physical_qubits != other.physical_qubits:
             yield f"physical_qubits {list(self.physical_qubits)}, not {list(other.physical_qubits)}"
-        if self.hamiltonian != other.hamiltonian:
-            yield "another hamiltonian"
-        if not math.isclose(self.time, other.time, rel_tol=1e-9):
-            yield f"time={self.time:g}, not {other.time:g}"
-        if self.evolution != other.evolution:
-            yield "another evolution"
+        yield from self._hamiltonian_differences(other)
+        if not is_same_number(self.time, other.time):
+            yield f"time={self.time:.9g}, not {other.time:.9g}"
+        yield from self._evolution_differences(other)
         if self.strategy != other.strategy:
             yield f"strategy={self.strategy!r}, not {other.strategy!r}"
 
+    def _hamiltonian_differences(self, other: Conditions) -> Iterator[str]:
+        ours, theirs = (each.outlines.get("hamiltonian") for each in (self, other))
+        if ours and theirs:
+            if difference := ours.difference(theirs, self.time):
+                yield f"another hamiltonian ({difference})"
+        elif self.hamiltonian != other.hamiltonian:
+            known, mark = (ours, other.hamiltonian) if ours else (theirs, self.hamiltonian)
+            terms = known and known.terms()
+            if not terms or not could_have_fingerprint(terms, mark):
+                yield "another hamiltonian"
 
-def hamiltonian_fingerprint(hamiltonian: TermSum) -> str:
-    """Fingerprint a Hamiltonian, ignoring rounding errors. Saved files hold it: never change it."""
-    coefficients = np.array([term.coefficient for term in hamiltonian.terms])
-    scale = np.abs(coefficients).max(initial=0.0) or 1.0
-    quanta, size = _quantise(coefficients / scale), hamiltonian.num_qubits
-    checksum = hashlib.sha256()
-    for term in itertools.compress(hamiltonian.terms, quanta):
-        row = bytearray(-(-2 * size // 8))
-        for column in term.columns(size):
-            row[column // 8] |= 128 >> column % 8
-        checksum.update(row)
-    checksum.update(quanta[quanta != 0].tobytes() + _quantise(np.log([scale])).tobytes())
-    return checksum.hexdigest()[:16]
-
-
-def circuit_fingerprint(circuit: QuantumCircuit) -> str:
-    """Fingerprint the gates on each qubit, whatever the names of circuits and custom gates."""
-    wires: list[list[Any]] = [[] for _ in circuit.qubits]
-    for instruction in circuit.data:
-        operation = instruction.operation
-        qubits = [circuit.find_bit(qubit).index for qubit in instruction.qubits]
-        is_leaf = instruction.is_standard_gate() or operation.name == "unitary"
-        definition = None if is_leaf else getattr(operation, "definition", None)
-        if definition is not None:
-            identity: Any = circuit_fingerprint(definition)
-        else:
-            values = np.array(getattr(operation, "params", []), dtype=complex).ravel()
-            if operation.name == "delay":
-                values = np.log(values + 1e-30)
-            quanta = _quantise(values.view(float)).tolist()
-            identity = [operation.name, getattr(operation, "unit", None), quanta]
-        for qubit in qubits:
-            wires[qubit].append(digest([identity, qubits]))
-    return digest(wires)
-
-
-def _quantise(values: np.ndarray) -> np.ndarray:
-    return np.round(values * _QUANTA).astype("<i8")
+    def _evolution_differences(self, other: Conditions) -> Iterator[str]:
+        ours, theirs = (each.outlines.get("evolution") for each in (self, other))
+        if ours and theirs:
+            if difference := ours.difference(theirs, 1.0):
+                yield f"another evolution ({difference})"
+        elif self.evolution is None and other.evolution is not None:
+            yield "another evolution (idling, not a circuit)"
+        elif self.evolution is not None and other.evolution is None:
+            yield "another evolution (a circuit, not idling)"
+        elif self.evolution != other.evolution:
+            yield "another evolution"

@@ -51,7 +51,7 @@ class Design(Stored):
     def _body(self) -> dict[str, Any]:
         return {
             **{name: getattr(self, name) for name in _PLAIN_FIELDS},
-            "conditions": self.conditions.to_dict(),
+            "conditions": self.conditions.to_saved(),
             "epsilon": self.scorer.epsilon,
             **self.scorer.to_dict(),
         }

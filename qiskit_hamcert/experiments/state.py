@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
+from qiskit_hamcert.experiments.outline import is_same_number
 from qiskit_hamcert.experiments.record import MONITOR, Design, Record, one_record
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.storage import StoredFile
@@ -48,8 +48,8 @@ class Subject:
     def differences(self, other: Subject) -> Iterator[str]:
         """Describe how this saved subject differs from a monitor's."""
         yield from self.conditions.differences(other.conditions)
-        if not math.isclose(self.epsilon, other.epsilon, rel_tol=1e-9):
-            yield f"epsilon={self.epsilon:g}, not {other.epsilon:g}"
+        if not is_same_number(self.epsilon, other.epsilon):
+            yield f"epsilon={self.epsilon:.9g}, not {other.epsilon:.9g}"
         if self.drifts != other.drifts:
             yield f"drifts={self.drifts!r}, not {other.drifts!r}"
         if self.baseline != other.baseline:
@@ -153,6 +153,7 @@ class MonitorState(StoredFile):
         charts = self._charts
         return {
             **self.subject.to_dict(),
+            "conditions": self.subject.conditions.to_saved(),
             "blocks": charts.blocks,
             "sums": charts.sums.tolist(),
             "starts": charts.starts.tolist(),

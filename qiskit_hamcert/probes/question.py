@@ -10,7 +10,7 @@ from qiskit.providers import BackendV2
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import check_on_backend
-from qiskit_hamcert.circuits.evolution import check_evolution
+from qiskit_hamcert.circuits.reading import check_evolution
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
@@ -45,7 +45,7 @@ class Question:
         self.hamiltonian = as_term_sum(hamiltonian)
         _checks.same_width(self.hamiltonian.num_qubits, self.qubits)
         if evolution is not None:
-            check_evolution(evolution, len(self.qubits))
+            check_evolution(evolution, self.hamiltonian, self.time)
         self.evolution = None if evolution is None else evolution.copy()
         #: A baseline's outcomes, if there is one.
         self.floor = floor
