@@ -7,6 +7,7 @@ from qiskit_hamcert.experiments.analysis import CertificationAnalysis, ChangePoi
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
 from qiskit_hamcert.experiments.chip_map import plot_chip
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, qubit_health
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.parallel import DynamicParallelExperiment
 from qiskit_hamcert.experiments.state import MonitorState
@@ -31,6 +32,7 @@ __all__ = [
     "FormatError",
     "GateLayer",
     "HamiltonianCertification",
+    "HamiltonianEstimate",
     "MonitorPlan",
     "MonitorState",
     "StepwiseMeasurement",
@@ -43,6 +45,7 @@ __all__ = [
     "idle_hamiltonian_from_data",
     "plan_monitor",
     "plot_chip",
+    "qubit_health",
     "rydberg_chain",
     "to_qasm3",
 ]

@@ -16,13 +16,14 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 #: The newest version of each format that this release reads, and the one that it writes.
 FORMAT_VERSIONS = {
     "baseline": 1,
-    "monitor-state": 1,
-    "design": 1,
+    "monitor-state": 2,
+    "design": 2,
     "record": 1,
     "experiment": 1,
     "analysis": 1,
     "checkpoint": 1,
     "history": 1,
+    "estimate": 1,
 }
 _PREFIX = "qiskit-hamcert/"
 #: No file of ours comes near these.

@@ -101,20 +101,15 @@ def test_no_object_reads_the_private_attributes_of_another():
         f"{path.relative_to(PACKAGE)}: {use}"
         for path in SOURCES
         for use in foreign_privates(path.read_text(encoding="utf-8"))
-        if (path.name, use) not in FORCED
+        if path.name != ADAPTER and (path.name, use) not in FORCED
     ]
     assert not found
 
 
-#: Where a library of others has no public way to the same thing.
-FORCED = {
-    # BaseExperiment's hooks, which its own composites call on their parts in the same way.
-    ("jobs.py", "CompositeExperiment._finalize"),
-    ("monitor.py", "monitor._set_backend"),
-    ("parallel.py", "experiment._transpiled_circuits"),
-    ("runnable.py", "experiment._set_backend"),
-    ("runnable.py", "getattr(sampler, '_backend', None)"),
-}
+#: The one module that may use what Qiskit's own classes offer in no public way.
+ADAPTER = "stock.py"
+#: A monitor sets the backend of the copy that it has just made, through BaseExperiment's hook.
+FORCED = {("monitor.py", "monitor._set_backend")}
 
 
 def test_the_check_of_imports_can_fail():

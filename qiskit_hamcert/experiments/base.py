@@ -63,6 +63,8 @@ class DriftExperiment(Runnable):
             time=question.time,
             epsilon=question.epsilon,
             evolution=question.evolution,
+            tolerance=question.tolerance,
+            repetitions=question.repetitions,
             **options,
         )
         self._set_backend(backend)
@@ -145,9 +147,10 @@ class DriftExperiment(Runnable):
         return BaseExperiment.config(twin)
 
     def _set_backend(self, backend: BackendV2 | None) -> None:
-        latest = self._latest_probe
-        if not latest or latest[0].program.backend is not backend:
-            layout = self._baseline.layout if self._baseline else None
+        latest, layout = self._latest_probe, self._layout()
+        if not (
+            latest and latest[0].program.backend is backend and layout in (None, latest[0].layout)
+        ):
             probe = self._probe_type(self._question, self._goal, backend, layout)
             if self._baseline is not None and backend is not None:
                 self._baseline.check_backend(backend)
@@ -209,6 +212,9 @@ class DriftExperiment(Runnable):
         settings = self._settings()
         return self._token(settings), partial(self._probe.recipes, settings)
 
+    def _layout(self) -> dict[str, Any] | None:
+        return self._baseline.layout if self._baseline else None
+
     def _block_number(self) -> int:
         return 0
 
@@ -238,13 +244,13 @@ class DriftExperiment(Runnable):
             setattr(self, store, saved)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_program" in state:
             # The first release pickled other parts. The arguments give today's.
             arguments = {**state["__init_args__"], **state["__init_kwargs__"]}
             rebuilt = type(self)(**{**arguments, "backend": self.backend})
-            del state["_question"], vars(self)["_program"], vars(self)["_latest_program"]
-            vars(self).update({k: v for k, v in vars(rebuilt).items() if k not in state})
+            del state["_question"], self.__dict__["_program"], self.__dict__["_latest_program"]
+            self.__dict__.update({k: v for k, v in vars(rebuilt).items() if k not in state})
 
     def __json_encode__(self) -> dict[str, Any]:
         return stamped("experiment", {"config": self.config(), "analysis": self.analysis})

@@ -88,6 +88,7 @@ class Baseline(StoredFile):
         drifts: str = "two-qubit",
         num_samples: int | None = None,
         seed: int | None = None,
+        repetitions: int | None = None,
     ) -> Baseline:
         """Predict the floor from a backend's calibration data, for a first certification.
 
@@ -101,7 +102,14 @@ class Baseline(StoredFile):
         margin = _checks.between("margin", margin, 0, 1)
         count = None if num_samples is None else _checks.integer("num_samples", num_samples)
         question = Question(
-            physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts
+            physical_qubits,
+            hamiltonian,
+            time,
+            epsilon,
+            evolution,
+            strategy,
+            drifts,
+            repetitions=repetitions,
         )
         model = Model(Program(question, backend))
         predicted = model.predicted(sizing.panel(model, count, _checks.concrete_seed(seed)))

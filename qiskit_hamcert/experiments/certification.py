@@ -21,8 +21,8 @@ class HamiltonianCertification(DriftExperiment):
     """Tests whether a device evolves under a Hamiltonian, or under one at least epsilon away.
 
     Each circuit prepares a random stabilizer product state, lets it evolve, and measures it in
-    bases that the hypothesis predicts. On a noisy backend it needs a ``baseline``. Without one,
-    the verdict is ``"inconclusive"``, and the run is sized to serve as that baseline.
+    bases that the hypothesis predicts. On a noisy backend the default probe needs a ``baseline``.
+    Without one, the verdict is ``"inconclusive"``, and the run is sized to serve as that baseline.
 
     Args:
         physical_qubits: Qubit ``i`` of the Hamiltonian is ``physical_qubits[i]``.
@@ -43,6 +43,13 @@ class HamiltonianCertification(DriftExperiment):
         seed: Fixes the settings.
         drifts: The drifts that the guarantee covers: ``"two-qubit"`` for all terms on at most two
             qubits, or ``"diagonal"`` for Z and ZZ alone, which allows longer times.
+        probe: ``"fidelity"`` is the paper's test, of whether the state is still the predicted
+            one. ``"rotation"`` measures which way it has turned, so it ignores noise, takes no
+            baseline, and gives a :class:`HamiltonianEstimate`.
+        tolerance: With ``"rotation"``, the drift that still counts as healthy, in epsilon's units.
+            By default a quarter of epsilon.
+        repetitions: How often ``evolution`` is applied. It is then one step, and ``time`` is the
+            total.
     """
 
     _kind = CERTIFICATION
@@ -62,12 +69,24 @@ class HamiltonianCertification(DriftExperiment):
         num_samples: int | None = None,
         seed: int | None = None,
         drifts: str = "two-qubit",
+        probe: str = DEFAULT_PROBE,
+        tolerance: float | None = None,
+        repetitions: int | None = None,
     ) -> None:
         goal, floor = Goal(delta=check_delta(delta)), floor_of(baseline)
         question = Question(
-            physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts, floor=floor
+            physical_qubits,
+            hamiltonian,
+            time,
+            epsilon,
+            evolution,
+            strategy,
+            drifts,
+            floor=floor,
+            tolerance=tolerance,
+            repetitions=repetitions,
         )
-        kind, analysis = probe_for(DEFAULT_PROBE, question), CertificationAnalysis()
+        kind, analysis = probe_for(probe, question), CertificationAnalysis()
         super().__init__(question, kind, goal, analysis, backend, baseline, num_samples, seed)
 
     def _design_options(self) -> dict[str, Any]:

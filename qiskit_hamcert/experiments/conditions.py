@@ -32,6 +32,7 @@ class Conditions:
     evolution: str | None
     strategy: str
     outlines: Mapping[str, Outline] = field(default_factory=dict, compare=False, repr=False)
+    repetitions: int = 1
 
     @classmethod
     def of(cls, question: Question) -> Conditions:
@@ -47,6 +48,7 @@ class Conditions:
             None if evolution is None else circuit_fingerprint(evolution),
             question.strategy.name,
             outlines,
+            question.repetitions or 1,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -61,6 +63,7 @@ class Conditions:
             "time": self.time,
             "evolution": self.evolution,
             "strategy": self.strategy,
+            **({"repetitions": self.repetitions} if self.repetitions > 1 else {}),
         }
 
     def to_saved(self) -> dict[str, Any]:
@@ -79,6 +82,7 @@ class Conditions:
             None if evolution is None else _checks.fingerprint("evolution", evolution),
             _checks.one_of("strategy", value["strategy"], STRATEGIES),
             {name: Outline.from_dict(each) for name, each in value.get("outlines", {}).items()},
+            _checks.integer("repetitions", value.get("repetitions", 1)),
         )
 
     def differences(self, other: Conditions) -> Iterator[str]:
@@ -89,6 +93,8 @@ class Conditions:
         if not is_same_number(self.time, other.time):
             yield f"time={self.time:.9g}, not {other.time:.9g}"
         yield from self._evolution_differences(other)
+        if self.repetitions != other.repetitions:
+            yield f"repetitions={self.repetitions}, not {other.repetitions}"
         if self.strategy != other.strategy:
             yield f"strategy={self.strategy!r}, not {other.strategy!r}"
 

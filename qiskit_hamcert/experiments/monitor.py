@@ -26,8 +26,9 @@ class ChangePointMonitor(DriftExperiment):
     """Watches for a change of the Hamiltonian with CUSUM. One run is one block.
 
     It takes the arguments of :class:`HamiltonianCertification`, with these two in place of
-    ``delta``. On a noisy backend it needs a ``baseline``. By default a block is sized to find a
-    drift of epsilon in about three blocks.
+    ``delta``. With the default probe it needs a ``baseline`` on a noisy backend, and a block is
+    sized to find a drift of epsilon in about three blocks. With ``probe="rotation"`` it is sized to
+    find it at once on nine qubits of ten.
 
     Args:
         false_alarm_interval: The mean number of blocks between false alarms is at least this.
@@ -35,6 +36,7 @@ class ChangePointMonitor(DriftExperiment):
     """
 
     _kind = MONITOR
+    _state: MonitorState | None = None
     _has_run = False
 
     def __init__(
@@ -53,12 +55,24 @@ class ChangePointMonitor(DriftExperiment):
         seed: int | None = None,
         state: MonitorState | None = None,
         drifts: str = "two-qubit",
+        probe: str = DEFAULT_PROBE,
+        tolerance: float | None = None,
+        repetitions: int | None = None,
     ) -> None:
         goal, floor = Goal(interval=check_interval(false_alarm_interval)), floor_of(baseline)
         question = Question(
-            physical_qubits, hamiltonian, time, epsilon, evolution, strategy, drifts, floor=floor
+            physical_qubits,
+            hamiltonian,
+            time,
+            epsilon,
+            evolution,
+            strategy,
+            drifts,
+            floor=floor,
+            tolerance=tolerance,
+            repetitions=repetitions,
         )
-        kind, analysis = probe_for(DEFAULT_PROBE, question), ChangePointAnalysis()
+        kind, analysis = probe_for(probe, question), ChangePointAnalysis()
         super().__init__(question, kind, goal, analysis, backend, baseline, num_samples, seed)
         self.subject = Subject(self._conditions, question.epsilon, **kind.traits(question))
         self._set_state(state)
@@ -166,6 +180,10 @@ class ChangePointMonitor(DriftExperiment):
                 )
         self._state = state
         self._remember(state=state)
+        self._set_backend(self._probe.program.backend)
+
+    def _layout(self) -> dict[str, Any] | None:
+        return (self._state and self._state.layout) or super()._layout()
 
     def _design_options(self) -> dict[str, Any]:
         state = self._state and self._state.__json_encode__()

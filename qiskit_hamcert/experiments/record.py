@@ -15,7 +15,7 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.probes.question import Goal
 from qiskit_hamcert.probes.scorer import Assessment, Scorer
-from qiskit_hamcert.probes.table import DEFAULT_PROBE, SCORERS
+from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.storage import Stored
 
 #: The key of the design in an experiment's metadata.
@@ -52,6 +52,7 @@ class Design(Stored):
         return {
             **{name: getattr(self, name) for name in _PLAIN_FIELDS},
             "conditions": self.conditions.to_saved(),
+            "probe": self.scorer.key,
             "epsilon": self.scorer.epsilon,
             **self.scorer.to_dict(),
         }
@@ -59,7 +60,8 @@ class Design(Stored):
     @classmethod
     def _from_body(cls, body: Mapping[str, Any]) -> Design:
         conditions = Conditions.from_dict(body["conditions"])
-        scorer = SCORERS[DEFAULT_PROBE].from_dict(body, conditions.physical_qubits, body["epsilon"])
+        kind = scorer_type(body["probe"] if body["version"] > 1 else DEFAULT_PROBE)
+        scorer = kind.from_dict(body, conditions.physical_qubits, body["epsilon"])
         plain = {name: body[name] for name in _PLAIN_FIELDS}
         return cls(conditions=conditions, scorer=scorer, **plain)
 

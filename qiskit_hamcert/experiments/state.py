@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,19 @@ from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.outline import is_same_number
 from qiskit_hamcert.experiments.record import MONITOR, Design, Record, one_record
+from qiskit_hamcert.probes.scorer import Memory, Suspicion
+from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.statistics.cusum import Charts
+from qiskit_hamcert.statistics.evidence import leaders
+from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.storage import StoredFile
 
 #: How many of the latest blocks a state remembers for its chart.
 TRACE_LENGTH = 200
+_LATER_FIELDS = {"probe": DEFAULT_PROBE, "tolerance": None}
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,9 @@ class Subject:
     conditions: Conditions
     epsilon: float
     drifts: str
-    baseline: str | None
+    baseline: str | None = None
+    probe: str = DEFAULT_PROBE
+    tolerance: float | None = None
 
     @classmethod
     def of(cls, design: Design) -> Subject:
@@ -35,15 +43,18 @@ class Subject:
         return cls(design.conditions, design.scorer.epsilon, **design.scorer.traits)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return plain JSON."""
-        return {**vars(self), "conditions": self.conditions.to_dict()}
+        """Return plain JSON. Histories hold its digest, so later fields appear only if set."""
+        fields = {**vars(self), "conditions": self.conditions.to_dict()}
+        return {k: v for k, v in fields.items() if (k, v) not in _LATER_FIELDS.items()}
 
     @classmethod
     def from_dict(cls, value: Mapping[str, Any]) -> Subject:
         """Read :meth:`to_dict`'s form."""
         epsilon = _checks.above("epsilon", value["epsilon"])
         conditions = Conditions.from_dict(value["conditions"])
-        return cls(conditions, epsilon, value["drifts"], value["baseline"])
+        probe, tolerance = (value.get(name, default) for name, default in _LATER_FIELDS.items())
+        tolerance = None if tolerance is None else _checks.real("tolerance", tolerance)
+        return cls(conditions, epsilon, value["drifts"], value["baseline"], probe, tolerance)
 
     def differences(self, other: Subject) -> Iterator[str]:
         """Describe how this saved subject differs from a monitor's."""
@@ -54,6 +65,11 @@ class Subject:
             yield f"drifts={self.drifts!r}, not {other.drifts!r}"
         if self.baseline != other.baseline:
             yield "another baseline"
+        mine, theirs = self.tolerance or 0.0, other.tolerance or 0.0
+        if self.probe != other.probe:
+            yield f"probe={self.probe!r}, not {other.probe!r}"
+        elif not is_same_number(mine, theirs):
+            yield f"tolerance={mine:g}, not {theirs:g}"
 
 
 @dataclass(frozen=True)
@@ -66,6 +82,8 @@ class Reading:
     earliest_changepoint: int | None = None
     drifted_qubits: tuple[int, ...] = ()
     cause: str | None = None
+    blind_qubits: tuple[int, ...] = ()
+    fit: Fit | None = None
 
 
 class MonitorState(StoredFile):
@@ -74,11 +92,16 @@ class MonitorState(StoredFile):
     _format = "monitor-state"
 
     def __init__(
-        self, subject: Subject, charts: Charts, reading: Reading, trace: list[list[float]]
+        self,
+        subject: Subject,
+        charts: Charts,
+        reading: Reading,
+        trace: list[list[float]],
+        memory: Memory = None,
     ) -> None:
         self.subject, self._charts, self._reading = subject, charts, reading
         # For each recent block: the highest chart of each family of series.
-        self.trace = trace
+        self.trace, self._memory = trace, memory
 
     @classmethod
     def from_data(
@@ -102,7 +125,16 @@ class MonitorState(StoredFile):
         levels = evidence.series.mix(charts.sums)
         tops = [round(top, 4) for top in evidence.series.highest(levels)]
         trace = [*self.trace[1 - TRACE_LENGTH :], tops]
-        return MonitorState(self.subject, charts, _read(record, charts, levels), trace)
+        memory = record.assessment.remember(self._memory, charts)
+        reading = _read(record, charts, levels, memory)
+        blind = set(record.assessment.blind(self.blind_qubits)) - set(reading.drifted_qubits)
+        reading = replace(reading, blind_qubits=tuple(sorted(blind)))
+        return MonitorState(self.subject, charts, reading, trace, memory)
+
+    @property
+    def layout(self) -> dict[str, Any] | None:
+        """The layout that the next block must keep, if the state fixes one."""
+        return self._memory and self._memory["layout"]
 
     @property
     def blocks(self) -> int:
@@ -144,6 +176,16 @@ class MonitorState(StoredFile):
         """During an alarm, ``"evolution"``, or ``"spam"`` for preparation and readout."""
         return self._reading.cause
 
+    @property
+    def blind_qubits(self) -> list[int]:
+        """The physical qubits on which the latest block could not have seen a drift of epsilon."""
+        return list(self._reading.blind_qubits)
+
+    @property
+    def estimate(self) -> HamiltonianEstimate | None:
+        """During an alarm of ``probe="rotation"``, the estimate since the changepoint."""
+        return None if self._reading.fit is None else HamiltonianEstimate(self._reading.fit)
+
     def __repr__(self) -> str:
         return (
             f"<MonitorState after {self.blocks} blocks, cusum={self.cusum:.3g}, alarm={self.alarm}>"
@@ -158,7 +200,13 @@ class MonitorState(StoredFile):
             "sums": charts.sums.tolist(),
             "starts": charts.starts.tolist(),
             "candidates": [[list(pair) for pair in each] for each in charts.candidates],
-            "reading": {**asdict(self._reading), "drifted_qubits": self.drifted_qubits},
+            "reading": {
+                **vars(self._reading),
+                "drifted_qubits": self.drifted_qubits,
+                "blind_qubits": self.blind_qubits,
+                "fit": self._reading.fit and self._reading.fit.to_dict(),
+            },
+            "memory": self._memory,
             "trace": self.trace,
         }
 
@@ -171,7 +219,11 @@ class MonitorState(StoredFile):
             np.array(body["starts"], dtype=int),
             tuple(tuple((int(i), float(x)) for i, x in each) for each in body["candidates"]),
         )
-        series = 2 * len(subject.conditions.physical_qubits) + 1
+        fields = body["reading"]
+        if body["version"] == 1:
+            body, fields = {**body, "memory": None}, {**fields, "blind_qubits": [], "fit": None}
+        size = len(subject.conditions.physical_qubits)
+        series = len(scorer_type(subject.probe).series_names(size, body["memory"]))
         if not (
             charts.sums.ndim == 2
             and charts.sums.shape == charts.starts.shape
@@ -181,15 +233,21 @@ class MonitorState(StoredFile):
             and (charts.sums >= 0).all()
         ):
             raise ValueError("its charts are not those of any monitor")
-        fields = body["reading"]
         cusum, threshold = (_checks.real(name, fields[name]) for name in ("cusum", "threshold"))
         likeliest, earliest = (
             _checks.integer(name, fields[name], minimum=0) if cusum >= threshold else None
             for name in ("changepoint", "earliest_changepoint")
         )
-        drifted = tuple(_checks.integer("Each qubit", q, 0) for q in fields["drifted_qubits"])
-        reading = Reading(cusum, threshold, likeliest, earliest, drifted, fields["cause"])
-        return cls(subject, charts, reading, [list(map(float, row)) for row in body["trace"]])
+        drifted, blind = (
+            tuple(_checks.integer("Each qubit", qubit, 0) for qubit in fields[name])
+            for name in ("drifted_qubits", "blind_qubits")
+        )
+        fit = None if fields["fit"] is None else Fit.from_dict(fields["fit"])
+        reading = Reading(
+            cusum, threshold, likeliest, earliest, drifted, fields["cause"], blind, fit
+        )
+        trace = [list(map(float, row)) for row in body["trace"]]
+        return cls(subject, charts, reading, trace, body["memory"])
 
 
 def state_after(record: Record) -> MonitorState:
@@ -210,7 +268,7 @@ def alarm_thresholds(record: Record) -> np.ndarray:
     return record.assessment.evidence.series.alarm_thresholds(interval)
 
 
-def _read(record: Record, charts: Charts, levels: np.ndarray) -> Reading:
+def _read(record: Record, charts: Charts, levels: np.ndarray, memory: Memory) -> Reading:
     series, thresholds = record.assessment.evidence.series, alarm_thresholds(record)
     excess = levels - thresholds
     leader = shown = int(np.argmax(excess))
@@ -222,7 +280,7 @@ def _read(record: Record, charts: Charts, levels: np.ndarray) -> Reading:
     chart = cusum, float(thresholds[shown])
     if is_quiet:
         return Reading(*chart)
-    finding = record.assessment.explain(levels)
     likeliest = charts.likeliest_changepoint(series, leader)
+    finding = record.assessment.explain(Suspicion(levels, leaders(excess), memory, likeliest))
     earliest = min(likeliest, *map(charts.earliest_changepoint, finding.witnesses))
-    return Reading(*chart, likeliest, earliest, finding.qubits, finding.cause)
+    return Reading(*chart, likeliest, earliest, finding.qubits, finding.cause, fit=finding.fit)

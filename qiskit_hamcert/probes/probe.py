@@ -32,12 +32,14 @@ class Probe(ABC):
         layout: The layout of a baseline or of a monitor's state, to repeat its circuits exactly.
 
     Attributes:
+        layout: Plain JSON for the choices that depend on the backend or on a library's version.
         signal: For each qubit, the least rise in rejection rate that a drift of epsilon gives.
         window_floor: For each qubit, the rate that approximations leave without drift or noise.
     """
 
     scorer_type: ClassVar[type[Scorer]]
 
+    layout: dict[str, Any]
     signal: np.ndarray
     window_floor: np.ndarray
 
@@ -48,7 +50,7 @@ class Probe(ABC):
         backend: BackendV2 | None,
         layout: dict[str, Any] | None = None,
     ) -> None:
-        self.question, self.goal, self.given_layout = question, goal, layout
+        self.question, self.goal = question, goal
         self.program = Program(question, backend)
 
     @classmethod

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +13,13 @@ from qiskit.providers import BackendV2
 
 from qiskit_hamcert.calibration import MID_CIRCUIT_MEASURE, Calibration, has_noise_model
 from qiskit_hamcert.circuits.builder import CircuitBuilder
-from qiskit_hamcert.circuits.evolution import gate_circuit, idle_circuit, rounded_time, translated
+from qiskit_hamcert.circuits.evolution import (
+    delay_grid,
+    gate_circuit,
+    idle_circuit,
+    rounded_time,
+    translated,
+)
 from qiskit_hamcert.circuits.limits import broadcasts
 from qiskit_hamcert.probes.question import PULSES, Question
 from qiskit_hamcert.protocol.plan import Plan
@@ -73,6 +80,21 @@ class Program:
         """Whether outcomes that are fed forward are read with an instruction of their own."""
         return self.question.strategy.dynamic and MID_CIRCUIT_MEASURE in self._mid_circuit_names()
 
+    def part_of_time(self, fraction: float) -> float:
+        """Return the playable time that is nearest to a fraction of the whole.
+
+        An evolution without ``repetitions`` can only be played whole.
+        """
+        question, target = self.question, self._target
+        if question.evolution is not None:
+            steps = question.repetitions or 1
+            return self.time * (max(round(fraction * steps), 1) / steps)
+        shortest = 0.0
+        if target is not None and target.dt is not None:
+            grid = delay_grid(target)
+            shortest = max(math.ceil(target.min_length / grid), 1) * grid * target.dt
+        return rounded_time(max(fraction * self.time, shortest), target)
+
     def logical_circuits(self, token: str, recipes: Recipes) -> list[QuantumCircuit]:
         """Return the circuits on qubits 0 to n-1, with the evolution as the user wrote it."""
         return self._build(token, recipes(), native=False)
@@ -105,9 +127,13 @@ class Program:
     ) -> list[QuantumCircuit]:
         times = {recipe.time for recipe in recipes}
         builders = {time: self._builder(time, native=native) for time in times}
-        circuits = []
-        for index, (plan, time, rule) in enumerate(recipes):
-            circuit = builders[time].build(plan)
+        circuits, built = [], {}
+        for index, recipe in enumerate(recipes):
+            plan, time, rule = recipe
+            # A recipe that comes several times, for its share of the shots, is built once.
+            if id(recipe) not in built:
+                built[id(recipe)] = builders[time].build(plan)
+            circuit = copy.copy(built[id(recipe)])
             circuit.name = f"hamcert_{index}"
             circuit.metadata = {"token": token, "index": index, **rule}
             circuits.append(circuit)
@@ -129,9 +155,14 @@ class Program:
         qubits, width = (qubits, self._width) if native else (range(len(qubits)), len(qubits))
         if self.question.evolution is None:
             return idle_circuit(time, qubits, width, self._target)
-        return gate_circuit(
-            self.question.evolution, qubits, width, self._target if native else None
-        )
+        target = self._target if native else None
+        step = gate_circuit(self.question.evolution, qubits, width, target)
+        repeated = step.copy()
+        for _ in range(round(time / self.time * (self.question.repetitions or 1)) - 1):
+            # Without the barrier, a later transpiler would cancel a CZ against the next.
+            repeated.barrier(qubits)
+            repeated.compose(step, inplace=True, copy=False)
+        return repeated
 
 
 class _Compiled:

@@ -18,6 +18,8 @@ from qiskit_hamcert.statistics.tally import Floor
 
 #: The builder's gates. They are native on IBM hardware, and are translated for other backends.
 PULSES = ("rz", "sx", "x")
+#: More repeats than any gate survives.
+MAX_REPETITIONS = 10_000
 
 
 class Question:
@@ -34,6 +36,8 @@ class Question:
         drifts: str,
         *,
         floor: Floor | None = None,
+        tolerance: float | None = None,
+        repetitions: int | None = None,
     ) -> None:
         self.qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
         self.strategy = STRATEGIES[_checks.one_of("strategy", strategy, STRATEGIES)]
@@ -49,6 +53,10 @@ class Question:
         self.evolution = None if evolution is None else evolution.copy()
         #: A baseline's outcomes, if there is one.
         self.floor = floor
+        self.tolerance = None if tolerance is None else _check_tolerance(tolerance, self.epsilon)
+        self.repetitions = (
+            None if repetitions is None else _check_repetitions(repetitions, evolution)
+        )
 
     def check_backend(self, backend: BackendV2) -> None:
         """Refuse a backend that lacks the qubits, or an instruction that they need."""
@@ -108,3 +116,26 @@ def check_delta(delta: Any) -> float:
 def check_interval(interval: Any) -> float:
     """Return a valid mean number of blocks between false alarms."""
     return _checks.above("false_alarm_interval", interval, 1)
+
+
+def _check_tolerance(tolerance: Any, epsilon: float) -> float:
+    if not 0 <= _checks.real("tolerance", tolerance) < epsilon:
+        raise ValueError(
+            f"tolerance must be at least 0 and below epsilon, {epsilon:g}, got {tolerance!r}. "
+            "It is in epsilon's units, and a quarter of epsilon is usual."
+        )
+    return float(tolerance)
+
+
+def _check_repetitions(repetitions: Any, evolution: QuantumCircuit | None) -> int:
+    count = _checks.integer("repetitions", repetitions)
+    if evolution is None:
+        raise ValueError(
+            "repetitions needs an evolution, the step to repeat. For idle qubits, set time alone."
+        )
+    if count > MAX_REPETITIONS:
+        raise ValueError(
+            f"repetitions must be at most {MAX_REPETITIONS:,}, got {count:,}. A qubit's phase is "
+            "lost after about one over the gate's error, so a few hundred is the most that helps."
+        )
+    return count

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -11,7 +11,12 @@ from matplotlib.axes import Axes
 from qiskit_experiments.framework import AnalysisResultData
 
 from qiskit_hamcert.probes.question import Goal
+from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.evidence import Evidence
+from qiskit_hamcert.statistics.fit import Fit
+
+#: Plain JSON that a probe keeps in a monitor's state. Its ``"layout"`` goes to the next block.
+Memory = dict[str, Any] | None
 
 
 class Outcome(Protocol):
@@ -44,11 +49,29 @@ class Finding(NamedTuple):
         qubits: The physical qubits, sorted.
         cause: ``"evolution"``, or ``"spam"`` for preparation and readout.
         witnesses: The series whose evidence against a drift bounds when the change came.
+        fit: The estimate, if the probe gives one.
     """
 
     qubits: tuple[int, ...] = ()
     cause: str | None = None
     witnesses: tuple[int, ...] = ()
+    fit: Fit | None = None
+
+
+class Suspicion(NamedTuple):
+    """Evidence that has passed its threshold.
+
+    Attributes:
+        levels: Each series' evidence.
+        leaders: The series that passed, the strongest first.
+        memory: For a monitor, what :meth:`Assessment.remember` returned for this block.
+        changepoint: For a monitor, how many blocks most likely came before the change.
+    """
+
+    levels: np.ndarray
+    leaders: Sequence[int]
+    memory: Memory = None
+    changepoint: int = 0
 
 
 class Scorer(ABC):
@@ -78,6 +101,11 @@ class Scorer(ABC):
     @abstractmethod
     def from_dict(cls, value: Mapping[str, Any], qubits: tuple[int, ...], epsilon: float) -> Scorer:
         """Read :meth:`to_dict`'s form."""
+
+    @classmethod
+    @abstractmethod
+    def series_names(cls, num_qubits: int, memory: Memory) -> list[str]:
+        """Name the series of a saved state, and refuse a memory that no run could have left."""
 
     @abstractmethod
     def with_epsilon(self, epsilon: Any) -> Scorer:
@@ -116,8 +144,28 @@ class Assessment(ABC):
         return TOO_FEW_SHOTS
 
     @abstractmethod
-    def explain(self, levels: np.ndarray) -> Finding:
-        """Say what changed, given each series' evidence, of which some has passed its threshold."""
+    def explain(self, suspicion: Suspicion) -> Finding:
+        """Say what changed."""
+
+    def blind(self, before: Collection[int] = ()) -> tuple[int, ...]:
+        """Return the physical qubits, sorted, on which this run could not have seen epsilon.
+
+        Args:
+            before: Those of a monitor's last block, so that a marginal qubit need not flicker.
+        """
+        return ()
+
+    def remember(self, memory: Memory, charts: Charts) -> Memory:
+        """Return what the next block needs, given the last memory and the charts after this."""
+        return None
+
+    def fit(self) -> Fit | None:
+        """Return this run's estimate of the Hamiltonian, if the probe gives one."""
+        return None
+
+    def health(self) -> dict[str, np.ndarray] | None:
+        """Return the columns of ``qubit_health``, if the probe measures them."""
+        return None
 
     @abstractmethod
     def results(self, drifted: Sequence[int], quality: str) -> list[AnalysisResultData]:

@@ -15,9 +15,12 @@ PROBES: dict[str, tuple[type[Probe], ...]] = {
     "fidelity": (FidelityProbe,),
 }
 
-SCORERS: dict[str, type[Scorer]] = {
-    probe.scorer_type.key: probe.scorer_type for probes in PROBES.values() for probe in probes
-}
+_SCORERS = {each.scorer_type.key: each.scorer_type for row in PROBES.values() for each in row}
+
+
+def scorer_type(key: str) -> type[Scorer]:
+    """Return the scorer that a saved file names."""
+    return _SCORERS[_checks.one_of("probe", key, _SCORERS)]
 
 
 def probe_for(name: str, question: Question) -> type[Probe]:

@@ -64,3 +64,9 @@ class Evidence(NamedTuple):
     series: Series
     scores: np.ndarray
     acceptance: np.ndarray
+
+
+def leaders(excess: np.ndarray) -> list[int]:
+    """Rank the series that have reached their thresholds. The nearest counts in any case."""
+    order = np.argsort(-excess, kind="stable")
+    return [int(index) for index in order[: max(int((excess >= 0).sum()), 1)]]

@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -153,7 +154,7 @@ def test_no_damaged_number_is_read(kind, name, damage, tmp_path):
         (lambda text: pickle.dumps({"a": 1}), "not a text file"),
         (lambda text: b"[1, 2]", "did not write it"),
         (lambda text: (VERSION_1 / "watch.json").read_bytes(), "it is a qiskit-hamcert/checkpoint"),
-        (lambda text: text.replace('"version": 1', '"version": 2').encode(), "newer release"),
+        (lambda text: re.sub(r'"version": \d', '"version": 99', text).encode(), "newer release"),
         (lambda text: text.replace('"conditions"', '"other"').encode(), "'conditions' is missing"),
         (
             lambda text: text.replace(

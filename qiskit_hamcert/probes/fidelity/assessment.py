@@ -12,7 +12,7 @@ from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import AnalysisResultData
 from uncertainties import UFloat, ufloat
 
-from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason
+from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, Suspicion
 from qiskit_hamcert.protocol.settings import EVOLUTION
 from qiskit_hamcert.statistics.detector import POOLED, Detector
 from qiskit_hamcert.statistics.diagnosis import diagnose
@@ -70,10 +70,10 @@ class FidelityAssessment(Assessment):
         detector = self._detector
         return super().doubt() if detector.resolved[detector.certifying].all() else _UNRESOLVED
 
-    def explain(self, levels: np.ndarray) -> Finding:
+    def explain(self, suspicion: Suspicion) -> Finding:
         """Tell a drift from a change in preparation or readout, and name its qubits."""
         detector = self._detector
-        indices, cause = diagnose(detector, levels, self._tally)
+        indices, cause = diagnose(detector, suspicion.levels, self._tally)
         # The pooled series answers for any drift of size epsilon; a target's, for one on it.
         witnesses = tuple(detector.targets[list(indices)].tolist())
         if detector.resolved[POOLED] or not witnesses:

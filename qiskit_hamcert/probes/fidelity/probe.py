@@ -37,6 +37,7 @@ class FidelityProbe(Probe):
     ) -> None:
         super().__init__(question, goal, backend, layout)
         self.model = Model(self.program, layout)
+        self.layout = self.model.strategy.layout
         self.signal, self.window_floor = self.model.strategy.signal, self.model.strategy.floor
         self.detector = detector_for(self.model.signal, question.floor, goal)
         if question.floor is not None:
@@ -44,7 +45,12 @@ class FidelityProbe(Probe):
 
     @classmethod
     def refusal(cls, question: Question) -> str | None:
-        """Take any question."""
+        """Take any question that has no tolerance."""
+        if question.tolerance is not None:
+            return (
+                "tolerance needs probe='rotation'. The paper's probe takes what counts as healthy "
+                "from its baseline, so leave tolerance out."
+            )
         return None
 
     @classmethod

@@ -12,10 +12,10 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits import decoder
 from qiskit_hamcert.probes.fidelity.assessment import FidelityAssessment
 from qiskit_hamcert.probes.question import Goal
-from qiskit_hamcert.probes.scorer import Scorer
+from qiskit_hamcert.probes.scorer import Memory, Scorer
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
 from qiskit_hamcert.statistics.budgets import certification_detector, monitor_detector
-from qiskit_hamcert.statistics.detector import Detector, Signal
+from qiskit_hamcert.statistics.detector import Detector, Signal, series_names
 from qiskit_hamcert.statistics.tally import Floor, Outcome
 from qiskit_hamcert.storage import digest
 
@@ -64,6 +64,11 @@ class FidelityScorer(Scorer):
         floor = value["floor"] and Floor.from_dict(value["floor"], len(qubits))
         signal = Signal(**{**value["signal"], "sizes": np.array(value["signal"]["sizes"])})
         return cls(qubits, epsilon, signal, value["layout"], value["forecast"], floor)
+
+    @classmethod
+    def series_names(cls, num_qubits: int, memory: Memory) -> list[str]:
+        """Name the 2n + 1 series."""
+        return series_names(num_qubits)
 
     def with_epsilon(self, epsilon: Any) -> FidelityScorer:
         """Return the scorer for another epsilon that the windows allow."""

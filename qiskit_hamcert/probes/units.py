@@ -1,0 +1,40 @@
+"""How estimated terms are shown: in hertz for idle qubits, and in radians for a gate."""
+
+from __future__ import annotations
+
+import math
+
+from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Quantity
+
+HERTZ, RADIANS = "Hz", "rad/gate"
+_PHASES = {DETUNING: "z_phase", ZZ_RATE: "zz_phase"}
+_WORDS = {ZZ_RATE: "ZZ rate", "z_phase": "Z phase", "zz_phase": "ZZ phase"}
+#: The multiple of each unit that people read best, and its name.
+READABLE = {HERTZ: (1e3, "kHz"), RADIANS: (1e-3, "mrad a gate"), "": (1.0, "")}
+
+
+def display(kind: str, step: float | None) -> tuple[str, float, str]:
+    """Return a quantity's name in tables, the factor that takes it to its unit, and that unit."""
+    if kind not in _PHASES:
+        return kind, 1.0, ""
+    return (kind, 1.0, HERTZ) if step is None else (_PHASES[kind], 2 * math.pi * step, RADIANS)
+
+
+def in_words(name: str) -> str:
+    """Return what people call a name of :func:`display`."""
+    return _WORDS.get(name, name)
+
+
+def describe(quantity: Quantity, step: float | None) -> str:
+    """Put a quantity's change in words.
+
+    >>> describe(Quantity("detuning", (17,), 0.0, -5230.0, 410.0), None)
+    'qubit 17: detuning -5.2 ± 0.4 kHz'
+    """
+    name, scale, unit = display(quantity.kind, step)
+    multiple, unit = READABLE[unit]
+    change, error = (scale / multiple * x for x in (quantity.change, quantity.error))
+    digits = max(-math.floor(math.log10(error / 0.95)), 0)
+    where = f"qubit{'s' * (len(quantity.qubits) > 1)} {', '.join(map(str, quantity.qubits))}"
+    text = f"{where}: {in_words(name)} {change:+.{digits}f} ± {error:.{digits}f} {unit}".rstrip()
+    return text if quantity.settled else f"{text} (not settled)"
