@@ -26,11 +26,7 @@ def rule_of(plan: Plan) -> dict[str, Any]:
 
 def decode(rule: Mapping[str, Any], counts: Mapping[Any, int]) -> Outcome:
     """Count each target's rejections."""
-    size = -(-len(rule["preparation"]) // 8)
-    packed = b"".join(_value(key).to_bytes(size, "little") for key in counts)
-    bits = np.unpackbits(np.frombuffer(packed, np.uint8).reshape(-1, size), 1, bitorder="little")
-    weights = np.fromiter(counts.values(), dtype=np.int64, count=len(counts))
-
+    bits, weights = bit_rows(counts, len(rule["preparation"]))
     witnessed = bits[:, rule["witnesses"]] @ (1 << np.arange(len(rule["witnesses"])))
     forbidden = np.isin(witnessed, rule["forbidden"])
     wrong = bits[:, rule["targets"]] != np.array(rule["expected"], dtype=np.uint8)
@@ -40,6 +36,14 @@ def decode(rule: Mapping[str, Any], counts: Mapping[Any, int]) -> Outcome:
         mismatches=tuple(((weights * ~forbidden) @ wrong).tolist()),
         forbidden=int(weights[forbidden].sum()),
     )
+
+
+def bit_rows(counts: Mapping[Any, int], num_bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each distinct outcome as a row whose entry ``i`` is clbit ``i``, and its count."""
+    size = -(-num_bits // 8)
+    packed = b"".join(_value(key).to_bytes(size, "little") for key in counts)
+    bits = np.unpackbits(np.frombuffer(packed, np.uint8).reshape(-1, size), 1, bitorder="little")
+    return bits, np.fromiter(counts.values(), dtype=np.int64, count=len(counts))
 
 
 def _value(key: str | int) -> int:

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+
+import numpy as np
 from matplotlib.figure import Figure
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.experiments.record import check_data
+from qiskit_hamcert.probes.units import READABLE
 from qiskit_hamcert.visualization.chip import chip_figure
 
 
 def plot_chip(data: ExperimentData, backend: BackendV2 | None = None) -> Figure:
-    """Draw a chip, with each tested qubit shaded by its rejection rate and the drifted ones marked.
+    """Draw a chip, with the drifted qubits marked.
+
+    Each tested qubit is shaded by its rejection rate, or with the rotation probe by the largest
+    change among its terms.
 
     Args:
         data: An analysed certification or monitor block, or a composite of them.
@@ -21,22 +28,32 @@ def plot_chip(data: ExperimentData, backend: BackendV2 | None = None) -> Figure:
     check_data(data)
     backend = backend or data.backend
     check_on_backend((), backend)
-    rates, drifted = _findings(data.block_for_results())
-    if not rates:
+    shades, drifted = _findings(data.block_for_results())
+    if not shades:
         raise ValueError("data must hold the analysis of a certification or a monitor block.")
-    check_on_backend(list(rates), backend)
-    return chip_figure(backend, rates, "Rejection rate", drifted)
+    # A composite may mix quantities. The map shows the one that most qubits have.
+    label = max(shades, key=lambda each: len(shades[each]))
+    check_on_backend(list(shades[label]), backend)
+    return chip_figure(backend, shades[label], label, sorted(drifted))
 
 
-def _findings(data: ExperimentData) -> tuple[dict[int, float], list[int]]:
-    rates: dict[int, float] = {}
+def _findings(data: ExperimentData) -> tuple[dict[str, dict[int, float]], set[int]]:
+    """Return each qubit's value under the label of its quantity, and the drifted qubits."""
+    shades: dict[str, dict[int, float]] = defaultdict(dict)
     drifted: set[int] = set()
     for row in data.analysis_results(dataframe=True).itertuples():
         if row.name == "qubit_rejection_rate":
-            rates[row.components[0].index] = row.value.nominal_value
+            shades["Rejection rate"][row.components[0].index] = row.value.nominal_value
         elif row.name == "drifted_qubits":
             drifted.update(row.value)
-    for child_rates, child_drifted in map(_findings, data.child_data()):
-        rates.update(child_rates)
+        elif isinstance(getattr(row, "settled", None), (bool, np.bool_)):
+            multiple, unit = READABLE[row.unit]
+            own = shades[f"Largest change of a term ({unit})" if unit else "Largest change"]
+            for qubit in row.components:
+                size = abs(row.change) / multiple if row.settled else 0.0
+                own[qubit.index] = max(own.get(qubit.index, 0.0), size)
+    for child_shades, child_drifted in map(_findings, data.child_data()):
+        for label, values in child_shades.items():
+            shades[label].update(values)
         drifted.update(child_drifted)
-    return rates, sorted(drifted)
+    return shades, drifted

@@ -61,7 +61,7 @@ class Predictor:
     ) -> None:
         self._strategy, self._calibration, self._qubits = strategy, calibration, qubits
         self._idles = gates is None
-        self._survival, self._waits = _gate_noise(
+        self._survival, self._waits = gate_noise(
             QuantumCircuit() if gates is None else gates, calibration, qubits
         )
 
@@ -220,7 +220,7 @@ def draw(predicted: Sequence[Outcome], shots: int, rng: np.random.Generator) -> 
     ]
 
 
-def _gate_noise(
+def gate_noise(
     gates: QuantumCircuit, calibration: Calibration, qubits: Sequence[int]
 ) -> tuple[list[float], list[float]]:
     """Return each qubit's chance of escaping gate errors, and the time that it idles."""

@@ -24,9 +24,9 @@ class MonitorPlan:
         time: The idle time.
         num_samples: The settings in the baseline and in each block. References come on top.
         num_circuits: The circuits in each, references included.
-        baseline_shots: The baseline's shots a circuit; 0 if the backend reports no noise.
+        baseline_shots: The baseline's shots a circuit; 0 if none is needed.
         shots: A block's shots a circuit.
-        floor: The mean rejection rate of a healthy device.
+        floor: The mean share of a healthy device's targets that are not found as H0 predicts.
         slowest_qubit: The physical qubit on which a drift takes longest to find.
         delay: The mean number of blocks until a detuning of epsilon on that qubit alarms.
         unresolved_qubits: Physical qubits too noisy to show such a drift.
@@ -53,7 +53,7 @@ class MonitorPlan:
             f"Baseline: {size} circuits of {self.baseline_shots} shots, "
             f"{self.baseline_seconds:.0f} s of QPU time."
             if self.baseline_shots
-            else "No baseline is needed: the backend reports no noise.",
+            else "No baseline is needed.",
             f"Block: {size} circuits of {self.shots} shots, {self.block_seconds:.1f} s.",
             f"A detuning of epsilon on qubit {self.slowest_qubit}, the slowest, alarms in "
             f"{self.delay:.1f} blocks.",

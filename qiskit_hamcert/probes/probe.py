@@ -38,6 +38,7 @@ class Probe(ABC):
     """
 
     scorer_type: ClassVar[type[Scorer]]
+    takes_baseline: ClassVar[bool] = False
 
     layout: dict[str, Any]
     signal: np.ndarray

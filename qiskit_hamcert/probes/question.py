@@ -84,6 +84,11 @@ class Goal(NamedTuple):
     delta: float | None = None
     interval: float | None = None
 
+    @property
+    def rate(self) -> float:
+        """The chance of a false rejection, or of a false alarm in one block."""
+        return self.delta or 1 / (self.interval or 1.0)
+
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Goal:
         """Return the goal in a design's options."""

@@ -6,6 +6,7 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.probes.fidelity.probe import FidelityProbe
 from qiskit_hamcert.probes.probe import Probe
 from qiskit_hamcert.probes.question import Question
+from qiskit_hamcert.probes.rotation.probe import RotationProbe
 from qiskit_hamcert.probes.scorer import Scorer
 
 DEFAULT_PROBE = "fidelity"
@@ -13,6 +14,7 @@ DEFAULT_PROBE = "fidelity"
 #: For each name, the first of its probes that takes a question answers it.
 PROBES: dict[str, tuple[type[Probe], ...]] = {
     "fidelity": (FidelityProbe,),
+    "rotation": (RotationProbe,),
 }
 
 _SCORERS = {each.scorer_type.key: each.scorer_type for row in PROBES.values() for each in row}

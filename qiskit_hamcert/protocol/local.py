@@ -41,7 +41,7 @@ class LocalStrategy(Strategy):
         self._model = Neighbourhoods(self.terms, time, feed_forward=self.dynamic)
         if layout is None:
             windows = [self._model.widen(qubit, signal) for qubit, signal in enumerate(self.signal)]
-            layout = {"windows": windows, "groups": _colour_classes(windows)}
+            layout = {"windows": windows, "groups": colour_classes(windows)}
         self.layout = layout
         self.neighbours = layout["windows"]
         self.groups = [tuple(group) for group in layout["groups"]]
@@ -80,7 +80,7 @@ class StaticStrategy(LocalStrategy):
         return super()._plan_group(targets, [in_z(setting) for setting in settings])
 
 
-def _colour_classes(windows: list[list[int]]) -> list[list[int]]:
+def colour_classes(windows: list[list[int]]) -> list[list[int]]:
     """Split the qubits into few classes, none of which holds a qubit and one of its window."""
     graph = rustworkx.PyGraph(multigraph=False)
     graph.add_nodes_from(range(len(windows)))

@@ -31,11 +31,14 @@ def plan_monitor(
     shots: int | None = None,
     baseline_shots: int | None = None,
     seed: int = 0,
+    probe: str = DEFAULT_PROBE,
+    tolerance: float | None = None,
 ) -> MonitorPlan:
     """Plan a monitor of idle qubits. It runs nothing on the backend.
 
     It picks the time at which the slowest qubit needs the fewest shots, then simulates baselines
-    and blocks with the predicted rates. The arguments are those of :class:`ChangePointMonitor`.
+    and blocks with the predicted rates. With ``probe="rotation"`` there is no baseline, and the
+    time suits nine qubits of ten. The arguments are those of :class:`ChangePointMonitor`.
 
     Args:
         time: Keep this idle time, instead of choosing one.
@@ -53,9 +56,20 @@ def plan_monitor(
     times = [float(f"{angle / epsilon:.2g}") for angle in _ANGLES] if time is None else [time]
     wish, best, refusal = Wish(interval, shots, baseline_shots, seed), None, None
     for seconds in times:
-        question = Question(physical_qubits, hamiltonian, seconds, epsilon, None, strategy, drifts)
+        question = Question(
+            physical_qubits,
+            hamiltonian,
+            seconds,
+            epsilon,
+            None,
+            strategy,
+            drifts,
+            tolerance=tolerance,
+        )
         question.check_backend(backend)
-        kind = probe_for(DEFAULT_PROBE, question)
+        kind = probe_for(probe, question)
+        if baseline_shots is not None and not kind.takes_baseline:
+            raise ValueError(f"baseline_shots must be None: probe={probe!r} takes no baseline.")
         try:
             trial = kind(question, Goal(interval=interval), backend).candidate(wish)
         except ValueError as error:

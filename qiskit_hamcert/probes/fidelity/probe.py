@@ -27,6 +27,7 @@ class FidelityProbe(Probe):
     """Measures each target along the axis that H0 predicts, and counts the other outcome."""
 
     scorer_type = FidelityScorer
+    takes_baseline = True
 
     def __init__(
         self,

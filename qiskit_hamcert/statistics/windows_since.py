@@ -1,0 +1,52 @@
+"""Sums over the blocks since each changepoint that a chart still holds open.
+
+A monitor keeps them in its state, so that an alarm's estimate covers the blocks since the change
+and none before. Their size does not grow with the number of blocks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.statistics.cusum import Charts
+
+_MAX_WINDOWS = 8
+
+#: Plain JSON, earliest first: how many blocks came before each ``start``, and the ``sums`` since.
+Windows = list[dict[str, Any]]
+
+
+def carried(windows: Windows, block: np.ndarray, charts: Charts) -> Windows:
+    """Add a block's sums to the windows, and keep those of the highest charts after it."""
+    newest = charts.blocks - 1
+
+    def height(window: dict[str, Any]) -> float:
+        return float(charts.sums[charts.starts == window["start"]].max(initial=0.0))
+
+    highest = sorted(filter(height, windows), key=height)[1 - _MAX_WINDOWS :]
+    sums = {each["start"]: np.array(each["sums"]) + block.ravel() for each in highest}
+    sums[newest] = block.ravel()
+    return [
+        {"start": start, "sums": [float(f"{x:.7g}") for x in sums[start].tolist()]}
+        for start in sorted(sums)
+    ]
+
+
+def since(windows: Windows, changepoint: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the blocks and the flat sums of each window after a changepoint, the longest first."""
+    newest = windows[-1]["start"] if windows else 0
+    for window in windows:
+        if window["start"] >= min(changepoint, newest):
+            yield newest + 1 - window["start"], np.array(window["sums"])
+
+
+def check_windows(windows: Sequence[Any], size: int) -> None:
+    """Refuse saved windows that do not each hold ``size`` numbers."""
+    starts = [_checks.integer("A window's start", each["start"], minimum=0) for each in windows]
+    sums = np.array([each["sums"] for each in windows], dtype=float)
+    if sums.shape != (len(starts), size) or starts != sorted(set(starts)) or np.isnan(sums).any():
+        raise ValueError("its sums since the changepoints are not those of any monitor")
