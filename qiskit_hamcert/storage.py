@@ -21,8 +21,9 @@ FORMAT_VERSIONS = {
     "record": 1,
     "experiment": 1,
     "analysis": 1,
-    "checkpoint": 1,
-    "history": 1,
+    "checkpoint": 2,
+    "history": 2,
+    "pending": 1,
     "estimate": 1,
 }
 _PREFIX = "qiskit-hamcert/"
@@ -68,7 +69,8 @@ def _checksum(content: Any, digits: int) -> str:
     return digest(spelled(content))
 
 
-def _verify(document: Mapping[str, Any]) -> None:
+def verify(document: Mapping[str, Any]) -> None:
+    """Raise ``ValueError`` unless a document is as :func:`sealed` left it."""
     content = {key: value for key, value in document.items() if key != "checksum"}
     exact, rounded = _checks_of(document["checksum"])
     found = _checksum(content, 17)
@@ -128,7 +130,7 @@ def reading(kind: str, document: Any, source: object = "The data") -> Iterator[M
         yield document
         # Last, so that a fault that has a name is reported by it.
         if "checksum" in document:
-            _verify(document)
+            verify(document)
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Sequence
 from datetime import datetime, timezone
@@ -22,6 +21,7 @@ DONE, CANCELLED, ERROR = FINAL_STATES = "DONE", "CANCELLED", "ERROR"
 # The first and the longest pause between polls.
 _LOCAL_POLLS, _REMOTE_POLLS = (0.001, 0.02), (0.1, 10.0)
 _DOWNLOADS = 3
+_STOPPING_SECONDS = 15.0
 # The service settles a job's usage a little after its end.
 _USAGE_PAUSES = (0.5, 1.0, 2.0, 4.0, 8.0, 0.0)
 
@@ -59,8 +59,7 @@ class PatientJob:
         """Return the status as the provider gives it, trying for at most ``seconds``."""
         if self._final is not None:
             return self._final
-        ask = dataclasses.replace(self._patience, seconds=min(seconds, self._patience.seconds))
-        status = ask(f"poll job {self.job.job_id()}", self.job.status)
+        status = self._patience.at_most(seconds)(f"poll job {self.job.job_id()}", self.job.status)
         if _name(status) in FINAL_STATES:
             self._final = status
         return status
@@ -104,11 +103,13 @@ class PatientJob:
 
     def stop(self) -> bool:
         """Try to cancel the job, and tell whether it has now ended without a result."""
-        ask = dataclasses.replace(self._patience, seconds=min(60.0, self._patience.seconds))
-        # It may have ended meanwhile, and some providers cannot cancel.
-        with contextlib.suppress(QiskitError, NotImplementedError):
-            ask(f"cancel job {self.job.job_id()}", self.job.cancel)
-        return _name(self.status(ask.seconds)) in (CANCELLED, ERROR)
+        # It may have ended meanwhile, some providers cannot cancel, and the service may be down.
+        with contextlib.suppress(QiskitError, OSError, NotImplementedError):
+            self._patience.at_most(_STOPPING_SECONDS)(
+                f"cancel job {self.job.job_id()}", self.job.cancel
+            )
+            return _name(self.status(_STOPPING_SECONDS)) in (CANCELLED, ERROR)
+        return False
 
     def receipt(self, estimate: float) -> Receipt:
         """Return what an ended job cost: as the service reports it, or else the estimate."""

@@ -50,6 +50,10 @@ class Patience:
     seconds: float = 600.0
     say: Callable[[str], Any] = logging.getLogger(__name__).warning
 
+    def at_most(self, seconds: float) -> Patience:
+        """Return a patience that ends after this many seconds, if not before."""
+        return Patience(min(seconds, self.seconds), self.say)
+
     def __call__(self, what: str, action: Callable[[], _T]) -> _T:
         """Return what ``action`` returns. ``what`` completes the sentence "Could not ..."."""
         waited, pause = 0.0, FIRST_PAUSE

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -61,24 +61,25 @@ class Sessions:
     def close(self) -> None:
         """Close the open session. Jobs that it holds still run."""
         if self._open is not None:
-            self._close(self._open)
+            _close(self._open, self._patience, self._meter)
             self._open = None
 
-    def close_abandoned(self, session_id: str, service: Any) -> None:
-        """Close a session that an earlier process left open."""
-        if session_id != self.open_id:
-            # The id may be a batch's, which costs nothing while it is open.
-            with contextlib.suppress(QiskitError):
-                find = lambda: Session.from_id(session_id, service)  # noqa: E731
-                self._close(self._patience(f"find session {session_id}", find))
 
-    def _close(self, session: Session) -> None:
-        ask = dataclasses.replace(self._patience, seconds=_CLOSING_SECONDS)
-        try:
-            ask("close the session", session.close)
-            seconds = ask("read the session's usage", session.usage)
-        except (QiskitError, OSError) as error:
-            ask.say(f"Could not close session {session.session_id}: {error}")
-        else:
-            if session.session_id:
-                self._meter(session.session_id, seconds or 0.0, False)
+def close_abandoned(session_id: str, service: Any, patience: Patience, meter: Meter) -> None:
+    """Close a session that an earlier process left open."""
+    # The id may be a batch's, which costs nothing while it is open.
+    with contextlib.suppress(QiskitError):
+        find = functools.partial(Session.from_id, session_id, service)
+        _close(patience.at_most(_CLOSING_SECONDS)("find the last session", find), patience, meter)
+
+
+def _close(session: Session, patience: Patience, meter: Meter) -> None:
+    ask = patience.at_most(_CLOSING_SECONDS)
+    try:
+        ask("close the session", session.close)
+        seconds = ask("read the session's usage", session.usage)
+    except (QiskitError, OSError) as error:
+        ask.say(f"Could not close session {session.session_id}: {error}")
+    else:
+        if session.session_id:
+            meter(session.session_id, seconds or 0.0, False)

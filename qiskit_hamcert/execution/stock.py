@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from qiskit_ibm_runtime import IBMBackend
@@ -21,6 +22,11 @@ def backend_of(sampler: Any) -> BackendV2 | None:
 def uses_backend_run(experiment: BaseExperiment) -> bool:
     """Tell whether an experiment was asked to go without a Sampler."""
     return bool(experiment._backend_run)
+
+
+def transpiled_circuits(experiment: BaseExperiment) -> list[QuantumCircuit]:
+    """Return an experiment's circuits as it would submit them."""
+    return list(experiment._transpiled_circuits())
 
 
 def including_faulty_parts(backend: IBMBackend) -> IBMBackend:

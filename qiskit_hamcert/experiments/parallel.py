@@ -10,6 +10,7 @@ from qiskit_experiments.framework import ParallelExperiment
 
 from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import SAMPLER_DEFAULT_SHOTS
+from qiskit_hamcert.execution.stock import transpiled_circuits
 from qiskit_hamcert.experiments.jobs import job_limit, warn_if_a_batch_counts_jobs
 
 
@@ -34,7 +35,7 @@ class DynamicParallelExperiment(ParallelExperiment):
 
     def _combined_circuits(self, device_layout: bool) -> list[QuantumCircuit]:
         experiments = self.component_experiment()
-        columns = [experiment._transpiled_circuits() for experiment in experiments]
+        columns = [transpiled_circuits(experiment) for experiment in experiments]
         if device_layout:
             width = max(circuit.num_qubits for column in columns for circuit in column)
             places = [list(experiment.physical_qubits) for experiment in experiments]

@@ -65,7 +65,7 @@ class Runnable(Budgeted):
         """Return how the circuits would be split into jobs, as ``BaseExperiment.job_info`` does."""
         experiment = self.copy()
         if backend is not None:
-            experiment._set_backend(backend)
+            experiment.backend = backend
         return BaseExperiment.job_info(experiment)
 
     def shot_seconds(self) -> float:

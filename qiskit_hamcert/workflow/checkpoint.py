@@ -1,16 +1,17 @@
-"""A watch's checkpoint: a small file that is replaced, beside a history that only grows.
+"""A watch's files: a checkpoint that is replaced, a history that grows, and the step under way.
 
 A row is first appended to the history, and counts once the checkpoint names it. So a block costs
-the same however many came before, and a crash at any point leaves a consistent pair.
+the same however many came before, and a crash at any point leaves files that agree.
 """
 
 from __future__ import annotations
 
+import glob
+import itertools
 import json
 import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,98 +20,218 @@ from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.storage import (
     FormatError,
     PathLike,
+    damage_reported,
     parse,
     read_text,
     reading,
+    sealed,
     stamped,
+    verify,
+    with_integers,
     write_atomically,
 )
+from qiskit_hamcert.workflow.lock import locked_file
+from qiskit_hamcert.workflow.rows import BLOCK, RESTART, Row, check_order, check_row, documents
 
-Row = dict[str, Any]
+_REMEDY = "Restore it, or move the watch's files away."
+
+
+@dataclass(frozen=True)
+class Head:
+    """What the checkpoint itself holds.
+
+    Attributes:
+        rows: How many rows of the history count.
+        state: The monitor's state after them.
+        about: The watch's ``id``, its monitor's ``subject``, the ``backend``'s name, the
+            ``physical_qubits``, the chip's ``coupling``, the ``qpu_budget`` and the ``interval``.
+            It is empty in version 1.
+        last: The checksum of the last row. It is ``None`` in version 1.
+    """
+
+    rows: int = 0
+    state: MonitorState | None = None
+    about: dict[str, Any] = field(default_factory=dict)
+    last: str | None = None
 
 
 class Checkpoint:
-    """Stores a watch's rows and its latest monitor state."""
+    """Stores a watch on disk. :meth:`head` and :meth:`rows` may be called while it runs."""
 
     def __init__(self, path: PathLike) -> None:
+        if not isinstance(path, (str, os.PathLike)):
+            raise TypeError(f"checkpoint must be a file's path, got {path!r}.")
         self.path = Path(path).resolve()
-        self.history_path = self.path.with_name(self.path.name + ".history")
-        self._rows = self._bytes = 0
+        if self.path.is_dir():
+            raise IsADirectoryError(f"checkpoint must be a file's path; {self.path} is a folder.")
+        self.history_path, self._pending_path = self._beside("history"), self._beside("pending")
+        self._bytes, self._last = 0, ""
+        self._lock: IO[str] | None = None
 
-    def load(self) -> tuple[list[Row], MonitorState | None]:
-        """Return what has been committed. This changes no file."""
-        count, state = 0, None
-        if self.path.exists():
-            document = parse(read_text(self.path), self.path)
-            with reading("checkpoint", document, self.path) as body:
-                count = _checks.integer("rows", body["rows"], minimum=0)
-                state = body["state"] and MonitorState.__json_decode__(body["state"])
-        lines = read_text(self.history_path).splitlines() if self.history_path.exists() else []
-        lines = [line for line in lines if line.strip()]
-        if lines:
-            with reading("history", parse(lines[0], self.history_path), self.history_path):
-                del lines[0]
-        if len(lines) < count:
-            raise FormatError(
-                f"{self.history_path} is truncated or missing: {self.path.name} counts {count} "
-                f"rows, and it has {len(lines)}. Restore it, or move both files away."
-            )
-        # A crash leaves at most one row uncounted.
-        if len(lines) > count + self.path.exists():
-            raise FormatError(
-                f"{self.history_path} has {len(lines)} rows, but {self.path.name} is missing or "
-                "older. Restore it, or move both files away."
-            )
-        return [parse(line, self.history_path) for line in lines[:count]], state
+    def head(self) -> Head:
+        """Read the checkpoint. This changes no file."""
+        if not self.path.exists():
+            return Head()
+        with reading("checkpoint", parse(read_text(self.path), self.path), self.path) as body:
+            rows = _checks.integer("rows", with_integers(body["rows"]), minimum=0)
+            state = None
+            if body["state"] is not None:
+                state = MonitorState.__json_decode__(body["state"], self.path)
+            if body["version"] == 1 and not {"about", "last"} & set(body):
+                return Head(rows, state)
+            _require_checksum(body)
+            return Head(rows, state, with_integers(body["about"]), body["last"])
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Hold the checkpoint for one watch. The system frees it if the process dies."""
+    def rows(self, head: Head | None = None) -> Iterator[Row]:
+        """Stream the rows that count, whole. Damage anywhere raises before the stream ends."""
+        head, source = head or self.head(), self.history_path
+        texts = documents(source) if source.exists() else iter(())
+        has_checksums = self._read_header(next(texts, None), head)
+        count, last, previous = 0, "", None
+        for count, text in enumerate(itertools.islice(texts, head.rows), 1):
+            with damage_reported(f"Row {count} of {source}"):
+                row = with_integers(parse(text, f"Row {count} of {source}"))
+                check_row(row)
+                if has_checksums or "checksum" in row:
+                    last = _unlink(row, last)
+                else:
+                    check_order(previous, row)
+            previous = row
+            yield row
+        if count < head.rows:
+            raise FormatError(
+                f"{source} is truncated or missing: {self.path.name} counts {head.rows} rows, and "
+                f"it has {count}. {_REMEDY}"
+            )
+        if head.last not in (None, last) or not _ends_in(previous, head.state):
+            raise FormatError(f"{source} is damaged, or is another checkpoint's. {_REMEDY}")
+        self._check_rest(list(itertools.islice(texts, 2)), head, last if has_checksums else None)
+
+    def pending(self) -> dict[str, Any]:
+        """Read what was saved between rows."""
+        path = self._pending_path
+        if not path.exists():
+            return {}
+        with reading("pending", parse(read_text(path), path), path) as body:
+            _require_checksum(body)
+            return dict(with_integers(body["pending"]))
+
+    def lock(self) -> IO[str]:
+        """Hold the files for one watch, until the returned file is closed."""
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"checkpoint needs the folder {self.path.parent}; create it.")
-        with self.path.with_name(self.path.name + ".lock").open("a") as file:
-            try:
-                _lock(file)
-            except OSError as error:
-                raise RuntimeError(
-                    f"checkpoint {self.path} is in use by another watch. Stop that one, or give "
-                    "this one a path of its own."
-                ) from error
-            yield
+        if self._lock is not None:
+            self._lock.close()  # An interruption may have come before it was released.
+        self._lock = locked_file(self._beside("lock"))
+        if self._lock is None:
+            raise RuntimeError(
+                f"checkpoint {self.path} is in use by another watch. Stop that one, or give this "
+                "one a path of its own."
+            )
+        return self._lock
 
-    def start(self, rows: list[Row], state: MonitorState | None) -> None:
-        """Write both files afresh, which drops an uncounted row and undoes an editor's encoding."""
-        text = "".join(_line(row) for row in [stamped("history", {}), *rows])
-        write_atomically(self.history_path, text)
-        self._commit(len(rows), len(text), state)
+    def start(self, head: Head) -> None:
+        """Get ready to append. Files of version 1, or as an editor left them, are written anew."""
+        size, last = self._size_if_plain(head.rows), head.last
+        if size is None or last is None:
+            lines, last = [_line(stamped("history", {}))], ""
+            for row in self.rows(head):
+                linked = sealed({**row, "follows": last})
+                lines.append(_line(linked))
+                last = linked["checksum"]
+            write_atomically(self.history_path, "".join(lines))
+            size = sum(map(len, lines))
+        self._commit(head, size, last)
+        for path in self.path, self.history_path, self._pending_path:
+            for left_by_a_kill in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.tmp"):
+                left_by_a_kill.unlink(missing_ok=True)
 
-    def append(self, row: Row, state: MonitorState | None) -> None:
-        """Add a row, and the state that follows it."""
-        line = _line(row)
+    def append(self, row: Row, head: Head) -> None:
+        """Add a row, and the head that counts it."""
+        linked = sealed({**row, "follows": self._last})
+        line = _line(linked).encode()
         with self.history_path.open("r+b") as file:
+            file.truncate(self._bytes)
             file.seek(self._bytes)
-            file.write(line.encode())
+            file.write(line)
             file.flush()
             os.fsync(file.fileno())
-        self._commit(self._rows + 1, self._bytes + len(line), state)
+        self._commit(head, self._bytes + len(line), linked["checksum"])
 
-    def _commit(self, rows: int, size: int, state: MonitorState | None) -> None:
-        body = {"rows": rows, "state": state and state.__json_encode__()}
-        write_atomically(self.path, _line(stamped("checkpoint", body)))
-        self._rows, self._bytes = rows, size
+    def save_pending(self, pending: dict[str, Any]) -> None:
+        """Replace what is saved between rows."""
+        write_atomically(
+            self._pending_path, _line(sealed(stamped("pending", {"pending": pending})))
+        )
+
+    def _commit(self, head: Head, size: int, last: str) -> None:
+        state = head.state and head.state.__json_encode__()
+        body = {"rows": head.rows, "last": last, "about": head.about, "state": state}
+        write_atomically(self.path, _line(sealed(stamped("checkpoint", body))))
+        self._bytes, self._last = size, last
+
+    def _read_header(self, text: str | None, head: Head) -> bool:
+        """Check the history's first line, and tell whether its rows have checksums."""
+        if text is None:
+            return False
+        with reading("history", parse(text, self.history_path), self.history_path) as header:
+            # An upgrade writes the history first, so it is never the older of the two.
+            if header["version"] == 1 and head.last is not None:
+                raise ValueError(f"it is of an older version than {self.path.name}. {_REMEDY}")
+            return bool(header["version"] > 1)
+
+    def _check_rest(self, rest: list[str], head: Head, last: str | None) -> None:
+        """Allow the one row, whole or torn, that a crash can leave uncounted."""
+        if not rest or self.head().rows > head.rows:  # A running watch has gone on meanwhile.
+            return
+        if len(rest) > self.path.exists():
+            raise FormatError(
+                f"{self.history_path} has more than the {head.rows} rows that count, so it is "
+                f"damaged, or {self.path.name} is missing or older. {_REMEDY}"
+            )
+        if last is not None and rest[0].endswith("\n"):
+            with damage_reported(f"The last row of {self.history_path}"):
+                _unlink(parse(rest[0], self.history_path), last)
+
+    def _size_if_plain(self, rows: int) -> int | None:
+        """Return the bytes of the rows that count, if each is a line of today's format."""
+        if not self.history_path.exists():
+            return None
+        with self.history_path.open("rb") as file:
+            header = file.readline()
+            sizes = [
+                len(line) if line.startswith(b'{"') and line.endswith(b"}\n") else 0
+                for line in itertools.islice(file, rows)
+            ]
+        is_plain = header == _line(stamped("history", {})).encode() and len(sizes) == rows
+        return len(header) + sum(sizes) if is_plain and all(sizes) else None
+
+    def _beside(self, suffix: str) -> Path:
+        return self.path.with_name(f"{self.path.name}.{suffix}")
+
+
+def _require_checksum(document: Mapping[str, Any]) -> None:
+    # One that is there is verified by ``reading``.
+    if "checksum" not in document:
+        raise KeyError("checksum")
+
+
+def _unlink(row: Row, last: str) -> str:
+    """Check a row's checksum and its place after ``last``; remove both, and return the checksum."""
+    verify(row)
+    if row.pop("follows") != last:
+        raise ValueError("a row was moved, dropped or repeated.")
+    return str(row.pop("checksum"))
+
+
+def _ends_in(row: Row | None, state: MonitorState | None) -> bool:
+    if row is None or row["kind"] not in (BLOCK, RESTART):
+        return True
+    if state is None or row["kind"] == RESTART:
+        return state is None and row["kind"] == RESTART
+    return abs(row["cusum"] - state.cusum) <= 1e-9 * max(abs(state.cusum), 1.0)
 
 
 def _line(document: Row) -> str:
     # ASCII alone, so that characters and bytes count alike.
     return json.dumps(document, ensure_ascii=True, allow_nan=False) + "\n"
-
-
-def _lock(file: IO[str]) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

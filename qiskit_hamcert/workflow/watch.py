@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-import contextlib
-import inspect
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import warnings
+import weakref
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from datetime import datetime, timezone
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 from qiskit.primitives import BaseSamplerV2
-from qiskit.providers import JobTimeoutError
-from qiskit.providers.jobstatus import JOB_FINAL_STATES
-from qiskit.quantum_info import SparsePauliOp
-from qiskit_experiments.framework import BaseExperiment, ExperimentData
-from qiskit_ibm_runtime import Session
+from qiskit_experiments.framework import ExperimentData
+from qiskit_ibm_runtime import Batch, Session
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.experiments.baseline import Baseline
+from qiskit_hamcert.calibration import coupled_pairs
+from qiskit_hamcert.execution import clock
+from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
-from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.experiments.state import MonitorState
-from qiskit_hamcert.storage import PathLike, damage_reported, digest
+from qiskit_hamcert.storage import PathLike
 from qiskit_hamcert.visualization.history import history_figure
-from qiskit_hamcert.workflow.checkpoint import Checkpoint, Row
-from qiskit_hamcert.workflow.history import BLOCK, JOB, RESTART, Alarm, History
-
-UserJob = Callable[[], Any]
+from qiskit_hamcert.workflow.budget import Budget, OverBudget
+from qiskit_hamcert.workflow.history import Alarm
+from qiskit_hamcert.workflow.ledger import Ledger
+from qiskit_hamcert.workflow.queue import JobQueue, Jobs, takes
+from qiskit_hamcert.workflow.resume import is_current, restart, resumed, signature
+from qiskit_hamcert.workflow.rows import BLOCK, RESTART, Row, moment, new_row, timestamp
+from qiskit_hamcert.workflow.runner import Runner
+from qiskit_hamcert.workflow.user_jobs import UserJobs
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ class BlockReport:
         state: The monitor's state after it.
         alarm: What it found, or ``None``.
         data: Its run, with the analysis results. To save time it has no figure;
-            ``ChangePointAnalysis().run(data)`` draws one.
+            ``ChangePointAnalysis().run(data)`` draws one. An alarm that is reported only after a
+            restart has just the ids of its jobs here.
     """
 
     block: int
@@ -54,22 +55,28 @@ class Watch:
     """Alternates monitor blocks with your own jobs, and recalibrates on an alarm.
 
     Call :meth:`run`, or iterate to get a :class:`BlockReport` after each block. A job runs only
-    after a quiet block, and a block follows the last job. An error in a block or a job is raised
-    with the state unchanged, so you can simply run again.
+    after a quiet block, and a block follows the last job. An error or an interruption leaves the
+    state unchanged, and running again picks up the jobs that were under way.
 
     Args:
         monitor: The monitor for the first block.
         jobs: Functions without arguments: a dict by name, or an iterable of functions or of
-            ``(name, function)``. The watch waits for a job or ``ExperimentData`` that one returns.
-            After a restart, those that the history lists by name are skipped.
+            ``(name, function)``. The watch waits for every job or ``ExperimentData`` that one
+            returns, alone or in a list or dict. After a restart, those that the history lists by
+            name are skipped.
         checkpoint: A file to save to after every step, and to resume from if it exists.
         recalibrate: Called with each :class:`Alarm`. It may return a new Hamiltonian, a new
             :class:`Baseline`, ``(hamiltonian, baseline)``, or ``None``. Without it, an alarm ends
             the watch.
         max_blocks: Stop at this many blocks in all. Otherwise the watch ends with the jobs, and
             without jobs it goes on until you stop it.
-        session: A runtime ``Session`` or ``Batch`` to run the blocks in.
-        sampler: A Sampler to run them with.
+        interval: The seconds from the start of one block to the start of the next. By default
+            there is no pause.
+        qpu_budget: Stop before the QPU seconds of all blocks and jobs would pass this, those
+            before a restart included.
+        session: A runtime ``Session`` or ``Batch`` to run the blocks in, or a function that opens
+            one. With a function, the watch closes it for a pause and replaces one that has ended.
+        sampler: A Sampler to run the blocks with.
         timeout: The seconds to wait for one block before it is cancelled.
         progress: Whether to print a line for each step, or a function that takes the line.
     """
@@ -77,58 +84,85 @@ class Watch:
     def __init__(
         self,
         monitor: ChangePointMonitor,
-        jobs: Mapping[str, UserJob] | Iterable[UserJob | tuple[str, UserJob]] | None = None,
+        jobs: Jobs | None = None,
         *,
         checkpoint: PathLike | None = None,
         recalibrate: Callable[[Alarm], Any] | None = None,
         max_blocks: int | None = None,
-        session: Session | None = None,
+        interval: float | None = None,
+        qpu_budget: float | Budget | None = None,
+        session: Session | Callable[[], Session] | None = None,
         sampler: BaseSamplerV2 | None = None,
         timeout: float | None = None,
         progress: bool | Callable[[str], Any] = True,
     ) -> None:
         if not isinstance(monitor, ChangePointMonitor):
             raise TypeError(f"monitor must be a ChangePointMonitor, got {monitor!r}.")
-        if recalibrate is not None and not _takes(recalibrate, 1):
-            raise TypeError(
-                f"recalibrate must be a function of one argument, the alarm; got {recalibrate!r}."
-            )
-        if isinstance(jobs, str) or not (jobs is None or isinstance(jobs, Iterable)):
-            raise TypeError(f"jobs must be a dict or an iterable of functions, got {jobs!r}.")
-        self._has_jobs = jobs is not None
-        self._jobs = _named(jobs.items() if isinstance(jobs, Mapping) else jobs or ())
-        if not isinstance(jobs, Iterator):
-            self._jobs = iter(list(self._jobs))
-        self._next_job: tuple[str, UserJob] | None = None
-        self._jobs_seen: Counter[str] = Counter()
+        _check_functions(recalibrate, session, progress)
+        self._queue, self._has_jobs = JobQueue(jobs), jobs is not None
         self._recalibrate, self._progress = recalibrate, progress
         self._max_blocks = None if max_blocks is None else _checks.integer("max_blocks", max_blocks)
-        self._timeout = None if timeout is None else _checks.above("timeout", timeout)
-        self._where = {"session": session, "sampler": sampler}
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint)
-        self._given = self._monitor = monitor.copy()
+        self._interval = _checked_interval(interval, session)
+        if not (qpu_budget is None or isinstance(qpu_budget, Budget)):
+            qpu_budget = Budget(qpu_budget)
+        self._budget = qpu_budget
+        self._ledger = Ledger(checkpoint)
+        self._runner = Runner(
+            self._ledger,
+            monitor.backend,
+            session=session,
+            sampler=sampler,
+            budget=self._budget,
+            timeout=None if timeout is None else _checks.above("timeout", timeout),
+            say=self._say,
+        )
+        self._user_jobs = UserJobs(self._ledger, self._runner)
+        self._given = monitor.copy()
         if self._given.analysis is not None:
             self._given.analysis.set_options(plot=False)
-        self._history = History()
-        self._jobs_done: Counter[str] = Counter()
-        # A step that finished but could not be written, and how many rows came before it.
-        self._unsaved: tuple[Row, ChangePointMonitor, int] | None = None
+        # These are kept under the number of rows that they belong to, so that no interruption can
+        # pair them with another step: the monitor, the hook's answer, and a block's data.
+        self._monitors: dict[int, ChangePointMonitor] = {}
+        self._answers: dict[int, Any] = {}
+        self._data: dict[int, ExperimentData] = {}
+        self._iterator: Callable[[], Generator[BlockReport, None, None] | None] = lambda: None
+        self._is_running = False
+        self._stop_reason: str | None = None
         self._resume()
 
     @property
     def monitor(self) -> ChangePointMonitor:
         """The monitor for the next block, with the current Hamiltonian, baseline and state."""
-        return self._monitor
+        rows = self._ledger.head.rows
+        if rows not in self._monitors:
+            self._monitors = {rows: resumed(self._runner.bound(self._given), self._ledger)}
+        return self._monitors[rows]
 
     @property
     def alarms(self) -> list[Alarm]:
         """Every alarm so far, those before a restart of the program included."""
-        return list(self._history.alarms)
+        return list(self._ledger.history.alarms)
 
     @property
     def history(self) -> pd.DataFrame:
         """A table with one row for each block, job and restart. ``suspect`` marks jobs to rerun."""
-        return self._history.table()
+        return self._ledger.history.table()
+
+    @property
+    def qpu_seconds(self) -> float:
+        """The QPU time so far, with that of failed jobs and of the watch's own sessions."""
+        return self._ledger.spent
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why the latest run ended: ``"jobs"``, ``"max_blocks"``, ``"alarm"``, ``"qpu_budget"``."""
+        return self._stop_reason
+
+    def session(self) -> Session | None:
+        """Return the session that the blocks run in, so that your jobs and hook can use it too."""
+        if not self._is_running:
+            raise RuntimeError("session() is for jobs and hooks, while the watch is running.")
+        return self._runner.session()
 
     def plot(self) -> Figure:
         """Return the history as a chart."""
@@ -141,131 +175,153 @@ class Watch:
         return self
 
     def __iter__(self) -> Iterator[BlockReport]:
-        with self._checkpoint.locked() if self._checkpoint else contextlib.nullcontext():
-            self._resume()
-            if self._checkpoint:
-                self._checkpoint.start(self._history.rows, self._monitor.state)
-            unsaved, self._unsaved = self._unsaved, None
-            if unsaved is not None and unsaved[2] == len(self._history.rows):
-                self._commit(*unsaved[:2])
-            yield from self._loop()
+        if earlier := self._iterator():
+            if earlier.gi_running:  # type: ignore[attr-defined]
+                raise RuntimeError("This watch is running already.")
+            earlier.close()
+        iterator = self._watch()
+        self._iterator = weakref.ref(iterator)
+        return iterator
 
-    def _loop(self) -> Iterator[BlockReport]:
-        history = self._history
+    def _watch(self) -> Generator[BlockReport, None, None]:
+        with self._ledger.lock():
+            self._resume()
+            self._ledger.start(self.monitor.state, **self._about(self.monitor))
+            try:
+                self._is_running, self._stop_reason = True, None
+                self._runner.close_sessions()
+                self._stop_reason = yield from self._loop()
+            except OverBudget as shortfall:
+                self._stop_reason = "qpu_budget"
+                self._say(f"Stopped: {shortfall}")
+            finally:
+                self._is_running = False
+                self._runner.close_sessions()
+
+    def _loop(self) -> Generator[BlockReport, None, str]:
+        ledger, history = self._ledger, self._ledger.history
         while True:
             if history.open_alarm is not None:
+                if ledger.recall("reported") != history.blocks:
+                    yield from self._report_alarm()
                 self._restart(history.open_alarm)
                 if self._recalibrate is None:
-                    return
+                    return "alarm"
             if self._max_blocks is not None and history.blocks >= self._max_blocks:
-                return
-            if history.ends_with_block:
+                return "max_blocks"
+            is_sent = ledger.step is not None and ledger.step.kind == BLOCK and ledger.step.jobs
+            if history.last_kind == BLOCK and not is_sent:
                 is_done = not self._run_next_job() and self._has_jobs
                 if is_done and self._max_blocks is None:
-                    return
-            yield self._run_block()
+                    return "jobs"
+            if not is_sent:
+                self._runner.require_budget(BLOCK, self.monitor)
+                self._pause()
+            self._run_block()
+            if history.open_alarm is None:
+                yield self._report()
 
-    def _run_block(self) -> BlockReport:
-        started = _now()
-        data = self._monitor.copy().run(**self._where)
-        data.block_for_results(self._timeout)
-        if data.job_status() not in JOB_FINAL_STATES:
-            data.cancel()
-            raise JobTimeoutError(f"The block took over {self._timeout} s, and is not counted.")
-        following = self._monitor.after(data)
-        state = following.state
+    def _pause(self) -> None:
+        last = self._ledger.history.last_block
+        if self._interval and last is not None:
+            # A clock that was set back must not lengthen it.
+            passed = max((clock.now() - moment(last["started"])).total_seconds(), 0.0)
+            if self._interval - passed > SECONDS_PER_JOB:
+                self._runner.close_sessions()
+                passed = max((clock.now() - moment(last["started"])).total_seconds(), 0.0)
+            clock.sleep(max(self._interval - passed, 0.0))
+
+    def _run_block(self) -> None:
+        paid = self._runner.run(BLOCK, self.monitor, self.monitor.after)
+        self._data = {self._ledger.head.rows + 1: paid.data}
+        history, state = self._ledger.history, paid.answer.state
         assert state is not None
-        self._commit(_row(BLOCK, started, **self._history.block_row(state)), following)
-        block, alarm = self._history.blocks, self._history.open_alarm
+        row, notes = paid.row | history.block_row(state), history.blindness_changes(state)
+        if notes:
+            row["note"] = " ".join(filter(None, [row.get("note"), *notes]))
+        for note in notes:
+            self._say(note)
+        self._commit(row, paid.answer)
+
+    def _report(self) -> BlockReport:
+        history, state = self._ledger.history, self.monitor.state
+        assert state is not None
+        assert history.last_block is not None
+        block, alarm, data = (
+            history.blocks,
+            history.open_alarm,
+            self._data.get(self._ledger.head.rows),
+        )
+        if data is None:
+            ids = history.last_block.get("job_ids")
+            data = ExperimentData(backend=self._runner.backend, job_ids=ids)
         self._say(str(alarm or f"Block {block}: CUSUM {state.cusum:.1f} of {state.threshold:.1f}"))
         return BlockReport(block, state, alarm, data)
 
+    def _report_alarm(self) -> Iterator[BlockReport]:
+        report = self._report()
+        try:
+            yield report
+        except GeneratorExit:  # The user has it, and has left the loop.
+            self._ledger.remember(reported=report.block)
+            raise
+        self._ledger.remember(reported=report.block)
+
     def _run_next_job(self) -> bool:
-        while self._next_job is None:
-            job = next(self._jobs, None)
-            if job is None:
+        history, row = self._ledger.history, self._user_jobs.pick_up()
+        if row is None:
+            entry = self._queue.first_not_in(history.jobs_done)
+            if entry is None:
                 return False
-            self._jobs_seen[job[0]] += 1
-            if self._jobs_seen[job[0]] > self._jobs_done[job[0]]:
-                self._next_job = job
-        (name, function), started = self._next_job, _now()
-        handle = function()
-        if isinstance(handle, BaseExperiment):
-            raise TypeError(f"Job {name} returned an experiment that has not run. Add .run().")
-        if isinstance(handle, ExperimentData):
-            raise_job_error(handle.block_for_results())
-        elif callable(getattr(handle, "result", None)):
-            handle.result()
-        self._next_job = None
-        self._commit(_row(JOB, started, job=name), self._monitor)
-        self._say(f"Job {name} finished")
+            # A job is worth running only if the block that vouches for it can follow.
+            dearest = max(history.recent_job_seconds, default=0.0)
+            self._runner.require_budget(BLOCK, self.monitor, more=dearest)
+            row = self._user_jobs.run(entry)
+        self._commit(row, self.monitor)
+        self._say(f"Job {row['job']} finished")
         return True
 
     def _restart(self, alarm: Alarm) -> None:
-        started = _now()
-        answer: Any = self._recalibrate(alarm) if self._recalibrate else None
-        is_pair = isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Baseline)
-        if not is_pair:
-            answer = (None, answer) if isinstance(answer, Baseline) else (answer, None)
-        hamiltonian, baseline = answer
+        started, rows = timestamp(), self._ledger.head.rows
+        if rows not in self._answers:
+            self._answers = {rows: self._recalibrate(alarm) if self._recalibrate else None}
         try:
-            monitor = self._monitor.restarted(hamiltonian, baseline, self._history.blocks)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                "recalibrate must return None, a Hamiltonian, a Baseline, or (hamiltonian, "
-                "baseline), and with a baseline a new Hamiltonian needs the pair. The alarm stays "
-                f"open. What it returned was refused: {error}"
-            ) from error
-        changes: Row = {"first": digest(self._given.subject.to_dict())}
-        if hamiltonian is not None:
-            changes["hamiltonian"] = list(monitor.terms)
-        if baseline is not None:
-            changes["baseline"] = baseline.__json_encode__()
-        self._commit(_row(RESTART, started, **changes), monitor)
+            monitor, row = restart(
+                self._runner.bound(self.monitor), self._answers[rows], alarm.block
+            )
+        except ValueError:
+            self._answers = {}
+            raise
+        self._commit(new_row(RESTART, started, first=signature(self._given), **row), monitor)
 
     def _commit(self, row: Row, monitor: ChangePointMonitor) -> None:
-        """Write a step, and only then let it count."""
-        self._unsaved = row, monitor, len(self._history.rows)
-        if self._checkpoint:
-            self._checkpoint.append(row, monitor.state)
-        self._history.add(row)
-        self._monitor, self._unsaved = monitor, None
-        if row["kind"] == JOB:
-            self._jobs_done[row["job"]] += 1
+        rows = self._ledger.head.rows
+        self._monitors = {rows: self.monitor, rows + 1: monitor}
+        self._ledger.commit(row, monitor.state, **self._about(monitor))
 
     def _resume(self) -> None:
-        """Catch up with the checkpoint."""
-        if self._checkpoint is None:
-            return
-        rows, state = self._checkpoint.load()
-        if len(rows) == len(self._history.rows):
-            return
-        given, hamiltonian, baseline = self._given, None, None
-        first = digest(given.subject.to_dict())
-        with damage_reported(self._checkpoint.history_path):
-            history = History(rows)
-            self._jobs_done = Counter(row["job"] for row in rows if row["kind"] == JOB)
-            # A script that starts again as it first did gets what its recalibrations returned.
-            for row in rows:
-                if row["kind"] == RESTART and row["first"] != first:
-                    hamiltonian = baseline = None
-                elif row["kind"] == RESTART:
-                    if "hamiltonian" in row:
-                        terms = row["hamiltonian"]
-                        hamiltonian = SparsePauliOp.from_sparse_list(terms, given.num_qubits)
-                    if "baseline" in row:
-                        baseline = Baseline.__json_decode__(row["baseline"])
-        monitor = (
-            given.restarted(hamiltonian, baseline, history.origin) if history.origin else given
-        )
-        try:
-            self._monitor = monitor.with_state(state)
-        except ValueError as error:
-            raise ValueError(
-                f"checkpoint {self._checkpoint.path} belongs to another monitor, and is left as "
-                f"it is. Give this one a path of its own. Its {error}"
-            ) from error
-        self._history = history
+        """Catch up with the checkpoint, and refuse one that is another watch's."""
+        self._ledger.load()
+        self._runner.check_backend()
+        known = self._monitors.get(self._ledger.head.rows)
+        # Another process may have written a row of the same number.
+        if known is None or not is_current(known, self._ledger):
+            self._monitors = {}
+        self._monitors = {self._ledger.head.rows: self.monitor}
+
+    def _about(self, monitor: ChangePointMonitor) -> dict[str, Any]:
+        """Return what a reader of the checkpoint needs to know of the watch."""
+        about: dict[str, Any] = {
+            "subject": signature(monitor),
+            "physical_qubits": list(monitor.physical_qubits),
+            "qpu_budget": self._budget and self._budget.seconds,
+            "interval": self._interval,
+        }
+        backend = self._runner.backend
+        if backend is not None and self._ledger.head.about.get("backend") != backend.name:
+            pairs = coupled_pairs(backend.target, range(backend.target.num_qubits or 0))
+            about.update(backend=backend.name, coupling=pairs and list(map(list, pairs)))
+        return about
 
     def _say(self, line: str) -> None:
         if callable(self._progress):
@@ -274,31 +330,31 @@ class Watch:
             print(line, flush=True)
 
 
-def _named(jobs: Iterable[Any]) -> Iterator[tuple[str, UserJob]]:
-    for index, job in enumerate(jobs):
-        name, function = job if isinstance(job, tuple) and len(job) == 2 else (f"job-{index}", job)
-        if not _takes(function, 0):
-            raise TypeError(
-                "jobs must hold functions that start a job and take no argument, such as "
-                f"lambda: experiment.run(); {name} is {function!r}."
-            )
-        yield str(name), function
+def _check_functions(recalibrate: Any, session: Any, progress: Any) -> None:
+    if recalibrate is not None and not takes(recalibrate, 1):
+        raise TypeError(
+            f"recalibrate must be a function of one argument, the alarm; got {recalibrate!r}."
+        )
+    if not (session is None or isinstance(session, Session) or takes(session, 0)):
+        raise TypeError(
+            "session must be a runtime Session or Batch, or a function without arguments that "
+            f"opens one, such as lambda: Session(backend); got {session!r}."
+        )
+    if not (progress in (True, False, None) or takes(progress, 1)):
+        raise TypeError(f"progress must be True, False or a function of a line, got {progress!r}.")
 
 
-def _takes(function: Any, count: int) -> bool:
-    """Tell whether something can be called with this many arguments."""
-    try:
-        # Some built-in functions have no signature to read.
-        with contextlib.suppress(ValueError):
-            inspect.signature(function).bind(*[None] * count)
-    except TypeError:
-        return False
-    return True
-
-
-def _row(kind: str, started: str, **fields: Any) -> Row:
-    return {"kind": kind, "started": started, "finished": _now(), **fields}
-
-
-def _now() -> str:
-    return datetime.now(timezone.utc).isoformat()
+def _checked_interval(interval: Any, session: Any) -> float | None:
+    if interval is None:
+        return None
+    seconds = _checks.real("interval", interval)
+    if seconds < 0:
+        raise ValueError(f"interval must not be negative, got {interval!r}.")
+    is_billed = isinstance(session, Session) and not isinstance(session, Batch)
+    if is_billed and session.session_id and seconds > SECONDS_PER_JOB:
+        warnings.warn(
+            "This session stays open between blocks, and is billed for that time. Give "
+            "session=lambda: Session(backend), so that the watch can close it.",
+            stacklevel=3,
+        )
+    return seconds

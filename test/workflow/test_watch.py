@@ -9,7 +9,7 @@ from datetime import timezone
 import pytest
 from qiskit.providers import JobError, JobStatus, JobTimeoutError
 from qiskit_aer.jobs import AerJob
-from qiskit_ibm_runtime import Session
+from qiskit_ibm_runtime import SamplerV2, Session
 
 from qiskit_hamcert import (
     Baseline,
@@ -159,9 +159,9 @@ def test_a_bad_block_never_counts(fault, tmp_path, monkeypatch):
     assert list(quiet(monitor, checkpoint=path, max_blocks=2).run().history.block) == [1, 2]
 
 
-@pytest.mark.parametrize("failing_call", range(1, 7))
+@pytest.mark.parametrize("failing_call", range(1, 10))
 def test_a_failing_disk_loses_no_block_and_counts_none_twice(failing_call, tmp_path, monkeypatch):
-    calls, runs, fsync, run = [], [], os.fsync, ChangePointMonitor.run
+    calls, runs, fsync, run = [], [], os.fsync, SamplerV2.run
 
     def flaky(descriptor):
         calls.append(1)
@@ -170,7 +170,7 @@ def test_a_failing_disk_loses_no_block_and_counts_none_twice(failing_call, tmp_p
         fsync(descriptor)
 
     monkeypatch.setattr(os, "fsync", flaky)
-    monkeypatch.setattr(ChangePointMonitor, "run", lambda *a, **k: runs.append(1) or run(*a, **k))
+    monkeypatch.setattr(SamplerV2, "run", lambda *a, **k: runs.append(1) or run(*a, **k))
     watch = quiet(small_monitor(), checkpoint=tmp_path / "watch.json", max_blocks=2)
     with pytest.raises(OSError, match="No space"):
         watch.run()
@@ -237,7 +237,9 @@ def test_a_kill_before_or_after_any_write_loses_no_block_and_counts_none_twice(t
         reported = [
             line.split(":")[0] for line in path.with_suffix(".json.log").read_text().splitlines()
         ]
-        assert len(reported) == len(set(reported)) >= 3
+        quiet_lines = [line for line in reported if not line.startswith("Alarm")]
+        assert len(quiet_lines) == len(set(quiet_lines)) >= 2
+        assert "Alarm at block 1" in reported
 
 
 def test_two_processes_cannot_share_a_checkpoint(tmp_path):
@@ -277,7 +279,7 @@ def saved(tmp_path_factory):
         ("w", lambda text: text[:40], "truncated"),
         ("w", lambda text: "", "truncated"),
         ("w", lambda text: '{"mine": 1}', "did not write it"),
-        ("w", lambda text: text.replace('"version": 1', '"version": 9', 1), "newer release"),
+        ("w", lambda text: text.replace('"version": 2', '"version": 9', 1), "newer release"),
         ("w", lambda text: None, "missing or older"),
         ("w.history", lambda text: text[:-20], "truncated"),
         ("w.history", lambda text: None, "truncated or missing"),

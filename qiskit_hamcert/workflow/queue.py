@@ -1,0 +1,118 @@
+"""The user's jobs, in their order, less those that the history lists."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import inspect
+import itertools
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from qiskit_hamcert.storage import digest
+
+UserJob = Callable[[], Any]
+Jobs = Mapping[str, UserJob] | Iterable[UserJob | tuple[str, UserJob]]
+
+
+class Entry(NamedTuple):
+    """A job. One that is known only by its place has a ``mark``, to tell it from another."""
+
+    name: str
+    function: UserJob
+    mark: str | None
+
+
+class JobQueue:
+    """Draws jobs from the user's iterable. An interruption at any line drops none of them."""
+
+    def __init__(self, jobs: Jobs | None) -> None:
+        if isinstance(jobs, str) or not (jobs is None or isinstance(jobs, Iterable)):
+            raise TypeError(f"jobs must be a dict or an iterable of functions, got {jobs!r}.")
+        items: Any = jobs.items() if isinstance(jobs, Mapping) else () if jobs is None else jobs
+        self._source, self._numbered = items, enumerate(items)
+        self._drawn: deque[tuple[int, Any]] = deque()
+        self._places: dict[str, set[int]] = defaultdict(set)
+        self._is_broken = False
+        if not isinstance(items, Iterator):
+            self._drawn.extend(self._numbered)
+            for place, item in self._drawn:
+                _entry(place, item)
+
+    def first_not_in(self, done: Mapping[str, Sequence[str | None]]) -> Entry | None:
+        """Return the next job, given the marks of the finished jobs of each name."""
+        while self._drawn or self._draw():
+            place, item = self._drawn[0]
+            entry = _entry(place, item)
+            self._places[entry.name].add(place)
+            marks, count = done.get(entry.name, ()), len(self._places[entry.name])
+            if count > len(marks):
+                return entry
+            _check_same(entry, marks[count - 1])
+            self._drawn.popleft()
+        return None
+
+    def _draw(self) -> bool:
+        if self._is_broken:
+            raise RuntimeError(
+                "The generator of jobs was ended by an error or an interruption, and cannot give "
+                "the rest. Make a new Watch with a new generator and the same checkpoint."
+            )
+        try:
+            # One call, so that nothing comes between drawing a job and keeping it.
+            self._drawn.extend(itertools.islice(self._numbered, 1))
+        except BaseException:
+            self._is_broken = inspect.isgenerator(self._source) and self._source.gi_frame is None
+            raise
+        return bool(self._drawn)
+
+
+def _check_same(entry: Entry, mark: str | None) -> None:
+    """Refuse to take a job for the one that had its place before a restart."""
+    if None not in (entry.mark, mark) and entry.mark != mark:
+        raise ValueError(
+            f"The checkpoint lists {entry.name}, but that was another function than "
+            f"{entry.function!r}. Jobs without names are known by their place. Give jobs as a "
+            f"dict, and keep names like {entry.name!r} for those that have run."
+        )
+
+
+def takes(function: Any, count: int) -> bool:
+    """Tell whether something can be called with this many arguments."""
+    try:
+        # Some built-in functions have no signature to read.
+        with contextlib.suppress(ValueError):
+            inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
+
+
+def _entry(place: int, item: Any) -> Entry:
+    is_named = isinstance(item, tuple) and len(item) == 2
+    name, function = item if is_named else (f"job-{place}", item)
+    if not takes(function, 0):
+        raise TypeError(
+            "jobs must hold functions that start a job and take no argument, such as "
+            f"lambda: experiment.run(); {name} is {function!r}."
+        )
+    return Entry(str(name), function, None if is_named else digest(_described(function)))
+
+
+def _described(function: Any) -> list[Any]:
+    """Describe a function by what stays the same from one process to the next."""
+    if isinstance(function, functools.partial):
+        return [_described(function.func), _plain([*function.args, *function.keywords.values()])]
+    name = getattr(function, "__name__", type(function).__name__)
+    found = [name, _plain(getattr(function, "__defaults__", None) or ())]
+    if name == "<lambda>":
+        code = function.__code__
+        # Small numbers leave the constants in some versions of Python, so only text counts.
+        texts = [each for each in code.co_consts if isinstance(each, str) and "<" not in each]
+        found += [sorted({*code.co_names, *code.co_freevars}), sorted(texts)]
+    return found
+
+
+def _plain(values: Iterable[Any]) -> list[str]:
+    return [repr(value) for value in values if type(value) in (bool, int, float, str)]
