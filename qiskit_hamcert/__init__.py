@@ -8,6 +8,7 @@ from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
 from qiskit_hamcert.experiments.chip_map import plot_chip
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, qubit_health
+from qiskit_hamcert.experiments.learning import HamiltonianLearning, LearningAnalysis
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.parallel import DynamicParallelExperiment
 from qiskit_hamcert.experiments.state import MonitorState
@@ -33,6 +34,8 @@ __all__ = [
     "GateLayer",
     "HamiltonianCertification",
     "HamiltonianEstimate",
+    "HamiltonianLearning",
+    "LearningAnalysis",
     "MonitorPlan",
     "MonitorState",
     "StepwiseMeasurement",

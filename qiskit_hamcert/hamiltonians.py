@@ -58,6 +58,8 @@ def as_pauli_sum(hamiltonian: HamiltonianLike, name: str = "hamiltonian") -> Spa
 
 def as_term_sum(hamiltonian: HamiltonianLike) -> TermSum:
     """Return the terms of :func:`as_pauli_sum`, without a table of qubits by terms on the way."""
+    if isinstance(hamiltonian, TermSum):
+        return hamiltonian
     name = "hamiltonian"
     if not isinstance(hamiltonian, (SparsePauliOp, SparseObservable)):
         hamiltonian = as_pauli_sum(hamiltonian)

@@ -45,8 +45,8 @@ class CertificationAnalysis(RecordAnalysis):
 
     Its results are ``verdict``, ``log_likelihood_ratio``, ``drifted_qubits``,
     ``blind_qubits`` and ``cause``. The default probe adds ``rejection_rate`` and
-    ``qubit_rejection_rate``, and the rotation probe each term. Its options are ``plot``, and
-    ``delta`` and ``epsilon``, which replace the experiment's unless they are ``None``.
+    ``qubit_rejection_rate``, and the rotation probe this run's ``estimate``. Its options are
+    ``plot``, and ``delta`` and ``epsilon``, which replace the experiment's unless ``None``.
     """
 
     _experiment = CERTIFICATION
@@ -89,8 +89,8 @@ class ChangePointAnalysis(RecordAnalysis):
 
     Its results are ``alarm``, ``cusum``, ``changepoint``, ``drifted_qubits``,
     ``blind_qubits`` and ``cause``. The default probe adds ``rejection_rate`` and
-    ``qubit_rejection_rate``, and the rotation probe each term. Its options are ``plot``, and
-    ``false_alarm_interval``, which replaces the experiment's unless it is ``None``.
+    ``qubit_rejection_rate``, and the rotation probe this run's ``estimate``. Its options are
+    ``plot``, and ``false_alarm_interval``, which replaces the experiment's unless ``None``.
     """
 
     _experiment = MONITOR
@@ -197,8 +197,11 @@ def _extra(reason: Reason) -> dict[str, Any]:
 def _shared_results(
     record: Record, drifted: Sequence[int], blind: list[int], cause: str | None, quality: str
 ) -> list[AnalysisResultData]:
+    fit = record.assessment.fit()
+    estimates = [] if fit is None or record.shortfall else [HamiltonianEstimate(fit)]
     return [
         *record.assessment.results(drifted, quality),
+        *(AnalysisResultData("estimate", each, quality=quality) for each in estimates),
         AnalysisResultData("drifted_qubits", list(drifted), quality=quality),
         AnalysisResultData("blind_qubits", blind, quality="bad" if blind else quality),
         AnalysisResultData("cause", cause, quality=quality),

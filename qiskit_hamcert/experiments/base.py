@@ -1,4 +1,4 @@
-"""What the two experiments share: checks, settings, circuits and jobs."""
+"""What the experiments share: checks, settings, circuits and jobs."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ from qiskit_hamcert.terms import Term
 
 
 class DriftExperiment(Runnable):
-    """The base of :class:`HamiltonianCertification` and :class:`ChangePointMonitor`."""
+    """An experiment that asks a question with a probe: a certification, a block or a learning."""
 
     _kind: ClassVar[str]
 

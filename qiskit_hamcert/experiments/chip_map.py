@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 
-import numpy as np
 from matplotlib.figure import Figure
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
@@ -46,12 +45,14 @@ def _findings(data: ExperimentData) -> tuple[dict[str, dict[int, float]], set[in
             shades["Rejection rate"][row.components[0].index] = row.value.nominal_value
         elif row.name == "drifted_qubits":
             drifted.update(row.value)
-        elif isinstance(getattr(row, "settled", None), (bool, np.bool_)):
-            multiple, unit = READABLE[row.unit]
-            own = shades[f"Largest change of a term ({unit})" if unit else "Largest change"]
-            for qubit in row.components:
-                size = abs(row.change) / multiple if row.settled else 0.0
-                own[qubit.index] = max(own.get(qubit.index, 0.0), size)
+        elif row.name == "estimate":
+            for term in row.value.table().itertuples():
+                multiple, unit = READABLE[term.unit]
+                own = shades[f"Largest change of a term ({unit})" if unit else "Largest change"]
+                for qubit in term.qubits:
+                    own[qubit] = max(
+                        own.get(qubit, 0.0), term.settled * abs(term.change) / multiple
+                    )
     for child_shades, child_drifted in map(_findings, data.child_data()):
         for label, values in child_shades.items():
             shades[label].update(values)

@@ -22,6 +22,7 @@ from qiskit_hamcert.storage import Stored
 DESIGN_KEY = "hamcert"
 RECORD_ARTIFACT = "hamcert_record"
 CERTIFICATION, MONITOR = "HamiltonianCertification", "ChangePointMonitor"
+LEARNING = "HamiltonianLearning"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Design(Stored):
     """What an experiment tells its analysis, through the metadata.
 
     Attributes:
-        experiment: ``CERTIFICATION`` or ``MONITOR``.
+        experiment: ``CERTIFICATION``, ``MONITOR`` or ``LEARNING``.
         conditions: What must match between runs.
         scorer: The probe's part.
         backend: The backend's name.

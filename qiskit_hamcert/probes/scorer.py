@@ -167,9 +167,9 @@ class Assessment(ABC):
         """Return the columns of ``qubit_health``, if the probe measures them."""
         return None
 
-    @abstractmethod
     def results(self, drifted: Sequence[int], quality: str) -> list[AnalysisResultData]:
-        """Return the probe's own results."""
+        """Return the probe's own results. Each costs milliseconds in every block, so keep few."""
+        return []
 
     @abstractmethod
     def draw(self, axes: Axes, drifted: Sequence[int]) -> None:

@@ -17,6 +17,10 @@ _NEGATIVE_NATS = 2.0
 _OPEN_NATS = 8.0
 # The chance that a time without contrast is taken for one that has some.
 _FALSE_CONTRAST = 1e-4
+# The chance that times which agree are taken not to.
+_FALSE_MISFIT = 1e-5
+# A misfit by an angle with this squared sine is no small bias, but another frequency.
+_WRONG = 0.1
 _NEWTON_STEPS = 4
 _ENTRIES_PER_BATCH = 2**16
 
@@ -80,6 +84,15 @@ def unwrap(vectors: Vectors, times: np.ndarray, scale: float) -> Fields:
     errors = information**-0.5
     expected_span = np.sqrt(2 * _OPEN_NATS) * errors + step
     errors = np.where(spans > 1.5 * expected_span, spans, errors)
+    # Times that no one field fits mean a jump out of range, or a beat with uneven halves.
+    misfit = has_contrast[:, None] * residual**2 / variance
+    is_misfit = misfit.sum(axis=-1) > stats.chi2.isf(_FALSE_MISFIT, len(times))
+    errors = errors * np.sqrt(np.where(is_misfit, misfit.sum(axis=-1), 1.0))
+    sines = residual**2 / np.maximum(vectors.along**2 + vectors.across**2, 1e-9)
+    is_wrong = is_misfit & (
+        (misfit > misfit.sum(axis=-1, keepdims=True) / 4) & (sines > _WRONG)
+    ).any(-1)
+    errors = np.where(is_wrong, widest, errors)
     gains = slope**2 / (2 * times * variance * information[..., None])
     return Fields(values, errors, gains, contrast, 1 / weight.sum(axis=1), has_contrast)
 

@@ -1,4 +1,4 @@
-"""The figures of the two analyses."""
+"""The figures of the analyses."""
 
 from __future__ import annotations
 
@@ -83,6 +83,13 @@ def monitor_figure(
     return figure
 
 
+def learning_figure(headline: str, message: str, draw: Callable[[Sequence[Axes]], None]) -> Figure:
+    """Draw a learned Hamiltonian in two panels."""
+    figure, panels = _titled(headline, message, GOOD)
+    draw(panels)
+    return figure
+
+
 def cusum_axes(axes: Axes, threshold: float, highest: float) -> None:
     """Label and scale a chart of CUSUM against blocks."""
     _evidence_scale(axes, "CUSUM", threshold)
@@ -100,14 +107,19 @@ def _evidence_scale(axes: Axes, name: str, threshold: float) -> None:
 
 
 def _two_panels(headline: str, message: str, colour: str, panel: Panel) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
     if panel.drifted:
         names = textwrap.shorten(", ".join(map(str, panel.drifted)), 50, placeholder=" ...")
         headline += f": qubit{'s' * (len(panel.drifted) > 1)} {names}"
-    figure.suptitle(headline, color=colour, fontsize="x-large", fontweight="bold")
-    figure.supxlabel(textwrap.fill(message, 120), fontsize="medium")
+    figure, (left, right) = _titled(headline, message, colour)
     panel.draw(right, panel.drifted)
-    for axes in left, right:
-        axes.spines[["top", "right"]].set_visible(False)
     return figure, left
+
+
+def _titled(headline: str, message: str, colour: str) -> tuple[Figure, Sequence[Axes]]:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    panels = list(figure.subplots(1, 2))
+    figure.suptitle(headline, color=colour, fontsize="x-large", fontweight="bold")
+    figure.supxlabel(textwrap.fill(message, 120, max_lines=3), fontsize="medium")
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels

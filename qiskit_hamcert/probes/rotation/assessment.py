@@ -8,11 +8,10 @@ from functools import cached_property
 
 import numpy as np
 from matplotlib.axes import Axes
-from qiskit_experiments.framework import AnalysisResultData
 
 from qiskit_hamcert.probes.question import Goal
 from qiskit_hamcert.probes.rotation.estimator import Estimator
-from qiskit_hamcert.probes.rotation.results import draw_fit, term_results
+from qiskit_hamcert.probes.rotation.results import draw_fit
 from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, Suspicion
 from qiskit_hamcert.statistics import windows_since
 from qiskit_hamcert.statistics.cones import LEAK_RISK, Cones
@@ -91,10 +90,6 @@ class RotationAssessment(Assessment):
     def health(self) -> dict[str, np.ndarray]:
         """Return each qubit's T1, T2* and readout error."""
         return health(self._tally, self._fields, self._cones.times)
-
-    def results(self, drifted: Sequence[int], quality: str) -> list[AnalysisResultData]:
-        """Return each detuning and ZZ rate."""
-        return term_results(self._fit, drifted, quality)
 
     def draw(self, axes: Axes, drifted: Sequence[int]) -> None:
         """Draw each term's change beside the tolerance and epsilon."""

@@ -56,7 +56,7 @@ class RotationProbe(Probe):
         super().__init__(question, goal, backend, layout)
         size = len(question.qubits)
         patterns = self._new_layout() if layout is None else Layout.from_dict(layout, size)
-        self._schedule = Schedule(self.program, patterns, *self._times())
+        self._schedule = Schedule(self.program, patterns, *self._times(patterns))
         self.layout = patterns.to_dict()
         self.signal = np.full(size, math.sin(self.program.time * question.epsilon) ** 2)
         self.window_floor = np.zeros(size)
@@ -114,7 +114,7 @@ class RotationProbe(Probe):
     def _new_layout(self) -> Layout:
         return Layout.of(len(self.question.qubits), watched_pairs(self.program, _MOST_UNCHARTED))
 
-    def _times(self) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
+    def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
         """Return the times, and how often each direction along and across is measured at each."""
         time, epsilon = self.program.time, self.question.epsilon
         times = sorted(set(map(self.program.part_of_time, _FRACTIONS)), reverse=True)
