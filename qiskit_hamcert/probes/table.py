@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.probes.fidelity.probe import FidelityProbe
+from qiskit_hamcert.probes.linear.probe import LinearProbe
 from qiskit_hamcert.probes.probe import Probe
 from qiskit_hamcert.probes.question import Question
 from qiskit_hamcert.probes.rotation.probe import RotationProbe
@@ -14,7 +15,7 @@ DEFAULT_PROBE = "fidelity"
 #: For each name, the first of its probes that takes a question answers it.
 PROBES: dict[str, tuple[type[Probe], ...]] = {
     "fidelity": (FidelityProbe,),
-    "rotation": (RotationProbe,),
+    "rotation": (RotationProbe, LinearProbe),
 }
 
 _SCORERS = {each.scorer_type.key: each.scorer_type for row in PROBES.values() for each in row}

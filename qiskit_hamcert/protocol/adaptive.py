@@ -32,7 +32,7 @@ class AdaptiveStrategy(Strategy):
         hamiltonian: TermSum,
         time: float,
         epsilon: float,
-        drifts: str,
+        drifts: str | None,
         layout: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(hamiltonian, time, epsilon, drifts)

@@ -21,7 +21,8 @@ class Strategy(ABC):
         hamiltonian: The hypothesis.
         time: The evolution time.
         epsilon: The size of drift to detect.
-        drifts: Which drifts the signal must cover.
+        drifts: Which drifts the signal must cover. With ``None`` it is that of a drift which
+            commutes with H0, and the caller must find out for itself what H0 averages away.
         layout: The ``layout`` of an earlier instance, to repeat its circuits exactly.
 
     Attributes:
@@ -51,7 +52,7 @@ class Strategy(ABC):
         hamiltonian: TermSum,
         time: float,
         epsilon: float,
-        drifts: str,
+        drifts: str | None,
         layout: dict[str, Any] | None = None,
     ) -> None:
         self.num_qubits = hamiltonian.num_qubits

@@ -50,8 +50,10 @@ def guaranteed_signal(visibility: Visibility, time: float, epsilon: float) -> An
     )
 
 
-def global_visibility(hamiltonian: SparsePauliOp, drifts: str) -> Visibility:
+def global_visibility(hamiltonian: SparsePauliOp, drifts: str | None) -> Visibility:
     """Return the visibility, as a function of time, to a measurement of the whole state."""
+    if drifts is None:
+        return lambda time: 1.0
     basis = _drift_basis(hamiltonian.num_qubits, DRIFT_LETTERS[drifts])
     if hamiltonian.num_qubits <= _MAX_EXACT_QUBITS:
         return _exact_visibility(hamiltonian, basis)
@@ -59,12 +61,14 @@ def global_visibility(hamiltonian: SparsePauliOp, drifts: str) -> Visibility:
     return lambda time: _visibility_bound(frequency_squared, time)
 
 
-def local_visibility(terms: Sequence[Term], num_qubits: int, drifts: str) -> Visibility:
+def local_visibility(terms: Sequence[Term], num_qubits: int, drifts: str | None) -> Visibility:
     """Return each target's visibility of a Pauli drift on it and at most one other qubit.
 
     Such a drift anticommutes only with terms that touch one of the two, which bounds
     ``‖[H0, Δ]‖²`` by four times their summed squares.
     """
+    if drifts is None:
+        return lambda time: np.ones(num_qubits)
     squares = np.zeros(num_qubits)
     for term in terms:
         for letter, qubit in zip(term.paulis, term.qubits, strict=True):

@@ -25,7 +25,7 @@ from qiskit_hamcert.statistics.turns import TurnTally
 #: A monitor's qubit is blind if epsilon would take more than this many blocks to alarm.
 BLIND_BLOCKS = 10
 # It is seen again once that would take no more than this many.
-_RECOVERED_BLOCKS = 3
+RECOVERED_BLOCKS = 3
 # A measured contrast counts for this many errors less.
 _CONTRAST_DOUBT = 2.0
 # A term whose series is high is named if its change is this many errors.
@@ -59,7 +59,7 @@ class RotationAssessment(Assessment):
         series, qubits = self.evidence.series, np.array(self._estimator.qubits)
         needed = series.alarm_thresholds(1 / self._goal.rate)[: len(qubits)]
         if self._goal.interval is not None:
-            needed = needed / np.where(np.isin(qubits, [*before]), _RECOVERED_BLOCKS, BLIND_BLOCKS)
+            needed = needed / np.where(np.isin(qubits, [*before]), RECOVERED_BLOCKS, BLIND_BLOCKS)
         fields = self._fields
         contrast = np.abs(fields.contrast) - _CONTRAST_DOUBT * np.sqrt(fields.contrast_variance)
         power = self._cones.power(self._tally, contrast.clip(0, 1) * fields.has_contrast)
@@ -77,7 +77,7 @@ class RotationAssessment(Assessment):
         windows = suspicion.memory["windows"] if suspicion.memory else []
         for blocks, sums in windows_since.since(windows, suspicion.changepoint):
             fit = self._estimator.fit(sums, blocks) if blocks > 1 else latest
-            if _agree(fit, latest, _moved(fit, suspicion)):
+            if agree(fit, latest, _moved(fit, suspicion)):
                 break
         moved = _moved(fit, suspicion)
         qubits = {qubit for index in moved for qubit in fit.quantities[index].qubits}
@@ -134,7 +134,7 @@ def _moved(fit: Fit, suspicion: Suspicion) -> tuple[int, ...]:
     return tuple(sorted(moved))
 
 
-def _agree(pooled: Fit, latest: Fit, moved: Sequence[int]) -> bool:
+def agree(pooled: Fit, latest: Fit, moved: Sequence[int]) -> bool:
     """Tell whether the latest block is like the others. If not, the changepoint came later."""
     pairs = ((pooled.quantities[index], latest.quantities[index]) for index in moved)
     return all(
