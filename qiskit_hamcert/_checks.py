@@ -59,6 +59,13 @@ def fingerprint(name: str, value: Any) -> str:
     return value
 
 
+def name_or_none(name: str, value: Any) -> str | None:
+    """Return a string, or ``None``."""
+    if value is not None and not isinstance(value, str):
+        raise TypeError(f"{name} must be a name, got {value!r}.")
+    return value
+
+
 def qubit_indices(name: str, value: Any) -> tuple[int, ...]:
     """Return distinct qubit indices, at least one."""
     if isinstance(value, (str, set, frozenset)) or not isinstance(value, Iterable):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import numbers
 from collections import Counter
@@ -33,6 +34,10 @@ class Calibration:
         upward_shares: For each qubit, the share of its two readout errors that is P(1|0).
     """
 
+    # Pickles of release 0.1 have neither.
+    _upward_shares: Mapping[int, float] = {}
+    _t2: Mapping[int, float] = {}
+
     def __init__(self, target: Target, upward_shares: Mapping[int, float] | None = None) -> None:
         self.target = target
         self._upward_shares = upward_shares or {}
@@ -49,6 +54,12 @@ class Calibration:
             if up is not None and down is not None and up + down:
                 shares[qubit] = up / (up + down)
         return cls(backend.target, shares)
+
+    def with_t2(self, seconds: Mapping[int, float]) -> Calibration:
+        """Return a copy with other coherence times for some qubits."""
+        twin = copy.copy(self)
+        twin._t2 = {**self._t2, **seconds}
+        return twin
 
     def error(self, name: str, qubits: Sequence[int]) -> float:
         """Return a gate's average infidelity, or a measurement's assignment error."""
@@ -85,7 +96,7 @@ class Calibration:
     def lifetimes(self, qubit: int) -> tuple[float, float]:
         """Return T1 and T2, the latter held to its physical limit of 2 T1."""
         t1, t2 = (_figure(value) or math.inf for value in self._reported_lifetimes(qubit))
-        return t1, min(t2, 2 * t1)
+        return t1, min(self._t2.get(qubit, t2), 2 * t1)
 
     def doubts(self, qubit: int) -> dict[str, str]:
         """Describe each of a qubit's figures that cannot be true, or that only others report.

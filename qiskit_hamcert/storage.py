@@ -221,6 +221,8 @@ class Stored:
     """A value with one JSON form, which serves files, pickle and ``ExperimentEncoder`` alike."""
 
     _format: ClassVar[str]
+    #: Whether it has a checksum inside other documents too. In a file of its own it always has.
+    _is_sealed: ClassVar[bool] = False
 
     def _body(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -230,12 +232,13 @@ class Stored:
         raise NotImplementedError
 
     def __json_encode__(self) -> dict[str, Any]:
-        return stamped(self._format, self._body())
+        document = stamped(self._format, self._body())
+        return sealed(document) if self._is_sealed else document
 
     @classmethod
     def __json_decode__(cls: type[_Stored], value: Any, source: object = "The data") -> _Stored:
         with reading(cls._format, value, source) as body:
-            return cls._from_body(body)
+            return cls._from_body(with_integers(body))
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         return self.__json_decode__, (self.__json_encode__(),)

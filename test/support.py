@@ -128,7 +128,7 @@ def predicted(experiment, drift=None):
     """The exact noisy rates of an experiment's settings."""
     model = experiment._probe.model
     terms = [] if drift is None else terms_of(as_pauli_sum(drift))
-    return model.predictor().outcomes(model.strategy.plans(experiment._settings()), terms)
+    return model.predictor().outcomes(model.plans(experiment._settings()), terms)
 
 
 class Panel:

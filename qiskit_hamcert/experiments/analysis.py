@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
@@ -26,7 +27,7 @@ from qiskit_hamcert.experiments.record import (
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.experiments.state import alarm_thresholds, state_after
 from qiskit_hamcert.probes.question import check_delta, check_interval
-from qiskit_hamcert.probes.scorer import Finding, Reason, Suspicion
+from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason, Suspicion
 from qiskit_hamcert.statistics.evidence import leaders
 from qiskit_hamcert.statistics.verdict import ACCEPT, INCONCLUSIVE, REJECT, Verdict, decide
 from qiskit_hamcert.visualization.results import Panel, certification_figure, monitor_figure
@@ -35,9 +36,8 @@ STATE_ARTIFACT = "monitor_state"
 
 _CHANGES: dict[str | None, Reason] = {
     "evolution": Reason("evolution_changed", "The evolution differs from the Hamiltonian."),
-    "spam": Reason("spam_changed", "Preparation or readout has changed since the baseline."),
+    "spam": Reason("spam_changed", "Preparation or readout has changed."),
 }
-_INCOMPLETE = "incomplete_data"
 
 
 class CertificationAnalysis(RecordAnalysis):
@@ -68,7 +68,14 @@ class CertificationAnalysis(RecordAnalysis):
 
     def _analyse(self, record: Record, plot: bool) -> Output:
         verdict, reason, finding = _judged(record)
-        blind = [qubit for qubit in record.assessment.blind() if qubit not in finding.qubits]
+        seen = finding.qubits if finding.cause == "evolution" else ()
+        blind = [qubit for qubit in record.assessment.blind() if qubit not in seen]
+        if caveat := record.caveat(has_changed=verdict.value == REJECT):
+            warnings.warn(caveat.message, stacklevel=2)
+            if verdict.value == REJECT or (record.assessment.obstacle and not record.shortfall):
+                reason = Reason(reason.code, f"{reason.message} {caveat.message}")
+            else:
+                verdict, reason = verdict._replace(value=INCONCLUSIVE), caveat
         quality = {ACCEPT: "good", REJECT: "bad"}.get(verdict.value, "unknown")
         results = [
             AnalysisResultData("verdict", verdict.value, quality=quality, extra=_extra(reason)),
@@ -118,9 +125,11 @@ class ChangePointAnalysis(RecordAnalysis):
         elif state.blind_qubits:
             message = f"{reason.message} {_unseen(state.blind_qubits)}"
             quality, reason = "unknown", Reason("blind_qubits", message)
-        if record.shortfall:
-            quality = "unknown"
-            reason = Reason(_INCOMPLETE, f"This block is not counted: {record.shortfall}.")
+        caveat = record.caveat(has_changed=state.alarm)
+        if caveat and state.alarm and not record.shortfall:
+            reason = Reason(reason.code, f"{reason.message} {caveat.message}")
+        elif caveat:
+            quality, reason = "unknown", caveat
         results = [
             AnalysisResultData("alarm", state.alarm, quality=quality, extra=_extra(reason)),
             AnalysisResultData(
@@ -158,7 +167,7 @@ def _judged(record: Record) -> tuple[Verdict, Reason, Finding]:
     evidence, obstacle = assessment.evidence, assessment.obstacle
     verdict = decide(evidence, record.design.options["delta"])
     if record.shortfall:
-        obstacle = Reason(_INCOMPLETE, f"Counts are missing: {record.shortfall}.")
+        obstacle = record.caveat(has_changed=False)
     if obstacle is not None:
         return Verdict(INCONCLUSIVE, math.nan, math.nan, verdict.threshold), obstacle, Finding()
     if verdict.value == REJECT:
@@ -169,7 +178,10 @@ def _judged(record: Record) -> tuple[Verdict, Reason, Finding]:
         return verdict, _change(finding.cause, estimate), finding
     blind = assessment.blind()
     if blind:
-        reason = Reason("blind_qubits", f"No drift was found. {_unseen(blind)}")
+        code, message = doubt = assessment.doubt()
+        if doubt == TOO_FEW_SHOTS:
+            code, message = "blind_qubits", "No drift was found."
+        reason = Reason(code, f"{message} {_unseen(blind)}")
         return verdict._replace(value=INCONCLUSIVE), reason, Finding()
     if verdict.value == ACCEPT:
         return verdict, Reason(None, assessment.claim()), Finding()

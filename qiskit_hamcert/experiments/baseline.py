@@ -14,15 +14,18 @@ from qiskit_experiments.framework import ExperimentData
 from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.calibration import SIMULATED_PREFIX, check_on_backend
+from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.record import CERTIFICATION, one_record
 from qiskit_hamcert.hamiltonians import HamiltonianLike
 from qiskit_hamcert.probes.fidelity import sizing
 from qiskit_hamcert.probes.fidelity.model import Model
-from qiskit_hamcert.probes.fidelity.scorer import FidelityScorer
+from qiskit_hamcert.probes.fidelity.scorer import FidelityScorer, read_layout
+from qiskit_hamcert.probes.fidelity.vetting import MIRRORED, Answers, named
 from qiskit_hamcert.probes.program import Program
 from qiskit_hamcert.probes.question import Question
+from qiskit_hamcert.protocol.settings import EVOLUTION
+from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.statistics.scores import lower_bound
 from qiskit_hamcert.statistics.tally import REFERENCE_CELL, Floor, Tally
 from qiskit_hamcert.storage import StoredFile
@@ -35,7 +38,7 @@ class Baseline(StoredFile):
     given it replays the panel, and tests for a rise above the floor.
     """
 
-    _format = "baseline"
+    _format, _is_sealed = "baseline", True
 
     def __init__(
         self, conditions: Conditions, layout: dict[str, Any], backend: str | None, floor: Floor
@@ -69,7 +72,14 @@ class Baseline(StoredFile):
         forecast = scorer.forecast or {"rates": [], "slopes": scorer.floor and scorer.floor.slopes}
         floor = Floor(record.outcomes, slopes=forecast["slopes"])
         baseline = cls(design.conditions, scorer.layout, design.backend, floor)
-        if any(forecast["rates"]):
+        answers = Answers(baseline._tally, is_mirrored=bool(scorer.layout.get(MIRRORED)))
+        if mute := named(baseline.physical_qubits, answers.mute):
+            warnings.warn(
+                f"Qubits {mute} did not answer in this run, so no drift on them can be seen with "
+                "this baseline. Repair them or leave them out, and record it again.",
+                stacklevel=2,
+            )
+        elif any(forecast["rates"]):
             baseline._warn_if_far_above(np.array(forecast["rates"]))
         return baseline
 
@@ -89,6 +99,7 @@ class Baseline(StoredFile):
         num_samples: int | None = None,
         seed: int | None = None,
         repetitions: int | None = None,
+        t2_star: Mapping[int, float] | None = None,
     ) -> Baseline:
         """Predict the floor from a backend's calibration data, for a first certification.
 
@@ -97,6 +108,8 @@ class Baseline(StoredFile):
 
         Args:
             margin: A predicted rate f is taken to lie within ``margin * (f + 0.005)`` of the truth.
+            t2_star: Each physical qubit's time of free decay, in seconds. A backend's T2 is
+                measured with an echo and is longer, so taking that for idle qubits gives a warning.
         """
         check_on_backend((), backend)
         margin = _checks.between("margin", margin, 0, 1)
@@ -111,10 +124,20 @@ class Baseline(StoredFile):
             drifts,
             repetitions=repetitions,
         )
-        model = Model(Program(question, backend))
+        program = Program(question, backend)
+        program.calibration = _free_decay(Calibration.of(backend), question, backend, t2_star)
+        model = Model(program)
         predicted = model.predicted(sizing.panel(model, count, _checks.concrete_seed(seed)))
-        floor = predicted._replace(margin=margin)
-        return cls(Conditions.of(question), model.strategy.layout, backend.name, floor)
+        # Twelve decimals survive any JSON tool, and so the fingerprint in a state does.
+        outcomes = [
+            each._replace(
+                mismatches=tuple(round(rate, 12) for rate in each.mismatches),
+                forbidden=round(each.forbidden, 12),
+            )
+            for each in predicted.outcomes
+        ]
+        floor = Floor(outcomes, margin, predicted.slopes)
+        return cls(Conditions.of(question), model.layout, backend.name, floor)
 
     @property
     def physical_qubits(self) -> tuple[int, ...]:
@@ -196,7 +219,46 @@ class Baseline(StoredFile):
     def _from_body(cls, body: Mapping[str, Any]) -> Baseline:
         conditions = Conditions.from_dict(body["conditions"])
         floor = Floor.from_dict(body, len(conditions.physical_qubits))
-        return cls(conditions, dict(body["layout"]), body["backend"], floor)
+        layout = read_layout(body["layout"], len(conditions.physical_qubits))
+        singles = [[qubit] for qubit in range(len(conditions.physical_qubits))]
+        is_pooled = STRATEGIES[conditions.strategy].pooled
+        groups = set(map(tuple, singles if is_pooled else layout["groups"]))
+        if any(s.kind == EVOLUTION and s.targets not in groups for s, *_ in floor.outcomes):
+            raise ValueError("a setting has targets that its layout does not test together")
+        return cls(conditions, layout, _checks.name_or_none("backend", body["backend"]), floor)
+
+
+def _free_decay(
+    calibration: Calibration, question: Question, backend: BackendV2, t2_star: Any
+) -> Calibration:
+    """Return the calibration to predict with, and warn of the figures that it has to assume."""
+    if t2_star is not None and not isinstance(t2_star, Mapping):
+        raise TypeError(f"t2_star must be a dict of seconds by physical qubit, got {t2_star!r}.")
+    times = {q: _checks.between("Each t2_star", t, 0, 1) for q, t in (t2_star or {}).items()}
+    doubts = [
+        f"qubit {qubit}: {doubt}"
+        for qubit in question.qubits
+        for name, doubt in calibration.doubts(qubit).items()
+        if name != "T2" or qubit not in times
+    ]
+    if doubts:
+        warnings.warn(
+            f"The prediction takes as perfect what {backend.name} does not report ("
+            f"{'; '.join(doubts)}), so a healthy device may be rejected. Leave those qubits out.",
+            stacklevel=3,
+        )
+    echoed = [
+        q for q in question.qubits if q not in times and math.isfinite(calibration.lifetimes(q)[1])
+    ]
+    # A simulated device decays freely with the T2 that it reports.
+    if echoed and question.evolution is None and not backend.name.startswith(SIMULATED_PREFIX):
+        warnings.warn(
+            f"The prediction takes {backend.name}'s T2, an echo time, for the free decay of qubits "
+            f"{echoed}. On hardware free decay is faster, and a healthy device may be rejected. "
+            "Give t2_star from T2Ramsey or qubit_health, or record a baseline.",
+            stacklevel=3,
+        )
+    return calibration.with_t2(times)
 
 
 def floor_of(baseline: Any) -> Floor | None:

@@ -108,6 +108,7 @@ class ChangePointMonitor(DriftExperiment):
 
         Raises:
             qiskit.providers.JobError: If a job failed or was cancelled, or counts are missing.
+            ValueError: If the block did not follow from this monitor's state.
         """
         records = complete_records(data, MONITOR)
         own = [
@@ -124,11 +125,8 @@ class ChangePointMonitor(DriftExperiment):
         # If none is ours, the first one's state gives the error that says how it differs.
         state = state_after(whole((own or records)[0]))
         monitor = self.with_state(state)
-        if state.blocks < self._block_number():
-            raise ValueError(
-                f"data must be this monitor's latest run, but it is block {state.blocks}, and "
-                f"{self._block_number()} have been counted. Going back would lose the later ones."
-            )
+        if self._state is not None:
+            _check_succession(self._state, state)
         if monitor.backend is None and isinstance(data.backend, BackendV2):
             monitor._set_backend(data.backend)
         return monitor
@@ -180,7 +178,8 @@ class ChangePointMonitor(DriftExperiment):
                 )
         self._state = state
         self._remember(state=state)
-        self._set_backend(self._probe.program.backend)
+        if self._layout() not in (None, self._probe.layout):
+            self._set_backend(self._probe.program.backend)
 
     def _layout(self) -> dict[str, Any] | None:
         return (self._state and self._state.layout) or super()._layout()
@@ -191,3 +190,26 @@ class ChangePointMonitor(DriftExperiment):
 
     def _block_number(self) -> int:
         return 0 if self._state is None else self._state.blocks
+
+
+def _check_succession(current: MonitorState, following: MonitorState) -> None:
+    """Refuse a state that would lose blocks which are counted, and warn if an alarm ends."""
+    if following.blocks < current.blocks:
+        raise ValueError(
+            f"data must be this monitor's latest run, but it is block {following.blocks}, and "
+            f"{current.blocks} have been counted. Going back would lose the later ones."
+        )
+    if not following.descends_from(current):
+        alarm = ", and with them its alarm" if current.alarm else ""
+        raise ValueError(
+            f"data must follow from this monitor's state, but its block {following.blocks} is a "
+            f"repeat or another monitor's. Taking it would lose blocks that are counted{alarm}. To "
+            "take it anyway, give the constructor state=MonitorState.from_data(data)."
+        )
+    if current.alarm and not following.alarm:
+        warnings.warn(
+            f"The alarm at block {current.blocks}, on qubits {current.drifted_qubits}, is off at "
+            f"block {following.blocks}. The change may have passed, but what ran meanwhile is "
+            "still suspect.",
+            stacklevel=3,
+        )

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from qiskit.providers import JobError, JobStatus
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.probes.question import Goal
-from qiskit_hamcert.probes.scorer import Assessment, Scorer
+from qiskit_hamcert.probes.question import Goal, check_delta, check_interval
+from qiskit_hamcert.probes.scorer import Assessment, Reason, Scorer
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.storage import Stored
 
@@ -62,32 +63,53 @@ class Design(Stored):
     def _from_body(cls, body: Mapping[str, Any]) -> Design:
         conditions = Conditions.from_dict(body["conditions"])
         kind = scorer_type(body["probe"] if body["version"] > 1 else DEFAULT_PROBE)
-        scorer = kind.from_dict(body, conditions.physical_qubits, body["epsilon"])
-        plain = {name: body[name] for name in _PLAIN_FIELDS}
-        return cls(conditions=conditions, scorer=scorer, **plain)
+        epsilon = _checks.above("epsilon", body["epsilon"])
+        experiment = _checks.one_of("experiment", body["experiment"], _OPTIONS)
+        options = body["options"]
+        return cls(
+            experiment,
+            conditions,
+            kind.from_dict(body, conditions.physical_qubits, epsilon),
+            _checks.name_or_none("backend", body["backend"]),
+            _checks.fingerprint("token", body["token"]),
+            _checks.integer("num_circuits", body["num_circuits"]),
+            {
+                **options,
+                **{name: read(options[name]) for name, read in _OPTIONS[experiment].items()},
+            },
+        )
 
 
 _PLAIN_FIELDS = ("experiment", "backend", "token", "num_circuits", "options")
+# A monitor's state is checked when it is read, by the module above this one.
+_OPTIONS: dict[str, dict[str, Callable[[Any], Any]]] = {
+    CERTIFICATION: {"delta": check_delta},
+    LEARNING: {},
+    MONITOR: {"false_alarm_interval": check_interval, "state": lambda state: state},
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Record(Stored):
     """A design with its outcomes, in the order of its circuits."""
 
-    _format = "record"
+    _format, _is_sealed = "record", True
 
     design: Design
     outcomes: Sequence[Any]
+    #: Why entries of the data were left out. It is not saved.
+    refused: str | None = None
 
     @classmethod
     def from_counts(cls, design: Design, data: Sequence[Mapping[str, Any]]) -> Record:
         """Decode the entries of ``ExperimentData.data()`` that belong to a design."""
         rules, seen = {}, set()
         counts: dict[int, Counter[str]] = defaultdict(Counter)
+        faults: Counter[str] = Counter()
         for datum in data:
             rule, own = datum.get("metadata") or {}, datum.get("counts") or {}
-            shots = sum(own.values())
-            if rule.get("token") != design.token or not shots or datum.get("shots", shots) != shots:
+            if fault := _fault(design, rule, own, datum.get("shots")):
+                faults[fault] += 1
                 continue
             # Further jobs add shots to a circuit. The same job added twice does not.
             if (rule["index"], datum.get("job_id")) not in seen:
@@ -95,7 +117,8 @@ class Record(Stored):
                 rules[rule["index"]] = rule
                 counts[rule["index"]].update(own)
         decode = design.scorer.decode
-        return cls(design, [decode(rules[index], counts[index]) for index in sorted(rules)])
+        refused = "; ".join(f"{count} {fault}" for fault, count in faults.items()) or None
+        return cls(design, [decode(rules[i], counts[i]) for i in sorted(rules)], refused)
 
     @cached_property
     def assessment(self) -> Assessment:
@@ -106,10 +129,18 @@ class Record(Stored):
     def shortfall(self) -> str | None:
         """What is missing from the data, if anything."""
         if len(self.outcomes) != self.design.num_circuits:
-            return f"only {len(self.outcomes)} of {self.design.num_circuits} circuits have counts"
+            found = f"only {len(self.outcomes)} of {self.design.num_circuits} circuits have counts"
+            return f"{found} (entries left out: {self.refused})" if self.refused else found
         if len({outcome.shots for outcome in self.outcomes}) > 1:
             return "some circuits have fewer shots than others"
         return None
+
+    def caveat(self, *, has_changed: bool) -> Reason | None:
+        """Say why the data cannot be taken at its word, if it cannot."""
+        if self.shortfall:
+            message = f"Counts are missing, so this run is not counted: {self.shortfall}."
+            return Reason("incomplete_data", message)
+        return self.assessment.caveat(has_changed=has_changed)
 
     def _body(self) -> dict[str, Any]:
         outcomes = [outcome.to_dict() for outcome in self.outcomes]
@@ -118,7 +149,29 @@ class Record(Stored):
     @classmethod
     def _from_body(cls, body: Mapping[str, Any]) -> Record:
         design = Design.__json_decode__(body["design"])
-        return cls(design, list(map(design.scorer.read_outcome, body["outcomes"])))
+        outcomes = body["outcomes"]
+        if not isinstance(outcomes, list) or len(outcomes) > design.num_circuits:
+            raise ValueError(f"its outcomes are not those of {design.num_circuits} circuits")
+        return cls(design, list(map(design.scorer.read_outcome, outcomes)))
+
+
+def _fault(
+    design: Design, rule: Mapping[str, Any], counts: Mapping[Any, Any], shots: int | None
+) -> str | None:
+    """Say why an entry of the data is not one of a design's circuits, with its counts."""
+    if rule.get("token") != design.token or rule.get("index") not in range(design.num_circuits):
+        return "from other circuits, as of another seed, block or experiment"
+    values = np.array(list(counts.values()))
+    if not values.any():
+        return "without counts"
+    if values.dtype.kind not in "iuf" or (values < 0).any() or (values % 1).any():
+        return "with counts that are not whole numbers, as after error mitigation"
+    if shots not in (None, values.sum()):
+        return "with another number of counts than of shots"
+    key, size = next(iter(counts)), len(design.conditions.physical_qubits)
+    if isinstance(key, str) and not key.startswith("0x") and len(key.replace(" ", "")) != size:
+        return f"with outcomes that do not have {size} bits"
+    return None
 
 
 def check_data(data: Any) -> None:

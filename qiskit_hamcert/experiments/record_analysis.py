@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from matplotlib.figure import Figure
@@ -92,7 +93,7 @@ class RecordAnalysis(BaseAnalysis):
         record = self._saved or Record.from_counts(
             Design.__json_decode__(experiment_data.metadata[DESIGN_KEY]), experiment_data.data()
         )
-        record = Record(self._with_options(record.design), record.outcomes)
+        record = replace(record, design=self._with_options(record.design))
         plot = self.options.plot and getattr(self, "_generate_figures", "always") != "never"
         results, figures = self._analyse(record, plot)
         results.append(ArtifactData(RECORD_ARTIFACT, record.__json_encode__()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -127,9 +128,19 @@ class MonitorState(StoredFile):
         trace = [*self.trace[1 - TRACE_LENGTH :], tops]
         memory = record.assessment.remember(self._memory, charts)
         reading = _read(record, charts, levels, memory)
-        blind = set(record.assessment.blind(self.blind_qubits)) - set(reading.drifted_qubits)
+        seen = reading.drifted_qubits if reading.cause == "evolution" else ()
+        blind = set(record.assessment.blind(self.blind_qubits)) - set(seen)
         reading = replace(reading, blind_qubits=tuple(sorted(blind)))
         return MonitorState(self.subject, charts, reading, trace, memory)
+
+    def descends_from(self, earlier: MonitorState) -> bool:
+        """Tell whether this is ``earlier``, or came from it as far as their traces show."""
+        later = self.blocks - earlier.blocks
+        if later == 0:
+            ours, theirs = self._charts.sums, earlier._charts.sums
+            return ours.shape == theirs.shape and bool(np.allclose(ours, theirs, rtol=1e-9))
+        shared = self.trace[:-later]
+        return later > 0 and shared == earlier.trace[len(earlier.trace) - len(shared) :]
 
     @property
     def layout(self) -> dict[str, Any] | None:
@@ -259,7 +270,10 @@ def state_after(record: Record) -> MonitorState:
         before = MonitorState(Subject.of(design), charts, zero, [])
     else:
         before = MonitorState.__json_decode__(design.options["state"])
-    return before if record.shortfall else before.counted(record)
+    state = before if record.shortfall else before.counted(record)
+    if caveat := record.caveat(has_changed=state.alarm):
+        warnings.warn(caveat.message, stacklevel=2)
+    return state
 
 
 def alarm_thresholds(record: Record) -> np.ndarray:

@@ -74,7 +74,8 @@ def _effects(
 ) -> np.ndarray:
     """Return the measurement operators, by axis, matrix entry (00, 01, 10, 11) and outcome."""
     pulse = 1 - calibration.pulse_depolarisation(qubit)
-    sharp = 1 - 2 * calibration.error(name, (qubit,))
+    false_one, false_zero = calibration.readout_errors(name, qubit)
+    sharp, zero = 1 - false_one - false_zero, (1 - false_one + false_zero) / 2
     population, coherence = calibration.decay(qubit, wait)
     effects = []
     for x, y, z in axes.tolist():
@@ -87,6 +88,11 @@ def _effects(
         )
         above = across.conjugate()
         effects.append(
-            [[0.5 + up, 0.5 - up], [above, -above], [across, -across], [0.5 + down, 0.5 - down]]
+            [
+                [zero + up, 1 - zero - up],
+                [above, -above],
+                [across, -across],
+                [zero + down, 1 - zero - down],
+            ]
         )
     return np.array(effects)

@@ -155,6 +155,14 @@ class Assessment(ABC):
         """
         return ()
 
+    def caveat(self, *, has_changed: bool) -> Reason | None:
+        """Say why the counts may not mean what they seem to. Such a run never accepts.
+
+        Args:
+            has_changed: Whether it ends in a rejection or an alarm.
+        """
+        return None
+
     def remember(self, memory: Memory, charts: Charts) -> Memory:
         """Return what the next block needs, given the last memory and the charts after this."""
         return None

@@ -48,6 +48,7 @@ class ReplayDetector(Detector):
 
     Attributes:
         floors: Each series' estimated floor.
+        least_floors: The lower bound on each.
         uncertainties: The distance between each series' two bounds.
         signals: The rise of each series under a drift of size epsilon, as far as it is trusted.
     """
@@ -84,6 +85,7 @@ class ReplayDetector(Detector):
 
         self.floors, self.null_rates = rates[:, 0], upper[:, 0]
         self.signals = TRUSTED_SIGNAL * self._least_rises(rises, target_shots)
+        self.least_floors = lower[:, 0]
         self.uncertainties = upper[:, 0] - lower[:, 0]
         self.drift_rates = lower[:, 0] + self.signals
         self.resolved = (self.uncertainties < (1 - MIN_CLEARANCE) * self.signals) & (
@@ -172,8 +174,11 @@ class ReplayDetector(Detector):
     def _rises(self, shots: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Return how far a drift of size epsilon raises each view of each series."""
         sizes = self.signal.sizes
+        # A readout that favours the accepting outcome lowers a target's floor, but loses contrast
+        # all the same. References expect both outcomes, so they show that.
+        noise = np.maximum(rates[self.targets], rates[self.references, :1])
         # A forbidden outcome hides the target's altogether.
-        contrast = np.maximum(1 - 2 * rates[self.targets] - self._forbidden[:, None], 0.0)
+        contrast = np.maximum(1 - 2 * noise - self._forbidden[:, None], 0.0)
         rises = np.zeros_like(rates)
         rises[self.targets] = sizes[:, None] * contrast * _VIEW_GAINS
         rises[POOLED] = np.min(rises[self.targets, 0] * shots / shots.sum())

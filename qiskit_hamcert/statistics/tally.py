@@ -9,9 +9,12 @@ import numpy as np
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.protocol.settings import EVOLUTION, KINDS, LETTERS, Setting
+from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
 
 #: A qubit has four cells: prepared along Z, X or Y before an evolution, and this one.
 REFERENCE_CELL = 3
+# Beyond this, counts are no longer exact as floats.
+_MAX_SHOTS = 2**53
 
 #: For each class of drifts, how steeply a rate can fall with the angle of a drift on each qubit:
 #: that qubit's own rate under "targets", and the pooled rate under "pooled".
@@ -45,23 +48,30 @@ class Outcome(NamedTuple):
         }
 
     @classmethod
-    def from_dict(cls, value: Mapping[str, Any], num_qubits: int) -> Outcome:
+    def from_dict(
+        cls, value: Mapping[str, Any], num_qubits: int, *, is_predicted: bool = False
+    ) -> Outcome:
         """Read :meth:`to_dict`'s form, and refuse one that no run could have given."""
         setting = Setting(value["preparation"], tuple(value["targets"]), value["kind"])
-        shots, forbidden = value["shots"], value["forbidden"]
-        mismatches = tuple(value["mismatches"])
+        shots, counts = value["shots"], [value["forbidden"], *value["mismatches"]]
+        whole = [shots, *setting.targets, *([] if is_predicted else counts)]
         if not (
-            len(setting.preparation) == num_qubits
+            isinstance(setting.preparation, str)
+            and len(setting.preparation) == num_qubits
             and set(setting.preparation) <= set(LETTERS)
             and setting.kind in KINDS
-            and all(isinstance(k, int) and 0 <= k < num_qubits for k in setting.targets)
-            and len(mismatches) == len(setting.targets) > 0
-            and shots > 0
-            and forbidden >= 0
-            and all(0 <= count <= shots - forbidden + 1e-9 for count in mismatches)
+            and set(map(type, whole)) == {int}
+            and set(map(type, counts)) <= {int, float}
+            and len(counts) - 1 == len(setting.targets) == len(set(setting.targets)) > 0
+            and 0 <= min(setting.targets) <= max(setting.targets) < num_qubits
+            and 0 < shots <= (1 if is_predicted else _MAX_SHOTS)
+            and all(0 <= count <= shots - counts[0] + 1e-9 for count in counts[1:])
+            and counts[0] >= 0
         ):
             raise ValueError(f"setting {setting.preparation!r} has an impossible kind or count")
-        return cls(setting, shots, mismatches, forbidden)
+        # A baseline's fingerprint tells 0 from 0.0, and other JSON tools do not.
+        forbidden, *mismatches = map(float, counts) if is_predicted else counts
+        return cls(setting, shots, tuple(mismatches), forbidden)
 
 
 class Floor(NamedTuple):
@@ -89,14 +99,36 @@ class Floor(NamedTuple):
     @classmethod
     def from_dict(cls, value: Mapping[str, Any], num_qubits: int) -> Floor:
         """Read :meth:`to_dict`'s form."""
-        margin, slopes = value["margin"], value["slopes"]
-        if margin is not None:
-            _checks.between("margin", margin, 0, 1)
-        for row in (row for each in (slopes or {}).values() for row in each.values()):
-            if len([_checks.real("Each slope", slope) for slope in row]) != num_qubits:
-                raise ValueError("it does not have one slope for each qubit")
-        outcomes = [Outcome.from_dict(each, num_qubits) for each in value["outcomes"]]
-        return cls(outcomes, margin, slopes)
+        margin = value["margin"]
+        margin = None if margin is None else _checks.between("margin", margin, 0, 1)
+        outcomes = [
+            Outcome.from_dict(each, num_qubits, is_predicted=margin is not None)
+            for each in value["outcomes"]
+        ]
+        if len({outcome.shots for outcome in outcomes}) != 1:
+            raise ValueError("its settings do not all have the same number of shots")
+        return cls(outcomes, margin, read_slopes(value["slopes"], num_qubits))
+
+
+def read_slopes(value: Any, num_qubits: int) -> Slopes | None:
+    """Read saved slopes."""
+    if value is None:
+        return None
+    return {
+        drifts: {
+            series: read_rates("slope", value[drifts][series], num_qubits)
+            for series in ("targets", "pooled")
+        }
+        for drifts in DRIFT_LETTERS
+    }
+
+
+def read_rates(name: str, values: Any, num_qubits: int) -> list[float]:
+    """Read one saved number, not negative, for each qubit."""
+    numbers = [_checks.real(f"Each {name}", each) for each in values]
+    if len(numbers) != num_qubits or min(numbers) < 0:
+        raise ValueError(f"it does not have one possible {name} for each qubit")
+    return numbers
 
 
 class Tally:
@@ -106,9 +138,8 @@ class Tally:
         rows = [
             (
                 target,
-                LETTERS.index(setting.preparation[target]) // 2
-                if setting.kind == EVOLUTION
-                else REFERENCE_CELL,
+                LETTERS.index(setting.preparation[target]),
+                setting.kind == EVOLUTION,
                 shots,
                 count,
                 count + forbidden,
@@ -116,8 +147,12 @@ class Tally:
             for setting, shots, mismatches, forbidden in outcomes
             for target, count in zip(setting.targets, mismatches, strict=True)
         ]
-        qubit, cell, self.shots, self.mismatches, self.rejections = np.reshape(rows, (-1, 5)).T
-        self.qubit, self.cell = qubit.astype(int), cell.astype(int)
+        columns = np.reshape(rows, (-1, 6)).T
+        self.qubit, state, evolves = columns[:3].astype(int)
+        self.shots, self.mismatches, self.rejections = columns[3:]
+        self.cell = np.where(evolves, state // 2, REFERENCE_CELL)
+        #: Whether the target was prepared in 1, − or −i.
+        self.is_negative = state % 2 == 1
         self.num_qubits = num_qubits
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:

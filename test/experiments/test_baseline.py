@@ -42,7 +42,7 @@ def test_without_a_baseline_nothing_is_blamed_and_no_monitor_starts(recording):
 
 
 def test_the_measured_floor_is_the_predicted_one(baseline):
-    forecast = Baseline.from_backend(fake(), *noisy()[:4], seed=1)
+    forecast = Baseline.from_backend(noisy()[4], *noisy()[:4], seed=1)
     assert (baseline.margin, forecast.margin) == (None, 0.2)
     assert 0.1 < baseline.floor.n < 0.2
     for qubit, floor in baseline.qubit_floors.items():

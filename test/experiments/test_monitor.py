@@ -120,3 +120,37 @@ def test_other_misuse(block):
         ChangePointMonitor(**ARGUMENTS, state=data)
     with pytest.raises(ValueError, match="false_alarm_interval must be greater than 1"):
         ChangePointMonitor(**ARGUMENTS, false_alarm_interval=0.001)
+
+
+@pytest.fixture
+def alarmed():
+    """A monitor that has alarmed in its first block, and the one that it came from."""
+    device = SimulatedDevice({"Z": 9.0}, seed=1)
+    first = ChangePointMonitor([0], {"Z": 1.0}, 0.1, 2.0, device, seed=1, num_samples=12)
+    first.analysis.set_options(plot=False)
+    monitor = first.after(first.copy().run())
+    assert monitor.state.alarm
+    device.hamiltonian = {"Z": 1.0}
+    return first, monitor
+
+
+def test_a_block_from_elsewhere_cannot_erase_an_alarm(alarmed):
+    other, monitor = alarmed
+    for _ in range(3):
+        data = other.run()
+        with pytest.raises(ValueError, match="repeat or another monitor's.* its alarm"):
+            monitor.after(data)
+        other = other.after(data)
+
+
+def test_a_later_block_of_the_same_line_is_taken(alarmed):
+    _, monitor = alarmed
+    third = monitor.after(monitor.run()).run()
+    assert monitor.after(third).state == MonitorState.from_data(third)
+
+
+def test_an_alarm_does_not_end_in_silence(alarmed):
+    _, monitor = alarmed
+    monitor.set_experiment_options(num_samples=200)
+    with pytest.warns(UserWarning, match=r"alarm at block 1, on qubits \[0\], is off at block 2"):
+        assert not monitor.after(monitor.run()).state.alarm

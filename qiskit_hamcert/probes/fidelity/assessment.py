@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,13 @@ from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import AnalysisResultData
 from uncertainties import UFloat, ufloat
 
+from qiskit_hamcert.probes.fidelity.vetting import Answers, is_below, named
 from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, Suspicion
 from qiskit_hamcert.protocol.settings import EVOLUTION
 from qiskit_hamcert.statistics.detector import POOLED, Detector
 from qiskit_hamcert.statistics.diagnosis import diagnose
-from qiskit_hamcert.statistics.tally import REFERENCE_CELL, Outcome, Tally
+from qiskit_hamcert.statistics.replay import ReplayDetector
+from qiskit_hamcert.statistics.tally import REFERENCE_CELL, Floor, Outcome, Tally
 from qiskit_hamcert.visualization.rates import draw_rates
 
 _NO_BASELINE = Reason(
@@ -27,6 +29,14 @@ _NO_BASELINE = Reason(
 _UNRESOLVED = Reason(
     "unresolved", "No drift was found, but the baseline is too uncertain to rule one out."
 )
+_ECHO = Reason(
+    "predicted_baseline",
+    "The baseline is only predicted, and a backend's T2 is an echo time, so faster free decay or "
+    "other unreported noise would look the same. Confirm with a measured baseline, or with "
+    "probe='rotation'.",
+)
+# A floor that falls by less than this part of the signal hides no drift of epsilon.
+_HARMLESS_FALL = 0.15
 
 
 class FidelityAssessment(Assessment):
@@ -37,7 +47,9 @@ class FidelityAssessment(Assessment):
         outcomes: The counts.
         qubits: The physical qubits.
         epsilon: The size of drift to detect.
-        has_floor: Whether a baseline was replayed.
+        delta: A certification's error probability.
+        floor: The baseline that was replayed, if any.
+        is_mirrored: Whether targets accept on either outcome.
         records_floor: Whether the run is noisy and has none, so that it can only become one.
     """
 
@@ -48,13 +60,17 @@ class FidelityAssessment(Assessment):
         qubits: Sequence[int],
         epsilon: float,
         *,
-        has_floor: bool,
+        delta: float | None,
+        floor: Floor | None,
+        is_mirrored: bool,
         records_floor: bool,
     ) -> None:
         self._detector, self._outcomes = detector, outcomes
-        self._qubits, self._epsilon = qubits, epsilon
-        self._is_fresh = not has_floor and not records_floor
+        self._qubits, self._epsilon, self._delta = qubits, epsilon, delta
+        self._is_fresh = floor is None and not records_floor
+        self._is_predicted = floor is not None and floor.margin is not None
         self._tally = Tally(outcomes, len(qubits))
+        self._answers = Answers(self._tally, is_mirrored=is_mirrored)
         self.evidence = detector.evidence(self._tally)
         self.obstacle = _NO_BASELINE if records_floor else None
 
@@ -74,11 +90,53 @@ class FidelityAssessment(Assessment):
         """Tell a drift from a change in preparation or readout, and name its qubits."""
         detector = self._detector
         indices, cause = diagnose(detector, suspicion.levels, self._tally)
+        if mute := set(np.flatnonzero(self._answers.mute).tolist()):
+            # A qubit that does not answer spoils its own rate, and the bases of its neighbours.
+            neighbours = detector.signal.neighbours
+            others = {k for k in indices if mute.isdisjoint([k, *neighbours[k]])}
+            indices, cause = tuple(sorted(mute | others)), cause if others else "spam"
         # The pooled series answers for any drift of size epsilon; a target's, for one on it.
         witnesses = tuple(detector.targets[list(indices)].tolist())
         if detector.resolved[POOLED] or not witnesses:
             witnesses = (POOLED,)
         return Finding(tuple(sorted(self._qubits[index] for index in indices)), cause, witnesses)
+
+    def blind(self, before: Collection[int] = ()) -> tuple[int, ...]:
+        """Return the qubits that did not answer, or whose baseline is too uncertain."""
+        detector, blind = self._detector, self._answers.mute
+        acceptance = self.evidence.acceptance[detector.certifying].min()
+        if self._delta is not None and acceptance >= -math.log(self._delta):
+            # A very short run may by chance expect only the outcome that a qubit is stuck at.
+            blind = blind | self._answers.unasked
+        if not detector.resolved[detector.certifying].all():
+            blind = blind | ~detector.resolved[detector.targets]
+        return tuple(named(self._qubits, blind))
+
+    def caveat(self, *, has_changed: bool) -> Reason | None:
+        """Name a stuck qubit, a floor that has fallen, or a prediction that may be too low."""
+        if mute := named(self._qubits, self._answers.mute):
+            message = f"Qubits {mute} do not answer: their readings do not follow their state."
+            return Reason("blind_qubits", f"{message} Repair them, or leave them out.")
+        if has_changed:
+            return _ECHO if self._is_predicted else None
+        detector, tally = self._detector, self._tally
+        if not isinstance(detector, ReplayDetector):
+            return None
+        levels = detector.least_floors[: len(self._qubits) + 1] - _HARMLESS_FALL * np.append(
+            detector.signal.sizes.min() / len(self._qubits), detector.signal.sizes
+        )
+        counts, shots = tally.by_qubit(tally.mismatches), tally.by_qubit(tally.shots)
+        pooled = tally.by_qubit(tally.rejections).sum()
+        fallen = is_below(np.append(pooled, counts), np.append(shots.sum(), shots), levels)
+        qubits = named(self._qubits, fallen[1:] | (fallen[POOLED] & detector.signal.pooled))
+        if not qubits:
+            return None
+        return Reason(
+            "below_baseline",
+            f"Qubits {named(self._qubits, fallen[1:]) or qubits} reject clearly less often than "
+            "the baseline says, so a drift could hide below it. Either the noise has fallen, or "
+            "the baseline was not of this hamiltonian. Record a new baseline.",
+        )
 
     def results(self, drifted: Sequence[int], quality: str) -> list[AnalysisResultData]:
         """Return the pooled rejection rate, and each qubit's."""

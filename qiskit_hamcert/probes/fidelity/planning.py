@@ -82,7 +82,7 @@ class FidelityCandidate:
 
     def _mean_delay(self) -> float:
         model, rng = self._model, self._rng
-        plans, delays = model.strategy.plans(self._settings), []
+        plans, delays = model.plans(self._settings), []
         for sign in 1, -1:
             detuning = Term("Z", (self._slowest,), sign * model.program.question.epsilon)
             drifted = model.predictor().outcomes(plans, [detuning])

@@ -38,7 +38,7 @@ class FidelityProbe(Probe):
     ) -> None:
         super().__init__(question, goal, backend, layout)
         self.model = Model(self.program, layout)
-        self.layout = self.model.strategy.layout
+        self.layout = self.model.layout if layout is None else layout
         self.signal, self.window_floor = self.model.strategy.signal, self.model.strategy.floor
         self.detector = detector_for(self.model.signal, question.floor, goal)
         if question.floor is not None:
@@ -92,8 +92,8 @@ class FidelityProbe(Probe):
         return economical
 
     def recipes(self, settings: Sequence[Setting]) -> list[Recipe]:
-        """Return the strategy's plans as they are."""
-        plans = self.model.strategy.plans(settings)
+        """Return the model's plans as they are."""
+        plans = self.model.plans(settings)
         return [Recipe(plan, self.program.time, rule_of(plan)) for plan in plans]
 
     def scorer(self, order: Order) -> FidelityScorer:
@@ -108,7 +108,7 @@ class FidelityProbe(Probe):
             question.qubits,
             question.epsilon,
             model.signal,
-            model.strategy.layout,
+            model.layout,
             forecast,
             question.floor,
         )

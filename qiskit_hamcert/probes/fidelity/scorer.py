@@ -11,12 +11,13 @@ import numpy as np
 from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits import decoder
 from qiskit_hamcert.probes.fidelity.assessment import FidelityAssessment
+from qiskit_hamcert.probes.fidelity.vetting import MIRRORED
 from qiskit_hamcert.probes.question import Goal
 from qiskit_hamcert.probes.scorer import Memory, Scorer
-from qiskit_hamcert.protocol.visibility import MAX_ANGLE
+from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS, MAX_ANGLE
 from qiskit_hamcert.statistics.budgets import certification_detector, monitor_detector
 from qiskit_hamcert.statistics.detector import Detector, Signal, series_names
-from qiskit_hamcert.statistics.tally import Floor, Outcome
+from qiskit_hamcert.statistics.tally import Floor, Outcome, read_rates, read_slopes
 from qiskit_hamcert.storage import digest
 
 
@@ -61,9 +62,15 @@ class FidelityScorer(Scorer):
         cls, value: Mapping[str, Any], qubits: tuple[int, ...], epsilon: float
     ) -> FidelityScorer:
         """Read :meth:`to_dict`'s form."""
-        floor = value["floor"] and Floor.from_dict(value["floor"], len(qubits))
-        signal = Signal(**{**value["signal"], "sizes": np.array(value["signal"]["sizes"])})
-        return cls(qubits, epsilon, signal, value["layout"], value["forecast"], floor)
+        size, floor, forecast = len(qubits), value["floor"], value["forecast"]
+        floor = None if floor is None else Floor.from_dict(floor, size)
+        if forecast is not None:
+            forecast = {
+                "rates": read_rates("rate", forecast["rates"], size),
+                "slopes": read_slopes(forecast["slopes"], size),
+            }
+        signal = _read_signal(value["signal"], size)
+        return cls(qubits, epsilon, signal, read_layout(value["layout"], size), forecast, floor)
 
     @classmethod
     def series_names(cls, num_qubits: int, memory: Memory) -> list[str]:
@@ -98,9 +105,51 @@ class FidelityScorer(Scorer):
             outcomes,
             self.qubits,
             self.epsilon,
-            has_floor=self.floor is not None,
+            delta=goal.delta,
+            floor=self.floor,
+            is_mirrored=bool(self.layout.get(MIRRORED)),
             records_floor=self.forecast is not None,
         )
+
+
+def read_layout(value: Mapping[str, Any], num_qubits: int) -> dict[str, Any]:
+    """Read a saved layout, and refuse one that no strategy could have made."""
+    if value.get(MIRRORED, True) is not True or value.keys() - {MIRRORED, "windows", "groups"}:
+        raise ValueError("its layout has an unknown field")
+    if value.keys() - {MIRRORED}:
+        windows, groups = _read_neighbours(value["windows"], num_qubits), value["groups"]
+        members = _checks.qubit_indices("Its groups", [k for group in groups for k in group])
+        has_clash = any(
+            not chosen or any(not chosen.isdisjoint(windows[k]) for k in chosen if k < num_qubits)
+            for chosen in map(set, groups)
+        )
+        if sorted(members) != list(range(num_qubits)) or has_clash:
+            raise ValueError("its groups do not hold each qubit once, apart from its window")
+    return dict(value)
+
+
+def _read_neighbours(value: Any, num_qubits: int) -> list[list[int]]:
+    lists = [[_checks.integer("Each neighbour", k, 0) for k in each] for each in value]
+    if len(lists) != num_qubits or any(
+        len({qubit, *each}) <= len(each) or max(each, default=0) >= num_qubits
+        for qubit, each in enumerate(lists)
+    ):
+        raise ValueError("it does not list other qubits as each qubit's neighbours")
+    return lists
+
+
+def _read_signal(value: Mapping[str, Any], num_qubits: int) -> Signal:
+    sizes = np.array(read_rates("signal", value["sizes"], num_qubits))
+    if not isinstance(value["pooled"], bool) or not 0 < sizes.min() <= sizes.max() <= 1:
+        raise ValueError("its signal is not that of any strategy")
+    return Signal(
+        _checks.one_of("drifts", value["drifts"], DRIFT_LETTERS),
+        _checks.between("angle", value["angle"], 0, np.pi),
+        sizes,
+        value["pooled"],
+        _checks.above("dispersion", value["dispersion"]),
+        _read_neighbours(value["neighbours"], num_qubits),
+    )
 
 
 def detector_for(signal: Signal, floor: Floor | None, goal: Goal) -> Detector:
