@@ -3,6 +3,8 @@
 Say a neighbour reads 1 in a share a of the shots where it was prepared in 0, and 0 in a share b of
 those where it was prepared in 1. To leak into the kept shots, it must make one slip of each kind.
 So the leaked shots are at most ``ab / (1 - a - b)`` of the good ones, for either prepared bit.
+That holds for any chain of slips without memory: its determinant, ``1 - a - b``, is at most the
+chance of no slip from 0 times that of no slip from 1.
 """
 
 from __future__ import annotations
@@ -13,8 +15,8 @@ from qiskit_hamcert.protocol.patterns import Layout
 from qiskit_hamcert.statistics.scores import upper_bound
 from qiskit_hamcert.statistics.turns import TurnTally
 
-#: A qubit that is prepared in 0 and reads 0 is assumed to have been excited at most this often.
-#: It matters only beside a qubit whose readout is too poor to show as much.
+#: Where a qubit is prepared in 0 and reads 0, leaked over good shots is assumed to be at most this.
+#: It matters only where the counts cannot show as much: with few shots, or a very noisy qubit.
 MAX_EXCITED = 0.05
 _UNBOUNDED = 1e6
 

@@ -43,15 +43,19 @@ class RotationAssessment(Assessment):
     @cached_property
     def evidence(self) -> Evidence:  # type: ignore[override]
         """All that the verdict and the charts see."""
-        # A monitor's leak bounds may fail in each block, at that part of its false-alarm rate.
-        risk = LEAK_RISK * (self._goal.delta or 1.0)
+        interval, risk = self._goal.interval, self._cones.risk
+        if interval is not None:
+            # The leak bounds may fail in each block, at their part of the false-alarm rate. And a
+            # mixture counts its charts at zero as one, which is worth up to one block.
+            risk = 1 - (1 - LEAK_RISK) * interval / (interval + 1)
         return self._cones.evidence(self._tally, self._cones.series(risk))
 
     def claim(self) -> str:
         """Name the sizes of drift that are ruled out."""
         return (
-            f"No drift of size {self._cones.epsilon:.3g} to {self._cones.reach:.3g} is present in "
-            "the Z and ZZ terms on any one qubit, among the pairs that H0 or the backend couples."
+            f"No drift of size {self._cones.epsilon:.3g} or more is present in the Z and ZZ terms "
+            "on any one qubit, among the pairs that H0 or the backend couples, unless those terms "
+            f"add up to more than {self._cones.reach:.3g}."
         )
 
     def blind(self, before: Collection[int] = ()) -> tuple[int, ...]:
@@ -81,7 +85,9 @@ class RotationAssessment(Assessment):
                 break
         moved = _moved(fit, suspicion)
         qubits = {qubit for index in moved for qubit in fit.quantities[index].qubits}
-        return Finding(tuple(sorted(qubits)), "evolution", moved, fit._replace(moved=moved))
+        # A pair's series rules out only a change of its rate alone. Its qubits' rule out any mix.
+        witnesses = tuple(sorted({*moved, *map(fit.qubits.index, qubits)}))
+        return Finding(tuple(sorted(qubits)), "evolution", witnesses, fit._replace(moved=moved))
 
     def fit(self) -> Fit:
         """Return this run's detunings and ZZ rates."""
