@@ -50,7 +50,7 @@ class DriftExperiment(Runnable):
         self._conditions = Conditions.of(question)
         if baseline is not None:
             baseline.check_fits(self._conditions)
-        self._question, self._baseline = question, baseline
+        self.question, self._baseline = question, baseline
         self._probe_type, self._goal = probe, goal
         # Copies share this, so that the next block finds its circuits compiled.
         self._latest_probe: list[Probe] = []
@@ -81,12 +81,12 @@ class DriftExperiment(Runnable):
     @property
     def hamiltonian(self) -> SparsePauliOp:
         """The hypothesis H0, without its identity term."""
-        return self._question.hamiltonian.to_operator()
+        return self.question.hamiltonian.to_operator()
 
     @property
     def terms(self) -> tuple[Term, ...]:
         """The terms of H0, in a size that is linear in their number."""
-        return self._question.hamiltonian.terms
+        return self.question.hamiltonian.terms
 
     @property
     def baseline(self) -> Baseline | None:
@@ -151,7 +151,7 @@ class DriftExperiment(Runnable):
         if not (
             latest and latest[0].program.backend is backend and layout in (None, latest[0].layout)
         ):
-            probe = self._probe_type(self._question, self._goal, backend, layout)
+            probe = self._probe_type(self.question, self._goal, backend, layout)
             if self._baseline is not None and backend is not None:
                 self._baseline.check_backend(backend)
             latest[:] = [probe]
@@ -249,7 +249,8 @@ class DriftExperiment(Runnable):
             # The first release pickled other parts. The arguments give today's.
             arguments = {**state["__init_args__"], **state["__init_kwargs__"]}
             rebuilt = type(self)(**{**arguments, "backend": self.backend})
-            del state["_question"], self.__dict__["_program"], self.__dict__["_latest_program"]
+            for name in "_question", "_program", "_latest_program":
+                del self.__dict__[name]
             self.__dict__.update({k: v for k, v in vars(rebuilt).items() if k not in state})
 
     def __json_encode__(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
 from qiskit_hamcert.statistics.tally import Floor
+from qiskit_hamcert.terms import is_diagonal
 
 #: The builder's gates. They are native on IBM hardware, and are translated for other backends.
 PULSES = ("rz", "sx", "x")
@@ -57,6 +58,11 @@ class Question:
         self.repetitions = (
             None if repetitions is None else _check_repetitions(repetitions, evolution)
         )
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether H0 and the covered drifts are made of Z alone."""
+        return self.drifts == "diagonal" and is_diagonal(self.hamiltonian.terms)
 
     def check_backend(self, backend: BackendV2) -> None:
         """Refuse a backend that lacks the qubits, or an instruction that they need."""

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 from matplotlib.axes import Axes
 from qiskit_experiments.framework import AnalysisResultData
+from uncertainties import UFloat
 
 from qiskit_hamcert.probes.question import Goal
 from qiskit_hamcert.statistics.cusum import Charts
@@ -169,6 +170,10 @@ class Assessment(ABC):
 
     def fit(self) -> Fit | None:
         """Return this run's estimate of the Hamiltonian, if the probe gives one."""
+        return None
+
+    def rates(self) -> Sequence[UFloat] | None:
+        """Return each qubit's rejection rate, if the probe counts rejections."""
         return None
 
     def health(self) -> dict[str, np.ndarray] | None:

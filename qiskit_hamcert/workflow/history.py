@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ import pandas as pd
 
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.state import MonitorState
+from qiskit_hamcert.probes.units import describe
+from qiskit_hamcert.statistics.fit import Quantity
 from qiskit_hamcert.workflow.rows import BLOCK, BULKY, EXPERIMENT, JOB, RESTART, Row, moment
 
 _COLUMNS = {
@@ -36,6 +39,7 @@ _COLUMNS = {
     "ran_from": "object",
     "ran_until": "object",
     "note": "object",
+    "changes": "object",
 }
 # How many of the latest rows a forecast of cost looks at.
 _RECENT = 20
@@ -184,6 +188,7 @@ class History:
             blank.update(job_ids=[], failed_job_ids=[])
             if row["kind"] == BLOCK:
                 blank["blind_qubits"] = []
+            row["changes"] = describe_changes(row) if "changes" in row else None
             records.append({**blank, **row, "block": block, "suspect": index in self._suspects})
         table = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
         for column in "started", "finished", "ran_from", "ran_until":
@@ -226,6 +231,14 @@ class History:
         if block <= self.origin:
             block, edge = self.origin + 1, 0
         return _span(json.loads(self._rows[self._block_rows[block - 1]]))[edge]
+
+
+def describe_changes(row: Row) -> list[str]:
+    """Put in words each term by which a restart moved H0."""
+    return [
+        describe(Quantity(kind, tuple(qubits), math.nan, change, error), row["step"])
+        for kind, qubits, change, error in row["changes"]
+    ]
 
 
 def _span(row: Row) -> tuple[datetime, datetime]:

@@ -23,12 +23,14 @@ from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.storage import PathLike
 from qiskit_hamcert.visualization.history import history_figure
 from qiskit_hamcert.workflow.budget import Budget, OverBudget
-from qiskit_hamcert.workflow.history import Alarm
+from qiskit_hamcert.workflow.details import block_details, movement
+from qiskit_hamcert.workflow.history import Alarm, describe_changes
 from qiskit_hamcert.workflow.ledger import Ledger
 from qiskit_hamcert.workflow.queue import JobQueue, Jobs, takes
 from qiskit_hamcert.workflow.resume import is_current, restart, resumed, signature
 from qiskit_hamcert.workflow.rows import BLOCK, RESTART, Row, moment, new_row, timestamp
 from qiskit_hamcert.workflow.runner import Runner
+from qiskit_hamcert.workflow.tracking import TRACK, Tracker, check_trackable
 from qiskit_hamcert.workflow.user_jobs import UserJobs
 
 
@@ -66,7 +68,8 @@ class Watch:
             name are skipped.
         checkpoint: A file to save to after every step, and to resume from if it exists.
         recalibrate: Called with each :class:`Alarm`. It may return a new Hamiltonian, a new
-            :class:`Baseline`, ``(hamiltonian, baseline)``, or ``None``. Without it, an alarm ends
+            :class:`Baseline`, ``(hamiltonian, baseline)``, or ``None``. Or it is ``"track"``, which
+            moves H0 to the alarm's estimate, with ``probe="rotation"``. Without it, an alarm ends
             the watch.
         max_blocks: Stop at this many blocks in all. Otherwise the watch ends with the jobs, and
             without jobs it goes on until you stop it.
@@ -87,7 +90,7 @@ class Watch:
         jobs: Jobs | None = None,
         *,
         checkpoint: PathLike | None = None,
-        recalibrate: Callable[[Alarm], Any] | None = None,
+        recalibrate: Callable[[Alarm], Any] | str | None = None,
         max_blocks: int | None = None,
         interval: float | None = None,
         qpu_budget: float | Budget | None = None,
@@ -99,6 +102,8 @@ class Watch:
         if not isinstance(monitor, ChangePointMonitor):
             raise TypeError(f"monitor must be a ChangePointMonitor, got {monitor!r}.")
         _check_functions(recalibrate, session, progress)
+        if recalibrate == TRACK:
+            check_trackable(monitor)
         self._queue, self._has_jobs = JobQueue(jobs), jobs is not None
         self._recalibrate, self._progress = recalibrate, progress
         self._max_blocks = None if max_blocks is None else _checks.integer("max_blocks", max_blocks)
@@ -163,6 +168,15 @@ class Watch:
         if not self._is_running:
             raise RuntimeError("session() is for jobs and hooks, while the watch is running.")
         return self._runner.session()
+
+    def movement(self) -> pd.DataFrame:
+        """Return how far each term has moved since the watch began, however often H0 followed it.
+
+        Each ``term`` on its ``qubits`` has its value in the first H0 as ``start``, in the present
+        one as ``h0``, and in the latest block that settled it as ``measured``, with its ``error``.
+        ``moved`` is ``measured`` less ``start``. The table is empty with ``probe="fidelity"``.
+        """
+        return movement(self._ledger.rows())
 
     def plot(self) -> Figure:
         """Return the history as a chart."""
@@ -237,6 +251,7 @@ class Watch:
         history, state = self._ledger.history, paid.answer.state
         assert state is not None
         row, notes = paid.row | history.block_row(state), history.blindness_changes(state)
+        row["details"] = block_details(paid.data)
         if notes:
             row["note"] = " ".join(filter(None, [row.get("note"), *notes]))
         for note in notes:
@@ -282,17 +297,31 @@ class Watch:
         return True
 
     def _restart(self, alarm: Alarm) -> None:
-        started, rows = timestamp(), self._ledger.head.rows
+        started, rows, current = (
+            timestamp(),
+            self._ledger.head.rows,
+            self._runner.bound(self.monitor),
+        )
         if rows not in self._answers:
-            self._answers = {rows: self._recalibrate(alarm) if self._recalibrate else None}
+            self._answers = {rows: self._answer(current, alarm)}
+        answer, fields = self._answers[rows]
         try:
-            monitor, row = restart(
-                self._runner.bound(self.monitor), self._answers[rows], alarm.block
-            )
+            monitor, row = restart(current, answer, alarm.block)
         except ValueError:
             self._answers = {}
             raise
-        self._commit(new_row(RESTART, started, first=signature(self._given), **row), monitor)
+        row = new_row(RESTART, started, first=signature(self._given), **row) | fields
+        self._commit(row, monitor)
+        if "changes" in row:
+            moves = f"H0 now follows {'; '.join(describe_changes(row))}." * bool(row["changes"])
+            self._say(f"{row.get('note', '')} {moves}".strip())
+
+    def _answer(self, monitor: ChangePointMonitor, alarm: Alarm) -> tuple[Any, Row]:
+        if callable(self._recalibrate):
+            return self._recalibrate(alarm), {}
+        if self._recalibrate is None:
+            return None, {}
+        return Tracker(self._ledger, self._runner).follow(monitor, alarm)
 
     def _commit(self, row: Row, monitor: ChangePointMonitor) -> None:
         rows = self._ledger.head.rows
@@ -331,9 +360,10 @@ class Watch:
 
 
 def _check_functions(recalibrate: Any, session: Any, progress: Any) -> None:
-    if recalibrate is not None and not takes(recalibrate, 1):
+    if not (recalibrate in (None, TRACK) or takes(recalibrate, 1)):
         raise TypeError(
-            f"recalibrate must be a function of one argument, the alarm; got {recalibrate!r}."
+            f"recalibrate must be a function of one argument, the alarm, or {TRACK!r}; got "
+            f"{recalibrate!r}."
         )
     if not (session is None or isinstance(session, Session) or takes(session, 0)):
         raise TypeError(

@@ -164,6 +164,10 @@ class FidelityAssessment(Assessment):
             ),
         ]
 
+    def rates(self) -> list[UFloat]:
+        """Return each qubit's rejection rate."""
+        return self._rates
+
     def draw(self, axes: Axes, drifted: Sequence[int]) -> None:
         """Draw each qubit's rate between the two levels tested."""
         levels = None if self.obstacle else self._detector.target_levels()

@@ -40,7 +40,7 @@ class LearningProbe(RotationProbe):
         """Refuse to leave couplings out in silence, which would spoil the detunings too."""
         backend, qubits = self.program.backend, self.question.qubits
         is_uncharted = backend is not None and coupled_pairs(backend.target, qubits) is None
-        if is_uncharted and not self._schedule.layout.pairs:
+        if is_uncharted and not (self._schedule.layout.pairs or self.question.hamiltonian.terms):
             raise ValueError(
                 f"backend has no coupling map, so any two of the {len(qubits)} qubits may be "
                 f"coupled. Take at most {_MOST_UNCHARTED}, or name the pairs by the ZZ terms of a "
