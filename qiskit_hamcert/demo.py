@@ -11,12 +11,13 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_experiments.framework import ExperimentData
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
-from qiskit_hamcert.experiments.baseline import Baseline
+from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
 from qiskit_hamcert.experiments.chip_map import plot_chip
+from qiskit_hamcert.experiments.estimate import qubit_health
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.record import raise_job_error
-from qiskit_hamcert.models import rydberg_chain
+from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.simulation.device import SimulatedDevice
 from qiskit_hamcert.workflow.idle import idle_chip
 
@@ -45,59 +46,72 @@ def three_atoms(output: Path, seed: int) -> None:
     _say("\n3/3 Monitoring a device that gains 4.0 X on qubit 1 after block 4 ...")
     device.hamiltonian = h0
     monitor = ChangePointMonitor(qubits, h0, time, epsilon, device, seed=seed)
-    data = _monitor(monitor, device, h0 + SparsePauliOp("IXI", 4.0), healthy_blocks=4)
+    monitor, _ = _monitor(monitor, blocks=4)
+    device.hamiltonian = h0 + SparsePauliOp("IXI", 4.0)
+    _, data = _monitor(monitor, blocks=_MAX_BLOCKS_AFTER_DRIFT)
     _save(data.figure(0).figure, output / "monitor.png")
 
 
 def whole_chip(output: Path, seed: int) -> None:
-    """Record a baseline of a noisy 156-qubit chip, and catch a detuning on one of its qubits."""
-    backend, time, epsilon = FakeFez(), 20e-6, math.pi * 10e3
+    """Watch a noisy 156-qubit chip while its noise worsens, and then catch two drifts."""
+    backend, time, epsilon = FakeFez(), 20e-6, math.pi * 5e3
     chip = idle_chip(backend, zz_rates=5e3)
     qubits, h0 = chip.physical_qubits, chip.hamiltonian
     device = SimulatedDevice.from_backend(backend, qubits, h0, seed=seed)
     _say(f"A simulated chip with FakeFez's noise and 5 kHz of ZZ: {len(qubits)} usable qubits.")
     for qubit, reason in chip.excluded.items():
         _say(f"    Qubit {qubit} is left out: {reason}.")
+    monitor = ChangePointMonitor(
+        qubits, h0, time, epsilon, device, strategy="static", drifts="diagonal", probe="rotation"
+    )
+    monitor.set_run_options(shots=32)
 
-    arguments = qubits, h0, time, epsilon, device
-    recording = HamiltonianCertification(*arguments, strategy="static", seed=seed)
-    # The default size suits hundreds of blocks, and only a few follow.
-    recording.set_run_options(shots=recording.shots // 3)
-    size = f"{recording.num_samples} settings of {recording.shots} shots"
-    _say(f"\n1/2 Recording a baseline: {size} ...")
-    baseline = Baseline.from_data(recording.run(analysis=None, backend_run=True))
-    _say(f"    A healthy qubit rejects {baseline.floor.n:.1%} of its shots on average.")
+    size = f"{monitor.num_samples} circuits of {monitor.shots} shots"
+    _say(f"\n1/3 Watching for a drift of 5 kHz, without a baseline. A block is {size} ...")
+    monitor, data = _monitor(monitor, blocks=2)
+    _say_noise(data)
 
-    middle = len(qubits) // 2
-    _say(f"\n2/2 Monitoring, with a 10 kHz detuning on qubit {qubits[middle]} after block 2 ...")
-    detuning = SparsePauliOp.from_sparse_list([("Z", [middle], epsilon)], len(qubits))
-    monitor = ChangePointMonitor(*arguments, strategy="static", baseline=baseline)
-    data = _monitor(monitor, device, h0 + detuning, healthy_blocks=2)
+    _say("\n2/3 T1 and T2 fall by a third, and the readout errors double ...")
+    noise = Calibration.of(backend)
+    device.lifetimes = {q: tuple(2 / 3 * each for each in noise.lifetimes(q)) for q in qubits}
+    device.readout_error = {q: min(2 * noise.error("measure", [q]), 0.5) for q in qubits}
+    monitor, data = _monitor(monitor, blocks=3)
+    _say_noise(data)
+
+    qubit, pair = 17, (108, 109)
+    _say(f"\n3/3 Qubit {qubit} moves by -5.2 kHz, and the ZZ rate of {pair} by +6 kHz ...")
+    drift = idle_hamiltonian(qubits, detunings={qubit: -5.2e3}, zz_rates={pair: 6e3})
+    device.hamiltonian = h0 + drift
+    monitor, data = _monitor(monitor, blocks=_MAX_BLOCKS_AFTER_DRIFT)
     _save(data.figure(0).figure, output / "chip-monitor.png")
     _save(plot_chip(data), output / "chip-map.png")
 
 
-def _monitor(
-    monitor: ChangePointMonitor,
-    device: SimulatedDevice,
-    drifted: SparsePauliOp,
-    healthy_blocks: int,
-) -> ExperimentData:
-    for block in range(1, healthy_blocks + _MAX_BLOCKS_AFTER_DRIFT + 1):
-        if block > healthy_blocks:
-            device.hamiltonian = drifted
+def _monitor(monitor: ChangePointMonitor, blocks: int) -> tuple[ChangePointMonitor, ExperimentData]:
+    """Run some blocks, or stop at an alarm. Return the next monitor and the last block."""
+    for _ in range(blocks):
         data = monitor.run(backend_run=True)
         monitor = monitor.after(data)
         state = monitor.state
         assert state is not None
-        _say(f"    Block {block}: CUSUM {state.cusum:.1f}, threshold {state.threshold:.1f}.")
+        _say(f"    Block {state.blocks}: CUSUM {state.cusum:.1f}, threshold {state.threshold:.1f}.")
         if state.alarm:
             _say(
                 f"    Alarm: qubits {state.drifted_qubits} changed after block {state.changepoint}."
             )
-            return data
-    _say("    No alarm was raised.")
-    return data
+            for change in state.estimate.changes() if state.estimate else ():
+                _say(f"        {change}")
+            break
+    return monitor, data
+
+
+def _say_noise(data: ExperimentData) -> None:
+    median = qubit_health(data).median()
+    _say(
+        f"    Medians from the same shots: T1 {1e6 * median.t1:.0f} µs, T2* "
+        f"{1e6 * median.t2_star:.0f} µs, readout error {median.readout_error:.1%}. "
+        f"Blind qubits: {_value(data, 'blind_qubits') or 'none'}."
+    )
 
 
 def _value(data: ExperimentData, name: str) -> Any:

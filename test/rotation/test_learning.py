@@ -57,7 +57,7 @@ def test_results_plot_and_config():
     assert value(data, "estimate") == hc.HamiltonianEstimate.from_data(data)
     assert data.figure(0).figure.get_suptitle() == "9 of 9 terms settled"
     assert hc.qubit_health(data).t1.notna().all()
-    assert not hc.hardware_violations(learning.native_circuits()[::20], fake())
+    assert not hc.hardware_violations(learning.native_circuits()[::20], fake(), learning.shots)
     bare = hc.HamiltonianLearning(STAR[:2], max_frequency=50e3)
     twin = json.loads(json.dumps(bare, cls=ExperimentEncoder), cls=ExperimentDecoder)
     assert twin.circuits() == bare.circuits() != hc.HamiltonianLearning(STAR[:2]).circuits()

@@ -123,7 +123,7 @@ def test_a_watch_says_when_a_qubit_goes_blind_and_what_moved():
         "drift": lambda: drift(device, {16: -8e3}),
     }
     watch = hc.Watch(monitor(device), jobs, progress=lines.append).run()
-    assert [line for line in lines if "blind" in line][0].startswith("Qubits [1] went blind")
+    assert next(line for line in lines if "blind" in line).startswith("Qubits [1] went blind")
     (alarm,) = watch.alarms
     assert "drift" in alarm.suspect_jobs
     assert alarm.estimate.changes()[0].startswith("qubit 16: detuning -")
@@ -207,7 +207,7 @@ def test_a_whole_chip_takes_256_circuits_that_ibm_accepts():
     assert len(circuits) == watcher.num_samples == 256
     assert watcher.shots <= 32
     assert watcher.job_info()["Total number of jobs"] == 1
-    assert not hc.hardware_violations(circuits[::16], fake())
+    assert not hc.hardware_violations(circuits[::16], fake(), watcher.shots)
 
 
 def test_states_estimates_configs_and_artifacts_survive_saving(tmp_path):
@@ -229,7 +229,7 @@ def test_states_estimates_configs_and_artifacts_survive_saving(tmp_path):
         json.dumps(things, cls=ExperimentEncoder), cls=ExperimentDecoder
     )
     assert estimate == hc.HamiltonianEstimate.from_data(data)
-    assert twin.circuits() == watcher.circuits()
+    assert twin.circuits() == bare.circuits()
     assert twin.after(twin.run(device, backend_run=True)).state.cusum > 1.5 * state.cusum
     again = ExperimentData()
     again.add_artifacts(artifacts)
