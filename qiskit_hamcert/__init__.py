@@ -1,54 +1,23 @@
 """Hamiltonian certification and changepoint detection for qiskit-experiments."""
 
-from qiskit_hamcert._version import __version__
-from qiskit_hamcert.circuits.export import to_qasm3
-from qiskit_hamcert.circuits.limits import hardware_violations
-from qiskit_hamcert.experiments.analysis import CertificationAnalysis, ChangePointAnalysis
-from qiskit_hamcert.experiments.baseline import Baseline
-from qiskit_hamcert.experiments.certification import HamiltonianCertification
-from qiskit_hamcert.experiments.chip_map import plot_chip
-from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, qubit_health
-from qiskit_hamcert.experiments.learning import HamiltonianLearning, LearningAnalysis
-from qiskit_hamcert.experiments.monitor import ChangePointMonitor
-from qiskit_hamcert.experiments.parallel import DynamicParallelExperiment
-from qiskit_hamcert.experiments.state import MonitorState
-from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
-from qiskit_hamcert.protocol.stepwise import StepwiseMeasurement
-from qiskit_hamcert.storage import FormatError
-from qiskit_hamcert.workflow.history import Alarm
-from qiskit_hamcert.workflow.idle import Chip, idle_chip, idle_hamiltonian_from_data
-from qiskit_hamcert.workflow.layers import GateLayer, gate_layers
-from qiskit_hamcert.workflow.planner import MonitorPlan, plan_monitor
-from qiskit_hamcert.workflow.watch import BlockReport, Watch
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "Alarm",
-    "Baseline",
-    "BlockReport",
-    "CertificationAnalysis",
-    "ChangePointAnalysis",
-    "ChangePointMonitor",
-    "Chip",
-    "DynamicParallelExperiment",
-    "FormatError",
-    "GateLayer",
-    "HamiltonianCertification",
-    "HamiltonianEstimate",
-    "HamiltonianLearning",
-    "LearningAnalysis",
-    "MonitorPlan",
-    "MonitorState",
-    "StepwiseMeasurement",
-    "Watch",
-    "__version__",
-    "gate_layers",
-    "hardware_violations",
-    "idle_chip",
-    "idle_hamiltonian",
-    "idle_hamiltonian_from_data",
-    "plan_monitor",
-    "plot_chip",
-    "qubit_health",
-    "rydberg_chain",
-    "to_qasm3",
-]
+from qiskit_hamcert._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from qiskit_hamcert._api import *  # noqa: F403
+else:
+    # Qiskit takes seconds to import, and `hamcert --help` should not wait for it.
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or (name.isidentifier() and not name.startswith("_")):
+            if importlib.util.find_spec(f"{__name__}.{name}"):
+                return importlib.import_module(f"{__name__}.{name}")
+            api = importlib.import_module(f"{__name__}._api")
+            if name in (*api.__all__, "__all__"):
+                return globals().setdefault(name, getattr(api, name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__getattr__("__all__")})

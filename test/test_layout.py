@@ -23,7 +23,7 @@ LAYERS = [
     ("paper",),
     ("simulation",),
     ("demo", "cli"),
-    ("__init__", "__main__"),
+    ("_api", "__init__", "__main__"),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 

@@ -4,6 +4,8 @@ import ast
 import graphlib
 import importlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -69,3 +71,14 @@ def test_the_readme_example_prints_what_it_says(capsys):
     (example,) = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
     exec(example, {})
     assert capsys.readouterr().out.strip() == example.rsplit("# ", 1)[1].strip()
+
+
+def test_names_load_when_they_are_first_used():
+    script = (
+        "import sys, qiskit_hamcert as hc\n"
+        "assert hc.__version__ and not {'qiskit', 'numpy'} & set(sys.modules)\n"
+        "assert hc.storage.FormatError is hc.FormatError and not hasattr(hc, 'Wacth')\n"
+        "from qiskit_hamcert import *\n"
+        "assert Watch is hc.Watch and set(hc.__all__) <= set(dir(hc))\n"
+    )
+    subprocess.run([sys.executable, "-W", "error", "-c", script], check=True, cwd=ROOT)
