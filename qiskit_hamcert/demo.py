@@ -78,7 +78,7 @@ def whole_chip(output: Path, seed: int) -> None:
     monitor, data = _monitor(monitor, blocks=3)
     _say_noise(data)
 
-    qubit, pair = 17, (108, 109)
+    qubit, pair = qubits[len(qubits) // 9], chip.pairs[2 * len(chip.pairs) // 3]
     _say(f"\n3/3 Qubit {qubit} moves by -5.2 kHz, and the ZZ rate of {pair} by +6 kHz ...")
     drift = idle_hamiltonian(qubits, detunings={qubit: -5.2e3}, zz_rates={pair: 6e3})
     device.hamiltonian = h0 + drift

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from matplotlib.image import imread
 from qiskit_ibm_runtime.fake_provider import FakeHanoiV2
@@ -26,13 +28,18 @@ def test_the_demo_accepts_rejects_and_alarms(tmp_path, monkeypatch, capsys):
     ]
 
 
-def test_the_chip_demo_names_the_detuned_qubit(tmp_path, monkeypatch, capsys):
-    # 27 qubits keep it quick. test_baseline.py runs all of FakeFez.
+def test_the_chip_demo_ignores_noise_and_names_two_drifts(tmp_path, monkeypatch, capsys):
+    # 27 qubits keep it quick. The tests of the rotation probe run all of FakeFez.
     monkeypatch.setattr(demo, "FakeFez", FakeHanoiV2)
     main(["chip", "--output", str(tmp_path)])
-    printed = capsys.readouterr().out
-    detuned = printed.split("detuning on qubit ")[1].split()[0]
-    assert f"qubits [{detuned}] changed after block 2" in printed
+    quiet, drifted = capsys.readouterr().out.split("3/3")
+    assert "Block 5" in quiet
+    assert "Alarm" not in quiet
+    qubit, first, second = re.search(r"Qubit (\d+) .* \((\d+), (\d+)\)", drifted).groups()
+    assert f"qubits {sorted(map(int, [qubit, first, second]))} changed after block 5" in drifted
+    detuning = re.search(rf"qubit {qubit}: detuning (\S+) ±", drifted)[1]
+    rate = re.search(rf"qubits {first}, {second}: ZZ rate (\S+) ±", drifted)[1]
+    assert (float(detuning), float(rate)) == pytest.approx((-5.2, 6), abs=1.5)
     assert pictures(tmp_path) == ["chip-map.png", "chip-monitor.png"]
 
 
