@@ -1,0 +1,23 @@
+---
+features:
+  - |
+    ``probe="rotation"`` on both experiments and on :func:`~qiskit_hamcert.plan_monitor` measures
+    which way each qubit has turned. It needs no baseline, and keeps its error rates while the noise
+    wanders. ``tolerance`` is the drift that still counts as healthy. See :doc:`/rotation`.
+  - |
+    :class:`~qiskit_hamcert.HamiltonianEstimate` gives every detuning and ZZ rate with its sign and
+    its error bar, for one run or for the blocks since an alarm's changepoint.
+    :func:`~qiskit_hamcert.qubit_health` gives T1, T2* and the readout error from the same shots.
+  - |
+    :class:`~qiskit_hamcert.HamiltonianLearning` finds a whole chip's Hamiltonian in one job, and
+    ``Watch(recalibrate="track")`` keeps it true. See :doc:`/tracking`.
+  - |
+    ``repetitions`` applies an ``evolution`` many times, so that small gate errors add up. See
+    :doc:`/gates`.
+  - |
+    The result ``blind_qubits``, also on :class:`~qiskit_hamcert.MonitorState`, lists the qubits on
+    which a run could not have seen epsilon.
+upgrade:
+  - |
+    Nothing needs to be changed. Files of the first release open as they are. Files that this
+    release writes have newer format versions, so the first release cannot read them.
