@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from qiskit.quantum_info import SparseObservable
 from scipy import stats
@@ -29,6 +29,8 @@ _FALSE_MOVE = 0.002
 # Learning again looks this much longer than a block, and allows this many periods in its time.
 _LONGER, _PERIODS = 3, 10
 _MAX_FREQUENCY = 1e6
+# It aims at this part of the largest safe error, with no less than an eighth of its usual shots.
+_AIM, _LEAST_PART = 0.6, 8
 # Qubits that learning did not settle are not paid for again for this many blocks.
 _BLOCKS_BEFORE_RETRY = 20
 _ROUTING_OPTIONS = ("rep_delay", "job_tags", "max_execution_time", "noise_model")
@@ -54,21 +56,21 @@ class Tracker:
         assert alarm.estimate is not None
         fit, limit = alarm.estimate.fit, _largest_safe_error(monitor)
         named = [fit.quantities[index] for index in fit.moved]
-        unsure = {qubit for each in named if _field(each) > limit for qubit in each.qubits}
-        moves = {_key(each): each for each in _clear_moves(fit, limit)}
+        unsure = [each for each in named if _field(each) > limit or not each.settled]
+        moves = {_key(each): each for each in _clear_moves(fit.quantities, limit)}
         moves.update({_key(each): each for each in named if each.settled})
         row: Row = {}
-        if unsure and self._can_learn(monitor, unsure, alarm.block):
-            paid = self._runner.run(RESTART, _learning(monitor), HamiltonianEstimate.from_data)
-            known, row = set(map(_key, fit.quantities)), dict(paid.row)
+        if unsure and self._can_learn(monitor, _qubits(unsure), alarm.block):
+            learning = _learning(monitor, fit, unsure)
+            paid = self._runner.run(RESTART, learning, HamiltonianEstimate.from_data)
+            known, wanted = set(map(_key, fit.quantities)), set(map(_key, named))
             learned = [each for each in paid.answer.fit.quantities if _key(each) in known]
-            own = [each for each in learned if each.settled and unsure.intersection(each.qubits)]
-            better = [*_clear_moves(fit._replace(quantities=tuple(learned)), limit), *own]
-            moves.update({_key(each): each for each in better if each.settled})
-            precise = {_key(each) for each in own if _field(each) <= limit}
-            failed = {q for each in named if _key(each) not in precise for q in each.qubits}
-            self._ledger.remember(unlearned={"qubits": sorted(failed & unsure), "at": alarm.block})
-            row["note"] = f"Learned qubits {sorted(unsure)} again. {row.get('note', '')}".strip()
+            own = [each for each in learned if each.settled and _key(each) in wanted]
+            moves.update({_key(each): each for each in [*_clear_moves(learned, limit), *own]})
+            failed = [each for each in unsure if _key(each) not in map(_key, own)]
+            self._ledger.remember(unlearned={"qubits": _qubits(failed), "at": alarm.block})
+            note = f"Learned qubits {_qubits(unsure)} again. {paid.row.get('note', '')}"
+            row = {**paid.row, "note": note.strip()}
         left = [each for each in named if _key(each) not in moves]
         if left:
             names = "; ".join(describe(each, fit.step) for each in left)
@@ -80,17 +82,19 @@ class Tracker:
         hamiltonian = SparseObservable.from_sparse_list(terms, monitor.num_qubits)
         return hamiltonian, {**row, "changes": changes, "step": fit.step}
 
-    def _can_learn(self, monitor: ChangePointMonitor, qubits: set[int], block: int) -> bool:
+    def _can_learn(self, monitor: ChangePointMonitor, qubits: list[int], block: int) -> bool:
         question = monitor.question
         is_repeatable = question.evolution is None or (question.repetitions or 1) > 1
         if not is_repeatable or not question.is_diagonal:
             return False
         failed = self._ledger.recall("unlearned", {"qubits": [], "at": block})
         is_recent = 0 < block - failed["at"] < _BLOCKS_BEFORE_RETRY
-        return not (is_recent and qubits.issubset(failed["qubits"]))
+        return not (is_recent and set(qubits) <= set(failed["qubits"]))
 
 
-def _learning(monitor: ChangePointMonitor) -> HamiltonianLearning:
+def _learning(
+    monitor: ChangePointMonitor, fit: Fit, unsure: Sequence[Quantity]
+) -> HamiltonianLearning:
     """Return a learning of all the monitor's qubits, which costs no more than one of a few."""
     question = monitor.question
     is_idle = question.evolution is None
@@ -104,6 +108,12 @@ def _learning(monitor: ChangePointMonitor) -> HamiltonianLearning:
         repetitions=question.repetitions,
     )
     learning.analysis = None
+    if all(each.settled for each in unsure):
+        # Only precision is lacking, and a shot of either experiment gives about as much of it.
+        shortage = max(map(_field, unsure)) / (_largest_safe_error(monitor) * _AIM)
+        total = fit.blocks * monitor.num_samples * monitor.shots * shortage**2
+        shots = max(math.ceil(total / learning.num_samples), learning.shots // _LEAST_PART)
+        learning.set_run_options(shots=min(shots, learning.shots))
     options = vars(monitor.run_options)
     learning.set_run_options(
         **{name: options[name] for name in _ROUTING_OPTIONS if name in options}
@@ -117,12 +127,12 @@ def _largest_safe_error(monitor: ChangePointMonitor) -> float:
     return (tolerance + _HARMLESS * (epsilon - tolerance)) / _SAFE_ERRORS
 
 
-def _clear_moves(fit: Fit, limit: float) -> Iterable[Quantity]:
+def _clear_moves(quantities: Sequence[Quantity], limit: float) -> list[Quantity]:
     """Return the terms that surely changed. Moving the others would only add their errors to H0."""
-    errors = stats.norm.isf(_FALSE_MOVE / 2 / len(fit.quantities))
+    errors = stats.norm.isf(_FALSE_MOVE / 2 / len(quantities))
     return [
         each
-        for each in fit.quantities
+        for each in quantities
         if each.settled and _field(each) <= limit and abs(each.change) > errors * each.error
     ]
 
@@ -130,6 +140,10 @@ def _clear_moves(fit: Fit, limit: float) -> Iterable[Quantity]:
 def _field(quantity: Quantity) -> float:
     """Return a term's error in the units of epsilon."""
     return quantity.error * (math.pi if quantity.kind in (DETUNING, ZZ_RATE) else 1.0)
+
+
+def _qubits(quantities: Iterable[Quantity]) -> list[int]:
+    return sorted({qubit for each in quantities for qubit in each.qubits})
 
 
 def _key(quantity: Quantity) -> tuple[str, tuple[int, ...]]:

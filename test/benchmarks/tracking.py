@@ -32,7 +32,9 @@ class Tracked:
     def run(self, blocks):
         """Run some more blocks, and follow an alarm in the last. Return how many alarmed."""
         self.device.hamiltonian, before = self.truth(), self.watch
-        self.watch = hc.Watch(before.monitor, recalibrate="track", max_blocks=blocks, progress=False)
+        self.watch = hc.Watch(
+            before.monitor, recalibrate="track", max_blocks=blocks, progress=False
+        )
         return len(self.watch.run().alarms)
 
     def relearned(self):
@@ -41,7 +43,9 @@ class Tracked:
     def worst_miss(self):
         """The largest error of a detuning or ZZ rate in H0, in hertz."""
         detunings, rates = np.zeros(len(self.qubits)), [0.0]
-        for _, where, coefficient in (self.watch.monitor.hamiltonian - self.truth()).simplify().to_sparse_list():
+        for _, where, coefficient in (
+            (self.watch.monitor.hamiltonian - self.truth()).simplify().to_sparse_list()
+        ):
             detunings[where] += coefficient.real / np.pi
             rates += [2 * coefficient.real / np.pi] * (len(where) == 2)
         return max(np.abs(detunings).max(), np.abs(rates).max())
