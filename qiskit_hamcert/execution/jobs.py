@@ -135,7 +135,7 @@ class PatientJob:
         for attempt in range(1, _DOWNLOADS + 1):
             try:
                 result = self._patience(what, lambda: self.job.result(**options))
-            except ValueError:
+            except (TypeError, ValueError):
                 if attempt == _DOWNLOADS:
                     raise
             else:

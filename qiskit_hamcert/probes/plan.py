@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS, circuits_per_job
-
-# IBM's rule of thumb for usage: this much a job, and for each shot its length and the rep delay.
-_SECONDS_PER_JOB = 2.0
-_DEFAULT_REP_DELAY = 250e-6
+from qiskit_hamcert.execution import cost
 
 
 @dataclass(frozen=True)
@@ -85,8 +82,8 @@ def qpu_seconds(
     backend: BackendV2, durations: Sequence[float], shots: int, broadcasts: float
 ) -> float:
     """Return the usage of circuits of these lengths, of which the dearest needs ``broadcasts``."""
-    configuration: Callable[[], object] = getattr(backend, "configuration", object)
-    rest = getattr(configuration(), "default_rep_delay", None) or _DEFAULT_REP_DELAY
-    per_job = circuits_per_job(broadcasts, shots, MAX_BROADCASTS, MAX_SHOTS)
+    rest = cost.rep_delay(backend)
+    longest = max(durations, default=0.0) + rest
+    per_job = circuits_per_job(broadcasts, shots, MAX_BROADCASTS, MAX_SHOTS, longest)
     jobs = math.ceil(len(durations) / per_job)
-    return _SECONDS_PER_JOB * jobs + shots * sum(duration + rest for duration in durations)
+    return cost.SECONDS_PER_JOB * jobs + shots * sum(duration + rest for duration in durations)

@@ -76,7 +76,7 @@ class Checkpoint:
             rows = _checks.integer("rows", with_integers(body["rows"]), minimum=0)
             state = None
             if body["state"] is not None:
-                state = MonitorState.__json_decode__(body["state"], self.path)
+                state = MonitorState.__json_decode__(with_integers(body["state"]), self.path)
             if body["version"] == 1 and not {"about", "last"} & set(body):
                 return Head(rows, state)
             _require_checksum(body)
@@ -87,25 +87,20 @@ class Checkpoint:
         head, source = head or self.head(), self.history_path
         texts = documents(source) if source.exists() else iter(())
         has_checksums = self._read_header(next(texts, None), head)
-        count, last, previous = 0, "", None
+        count, previous, last = 0, None, "" if has_checksums else None
         for count, text in enumerate(itertools.islice(texts, head.rows), 1):
-            with damage_reported(f"Row {count} of {source}"):
-                row = with_integers(parse(text, f"Row {count} of {source}"))
-                check_row(row)
-                if has_checksums or "checksum" in row:
-                    last = _unlink(row, last)
-                else:
-                    check_order(previous, row)
-            previous = row
-            yield row
+            previous, last = _next_row(text, f"Row {count} of {source}", previous, last)
+            yield previous
         if count < head.rows:
             raise FormatError(
                 f"{source} is truncated or missing: {self.path.name} counts {head.rows} rows, and "
                 f"it has {count}. {_REMEDY}"
             )
-        if head.last not in (None, last) or not _ends_in(previous, head.state):
+        if head.last not in (None, last or "") or not _ends_in(previous, head.state):
             raise FormatError(f"{source} is damaged, or is another checkpoint's. {_REMEDY}")
-        self._check_rest(list(itertools.islice(texts, 2)), head, last if has_checksums else None)
+        uncounted = self._uncounted(list(itertools.islice(texts, 2)), head)
+        if uncounted is not None:
+            _next_row(uncounted, f"The last row of {source}", previous, last)
 
     def pending(self) -> dict[str, Any]:
         """Read what was saved between rows."""
@@ -180,18 +175,16 @@ class Checkpoint:
                 raise ValueError(f"it is of an older version than {self.path.name}. {_REMEDY}")
             return bool(header["version"] > 1)
 
-    def _check_rest(self, rest: list[str], head: Head, last: str | None) -> None:
-        """Allow the one row, whole or torn, that a crash can leave uncounted."""
+    def _uncounted(self, rest: list[str], head: Head) -> str | None:
+        """Allow the one row that a crash can leave uncounted, and return it unless it is torn."""
         if not rest or self.head().rows > head.rows:  # A running watch has gone on meanwhile.
-            return
+            return None
         if len(rest) > self.path.exists():
             raise FormatError(
                 f"{self.history_path} has more than the {head.rows} rows that count, so it is "
                 f"damaged, or {self.path.name} is missing or older. {_REMEDY}"
             )
-        if last is not None and rest[0].endswith("\n"):
-            with damage_reported(f"The last row of {self.history_path}"):
-                _unlink(parse(rest[0], self.history_path), last)
+        return rest[0] if rest[0].rstrip().endswith("}") and rest[0].endswith("\n") else None
 
     def _size_if_plain(self, rows: int) -> int | None:
         """Return the bytes of the rows that count, if each is a line of today's format."""
@@ -216,12 +209,20 @@ def _require_checksum(document: Mapping[str, Any]) -> None:
         raise KeyError("checksum")
 
 
-def _unlink(row: Row, last: str) -> str:
-    """Check a row's checksum and its place after ``last``; remove both, and return the checksum."""
-    verify(row)
-    if row.pop("follows") != last:
-        raise ValueError("a row was moved, dropped or repeated.")
-    return str(row.pop("checksum"))
+def _next_row(
+    text: str, source: str, previous: Row | None, last: str | None
+) -> tuple[Row, str | None]:
+    """Read the row after one whose checksum is ``last``, and return it and its own checksum."""
+    with damage_reported(source):
+        row = with_integers(parse(text, source))
+        check_row(row)
+        if last is None and "checksum" not in row:
+            check_order(previous, row)
+            return row, None
+        verify(row)
+        if row.pop("follows") != last:
+            raise ValueError("a row was moved, dropped or repeated.")
+        return row, row.pop("checksum")
 
 
 def _ends_in(row: Row | None, state: MonitorState | None) -> bool:

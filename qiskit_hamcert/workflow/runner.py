@@ -156,6 +156,10 @@ class Runner:
         route.forget()
         return self._latest[1]
 
+    def refresh(self) -> None:
+        """Ask for the backend's latest report now."""
+        self._connected()[1].refresh()
+
     def read_meter(self) -> None:
         """Bring the cost of the open session up to date."""
         if self._sessions is not None:

@@ -246,7 +246,8 @@ class Watch:
             clock.sleep(max(self._interval - passed, 0.0))
 
     def _run_block(self) -> None:
-        paid = self._runner.run(BLOCK, self.monitor, self.monitor.after)
+        runner, monitor = self._runner, self.monitor
+        paid = runner.run(BLOCK, monitor, lambda data: runner.bound(monitor).after(data))
         self._data = {self._ledger.head.rows + 1: paid.data}
         history, state = self._ledger.history, paid.answer.state
         assert state is not None
@@ -297,16 +298,14 @@ class Watch:
         return True
 
     def _restart(self, alarm: Alarm) -> None:
-        started, rows, current = (
-            timestamp(),
-            self._ledger.head.rows,
-            self._runner.bound(self.monitor),
-        )
+        started, rows, bound = timestamp(), self._ledger.head.rows, self._runner.bound
         if rows not in self._answers:
-            self._answers = {rows: self._answer(current, alarm)}
+            self._answers = {rows: self._answer(bound(self.monitor), alarm)}
         answer, fields = self._answers[rows]
+        if answer is not None:
+            self._runner.refresh()  # A calibration may have taken qubits out of service.
         try:
-            monitor, row = restart(current, answer, alarm.block)
+            monitor, row = restart(bound(self.monitor), answer, alarm.block)
         except ValueError:
             self._answers = {}
             raise

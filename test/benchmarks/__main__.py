@@ -12,6 +12,8 @@ NAMES = [
     "circuits",
     "device",
     "watch",
+    "service",
+    "interruptions",
     "sampler",
     "taylor",
 ]

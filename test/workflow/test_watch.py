@@ -1,5 +1,4 @@
 import os
-import shutil
 import subprocess
 import sys
 import threading
@@ -14,24 +13,13 @@ from qiskit_ibm_runtime import SamplerV2, Session
 from qiskit_hamcert import (
     Baseline,
     ChangePointMonitor,
-    FormatError,
     HamiltonianCertification,
     Watch,
 )
 from qiskit_hamcert.simulation import SimulatedDevice
 from qiskit_hamcert.simulation import device as device_module
+from test.scenarios import DRIFTED, quiet, small_monitor
 from test.support import EPSILON, noisy, pauli
-
-H0, DRIFTED = {"Z": 1.0}, {"Z": 1.0, "X": 9.0}
-
-
-def small_monitor(h0=H0, truth=H0):
-    device = SimulatedDevice(truth, seed=1)
-    return ChangePointMonitor([0], h0, 0.1, 4.0, device, num_samples=24, seed=1)
-
-
-def quiet(monitor, *jobs, **keywords):
-    return Watch(monitor, *jobs, progress=False, **keywords)
 
 
 def drifting_jobs(device, log):
@@ -186,16 +174,18 @@ from qiskit_hamcert.simulation import SimulatedDevice
 
 def watch(path, kill_at):
     calls = []
-    def deadly(function):
+    # The files change only at a replace, and at the history's fsync.
+    def deadly(function, counts):
         def wrapper(*arguments):
-            for _ in range(2):
-                calls.append(1)
-                if len(calls) == kill_at:
-                    os.kill(os.getpid(), signal.SIGKILL)
-                result = function(*arguments) if len(calls) % 2 else result
-            return result
+            function(*arguments)
+            calls.extend([1] * counts(*arguments))
+            if kill_at and len(calls) == kill_at:
+                os.kill(os.getpid(), signal.SIGKILL)
         return wrapper
-    os.fsync, os.replace = deadly(os.fsync), deadly(os.replace)
+    def is_history(descriptor):
+        history = path + ".history"
+        return os.path.exists(history) and os.path.samestat(os.fstat(descriptor), os.stat(history))
+    os.fsync, os.replace = deadly(os.fsync, is_history), deadly(os.replace, lambda *_: 1)
     device = SimulatedDevice({"Z": 1.0, "X": 9.0}, seed=1)
     size = {"num_samples": 8, "false_alarm_interval": 5, "seed": 1}
     monitor = ChangePointMonitor([0], {"Z": 1.0}, 0.1, 4.0, device, **size)
@@ -225,11 +215,11 @@ for point in range(1, 100):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
-def test_a_kill_before_or_after_any_write_loses_no_block_and_counts_none_twice(tmp_path):
+def test_a_kill_after_any_write_loses_no_block_and_counts_none_twice(tmp_path):
     done = subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     paths = list(tmp_path.glob("*.json"))
-    assert len(paths) > 30
+    assert len(paths) > 20
     for path in paths:
         watch = quiet(small_monitor(), checkpoint=path)
         assert list(watch.history.kind) == ["block", "restart", "block", "job", "block"]
@@ -266,48 +256,33 @@ Watch(monitor, checkpoint="watch.json").run()
     assert len(watch.history) - len(reported) in (0, 1)
 
 
-@pytest.fixture(scope="module")
-def saved(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("saved")
-    quiet(small_monitor(), checkpoint=folder / "w", max_blocks=3).run()
-    return folder
-
-
 @pytest.mark.parametrize(
-    ("name", "spoil", "message"),
+    ("keywords", "message"),
     [
-        ("w", lambda text: text[:40], "truncated"),
-        ("w", lambda text: "", "truncated"),
-        ("w", lambda text: '{"mine": 1}', "did not write it"),
-        ("w", lambda text: text.replace('"version": 2', '"version": 9', 1), "newer release"),
-        ("w", lambda text: None, "missing or older"),
-        ("w.history", lambda text: text[:-20], "truncated"),
-        ("w.history", lambda text: None, "truncated or missing"),
-        ("w.history", lambda text: text.replace('"kind"', '"sort"'), "damaged"),
+        ({"jobs": [small_monitor()]}, "functions that start a job"),
+        ({"interval": -1}, "interval must not be negative"),
+        ({"interval": "10min"}, "interval must be a real number"),
+        ({"qpu_budget": float("nan")}, "qpu_budget must be finite"),
+        ({"qpu_budget": -5}, "qpu_budget must not be negative"),
+        ({"timeout": 0}, "timeout must be greater than 0"),
+        ({"session": "session-id"}, "session must be a runtime Session"),
+        ({"session": lambda backend: None}, "function without arguments"),
+        ({"session": list, "sampler": object()}, "session excludes sampler"),
+        ({"sampler": object()}, "sampler must be a Sampler bound"),
+        ({"progress": "yes"}, "progress must be True, False or a function"),
+        ({"checkpoint": 5}, "checkpoint must be a file's path"),
+        ({"checkpoint": "."}, "is a folder"),
     ],
 )
-def test_a_bad_checkpoint_is_named_and_kept(saved, tmp_path, name, spoil, message):
-    shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
-    text = spoil((tmp_path / name).read_text())
-    (tmp_path / name).unlink() if text is None else (tmp_path / name).write_text(text)
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    with pytest.raises(FormatError, match=message):
-        quiet(small_monitor(), checkpoint=tmp_path / "w", max_blocks=4).run()
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+def test_a_bad_argument_is_refused_by_the_constructor(keywords, message):
+    with pytest.raises((TypeError, ValueError, OSError), match=message):
+        quiet(small_monitor(), **keywords)
 
 
-def test_a_checkpoint_saved_again_by_an_editor_carries_on(saved, tmp_path):
-    for name in "w", "w.history":
-        (tmp_path / name).write_text((saved / name).read_text(), "utf-16", newline="\r\n")
-    quiet(small_monitor(), checkpoint=tmp_path / "w", max_blocks=4).run()
-    assert list(quiet(small_monitor(), checkpoint=tmp_path / "w").history.block) == [1, 2, 3, 4]
-
-
-def test_misuse(saved):
-    with pytest.raises(ValueError, match="belongs to another monitor"):
-        quiet(small_monitor(DRIFTED), checkpoint=saved / "w")
-    with pytest.raises(TypeError, match="functions that start a job"):
-        quiet(small_monitor(), [small_monitor()])
+def test_what_only_a_run_can_know_is_refused_before_any_job(tmp_path, monkeypatch):
+    monkeypatch.setattr(SimulatedDevice, "run", lambda *_, **__: pytest.fail("A job was sent."))
     with pytest.raises(FileNotFoundError, match="create it"):
-        quiet(small_monitor(), checkpoint=saved / "missing" / "w").run()
+        quiet(small_monitor(), checkpoint=tmp_path / "missing" / "w").run()
+    with pytest.raises(TypeError, match="session must return a runtime Session"):
+        quiet(small_monitor(), session=list).run()
     assert quiet(small_monitor()).history.empty

@@ -1,0 +1,191 @@
+"""After any interruption, running again gives what an unbroken run gives."""
+
+import functools
+import os
+import random
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from qiskit_hamcert import ChangePointMonitor
+from qiskit_hamcert.simulation import SimulatedDevice
+from test.endurance import interrupted
+from test.scenarios import DRIFTED, H0, quiet, small_monitor
+
+RELEASED = Path(__file__).parents[1] / "data" / "release-watches"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "w"
+
+
+def foreign_monitor():
+    return ChangePointMonitor([1, 2], {"ZZ": 1.0}, 0.2, 3.0, SimulatedDevice({"ZZI": 1.0}))
+
+
+def test_ctrl_c_at_a_sample_of_lines():
+    places = interrupted(0, True)
+    chance = random.Random(1)
+    for index, place in enumerate(chance.sample(sorted(set(places)), 12)):
+        lines = [line for line, each in enumerate(places, 1) if each == place]
+        interrupted(chance.choice(lines), is_same_object=bool(index % 2))
+
+
+def test_a_restart_after_several_alarms_runs_the_same_circuits(path):
+    keywords = {"checkpoint": path, "recalibrate": lambda alarm: None, "max_blocks": 3}
+    unbroken = quiet(small_monitor(truth=DRIFTED), **keywords).run()
+    again = quiet(small_monitor(truth=DRIFTED), **keywords)
+    assert len(again.alarms) == 3
+    assert again.monitor.circuits() == unbroken.monitor.circuits() != small_monitor().circuits()
+
+
+def test_an_alarm_that_never_reached_the_user_is_reported_after_a_restart(path):
+    def dies(line):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        quiet(small_monitor(truth=DRIFTED), checkpoint=path, progress=dies).run()
+    lines = []
+    (report,) = again = quiet(small_monitor(), checkpoint=path, progress=lines.append)
+    assert (report.alarm, lines) == (again.alarms[0], [str(report.alarm)])
+    assert (report.data.job_ids, again.stop_reason) == (again.history.job_ids[0], "alarm")
+
+
+def test_an_alarm_that_did_is_not_reported_twice_and_an_old_loop_does_not_block(path):
+    watch = quiet(small_monitor(truth=DRIFTED), checkpoint=path)
+    kept = iter(watch)
+    assert next(kept).alarm
+    assert list(watch) == []
+    assert list(watch.history.kind) == ["block", "restart"]
+
+
+def test_a_watch_cannot_run_inside_itself():
+    watch = quiet(small_monitor(), [lambda: watch.run()])
+    with pytest.raises(RuntimeError, match="running already"):
+        watch.run()
+
+
+def test_a_generator_that_was_interrupted_is_not_taken_for_finished():
+    def jobs():
+        yield list
+        raise KeyboardInterrupt
+
+    watch = quiet(small_monitor(), jobs())
+    with pytest.raises(KeyboardInterrupt):
+        watch.run()
+    with pytest.raises(RuntimeError, match="generator of jobs was ended"):
+        watch.run()
+
+
+def test_a_job_is_not_taken_for_another(path):
+    log = []
+    first, second = (functools.partial(log.append, name) for name in ("first", "second"))
+    quiet(small_monitor(), [first, ("twice", first)], checkpoint=path).run()
+    with pytest.raises(ValueError, match="job-0, but that was another function"):
+        quiet(small_monitor(), [second, first], checkpoint=path).run()
+    quiet(small_monitor(), [first, ("twice", first), ("twice", second)], checkpoint=path).run()
+    assert log == ["first", "first", "second"]
+
+
+def test_a_checkpoint_knows_its_monitor_while_it_has_no_state(path):
+    quiet(small_monitor(truth=DRIFTED), checkpoint=path).run()
+    for other in foreign_monitor(), small_monitor(epsilon=5.0):
+        with pytest.raises(ValueError, match="belongs to another monitor, with .*epsilon=4"):
+            quiet(other, checkpoint=path)
+    corrected = quiet(small_monitor(DRIFTED, DRIFTED), checkpoint=path, max_blocks=2).run()
+    assert list(corrected.history.alarm) == [True, False, False]
+    with pytest.raises(ValueError, match="belongs to another monitor, with another hamiltonian"):
+        quiet(small_monitor(), checkpoint=path)
+
+
+def test_a_checkpoint_knows_its_backend_and_is_free_until_it_is_used(path):
+    quiet(foreign_monitor(), checkpoint=path, qpu_budget=0).run()
+    quiet(small_monitor(), checkpoint=path, max_blocks=1).run()
+    elsewhere = small_monitor()
+    elsewhere.backend.name = "simulated_other"
+    with pytest.raises(ValueError, match="on simulated_device, not on simulated_other"):
+        quiet(elsewhere, checkpoint=path)
+
+
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_the_hooks_answer_survives_rounding_in_the_script(path, blocks):
+    keywords = {"checkpoint": path, "max_blocks": blocks}
+    quiet(small_monitor(H0, DRIFTED, 3.3), recalibrate=lambda alarm: DRIFTED, **keywords).run()
+    again = quiet(small_monitor({"Z": 1.0 + 1e-15}, DRIFTED, 1.1 * 3), **keywords)
+    assert dict(again.monitor.hamiltonian.to_list()) == DRIFTED
+
+
+FORKING = """
+import multiprocessing, os, sys
+from test.scenarios import quiet, small_monitor
+
+def job():
+    begun = multiprocessing.Event()
+    wait = lambda: (begun.set(), os.read(int(sys.argv[2]), 1))
+    multiprocessing.get_context("fork").Process(target=wait).start()
+    begun.wait()
+    os.kill(os.getpid(), 9)
+
+quiet(small_monitor(), [job], checkpoint=sys.argv[1]).run()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
+def test_the_lock_does_not_pass_to_a_forked_worker(path):
+    waiting, release = os.pipe()
+    command = [sys.executable, "-c", FORKING, path, str(waiting)]
+    try:
+        assert subprocess.call(command, cwd=Path(__file__).parents[2], pass_fds=[waiting]) == -9
+        assert len(quiet(small_monitor(), checkpoint=path, max_blocks=2).run().history) == 2
+    finally:
+        os.close(release)
+        os.close(waiting)
+
+
+@pytest.mark.parametrize(
+    ("name", "truth", "before", "after"),
+    [
+        ("quiet", H0, "block job block job block", "job block"),
+        ("alarm", H0, "block", "restart block"),
+        ("ended", H0, "block restart", "block"),
+        ("hooked", DRIFTED, "block restart", "block"),
+    ],
+)
+def test_the_releases_checkpoints_open_and_resume(tmp_path, name, truth, before, after):
+    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    keywords = {"checkpoint": tmp_path / f"{name}.json", "recalibrate": lambda alarm: None}
+
+    def watch(**more):
+        monitor = small_monitor(truth=truth, epsilon=4.000000000000001)
+        return quiet(monitor, [list] * 3, **keywords, **more)
+
+    old = watch().history
+    assert list(old.kind) == before.split()
+    assert (list(old.job_ids), old.qpu_seconds.isna().all()) == ([[]] * len(old), True)
+    assert dict(watch().monitor.hamiltonian.to_list()) == truth
+    watch(max_blocks=before.count("block") + 1).run()
+    new = watch().history
+    assert list(new.kind) == [*before.split(), *after.split()]
+    assert (
+        new[: len(old)]
+        .drop(columns=["ran_from", "ran_until"])
+        .equals(old.drop(columns=["ran_from", "ran_until"]))
+    )
+    assert not new.alarm.iloc[-1]
+
+
+def test_the_releases_checkpoint_without_a_state_refuses_other_qubits():
+    with pytest.raises(ValueError, match=r"another monitor, with alarms on the qubits \[0\]"):
+        quiet(foreign_monitor(), checkpoint=RELEASED / "ended.json")
+
+
+def test_an_upgrade_that_was_cut_short_is_finished(tmp_path):
+    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    keywords = {"checkpoint": tmp_path / "quiet.json", "max_blocks": 3}
+    quiet(small_monitor(), **keywords).run()
+    shutil.copy(RELEASED / "quiet.json", tmp_path)
+    assert len(quiet(small_monitor(), **keywords).run().history) == 5
