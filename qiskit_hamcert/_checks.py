@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
 import re
@@ -10,11 +11,19 @@ from typing import Any
 
 import numpy as np
 
+#: The most qubits in a list, and the bound on their indices.
+MAX_QUBITS = 100_000
+#: The most settings in a run, and the most when multiplied by the qubits.
+MAX_SAMPLES = 1_000_000
+MAX_QUBIT_SAMPLES = 20_000_000
+
 
 def real(name: str, value: Any) -> float:
     """Return a finite real number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if isinstance(value, int) and value.bit_length() > 1023:
+        raise ValueError(f"{name} must be finite, got an integer of {value.bit_length()} bits.")
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, got {value!r}.")
     return float(value)
@@ -70,10 +79,24 @@ def qubit_indices(name: str, value: Any) -> tuple[int, ...]:
     """Return distinct qubit indices, at least one."""
     if isinstance(value, (str, set, frozenset)) or not isinstance(value, Iterable):
         raise TypeError(f"{name} must be a list of qubit indices, such as [0, 1], got {value!r}.")
-    qubits = tuple(integer(f"Each of {name}", qubit, minimum=0) for qubit in value)
+    first = itertools.islice(value, MAX_QUBITS + 1)
+    qubits = tuple(integer(f"Each of {name}", qubit, minimum=0) for qubit in first)
+    if max(qubits, default=0) >= MAX_QUBITS:
+        raise ValueError(f"Each of {name} must be below {MAX_QUBITS:,}, got {max(qubits):,}.")
     if not qubits or len(set(qubits)) != len(qubits):
         raise ValueError(f"{name} must hold at least one qubit and no duplicate, got {value!r}.")
     return qubits
+
+
+def num_samples(value: Any, num_qubits: int) -> int:
+    """Return a number of settings whose circuits could be built."""
+    count, limit = integer("num_samples", value), min(MAX_SAMPLES, MAX_QUBIT_SAMPLES // num_qubits)
+    if count > limit:
+        raise ValueError(
+            f"num_samples must be at most {limit:,} on {num_qubits} qubits, for each is a circuit; "
+            f"got {count:,}. Raise the shots instead."
+        )
+    return count
 
 
 def concrete_seed(seed: Any) -> int:

@@ -11,7 +11,7 @@ from qiskit.circuit import ParameterExpression
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
 
-from qiskit_hamcert.terms import Term, TermSum
+from qiskit_hamcert.terms import Term, TermSum, check_table_size
 
 HamiltonianLike: TypeAlias = (
     SparsePauliOp
@@ -27,6 +27,11 @@ HamiltonianLike: TypeAlias = (
 _ROUNDING = 1e-13
 _HERMITIAN_TOLERANCE = 1e-9
 _TABLE_ENTRIES_PER_PIECE = 2**17
+#: The most Pauli terms, which is all those on ten qubits; and the most qubits of a matrix.
+MAX_TERMS = 4**10
+MAX_MATRIX_QUBITS = 12
+# Its square, and sums of those, are still finite.
+_MAX_COEFFICIENT = 1e100
 
 
 def as_pauli_sum(hamiltonian: HamiltonianLike, name: str = "hamiltonian") -> SparsePauliOp:
@@ -56,7 +61,7 @@ def as_pauli_sum(hamiltonian: HamiltonianLike, name: str = "hamiltonian") -> Spa
     return SparsePauliOp(operator.paulis[first[keep]], merged.real[keep])
 
 
-def as_term_sum(hamiltonian: HamiltonianLike) -> TermSum:
+def as_term_sum(hamiltonian: HamiltonianLike, max_terms: int = MAX_TERMS) -> TermSum:
     """Return the terms of :func:`as_pauli_sum`, without a table of qubits by terms on the way."""
     if isinstance(hamiltonian, TermSum):
         return hamiltonian
@@ -64,6 +69,7 @@ def as_term_sum(hamiltonian: HamiltonianLike) -> TermSum:
     if not isinstance(hamiltonian, (SparsePauliOp, SparseObservable)):
         hamiltonian = as_pauli_sum(hamiltonian)
     _check_operator(hamiltonian, name)
+    check_term_count(len(hamiltonian), name, max_terms)
     size = hamiltonian.num_qubits
     sums: dict[tuple[str, tuple[int, ...]], complex] = defaultdict(complex, {("", ()): 0j})
     for piece in _pieces(hamiltonian):
@@ -123,6 +129,7 @@ def _convert(value: Any, name: str) -> SparsePauliOp:
         # The constructor moves any phase of the Paulis into the coefficients.
         return SparsePauliOp(value.paulis, value.coeffs)
     if isinstance(value, SparseObservable):
+        check_table_size(_count_terms(value, name), value.num_qubits)
         return SparsePauliOp.from_sparse_observable(value)
     if isinstance(value, Pauli):
         return SparsePauliOp(value)
@@ -139,15 +146,25 @@ def _convert(value: Any, name: str) -> SparsePauliOp:
 
 
 def _from_matrix(value: Any, name: str) -> SparsePauliOp:
+    if getattr(value, "size", 0) > 4**MAX_MATRIX_QUBITS:
+        raise ValueError(
+            f"{name} may be a matrix on at most {MAX_MATRIX_QUBITS} qubits, got the shape "
+            f"{value.shape}. Give a SparsePauliOp."
+        )
     try:
         matrix = np.asarray(value, dtype=complex)
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a square array of numbers: {error}") from error
     size = len(matrix) if matrix.ndim else 0
     if matrix.shape != (size, size) or size < 2 or size & (size - 1):
         raise ValueError(f"{name} must have the shape (2**n, 2**n), got {matrix.shape}.")
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} must be finite, but it has a NaN or infinite entry.")
+    if matrix.size > MAX_TERMS:
+        # Each set of flipped qubits that occurs can give one term for every row.
+        rows = np.arange(size)
+        flips = sum(bool(matrix[rows, rows ^ flip].any()) for flip in range(size))
+        check_term_count(flips * size, name)
     scale = np.abs(matrix).max()
     if scale == 0:
         return SparsePauliOp("I" * (size.bit_length() - 1), [0.0])
@@ -162,19 +179,42 @@ def _from_labels(pairs: Sequence[Any], name: str) -> SparsePauliOp:
         return SparsePauliOp(
             list(labels), np.array(coefficients, dtype=object if unbound else complex)
         )
-    except (QiskitError, TypeError, ValueError) as error:
+    except (OverflowError, QiskitError, TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must hold at least one (label, coefficient) pair, with labels of one length "
             f"made of I, X, Y and Z, such as [('ZZ', 1.0), ('IX', 0.5)]: {error}"
         ) from error
 
 
+def check_term_count(count: int, name: str, limit: int = MAX_TERMS) -> None:
+    """Refuse more Pauli terms than could be used."""
+    if count > limit:
+        raise ValueError(
+            f"{name} may have at most {limit:,} Pauli terms, but it would have up to "
+            f"{count:,}. Keep those on a few qubits each, as a SparsePauliOp."
+        )
+
+
+def _count_terms(operator: SparsePauliOp | SparseObservable, name: str) -> int:
+    count = len(operator)
+    if isinstance(operator, SparseObservable):
+        # Each projector in a term doubles its Pauli terms. Qiskit marks them in the upper bits.
+        is_projector = np.asarray(operator.bit_terms[:]) > 3
+        ends = np.append(0, np.cumsum(is_projector))[np.asarray(operator.boundaries[:], dtype=int)]
+        count = int(np.exp2(np.minimum(np.diff(ends), 64)).sum())
+    check_term_count(count, name)
+    return count
+
+
 def _check_operator(operator: SparsePauliOp | SparseObservable, name: str) -> None:
     if not operator.num_qubits:
         raise ValueError(f"{name} must act on at least one qubit.")
+    _count_terms(operator, name)
     coefficients = np.asarray(operator.coeffs)
     if coefficients.dtype == object and operator.parameters:
         names = ", ".join(sorted(parameter.name for parameter in operator.parameters))
         raise ValueError(f"{name} has unbound parameters ({names}). Call assign_parameters first.")
     if not np.isfinite(coefficients.astype(complex)).all():
         raise ValueError(f"{name} must be finite, but it has a NaN or infinite coefficient.")
+    if np.abs(coefficients.astype(complex)).max(initial=0.0) > _MAX_COEFFICIENT:
+        raise ValueError(f"{name} must have coefficients of at most {_MAX_COEFFICIENT:g}.")

@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.hamiltonians import as_term_sum
-from qiskit_hamcert.terms import Term
+from qiskit_hamcert.hamiltonians import as_term_sum, check_term_count
+from qiskit_hamcert.terms import Term, check_table_size
 
 
 def rydberg_chain(
@@ -48,6 +48,10 @@ def rydberg_chain(
     detuning = _checks.real("detuning", detuning)
     ratio = _checks.real("blockade_radius", blockade_radius) / _checks.above("spacing", spacing)
     reach = num_qubits if max_distance is None else _checks.integer("max_distance", max_distance, 0)
+    reach = min(reach, num_qubits - 1)
+    count = (2 + reach) * num_qubits - reach * (reach + 1) // 2
+    check_term_count(count, "The chain")
+    check_table_size(count, num_qubits)
     pairs = {
         (i, j): omega * (ratio / (j - i)) ** 6
         for i in range(num_qubits)

@@ -13,6 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn, TypeVar
 
+from qiskit.exceptions import QiskitError
+
 #: The newest version of each format that this release reads, and the one that it writes.
 FORMAT_VERSIONS = {
     "baseline": 1,
@@ -33,6 +35,7 @@ MAX_DEPTH = 40
 _MAX_DIGITS = 60
 # Spreadsheets and some JSON tools keep this many digits of a number.
 _KEPT_DIGITS = 15
+_FAULTS = ArithmeticError, AttributeError, IndexError, QiskitError, TypeError, ValueError
 
 PathLike = str | os.PathLike[str]
 _Stored = TypeVar("_Stored", bound="Stored")
@@ -144,7 +147,7 @@ def damage_reported(source: object) -> Iterator[None]:
         raise FormatError(f"{source} is damaged: the field {error} is missing.") from error
     except RecursionError as error:
         raise FormatError(f"{source} is damaged: it is nested too deeply.") from error
-    except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
+    except _FAULTS as error:
         raise FormatError(f"{source} is damaged: {error}") from error
 
 

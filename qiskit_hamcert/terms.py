@@ -9,6 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.quantum_info import PauliList, SparsePauliOp
 
+#: A ``SparsePauliOp`` takes two bytes for each qubit of each term, and is copied as it is built.
+MAX_TABLE_ENTRIES = 500_000_000
+
+
+def check_table_size(num_terms: int, num_qubits: int) -> None:
+    """Refuse a ``SparsePauliOp`` that would take gigabytes."""
+    if num_terms * num_qubits > MAX_TABLE_ENTRIES:
+        raise ValueError(
+            f"A SparsePauliOp may have at most {MAX_TABLE_ENTRIES:,} terms times qubits, but this "
+            f"would have {num_terms:,} on {num_qubits:,}. Write it as a SparseObservable."
+        )
+
 
 class Term(NamedTuple):
     """One Pauli term: ``paulis[i]`` acts on ``qubits[i]``."""
@@ -36,6 +48,7 @@ class TermSum:
 
     def to_operator(self) -> SparsePauliOp:
         """Return the same terms, in order, as a new ``SparsePauliOp``."""
+        check_table_size(len(self.terms), self.num_qubits)
         terms = self.terms or (Term("", (), 0.0),)
         rows = np.repeat(np.arange(len(terms)), [len(term.qubits) for term in terms])
         qubits = np.array([qubit for term in terms for qubit in term.qubits], dtype=int)

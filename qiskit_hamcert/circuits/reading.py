@@ -37,6 +37,7 @@ from qiskit_hamcert.terms import TermSum, matrix_on, propagator
 #: The most instructions, once loops and custom gates are written out, and the deepest nesting.
 MAX_INSTRUCTIONS = 200_000
 MAX_NESTING = 50
+MAX_REPEATED = 1_000_000
 #: A gate that is given as a matrix takes about 4**n native gates.
 MAX_MATRIX_QUBITS = 10
 # Two unitaries are compared as matrices up to this size.
@@ -48,8 +49,10 @@ _STANDARD = get_standard_gate_name_mapping()
 Step = tuple[Operation, tuple[int, ...]]
 
 
-def check_evolution(evolution: QuantumCircuit, hamiltonian: TermSum, time: float) -> None:
-    """Refuse a circuit that cannot stand for ``exp(-i hamiltonian time)``.
+def check_evolution(
+    evolution: QuantumCircuit, hamiltonian: TermSum, time: float, repetitions: int
+) -> None:
+    """Refuse a circuit whose repetitions cannot stand for ``exp(-i hamiltonian time)``.
 
     It may be a wrong one, for that is how a drift is staged on a simulator.
     """
@@ -63,7 +66,12 @@ def check_evolution(evolution: QuantumCircuit, hamiltonian: TermSum, time: float
     # A loop's own parameter is bound as the loop is written out.
     unbound = {p.name for p in getattr(evolution.global_phase, "parameters", ())}
     product_formulas = {}
-    for operation, _ in steps(evolution):
+    for count, (operation, _) in enumerate(steps(evolution), 1):
+        if count * repetitions > MAX_REPEATED:
+            raise ValueError(
+                f"evolution may hold {MAX_REPEATED:,} instructions at most over all its "
+                f"{repetitions:,} repetitions. Use fewer."
+            )
         for value in getattr(operation, "params", ()):
             unbound.update(p.name for p in getattr(value, "parameters", ()))
         if isinstance(operation, PauliEvolutionGate):
@@ -73,7 +81,7 @@ def check_evolution(evolution: QuantumCircuit, hamiltonian: TermSum, time: float
     if unbound:
         names = ", ".join(sorted(unbound))
         raise ValueError(f"evolution has unbound parameters ({names}). Call assign_parameters.")
-    _check_layout(evolution, hamiltonian, time)
+    _check_layout(evolution, hamiltonian, time / repetitions)
     _warn_of_trotter_error(list(product_formulas.values()))
 
 

@@ -234,7 +234,7 @@ class DriftExperiment(Runnable):
 
     def _check_samples(self, options: dict[str, Any]) -> None:
         if options.get("num_samples") is not None:
-            self._probe.check_samples(options["num_samples"])
+            self._probe.check_samples(_checks.num_samples(options["num_samples"], self.num_qubits))
 
     def _remember(self, **arguments: Any) -> None:
         """Put checked values in the config, so that it can be saved and gives the same circuits."""

@@ -113,7 +113,6 @@ class Baseline(StoredFile):
         """
         check_on_backend((), backend)
         margin = _checks.between("margin", margin, 0, 1)
-        count = None if num_samples is None else _checks.integer("num_samples", num_samples)
         question = Question(
             physical_qubits,
             hamiltonian,
@@ -124,6 +123,8 @@ class Baseline(StoredFile):
             drifts,
             repetitions=repetitions,
         )
+        size = len(question.qubits)
+        count = None if num_samples is None else _checks.num_samples(num_samples, size)
         program = Program(question, backend)
         program.calibration = _free_decay(Calibration.of(backend), question, backend, t2_star)
         model = Model(program)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from qiskit.providers import Options
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import (
+    AnalysisConfig,
     AnalysisResultData,
     ArtifactData,
     BaseAnalysis,
@@ -116,4 +117,6 @@ class RecordAnalysis(BaseAnalysis):
     @classmethod
     def __json_decode__(cls, value: Any) -> BaseAnalysis:
         with reading("analysis", value) as body:
+            if not isinstance(body["config"], AnalysisConfig):
+                raise TypeError("its config could not be read.")
             return cls.from_config(body["config"])

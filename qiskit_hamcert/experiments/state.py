@@ -15,12 +15,13 @@ from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.outline import is_same_number
 from qiskit_hamcert.experiments.record import MONITOR, Design, Record, one_record
+from qiskit_hamcert.experiments.saved_state import Reading, read_charts, read_reading, read_trace
 from qiskit_hamcert.probes.scorer import Memory, Suspicion
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
+from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.evidence import leaders
-from qiskit_hamcert.statistics.fit import Fit
-from qiskit_hamcert.storage import StoredFile
+from qiskit_hamcert.storage import FormatError, StoredFile
 
 #: How many of the latest blocks a state remembers for its chart.
 TRACE_LENGTH = 200
@@ -55,7 +56,12 @@ class Subject:
         conditions = Conditions.from_dict(value["conditions"])
         probe, tolerance = (value.get(name, default) for name, default in _LATER_FIELDS.items())
         tolerance = None if tolerance is None else _checks.real("tolerance", tolerance)
-        return cls(conditions, epsilon, value["drifts"], value["baseline"], probe, tolerance)
+        drifts, baseline = (
+            _checks.one_of("drifts", value["drifts"], DRIFT_LETTERS),
+            value["baseline"],
+        )
+        baseline = None if baseline is None else _checks.fingerprint("baseline", baseline)
+        return cls(conditions, epsilon, drifts, baseline, probe, tolerance)
 
     def differences(self, other: Subject) -> Iterator[str]:
         """Describe how this saved subject differs from a monitor's."""
@@ -71,20 +77,6 @@ class Subject:
             yield f"probe={self.probe!r}, not {other.probe!r}"
         elif not is_same_number(mine, theirs):
             yield f"tolerance={mine:g}, not {theirs:g}"
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What the charts say after a block. The fields are ``MonitorState``'s properties."""
-
-    cusum: float
-    threshold: float
-    changepoint: int | None = None
-    earliest_changepoint: int | None = None
-    drifted_qubits: tuple[int, ...] = ()
-    cause: str | None = None
-    blind_qubits: tuple[int, ...] = ()
-    fit: Fit | None = None
 
 
 class MonitorState(StoredFile):
@@ -122,6 +114,8 @@ class MonitorState(StoredFile):
     def counted(self, record: Record) -> MonitorState:
         """Return the state after one more block."""
         evidence = record.assessment.evidence
+        if evidence.scores.shape != self._charts.sums.shape:
+            raise FormatError("The block or its state is damaged: their series are not the same.")
         charts = self._charts.step(evidence)
         levels = evidence.series.mix(charts.sums)
         tops = [round(top, 4) for top in evidence.series.highest(levels)]
@@ -224,40 +218,13 @@ class MonitorState(StoredFile):
     @classmethod
     def _from_body(cls, body: Mapping[str, Any]) -> MonitorState:
         subject = Subject.from_dict(body)
-        charts = Charts(
-            _checks.integer("blocks", body["blocks"], minimum=0),
-            np.array(body["sums"], dtype=float),
-            np.array(body["starts"], dtype=int),
-            tuple(tuple((int(i), float(x)) for i, x in each) for each in body["candidates"]),
-        )
-        fields = body["reading"]
+        qubits, fields = subject.conditions.physical_qubits, body["reading"]
         if body["version"] == 1:
             body, fields = {**body, "memory": None}, {**fields, "blind_qubits": [], "fit": None}
-        size = len(subject.conditions.physical_qubits)
-        series = len(scorer_type(subject.probe).series_names(size, body["memory"]))
-        if not (
-            charts.sums.ndim == 2
-            and charts.sums.shape == charts.starts.shape
-            and len(charts.sums) == len(charts.candidates) == series
-            and all(charts.candidates)
-            and np.isfinite(charts.sums).all()
-            and (charts.sums >= 0).all()
-        ):
-            raise ValueError("its charts are not those of any monitor")
-        cusum, threshold = (_checks.real(name, fields[name]) for name in ("cusum", "threshold"))
-        likeliest, earliest = (
-            _checks.integer(name, fields[name], minimum=0) if cusum >= threshold else None
-            for name in ("changepoint", "earliest_changepoint")
-        )
-        drifted, blind = (
-            tuple(_checks.integer("Each qubit", qubit, 0) for qubit in fields[name])
-            for name in ("drifted_qubits", "blind_qubits")
-        )
-        fit = None if fields["fit"] is None else Fit.from_dict(fields["fit"])
-        reading = Reading(
-            cusum, threshold, likeliest, earliest, drifted, fields["cause"], blind, fit
-        )
-        trace = [list(map(float, row)) for row in body["trace"]]
+        series = scorer_type(subject.probe).series_names(len(qubits), body["memory"])
+        charts = read_charts(body, len(series))
+        reading = read_reading(fields, charts.blocks, qubits)
+        trace = read_trace(body["trace"], min(charts.blocks, TRACE_LENGTH))
         return cls(subject, charts, reading, trace, body["memory"])
 
 

@@ -24,6 +24,9 @@ from qiskit_hamcert.circuits.limits import broadcasts
 from qiskit_hamcert.probes.question import PULSES, Question
 from qiskit_hamcert.protocol.plan import Plan
 
+# More would take gigabytes.
+_MAX_INSTRUCTIONS = 100_000_000
+
 
 class Recipe(NamedTuple):
     """One circuit: its plan, how long it evolves, and the plain JSON that its counts need."""
@@ -125,6 +128,12 @@ class Program:
     def _build(
         self, token: str, recipes: Sequence[Recipe], *, native: bool
     ) -> list[QuantumCircuit]:
+        if len(self.native_evolution.data) * len(recipes) > _MAX_INSTRUCTIONS:
+            raise ValueError(
+                f"A run may hold {_MAX_INSTRUCTIONS:,} instructions of the evolution at most, but "
+                f"this has {len(recipes):,} circuits of {len(self.native_evolution.data):,}. Lower "
+                "num_samples or repetitions."
+            )
         times = {recipe.time for recipe in recipes}
         builders = {time: self._builder(time, native=native) for time in times}
         circuits, built = [], {}

@@ -11,7 +11,7 @@ from qiskit.providers import BackendV2
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.circuits.reading import check_evolution
-from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
+from qiskit_hamcert.hamiltonians import MAX_TERMS, HamiltonianLike, as_term_sum
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
 from qiskit_hamcert.statistics.tally import Floor
@@ -21,6 +21,10 @@ from qiskit_hamcert.terms import is_diagonal
 PULSES = ("rz", "sx", "x")
 #: More repeats than any gate survives.
 MAX_REPETITIONS = 10_000
+# A strategy with windows can use no more terms than fill one, or than this many for each qubit.
+_MAX_LOCAL_TERMS, _TERMS_PER_QUBIT = 4**9, 100
+# Far below any angle that shots could show, and far above where its square is lost to rounding.
+_MIN_ANGLE = 1e-30
 
 
 class Question:
@@ -46,18 +50,24 @@ class Question:
         self.strategy.check_size(len(self.qubits))
         self.time = _checks.above("time", time)
         self.epsilon = _checks.above("epsilon", epsilon)
+        if not self.time * self.epsilon > _MIN_ANGLE:
+            raise ValueError(
+                f"time * epsilon must be above {_MIN_ANGLE:g}, got {self.time * self.epsilon:g}. "
+                "Check that epsilon is in rad/s and time in seconds; 0.1 to 0.6 is economical."
+            )
         self.drifts = _checks.one_of("drifts", drifts, DRIFT_LETTERS)
-        self.hamiltonian = as_term_sum(hamiltonian)
+        limit = max(_MAX_LOCAL_TERMS, _TERMS_PER_QUBIT * len(self.qubits))
+        self.hamiltonian = as_term_sum(hamiltonian, MAX_TERMS if self.strategy.pooled else limit)
         _checks.same_width(self.hamiltonian.num_qubits, self.qubits)
+        self.repetitions = (
+            None if repetitions is None else _check_repetitions(repetitions, evolution)
+        )
         if evolution is not None:
-            check_evolution(evolution, self.hamiltonian, self.time)
+            check_evolution(evolution, self.hamiltonian, self.time, self.repetitions or 1)
         self.evolution = None if evolution is None else evolution.copy()
         #: A baseline's outcomes, if there is one.
         self.floor = floor
         self.tolerance = None if tolerance is None else _check_tolerance(tolerance, self.epsilon)
-        self.repetitions = (
-            None if repetitions is None else _check_repetitions(repetitions, evolution)
-        )
 
     @property
     def is_diagonal(self) -> bool:

@@ -10,6 +10,7 @@ from qiskit_experiments.library import RamseyXY, ZZRamsey
 
 from qiskit_hamcert import idle_chip, idle_hamiltonian, idle_hamiltonian_from_data
 from qiskit_hamcert.simulation import SimulatedDevice
+from test.benchmarks.backends import verdicts
 from test.support import fake, value
 
 QUBITS = [3, 1, 2]
@@ -146,3 +147,9 @@ def test_a_qubit_with_an_impossible_or_missing_figure_is_left_out(figure):
 
 def test_a_backend_that_reports_no_noise_keeps_every_qubit():
     assert not idle_chip(GenericBackendV2(3, noise_info=False)).excluded
+
+
+# No clock and no sx; a dt of 3.6e-18 s; one qubit; two kinds of two-qubit gate.
+@pytest.mark.parametrize("name", ["LondonV2", "PoughkeepsieV2", "ArmonkV2", "CairoV2"])
+def test_both_probes_certify_on_odd_backends(name):
+    assert verdicts(fake(name)) == ["accept", "accept", "reject", "reject"]

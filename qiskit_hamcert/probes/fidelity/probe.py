@@ -122,8 +122,9 @@ class FidelityProbe(Probe):
         return sum(setting.kind == EVOLUTION for setting in settings)
 
     def check_samples(self, num_samples: int) -> None:
-        """Refuse another size than that of a baseline's panel."""
+        """Refuse another size than that of a baseline's panel, or too large a one."""
         if self.question.floor is None:
+            sizing.check_panel_size(self.model, num_samples)
             return
         size = self.count_samples([outcome.setting for outcome in self.question.floor.outcomes])
         if num_samples != size:

@@ -75,6 +75,8 @@ class FidelityScorer(Scorer):
     @classmethod
     def series_names(cls, num_qubits: int, memory: Memory) -> list[str]:
         """Name the 2n + 1 series."""
+        if memory is not None:
+            raise ValueError("it has the memory of another probe")
         return series_names(num_qubits)
 
     def with_epsilon(self, epsilon: Any) -> FidelityScorer:
@@ -140,14 +142,14 @@ def _read_neighbours(value: Any, num_qubits: int) -> list[list[int]]:
 
 def _read_signal(value: Mapping[str, Any], num_qubits: int) -> Signal:
     sizes = np.array(read_rates("signal", value["sizes"], num_qubits))
-    if not isinstance(value["pooled"], bool) or not 0 < sizes.min() <= sizes.max() <= 1:
+    if not isinstance(value["pooled"], bool) or not 0 < sizes.min() <= sizes.max() < 1:
         raise ValueError("its signal is not that of any strategy")
     return Signal(
         _checks.one_of("drifts", value["drifts"], DRIFT_LETTERS),
         _checks.between("angle", value["angle"], 0, np.pi),
         sizes,
         value["pooled"],
-        _checks.above("dispersion", value["dispersion"]),
+        _checks.above("dispersion", value["dispersion"], 1),
         _read_neighbours(value["neighbours"], num_qubits),
     )
 

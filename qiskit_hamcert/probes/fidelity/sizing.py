@@ -32,15 +32,27 @@ _MIN_CONTRAST = 0.15
 _NEEDED_CLEARANCE = 1 / 3
 # Leaving this much takes 2.8 times the shots, which smaller blocks repay after about a hundred.
 _ECONOMICAL_CLEARANCE = 0.6
+_MAX_BRANCHES = 20_000_000
 
 
 def panel(model: Model, num_samples: int | None, seed: int) -> list[Setting]:
     """Return a balanced panel with its references."""
     groups = model.strategy.groups
     count = num_samples or PANEL_SETTINGS_PER_GROUP * len(groups)
+    check_panel_size(model, count)
     rng = np.random.default_rng(seed)
     settings = balanced_panel(model.strategy.num_qubits, groups, count, rng)
     return with_references(settings, mid_circuit=model.program.has_mid_circuit_measure)
+
+
+def check_panel_size(model: Model, num_samples: int) -> None:
+    """Refuse more settings than there is memory for their trees of bases."""
+    size = model.strategy.num_qubits
+    if model.strategy.pooled and num_samples > (limit := _MAX_BRANCHES >> size):
+        raise ValueError(
+            f"num_samples must be at most {limit:,} for strategy='adaptive' on {size} qubits, got "
+            f"{num_samples:,}. Raise the shots instead, or use strategy='local'."
+        )
 
 
 def expected_floor(predicted: Floor, shots: int) -> Floor:

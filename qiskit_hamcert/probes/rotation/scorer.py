@@ -73,7 +73,7 @@ class RotationScorer(Scorer):
         tolerance = _checks.real("tolerance", value["tolerance"])
         h0 = terms_from_lists(value["h0"], len(qubits))
         is_ordered = times and times == sorted(set(times), reverse=True)
-        if not (is_ordered and 0 <= tolerance < epsilon and is_diagonal(h0)):
+        if not (is_ordered and 0 <= tolerance < epsilon < math.pi / times[-1] and is_diagonal(h0)):
             raise ValueError("its times, tolerance or H0 are not those of any run")
         return cls(
             qubits,
@@ -92,7 +92,7 @@ class RotationScorer(Scorer):
         if memory is None:
             raise ValueError("it has lost its layout")
         layout = Layout.from_dict(memory["layout"], num_qubits)
-        if memory["windows"]:
+        if memory["windows"] != []:
             check_windows(memory["windows"], SUMS * num_qubits * layout.patterns)
         return series_names(layout)
 
