@@ -11,6 +11,7 @@ NAMES = [
     "chip",
     "circuits",
     "device",
+    "backends",
     "watch",
     "service",
     "interruptions",
