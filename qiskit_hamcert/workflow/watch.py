@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 import weakref
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from qiskit.primitives import BaseSamplerV2
 from qiskit_experiments.framework import ExperimentData
-from qiskit_ibm_runtime import Batch, Session
+from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import coupled_pairs
@@ -22,11 +21,12 @@ from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.storage import PathLike
 from qiskit_hamcert.visualization.history import history_figure
+from qiskit_hamcert.workflow.arguments import check_functions, checked_interval
 from qiskit_hamcert.workflow.budget import Budget, OverBudget
 from qiskit_hamcert.workflow.details import block_details, movement
 from qiskit_hamcert.workflow.history import Alarm, describe_changes
 from qiskit_hamcert.workflow.ledger import Ledger
-from qiskit_hamcert.workflow.queue import JobQueue, Jobs, takes
+from qiskit_hamcert.workflow.queue import JobQueue, Jobs
 from qiskit_hamcert.workflow.resume import is_current, restart, resumed, signature
 from qiskit_hamcert.workflow.rows import BLOCK, RESTART, Row, moment, new_row, timestamp
 from qiskit_hamcert.workflow.runner import Runner
@@ -101,13 +101,13 @@ class Watch:
     ) -> None:
         if not isinstance(monitor, ChangePointMonitor):
             raise TypeError(f"monitor must be a ChangePointMonitor, got {monitor!r}.")
-        _check_functions(recalibrate, session, progress)
+        check_functions(recalibrate, session, progress)
         if recalibrate == TRACK:
             check_trackable(monitor)
         self._queue, self._has_jobs = JobQueue(jobs), jobs is not None
         self._recalibrate, self._progress = recalibrate, progress
         self._max_blocks = None if max_blocks is None else _checks.integer("max_blocks", max_blocks)
-        self._interval = _checked_interval(interval, session)
+        self._interval = checked_interval(interval, session)
         if not (qpu_budget is None or isinstance(qpu_budget, Budget)):
             qpu_budget = Budget(qpu_budget)
         self._budget = qpu_budget
@@ -263,11 +263,8 @@ class Watch:
         history, state = self._ledger.history, self.monitor.state
         assert state is not None
         assert history.last_block is not None
-        block, alarm, data = (
-            history.blocks,
-            history.open_alarm,
-            self._data.get(self._ledger.head.rows),
-        )
+        block, alarm = history.blocks, history.open_alarm
+        data = self._data.get(self._ledger.head.rows)
         if data is None:
             ids = history.last_block.get("job_ids")
             data = ExperimentData(backend=self._runner.backend, job_ids=ids)
@@ -356,34 +353,3 @@ class Watch:
             self._progress(line)
         elif self._progress:
             print(line, flush=True)
-
-
-def _check_functions(recalibrate: Any, session: Any, progress: Any) -> None:
-    if not (recalibrate in (None, TRACK) or takes(recalibrate, 1)):
-        raise TypeError(
-            f"recalibrate must be a function of one argument, the alarm, or {TRACK!r}; got "
-            f"{recalibrate!r}."
-        )
-    if not (session is None or isinstance(session, Session) or takes(session, 0)):
-        raise TypeError(
-            "session must be a runtime Session or Batch, or a function without arguments that "
-            f"opens one, such as lambda: Session(backend); got {session!r}."
-        )
-    if not (progress in (True, False, None) or takes(progress, 1)):
-        raise TypeError(f"progress must be True, False or a function of a line, got {progress!r}.")
-
-
-def _checked_interval(interval: Any, session: Any) -> float | None:
-    if interval is None:
-        return None
-    seconds = _checks.real("interval", interval)
-    if seconds < 0:
-        raise ValueError(f"interval must not be negative, got {interval!r}.")
-    is_billed = isinstance(session, Session) and not isinstance(session, Batch)
-    if is_billed and session.session_id and seconds > SECONDS_PER_JOB:
-        warnings.warn(
-            "This session stays open between blocks, and is billed for that time. Give "
-            "session=lambda: Session(backend), so that the watch can close it.",
-            stacklevel=3,
-        )
-    return seconds
