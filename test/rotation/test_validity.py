@@ -19,7 +19,7 @@ from qiskit_hamcert.statistics.cones import Cones
 from qiskit_hamcert.statistics.turns import AXES, TurnOutcome, TurnSetting, TurnTally
 from qiskit_hamcert.statistics.verdict import ACCEPT, REJECT, decide
 from qiskit_hamcert.statistics.wedge import wedge_score
-from test.support import EPSILON, IDLE, pauli, value
+from test.support import EPSILON, IDLE, noisy, pauli, value
 
 ROTATION = {"strategy": "static", "drifts": "diagonal", "probe": "rotation"}
 PAIR, TIMES = Layout.of(2, [(0, 1)]), np.array([1.0, 0.6, 0.23, 0.07])
@@ -151,3 +151,12 @@ def test_the_threshold_pays_for_the_leak_bounds_and_for_charts_at_zero():
     # The sum starts at one, and a failed bound is counted as a jump to the threshold.
     assert (level - 1) / (1 + level * 0.01 / 5) == pytest.approx(5, abs=0.02)
     assert (level - 1) / (1 + level * 0.01 / 5) >= 5
+
+
+@pytest.mark.parametrize("seed", [2, 6])
+def test_an_alarm_lists_every_term_that_clearly_moved_on_the_named_qubits(seed):
+    qubits, h0, *rest, device = noisy((1, 2), seed)
+    device.hamiltonian = h0 + pauli("ZZ", [0, 1], EPSILON, 2)
+    monitor = hc.ChangePointMonitor(qubits, h0, *rest, device, **ROTATION)
+    state = monitor.after(monitor.run(backend_run=True, analysis=None, shots=16)).state
+    assert state.estimate.table().moved.tolist() == [True] * 3

@@ -85,6 +85,14 @@ class RotationAssessment(Assessment):
                 break
         moved = _moved(fit, suspicion)
         qubits = {qubit for index in moved for qubit in fit.quantities[index].qubits}
+        # Terms of opposite signs weaken each other's series, as the three of an RZZ error do.
+        beside = (
+            index
+            for index, term in enumerate(fit.quantities)
+            if qubits.issuperset(term.qubits)
+            and abs(term.change) - _NAMING_ERRORS * term.error > self._cones.tolerance / math.pi
+        )
+        moved = tuple(sorted({*moved, *beside}))
         # A pair's series rules out only a change of its rate alone. Its qubits' rule out any mix.
         witnesses = tuple(sorted({*moved, *map(fit.qubits.index, qubits)}))
         return Finding(tuple(sorted(qubits)), "evolution", witnesses, fit._replace(moved=moved))
