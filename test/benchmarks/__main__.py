@@ -17,6 +17,12 @@ NAMES = [
     "interruptions",
     "sampler",
     "taylor",
+    "rotation_quiet",
+    "rotation_quick",
+    "rotation_truth",
+    "rotation_cost",
+    "learning",
+    "cz_layers",
 ]
 
 if __name__ == "__main__":
