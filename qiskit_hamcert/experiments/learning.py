@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -124,6 +125,7 @@ class LearningAnalysis(RecordAnalysis):
         if record.shortfall:
             quality, reason = "bad", "incomplete_data"
             message = f"Counts are missing: {record.shortfall}."
+            warnings.warn(message, stacklevel=2)
         extra = {"reason": reason, "message": message}
         results: list[Any] = [
             AnalysisResultData("estimate", estimate, quality=quality, extra=extra),

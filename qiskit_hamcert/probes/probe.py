@@ -98,10 +98,16 @@ class Probe(ABC):
         """Refuse a derived size that nobody would want to pay for."""
         if derived > limit:
             angle = self.program.time * self.question.epsilon
+            advice = (
+                f"time * epsilon is {angle:.2g}, and 0.1 to 0.6 is economical. Check that epsilon "
+                "is in rad/s and time in seconds, bring them into that range"
+            )
+            if angle >= 0.1 and self.program.is_noisy:
+                advice = (
+                    "The noise leaves too little signal. Use better qubits, a shorter evolution"
+                )
             raise ValueError(
                 f"epsilon cannot be resolved with {name} of at most {limit:,}: it would take "
-                f"{derived:,}. time * epsilon is {angle:.2g}, and 0.1 to 0.6 is economical. Check "
-                "that epsilon is in rad/s and time in seconds, bring them into that range, or set "
-                f"{name}."
+                f"{derived:,}. {advice}, or set {name}."
             )
         return derived
