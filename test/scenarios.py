@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2, Options
 from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_hamcert import Baseline, ChangePointMonitor, HamiltonianCertification, Watch
@@ -23,6 +24,28 @@ def small_monitor(h0=H0, truth=H0, epsilon=4.0):
 
 def quiet(monitor, *jobs, **keywords):
     return Watch(monitor, *jobs, **{"progress": False, **keywords})
+
+
+class Vendor(BackendV2):
+    """It reports a perfect device, and has a drifted one."""
+
+    max_circuits = None
+
+    def __init__(self):
+        super().__init__(name="vendor")
+        self.device, self.received = SimulatedDevice(DRIFTED, seed=1), []
+
+    @property
+    def target(self):
+        return self.device.target
+
+    @classmethod
+    def _default_options(cls):
+        return Options(shots=100, memory=False, priority=0)
+
+    def run(self, circuits, **options):
+        self.received.append(options)
+        return self.device.run(circuits, **options)
 
 
 def new_service(**keywords):

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import inspect
+from collections.abc import Mapping
+from types import GeneratorType
 from typing import Any
 
 from qiskit.providers import JobError
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from qiskit_ibm_runtime import RuntimeJobV2
 
-from qiskit_hamcert.execution.jobs import PatientJob, wait_for_all
+from qiskit_hamcert.execution.jobs import wait_for_all
 from qiskit_hamcert.execution.retry import may_pass
 from qiskit_hamcert.execution.stock import download_again
 from qiskit_hamcert.experiments.record import raise_job_error
@@ -17,6 +19,8 @@ from qiskit_hamcert.workflow.ledger import Ledger
 from qiskit_hamcert.workflow.queue import Entry
 from qiskit_hamcert.workflow.rows import JOB, Row
 from qiskit_hamcert.workflow.runner import Runner
+
+_CONTAINERS = (Mapping, list, tuple, set, frozenset, GeneratorType, map)
 
 
 class UserJobs:
@@ -55,7 +59,7 @@ class UserJobs:
     def _finish(self) -> Row:
         ledger, route = self._ledger, self._runner.route
         assert ledger.step is not None
-        plan, handles = ledger.step.plan, _handles(self._returned[ledger.head.rows])
+        plan, handles = ledger.step.plan, self._handles()
         inner = [job for handle in handles for job in _jobs_in(handle)]
         jobs = {str(job.job_id()): route.patient(job) for job in inner if _has_id(job)}
         remote = [job for job in jobs.values() if isinstance(job.job, RuntimeJobV2)]
@@ -72,6 +76,25 @@ class UserJobs:
             )
             raise failures[0]
         return {**ledger.row(receipts, []), **plan}
+
+    def _handles(self) -> list[Any]:
+        """Return all that can be waited for. It unpacks in place, as a generator runs only once."""
+        items, index = self._returned[self._ledger.head.rows], 0
+        unpacked: dict[int, Any] = {}
+        while index < len(items):
+            item = items[index]
+            if _is_handle(item) or not isinstance(item, _CONTAINERS) or id(item) in unpacked:
+                index += 1
+                continue
+            unpacked[id(item)] = item
+            try:
+                items[index : index + 1] = item.values() if isinstance(item, Mapping) else item
+            except BaseException:
+                # What it had given is lost, so the function cannot count as finished.
+                if isinstance(item, map) or (inspect.isgenerator(item) and not item.gi_frame):
+                    self._returned = {}
+                raise
+        return list(filter(_is_handle, items))
 
     def _failure(self, name: str, handle: Any) -> Exception | None:
         """Wait for one handle, and return its error if it has failed for good."""
@@ -95,22 +118,9 @@ class UserJobs:
         return None
 
 
-def _handles(returned: list[Any]) -> list[Any]:
-    """Return all that can be waited for, however it is nested. Iterators are used up in place."""
-    found = []
-    for index, item in enumerate(returned):
-        if isinstance(item, (ExperimentData, BaseExperiment, PatientJob)) or callable(
-            getattr(item, "result", None)
-        ):
-            found.append(item)
-        elif isinstance(item, Mapping):
-            found += _handles(list(item.values()))
-        elif isinstance(item, (list, tuple, set, frozenset)):
-            found += _handles(list(item))
-        elif isinstance(item, Iterator):
-            returned[index] = list(item)
-            found += _handles(returned[index])
-    return found
+def _is_handle(item: Any) -> bool:
+    is_run = isinstance(item, (ExperimentData, BaseExperiment))
+    return is_run or callable(getattr(item, "result", None))
 
 
 def _jobs_in(handle: Any) -> list[Any]:

@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 from qiskit.primitives import BackendSamplerV2
-from qiskit.providers import BackendV2, JobError, Options
+from qiskit.providers import JobError
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_experiments.framework import BatchExperiment
@@ -21,7 +21,7 @@ from qiskit_hamcert import (
 )
 from qiskit_hamcert.execution.options import configured
 from qiskit_hamcert.simulation import SimulatedDevice
-from test.scenarios import DRIFTED, H0, ibm_monitor, new_service
+from test.scenarios import H0, Vendor, ibm_monitor, new_service
 from test.service import AnswerLost
 from test.support import fake, value
 
@@ -172,28 +172,6 @@ def test_jobs_are_split_by_their_duration():
     test = HamiltonianCertification([0], H0, 1e-5, 4e4, fake("Miami"), strategy="static")
     with pytest.raises(ValueError, match="hours for one circuit"):
         test.run(shots=5_000_000)
-
-
-class Vendor(BackendV2):
-    """It reports a perfect device, and has a drifted one."""
-
-    max_circuits = None
-
-    def __init__(self):
-        super().__init__(name="vendor")
-        self.device, self.received = SimulatedDevice(DRIFTED, seed=1), []
-
-    @property
-    def target(self):
-        return self.device.target
-
-    @classmethod
-    def _default_options(cls):
-        return Options(shots=100, memory=False, priority=0)
-
-    def run(self, circuits, **options):
-        self.received.append(options)
-        return self.device.run(circuits, **options)
 
 
 def certification(backend=None):

@@ -1,6 +1,7 @@
 """After any interruption, running again gives what an unbroken run gives."""
 
 import functools
+import math
 import os
 import random
 import shutil
@@ -9,11 +10,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from qiskit_aer.jobs import AerJob
 
 from qiskit_hamcert import ChangePointMonitor
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.endurance import interrupted
-from test.scenarios import DRIFTED, H0, quiet, small_monitor
+from test.scenarios import DRIFTED, H0, Vendor, quiet, small_monitor
 
 RELEASED = Path(__file__).parents[1] / "data" / "release-watches"
 
@@ -79,6 +81,60 @@ def test_a_generator_that_was_interrupted_is_not_taken_for_finished():
         watch.run()
     with pytest.raises(RuntimeError, match="generator of jobs was ended"):
         watch.run()
+
+
+def test_a_generator_of_handles_that_fails_does_not_count_as_finished():
+    calls = []
+
+    def job():
+        calls.append(1)
+        yield {"nested": [calls, calls]}
+        if len(calls) == 1:
+            raise OSError("No route")
+
+    watch = quiet(small_monitor(), [job])
+    with pytest.raises(OSError, match="No route"):
+        watch.run()
+    assert (list(watch.run().history.kind), len(calls)) == (["block", "job", "block"], 2)
+
+
+@pytest.mark.parametrize(
+    ("restarts", "can_retrieve", "jobs"), [(False, False, 1), (True, True, 1), (True, False, 2)]
+)
+def test_a_vendors_job_is_picked_up_if_it_can_be(path, monkeypatch, restarts, can_retrieve, jobs):
+    vendor, sent = Vendor(), {}
+
+    def interrupt(job):
+        sent[job.job_id()] = job
+        raise KeyboardInterrupt
+
+    def make():
+        monitor = ChangePointMonitor([0], DRIFTED, 0.1, 4.0, vendor, num_samples=6)
+        return quiet(monitor, checkpoint=path, max_blocks=1)
+
+    watch = make()
+    with monkeypatch.context() as patch:
+        patch.setattr(AerJob, "status", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            watch.run()
+    if can_retrieve:
+        vendor.retrieve_job = sent.get
+    row = (make() if restarts else watch).run().history.iloc[0]
+    assert len(vendor.received) == jobs
+    assert (row.job_ids if jobs == 1 else row.failed_job_ids) == list(sent)
+
+
+def test_an_alarms_estimate_and_blind_qubits_survive_a_restart(path):
+    device, lines = SimulatedDevice({"IZ": 6e4}, seed=1), []
+    device.readout_error = {1: 0.5}
+    keywords = {"strategy": "static", "drifts": "diagonal", "probe": "rotation", "seed": 1}
+    monitor = ChangePointMonitor([0, 1], {"II": 0.0}, 1e-5, 3e4, device, **keywords)
+    (alarm,) = quiet(monitor, checkpoint=path, progress=lines.append).run().alarms
+    assert alarm.estimate.detunings[0].n == pytest.approx(6e4 / math.pi, rel=0.3)
+    assert lines[0].startswith("Qubits [1] went blind")
+    assert alarm.estimate.changes()[0] in lines[-1]
+    again = quiet(monitor, checkpoint=path)
+    assert (again.alarms, again.history.blind_qubits[0]) == ([alarm], [1])
 
 
 def test_a_job_is_not_taken_for_another(path):
