@@ -19,6 +19,7 @@ from qiskit_hamcert.workflow.history import Alarm
 from qiskit_hamcert.workflow.idle import Chip, idle_chip, idle_hamiltonian_from_data
 from qiskit_hamcert.workflow.layers import GateLayer, gate_layers
 from qiskit_hamcert.workflow.planner import MonitorPlan, plan_monitor
+from qiskit_hamcert.workflow.report import write_report
 from qiskit_hamcert.workflow.watch import BlockReport, Watch
 
 __all__ = [
@@ -51,4 +52,5 @@ __all__ = [
     "qubit_health",
     "rydberg_chain",
     "to_qasm3",
+    "write_report",
 ]

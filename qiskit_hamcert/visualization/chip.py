@@ -48,7 +48,8 @@ def chip_figure(
     for qubit, point in enumerate(points if len(points) <= 500 else []):
         axes.annotate(str(qubit), point, ha="center", va="center", fontsize=7)
     title = f"drifted qubits {drifted}" if drifted else "no drifted qubit"
-    axes.set_title(f"{backend.name}: {title}", color=BAD if drifted else GOOD, fontweight="bold")
+    colour = BAD if drifted else GOOD
+    axes.set_title(f"{backend.name}: {title}", c=colour, fontweight="bold", parse_math=False)
     axes.set_axis_off()
     axes.margins(0.05)
     figure.colorbar(shading, ax=axes, shrink=0.6, label=label)

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import json
 import uuid
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 from qiskit_hamcert.execution.jobs import Receipt
@@ -53,11 +53,14 @@ class Ledger:
         self.head, self.history = Head(), History()
         self._pending: dict[str, Any] = {}
 
-    def load(self) -> None:
-        """Catch up with the store. This changes no file."""
+    def load(self, see: Callable[[Row], Any] = lambda row: None) -> None:
+        """Catch up with the store, and show ``see`` each whole row. This changes no file."""
         head, pending = self._store.head(), self._store.pending()
         with damage_reported(f"The history of {self.path}"):
-            history = History(self._store.rows(head))
+            history = History()
+            for row in self._store.rows(head):
+                history.add(row)
+                see(row)
         # It may be left from a checkpoint that was moved away.
         is_own = pending.get("watch") == head.about.get("id")
         self.head, self.history, self._pending = head, history, pending if is_own else {}

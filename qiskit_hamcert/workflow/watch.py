@@ -5,6 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -27,6 +28,7 @@ from qiskit_hamcert.workflow.details import block_details, movement
 from qiskit_hamcert.workflow.history import Alarm, describe_changes
 from qiskit_hamcert.workflow.ledger import Ledger
 from qiskit_hamcert.workflow.queue import JobQueue, Jobs
+from qiskit_hamcert.workflow.report import Source, write_page
 from qiskit_hamcert.workflow.resume import is_current, restart, resumed, signature
 from qiskit_hamcert.workflow.rows import BLOCK, RESTART, Row, moment, new_row, timestamp
 from qiskit_hamcert.workflow.runner import Runner
@@ -181,6 +183,12 @@ class Watch:
     def plot(self) -> Figure:
         """Return the history as a chart."""
         return history_figure(self.history)
+
+    def report(self, path: PathLike) -> Path:
+        """Write the watch so far as one HTML page that needs no network, and return its path."""
+        elsewhere = self._budget.spent - self._ledger.spent if self._budget else 0.0
+        source = Source.of_ledger(self._ledger, self._about(self.monitor))
+        return write_page([source], path, max(elsewhere, 0.0))
 
     def run(self) -> Watch:
         """Watch until the end, and return this object."""
