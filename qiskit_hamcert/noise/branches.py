@@ -24,7 +24,9 @@ class BranchPredictor(Predictor):
         qubits, members = list(patch.qubits), set(patch.qubits)
         terms = [t for t in [*self._strategy.terms, *drift] if members.issuperset(t.qubits)]
         rho = self._prepared(patch.states, qubits)
-        for _ in self._evolve(rho, terms, qubits, slice_count(terms, self._strategy.time) + 1):
+        decays = any(self._calibration.lifetimes(self._qubits[q])[1] < np.inf for q in qubits)
+        slices = slice_count(terms, self._strategy.time) * decays + 1
+        for _ in self._evolve(rho, terms, qubits, slices):
             pass
         count, read = len(rho), 2 ** (len(patch.axes) + 1)
         split = rho.reshape(count, -1, read, len(rho[0]) // read, read)

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from qiskit_hamcert.statistics.evidence import Evidence, Series
+from qiskit_hamcert.statistics.linear_allowance import Allowance
 from qiskit_hamcert.statistics.linear_moments import Estimator, Moments
 from qiskit_hamcert.statistics.linear_weights import Solution
 
@@ -45,6 +46,7 @@ class Bets:
     Args:
         solution: The panel's least squares.
         estimator: What sums its counts.
+        allowance: What the tolerance grows by near faint qubits.
         is_pair: Whether each term acts on two qubits.
         names: Of the series.
         angle: ``time * epsilon``.
@@ -55,13 +57,14 @@ class Bets:
         self,
         solution: Solution,
         estimator: Estimator,
+        allowance: Allowance,
         is_pair: np.ndarray,
         names: Sequence[str],
         angle: float,
         tolerance: float,
     ) -> None:
         self._solution, self._estimator, self._is_pair = solution, estimator, is_pair
-        self.angle, self.tolerance = angle, tolerance
+        self.angle, self.tolerance, self._allowance = angle, tolerance, allowance
         self.num_terms, self.is_watched = len(is_pair), solution.seen > HIDDEN
         self._regions = estimator.regions
         terms, regions = np.flatnonzero(self.is_watched), np.arange(self.num_terms, len(names))
@@ -81,17 +84,18 @@ class Bets:
         sizes = np.array([np.linalg.norm(moments.turn[region]) for region in self._regions])
         scores = np.vstack(
             [
-                self.term_scores(moments.turn, moments.squares, shots),
-                self._region_scores(sizes, moments.squares, shots),
+                self.term_scores(moments.turn, moments, shots),
+                self._region_scores(sizes, moments, shots),
             ]
         )
         acceptance = np.append(np.zeros(self.num_terms), self.acceptance(sizes, moments, shots))
         return Evidence(self.series, scores, acceptance)
 
-    def term_scores(self, turn: np.ndarray, squares: np.ndarray, shots: float) -> np.ndarray:
+    def term_scores(self, turn: np.ndarray, moments: Moments, shots: float) -> np.ndarray:
         """Return the evidence that each turn is past the tolerance, by stake: up, then down."""
-        stakes, costs = (each[: self.num_terms] for each in self._stakes(squares, shots))
-        both = [stakes * (sign * turn[:, None] - self.tolerance) - costs for sign in (1, -1)]
+        stakes, costs = (each[: self.num_terms] for each in self._stakes(moments, shots))
+        bounds = self.tolerance + self._allowance(moments.contrast)
+        both = [stakes * (sign * turn - bounds)[:, None] - costs for sign in (1, -1)]
         return np.hstack(both) * self.is_watched[:, None]
 
     def acceptance(self, sizes: np.ndarray, moments: Moments, shots: float) -> np.ndarray:
@@ -122,18 +126,23 @@ class Bets:
         turn = np.sin(2 * speeds * self.angle * np.sqrt(seen)) / (2 * speeds)
         return np.asarray(turn * contrast * pair_gain(contrast, self._is_pair))
 
-    def _region_scores(self, sizes: np.ndarray, squares: np.ndarray, shots: float) -> np.ndarray:
+    def region_allowances(self, moments: Moments) -> np.ndarray:
+        """Return what each region's tolerance grows by."""
+        allowances = self._allowance(moments.contrast)
+        return np.array([allowances[region].max() for region in self._regions])
+
+    def _region_scores(self, sizes: np.ndarray, moments: Moments, shots: float) -> np.ndarray:
         """Average the bet over all directions, which finds a drift that is spread over terms."""
-        found = []
+        found, bounds = [], self.tolerance + self.region_allowances(moments)[:, None]
         dimensions = np.array([len(region) for region in self._regions])[:, None]
         for part in 1.0, 0.6:
-            stakes, costs = (each[self.num_terms :] for each in self._stakes(squares, shots, part))
+            stakes, costs = (each[self.num_terms :] for each in self._stakes(moments, shots, part))
             gains = _log_sphere_mean(stakes * sizes[:, None], dimensions)
-            found.append(gains - stakes * self.tolerance - costs)
+            found.append(gains - stakes * bounds - costs)
         return np.hstack(found)
 
     def _stakes(
-        self, squares: np.ndarray, shots: float, part: float = 1.0
+        self, moments: Moments, shots: float, part: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each series' stakes, and what the spread costs at each."""
         variance = self._estimator.variance[:, None] / shots
@@ -142,7 +151,7 @@ class Bets:
         stakes = _STAKES * gap / variance
         stakes[:, -1:] = np.minimum(stakes[:, -1:], _FAINTEST / np.sqrt(variance))
         stakes = part * np.minimum(stakes, _EXPOSURES / reach)
-        return stakes, _psi(stakes * reach) * stakes**2 * squares[:, None]
+        return stakes, _psi(stakes * reach) * stakes**2 * moments.squares[:, None]
 
 
 def _psi(exposure: np.ndarray) -> np.ndarray:

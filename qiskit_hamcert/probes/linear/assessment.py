@@ -76,7 +76,7 @@ class LinearAssessment(Assessment):
         contrast = np.where(moments.contrast > 0, length, 0.0)
         contrast -= _CONTRAST_DOUBT * np.sqrt(moments.contrast_variance)
         turn = bets.turn_at_epsilon(contrast.clip(0, 1))
-        power = bets.term_scores(turn, moments.squares, self._shots).max(axis=1)
+        power = bets.term_scores(turn, moments, self._shots).max(axis=1)
         needed = bets.series.alarm_thresholds(1 / self._goal.rate)[: len(power)]
         blind = []
         for index, qubit in enumerate(self._qubits):

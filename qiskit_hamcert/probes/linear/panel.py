@@ -19,6 +19,7 @@ from qiskit_hamcert.protocol.settings import LETTERS, Setting
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.strategy import Strategy
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
+from qiskit_hamcert.statistics.linear_allowance import Allowance
 from qiskit_hamcert.statistics.linear_moments import Estimator
 from qiskit_hamcert.statistics.linear_weights import Solution, Source, solve
 from qiskit_hamcert.terms import Term, TermSum
@@ -112,6 +113,7 @@ class Panel:
         rows: Each circuit's group, preparation, axis and direction.
         ends: The first and the last qubit of each term.
         is_pair: Whether they differ.
+        allowance: What the tolerance grows by near faint qubits.
         regions: The indices of each region's terms.
     """
 
@@ -124,6 +126,7 @@ class Panel:
             self._on[term.qubits].append(index)
         self.ends = np.array([(term.qubits[0], term.qubits[-1]) for term in self.terms])
         self.is_pair = self.ends[:, 0] != self.ends[:, 1]
+        self.allowance = Allowance(strategy.terms, strategy.time, self.ends)
         self._region_qubits = region_qubits(layout)
         self.regions = list(map(self.terms_within, self._region_qubits))
 

@@ -29,7 +29,6 @@ from qiskit_hamcert.storage import digest
 # The part of the predicted contrast that sizes count on, and the part if a simulator has noise
 # that its target does not report.
 _KEPT, _KEPT_UNREPORTED = 0.95, 0.8
-_ROUNDING = 1e-9
 
 
 class LinearProbe(Probe):
@@ -145,14 +144,14 @@ class LinearProbe(Probe):
     def _complaint(self, part: float) -> str | None:
         """Describe the bias, if it is more than a part of the tolerance."""
         time, tolerance, bias = self.program.time, self._scorer.tolerance, self._forecast.bias
-        biased = np.flatnonzero(bias > part * time * tolerance + _ROUNDING)
+        biased = sizing.biased_regions(self._scorer.bets(self._panel), self._forecast, part)
         if not len(biased):
             return None
         regions = region_qubits(self.layout)
         qubits = sorted({self.question.qubits[q] for index in biased for q in regions[index]})
         return (
             f"with the reported relaxation and readout errors, qubits {qubits} would look like a "
-            f"drift of up to {bias.max() / time:.2g}, and tolerance is {tolerance:.2g}. The bias "
+            f"drift of up to {bias[biased].max() / time:.2g}, and tolerance is {tolerance:.2g}. The bias "
             "falls with the square of the noise. Use a shorter time or fewer repetitions, a larger "
             "tolerance and epsilon, or better qubits."
         )

@@ -59,7 +59,8 @@ class LinearScorer(Scorer):
     def bets(self, panel: panels.Panel) -> Bets:
         """Return the test."""
         angles = self.time * self.epsilon, self.time * self.tolerance
-        return Bets(panel.solution, panel.estimator, panel.is_pair, self._names, *angles)
+        parts = panel.solution, panel.estimator, panel.allowance, panel.is_pair
+        return Bets(*parts, self._names, *angles)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""

@@ -22,6 +22,13 @@ _POWER, _SHARE = 0.95, 0.9
 _BLOCK_PATIENCE, _CERTIFICATION_PATIENCE = 8, 30
 _SHOTS = np.unique(np.geomspace(4, 1e7, 140).round())
 _SIMULATED_RUNS, _MAX_BLOCKS = 20, 200
+_ROUNDING = 1e-9
+
+
+def biased_regions(bets: Bets, forecast: Forecast, part: float) -> np.ndarray:
+    """Return the regions whose predicted bias takes more than a part of the tolerance."""
+    room = part * bets.tolerance + bets.region_allowances(forecast.healthy)
+    return np.flatnonzero(forecast.bias > room + _ROUNDING)
 
 
 def term_needs(
@@ -43,7 +50,7 @@ def term_needs(
 
     def suffices(shots: float) -> np.ndarray:
         low = np.maximum(turn - shortfall / math.sqrt(shots), 0.0)
-        scores = bets.term_scores(low, healthy.squares / shots, shots)
+        scores = bets.term_scores(low, healthy.repeated(shots), shots)
         return np.asarray((scores + bets.series.log_weights[: len(turn)]).max(axis=1) >= thresholds)
 
     return _fewest(suffices)
@@ -108,7 +115,7 @@ class LinearCandidate:
         self._needs = term_needs(self._bets, forecast, self._goal, 1 - _POWER)
         #: Losing a tenth of the terms, or a bias that nears the tolerance, outweighs any shots.
         lost = np.isinf(self._needs).mean() > 1 - _SHARE
-        is_biased = forecast.bias.max() > self._bets.tolerance / 2 + 1e-9
+        is_biased = len(biased_regions(self._bets, forecast, 0.5)) > 0
         self.cost = float(lost) + float(is_biased), float(needed * len(forecast.panel.rows))
 
     def plan(self) -> MonitorPlan:
