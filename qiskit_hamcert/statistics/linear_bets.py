@@ -85,7 +85,7 @@ class Bets:
         scores = np.vstack(
             [
                 self.term_scores(moments.turn, moments, shots),
-                self._region_scores(sizes, moments, shots),
+                self.region_scores(sizes, moments, shots),
             ]
         )
         acceptance = np.append(np.zeros(self.num_terms), self.acceptance(sizes, moments, shots))
@@ -131,7 +131,7 @@ class Bets:
         allowances = self._allowance(moments.contrast)
         return np.array([allowances[region].max() for region in self._regions])
 
-    def _region_scores(self, sizes: np.ndarray, moments: Moments, shots: float) -> np.ndarray:
+    def region_scores(self, sizes: np.ndarray, moments: Moments, shots: float) -> np.ndarray:
         """Average the bet over all directions, which finds a drift that is spread over terms."""
         found, bounds = [], self.tolerance + self.region_allowances(moments)[:, None]
         dimensions = np.array([len(region) for region in self._regions])[:, None]

@@ -22,7 +22,7 @@ _DAMPING = 0.7
 #: About this part of the shots is expected in another branch than H0 gives.
 _MISPLACED = 0.1
 #: Keeps kinds of noise that the panel cannot tell apart from taking large weights.
-_RIDGE = 1e-3
+_RIDGE = 3e-4
 #: A direction is hidden if it has less than this part of an undisturbed qubit's information.
 _MIN_INFORMATION = 0.01
 #: A target is left out of a term to whose variance it adds less than this part.

@@ -23,6 +23,9 @@ NAMES = [
     "rotation_cost",
     "learning",
     "cz_layers",
+    "any_h0",
+    "any_h0_aer",
+    "probes",
 ]
 
 if __name__ == "__main__":

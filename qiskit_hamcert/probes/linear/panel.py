@@ -26,8 +26,9 @@ from qiskit_hamcert.terms import Term, TermSum
 
 #: Up to this many qubits, every pair is watched, coupled or not.
 ALL_PAIRS = 4
-#: Preparations for each group of targets: with one group, with two, and with more.
-_PREPARATIONS = (72, 48, 24)
+# Preparations for each group of targets, by the qubits in the widest patch and by the groups: one,
+# two, or more.
+_PREPARATIONS = np.array([[12, 12, 12], [48, 24, 24], [72, 48, 24]])
 # A term that is half of a combination in sight counts.
 _MOSTLY_SEEN = 0.4
 
@@ -51,7 +52,8 @@ def choose_layout(
     pairs |= {(min(pair), max(pair)) for pair in couplers}
     unread = patches.unread_qubits(strategy.terms, windows, sorted(pairs))
     mates = [[*window, *rest] for window, rest in zip(windows, unread, strict=True)]
-    count, rng = _PREPARATIONS[min(len(strategy.groups), 3) - 1], np.random.default_rng(0)
+    count = _PREPARATIONS[min(max(map(len, mates)), 2), min(len(strategy.groups), 3) - 1]
+    rng = np.random.default_rng(0)
     return {
         "drifts": drifts,
         "pooled": strategy.pooled,
@@ -76,7 +78,7 @@ def check_layout(layout: Mapping[str, Any], size: int) -> None:
         and all(0 <= a < b and b in sets[a] and a in sets[b] for a, b in layout["pairs"])
         and len(layout["preparations"]) == len(groups)
         and len(counts) == 1
-        and counts <= set(_PREPARATIONS)
+        and counts <= set(_PREPARATIONS.flat)
         and all(
             len(letters) == size and not letters.strip(LETTERS)
             for letters in itertools.chain(*layout["preparations"])

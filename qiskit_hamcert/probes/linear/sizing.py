@@ -16,7 +16,8 @@ from qiskit_hamcert.probes.question import Goal
 from qiskit_hamcert.statistics.linear_bets import Bets
 from qiskit_hamcert.terms import Term
 
-# A default block finds epsilon at once, with this probability, on this share of the terms.
+# A default block finds epsilon at once, with this probability, on this share of the terms and
+# of the qubits.
 _POWER, _SHARE = 0.95, 0.9
 # What needs more than this many times the median's shots does not set the size.
 _BLOCK_PATIENCE, _CERTIFICATION_PATIENCE = 8, 30
@@ -57,12 +58,14 @@ def term_needs(
 
 
 def block_shots(bets: Bets, forecast: Forecast, goal: Goal, kept: float = 1.0) -> float:
-    """Return the shots a circuit that find epsilon at once on most terms, or infinity."""
+    """Return the shots a circuit that find epsilon at once on most terms and qubits, or inf."""
     needs = term_needs(bets, forecast, goal, 1 - _POWER, kept)
-    needs = needs[np.isfinite(needs)]
+    by_qubit = np.array([needs[own].max(initial=0.0) for own in forecast.panel.own_terms])
+    needs, by_qubit = needs[np.isfinite(needs)], by_qubit[np.isfinite(by_qubit)]
     if not len(needs):
         return math.inf
-    return float(min(np.quantile(needs, _SHARE), _BLOCK_PATIENCE * np.median(needs)))
+    wanted = max(np.quantile(each, _SHARE) for each in (needs, by_qubit) if len(each))
+    return float(min(wanted, _BLOCK_PATIENCE * np.median(needs)))
 
 
 def certification_shots(bets: Bets, forecast: Forecast, goal: Goal, kept: float) -> float:
@@ -73,18 +76,31 @@ def certification_shots(bets: Bets, forecast: Forecast, goal: Goal, kept: float)
     scatter = [healthy.turn_variance[region] for region in regions]
     noise = np.array([math.sqrt(each.sum()) + errors * math.sqrt(each.max()) for each in scatter])
 
-    def suffices(shots: float) -> np.ndarray:
+    def accepts(shots: float) -> np.ndarray:
         moments = healthy.repeated(shots)
         contrast = kept * moments.contrast - errors * np.sqrt(moments.contrast_variance)
         sizes = forecast.bias + noise / math.sqrt(shots)
         evidence = bets.acceptance(sizes, moments._replace(contrast=contrast), shots)
         return evidence >= -math.log(goal.rate)
 
+    # A drift that is spread evenly over a region is found by the region's own series.
+    turns = bets.turn_at_epsilon(kept * healthy.contrast)
+    turn = np.array([np.sqrt(np.mean(turns[region] ** 2)) for region in regions]) - forecast.bias
+    typical = np.array([math.sqrt(each.mean()) for each in scatter])
+    own = slice(len(turns), None)
+    thresholds = bets.series.alarm_thresholds(1 / goal.rate)[own]
+
+    def rejects(shots: float) -> np.ndarray:
+        sizes = np.maximum(turn - errors * typical / math.sqrt(shots), 0.0)
+        scores = bets.region_scores(sizes, healthy.repeated(shots), shots)
+        return np.asarray((scores + bets.series.log_weights[own]).max(axis=1) >= thresholds)
+
     needs = term_needs(bets, forecast, goal, goal.rate, kept)
     needs = needs[np.isfinite(needs)]
     if not len(needs):
         return math.inf
-    limit, needs = _CERTIFICATION_PATIENCE * np.median(needs), np.append(needs, _fewest(suffices))
+    limit = _CERTIFICATION_PATIENCE * np.median(needs)
+    needs = np.concatenate([needs, _fewest(accepts), _fewest(rejects)])
     return float(needs[needs <= limit].max())
 
 
