@@ -13,16 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_hamcert.protocol.bases import X_AXIS, Z_AXIS, unit_or
-from qiskit_hamcert.protocol.plan import Plan
+from qiskit_hamcert.protocol.bases import X_AXIS, Z_AXIS, bloch_vectors, product_states, unit_or
+from qiskit_hamcert.protocol.plan import Measurement, Plan
 from qiskit_hamcert.protocol.settings import LETTERS
-from qiskit_hamcert.terms import Term, is_diagonal
+from qiskit_hamcert.terms import Term, is_diagonal, matrix_on, propagator
 
 #: A frame's axes: 0 and 1 lie across the predicted vector, and this one along it.
 ALONG = 2
 #: The most qubits in a patch, and the most with those that pull on it only indirectly.
 MAX_PATCH, _WIDE_PATCH = 7, 6
 _TRIES = 64
+# A Bloch vector of this length is nearly pure.
+_PURE = 0.85
 
 
 class Patch(NamedTuple):
@@ -66,6 +68,31 @@ def frames_of(axes: np.ndarray) -> np.ndarray:
     """Return two axes across each axis and then the axis itself, on a new first dimension."""
     nearest_z = unit_or(Z_AXIS - axes[..., 2:] * axes, X_AXIS)
     return np.stack([nearest_z, np.cross(axes, nearest_z), axes])
+
+
+def without_slight_conditions(
+    plans: Sequence[Plan], h0: Sequence[Term], time: float, windows: Sequence[Sequence[int]]
+) -> list[Plan]:
+    """Give a target one axis for all branches, wherever its own state is nearly pure.
+
+    The small errors of a calibrated gate then cost no feed-forward. The rows know each branch's
+    mean on any axis, so this loses only a little contrast.
+    """
+    states, own = np.array([plan.setting.states for plan in plans]), {}
+    for target in plans[0].setting.targets:
+        qubits = [target, *windows[target]]
+        evolved = product_states(states[:, qubits]) @ propagator(matrix_on(h0, qubits), time).T
+        own[target] = bloch_vectors(evolved.reshape(len(plans), -1, 2))[0]
+
+    def spared(step: Measurement, row: int) -> Measurement:
+        if step.controls and step.qubit in own and np.linalg.norm(own[step.qubit][row]) > _PURE:
+            return Measurement(step.qubit, (), unit_or(own[step.qubit][row, None], Z_AXIS))
+        return step
+
+    return [
+        plan._replace(measurements=tuple(spared(step, row) for step in plan.measurements))
+        for row, plan in enumerate(plans)
+    ]
 
 
 def turned(plan: Plan) -> dict[tuple[int, int], Plan]:

@@ -39,10 +39,14 @@ class Allowance:
         self._passed = np.minimum(angles, _LARGEST)
         np.fill_diagonal(self._passed, _LARGEST)
 
-    def __call__(self, contrast: np.ndarray) -> np.ndarray:
-        """Return the allowances for these contrasts of the terms."""
+    def __call__(self, contrast: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        """Return the allowances for these contrasts and turns of the terms."""
         faintest, alone = np.ones(len(self._passed)), self._ends[:, 0] == self._ends[:, 1]
         # A large turn makes a contrast negative, and no decay does.
         np.minimum.at(faintest, self._ends[alone, 0], np.abs(contrast[alone]))
-        loss = np.maximum(1 - faintest / _FAINT, 0.0) ** 2
+        # A turn that is too large for a bias has taken from the contrast what no noise took.
+        turned = np.zeros(len(self._passed))
+        np.maximum.at(turned, self._ends, np.abs(turn)[:, None])
+        across = 2 * turned * np.clip(3 * turned / _LARGEST - 2, 0, 1)
+        loss = np.maximum(1 - np.hypot(faintest, across) / _FAINT, 0.0) ** 2
         return np.asarray((self._passed * loss).max(axis=1)[self._ends].max(axis=1))

@@ -94,7 +94,7 @@ class Bets:
     def term_scores(self, turn: np.ndarray, moments: Moments, shots: float) -> np.ndarray:
         """Return the evidence that each turn is past the tolerance, by stake: up, then down."""
         stakes, costs = (each[: self.num_terms] for each in self._stakes(moments, shots))
-        bounds = self.tolerance + self._allowance(moments.contrast)
+        bounds = self.tolerance + self._allowance(moments.contrast, moments.turn)
         both = [stakes * (sign * turn - bounds)[:, None] - costs for sign in (1, -1)]
         return np.hstack(both) * self.is_watched[:, None]
 
@@ -128,7 +128,7 @@ class Bets:
 
     def region_allowances(self, moments: Moments) -> np.ndarray:
         """Return what each region's tolerance grows by."""
-        allowances = self._allowance(moments.contrast)
+        allowances = self._allowance(moments.contrast, moments.turn)
         return np.array([allowances[region].max() for region in self._regions])
 
     def region_scores(self, sizes: np.ndarray, moments: Moments, shots: float) -> np.ndarray:

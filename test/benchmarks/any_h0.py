@@ -1,4 +1,4 @@
-"""The rotation probe with any H0: error rates, bias and error bars from exact chances, and gates."""
+"""The rotation probe with any H0: error rates, bias and error bars, and a layer of ECR gates."""
 
 import itertools
 from collections import Counter

@@ -100,7 +100,7 @@ def test_the_circuits_keep_ibms_rules(strategy):
 
 def test_an_alarm_has_the_estimate_since_the_change_and_survives_saving(tmp_path):
     monitor, device = monitor_of_one_qubit()
-    monitor.set_run_options(shots=1)
+    monitor.set_run_options(shots=8)
     monitor = monitor.after(monitor.run(backend_run=True))
     device.hamiltonian = DRIVEN + SparsePauliOp("Y", -EPSILON)
     while not monitor.state.alarm or monitor.state.blocks < 3:
@@ -171,6 +171,20 @@ def test_a_repeated_ecr_layer_shows_what_commutes_and_accepts_nothing():
     assert value(data, "drifted_qubits") == [target]
     found = largest_term(hc.HamiltonianEstimate.from_data(data))
     assert found == ("X", (layer.physical_qubits.index(target),), pytest.approx(-0.02, rel=0.3))
+
+
+def test_an_ecr_gates_own_errors_can_be_learned_and_cost_no_feed_forward():
+    monitor, device, layer = ecr(hc.ChangePointMonitor, [0, 1], 16, 0.02)
+    error = SparsePauliOp.from_list([("XI", 0.015), ("ZZ", -0.012), ("XZ", 0.01), ("IX", 0.01)])
+    device.miscalibrate("ecr", layer.pairs[0], expm(-1j * error.to_matrix()))
+    monitor.set_run_options(shots=500)
+    data = monitor.run(backend_run=True)
+    assert value(data, "alarm")
+    monitor = monitor.restarted(hc.HamiltonianEstimate.from_data(data).hamiltonian, None, 1)
+    assert not any("if_else" in circuit.count_ops() for circuit in monitor.circuits())
+    data = monitor.run(backend_run=True)
+    assert not value(data, "alarm")
+    assert abs(largest_term(hc.HamiltonianEstimate.from_data(data))[2]) < 0.0025
 
 
 def test_one_ecr_gate_hides_nothing():

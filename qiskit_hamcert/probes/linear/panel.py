@@ -159,10 +159,14 @@ class Panel:
     def plans(self) -> list[list[Plan]]:
         """The strategy's plans, by group and preparation."""
         groups = zip(self.layout["groups"], self.layout["preparations"], strict=True)
-        return [
+        plans = [
             self.strategy.plans([Setting(letters, tuple(targets)) for letters in preparations])
             for targets, preparations in groups
         ]
+        if (self._steps or 1) == 1:
+            return plans
+        model = self.strategy.terms, self.strategy.time, self.layout["windows"]
+        return [patches.without_slight_conditions(group, *model) for group in plans]
 
     @cached_property
     def patches(self) -> list[patches.Patch]:

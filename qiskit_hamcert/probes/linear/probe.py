@@ -151,9 +151,9 @@ class LinearProbe(Probe):
         qubits = sorted({self.question.qubits[q] for index in biased for q in regions[index]})
         return (
             f"with the reported relaxation and readout errors, qubits {qubits} would look like a "
-            f"drift of up to {bias[biased].max() / time:.2g}, and tolerance is {tolerance:.2g}. The bias "
-            "falls with the square of the noise. Use a shorter time or fewer repetitions, a larger "
-            "tolerance and epsilon, or better qubits."
+            f"drift of up to {bias[biased].max() / time:.2g}, and tolerance is {tolerance:.2g}. "
+            "Use a shorter time or fewer repetitions, a larger tolerance and epsilon, or better "
+            "qubits."
         )
 
     def _new_layout(self) -> dict[str, Any]:
