@@ -85,7 +85,8 @@ class Tracker:
     def _can_learn(self, monitor: ChangePointMonitor, qubits: list[int], block: int) -> bool:
         question = monitor.question
         is_repeatable = question.evolution is None or (question.repetitions or 1) > 1
-        if not is_repeatable or not question.is_diagonal:
+        # Dynamic strategies estimate Pauli terms, which are not the quantities that learning gives.
+        if not is_repeatable or not question.is_diagonal or question.strategy.dynamic:
             return False
         failed = self._ledger.recall("unlearned", {"qubits": [], "at": block})
         is_recent = 0 < block - failed["at"] < _BLOCKS_BEFORE_RETRY
