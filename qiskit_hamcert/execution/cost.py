@@ -15,7 +15,8 @@ SECONDS_PER_JOB = 2.0
 _DEFAULT_REP_DELAY = 250e-6
 # The guide's quick rule allows 350 µs for a shot with the default delay. The rest is this.
 _SHOT_OVERHEAD = 100e-6
-_CIRCUITS_TIMED = 6
+_CIRCUITS_TIMED, _REMEMBERED = 6, 32
+_latest: dict[tuple[str, str | None, int], float] = {}
 
 
 def rep_delay(backend: BackendV2 | None, chosen: float | None = None) -> float:
@@ -30,12 +31,18 @@ def shot_seconds(
     circuits: Sequence[QuantumCircuit], backend: BackendV2, chosen_delay: float | None = None
 ) -> float:
     """Return a generous QPU time for one shot of any of these native circuits."""
-    # Timing every circuit of a chip would take longer than building it. A few stand for the rest,
-    # which on hardware differ from them by less than the overhead.
-    last = len(circuits) - 1
-    timed = {round(last * step / (_CIRCUITS_TIMED - 1)) for step in range(_CIRCUITS_TIMED)}
-    calibration = Calibration(backend.target)
-    longest = max(_length(circuits[index], calibration) for index in timed)
+    # A run asks several times. Its token stands for its circuits.
+    key = backend.name, circuits[0].metadata.get("token"), len(circuits)
+    longest = _latest.get(key) if key[1] else None
+    if longest is None:
+        # Timing every circuit of a chip would take longer than building it. A few stand for the
+        # rest, which on hardware differ from them by less than the overhead.
+        last, calibration = len(circuits) - 1, Calibration(backend.target)
+        timed = {round(last * step / (_CIRCUITS_TIMED - 1)) for step in range(_CIRCUITS_TIMED)}
+        longest = max(_length(circuits[index], calibration) for index in timed)
+        if len(_latest) >= _REMEMBERED:
+            _latest.clear()
+        _latest[key] = longest
     return longest + _SHOT_OVERHEAD + rep_delay(backend, chosen_delay)
 
 

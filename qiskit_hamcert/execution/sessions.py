@@ -8,12 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 from qiskit.exceptions import QiskitError
-from qiskit_ibm_runtime import Session
+from qiskit_ibm_runtime import Batch, Session
 
 from qiskit_hamcert.execution.retry import Patience
 
-#: Takes a session's id, the seconds billed for it so far, and whether it is still open.
-Meter = Callable[[str, float, bool], Any]
+#: A closed session is billed until its jobs have run, and settled once that has been read.
+OPEN, CLOSED, SETTLED = "open", "closed", "settled"
+#: Takes a session's id, the seconds billed for it so far, and one of those states.
+Meter = Callable[[str, float, str], Any]
 
 # Closing also happens on the way out, where nobody wants to wait long.
 _CLOSING_SECONDS = 15.0
@@ -31,6 +33,11 @@ class Sessions:
         """The id of the open session, if there is one and it is IBM's."""
         return getattr(self._open, "session_id", None)
 
+    @property
+    def is_billed(self) -> bool:
+        """Whether a session is open that costs QPU time between its jobs."""
+        return self.open_id is not None and not isinstance(self._open, Batch)
+
     def current(self) -> Session:
         """Return the open session, after opening one if need be."""
         if self._open is None:
@@ -42,7 +49,7 @@ class Sessions:
                 )
             self._open = session
             if session.session_id:
-                self._meter(session.session_id, 0.0, True)
+                self._meter(session.session_id, 0.0, OPEN)
         return self._open
 
     def has_ended(self) -> bool:
@@ -56,7 +63,7 @@ class Sessions:
         """Pass on what the open session has cost."""
         if self._open is not None and self._open.session_id:
             seconds = self._patience("read the session's usage", self._open.usage)
-            self._meter(self._open.session_id, seconds or 0.0, True)
+            self._meter(self._open.session_id, seconds or 0.0, OPEN)
 
     def close(self) -> None:
         """Close the open session. Jobs that it holds still run."""
@@ -73,6 +80,16 @@ def close_abandoned(session_id: str, service: Any, patience: Patience, meter: Me
         _close(patience.at_most(_CLOSING_SECONDS)("find the last session", find), patience, meter)
 
 
+def settle(session_id: str, service: Any, patience: Patience, meter: Meter) -> None:
+    """Read the last bill of a session that was closed before its jobs had run."""
+    seconds, ask = None, patience.at_most(_CLOSING_SECONDS)
+    with contextlib.suppress(QiskitError):
+        seconds = ask(
+            "read a session's usage", lambda: Session.from_id(session_id, service).usage()
+        )
+    meter(session_id, seconds or 0.0, SETTLED)
+
+
 def _close(session: Session, patience: Patience, meter: Meter) -> None:
     ask = patience.at_most(_CLOSING_SECONDS)
     try:
@@ -82,4 +99,4 @@ def _close(session: Session, patience: Patience, meter: Meter) -> None:
         ask.say(f"Could not close session {session.session_id}: {error}")
     else:
         if session.session_id:
-            meter(session.session_id, seconds or 0.0, False)
+            meter(session.session_id, seconds or 0.0, CLOSED)

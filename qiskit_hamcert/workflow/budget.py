@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from qiskit_hamcert import _checks
 from qiskit_hamcert.workflow.ledger import Ledger
 
+_SHORT_SECONDS, _RESERVE_SECONDS = 120.0, 20.0
+
 
 class OverBudget(Exception):
     """The next job would pass the budget, and was not sent."""
@@ -30,14 +32,28 @@ class Budget:
         """The seconds that are gone."""
         return sum(ledger.spent for ledger in self._ledgers.values())
 
+    @property
+    def is_short(self) -> bool:
+        """Whether so little is left that a session which idles could use it up."""
+        return self.seconds - self.spent - self._promised < _SHORT_SECONDS
+
+    @property
+    def session_reserve(self) -> float:
+        """The seconds to hold back for a session that cannot be closed at once."""
+        return min(_RESERVE_SECONDS, self.seconds / 10)
+
     def require(self, seconds: float) -> None:
         """Raise :class:`OverBudget` unless this much is left beside the jobs under way."""
-        promised = sum(ledger.promised for ledger in self._ledgers.values())
-        if self.spent + promised + seconds > self.seconds + 1e-9:
+        needed = self._promised + seconds
+        if self.spent + needed > self.seconds + 1e-9:
             raise OverBudget(
                 f"{self.spent:.1f} s of the QPU budget of {self.seconds:g} s are spent, and going "
-                f"on would take {promised + seconds:.1f} s more."
+                f"on could take {needed:.1f} s more."
             )
+
+    @property
+    def _promised(self) -> float:
+        return sum(ledger.promised for ledger in self._ledgers.values())
 
 
 def cautious(recent: Sequence[float], default: float) -> float:

@@ -89,8 +89,6 @@ class Delivery(Courier):
         """Return the step's row, with what the jobs cost."""
         estimates = self._step.plan["estimates"]
         receipts = [self._receipt(str(number)) for number in range(len(estimates))]
-        if self._sessions is not None:
-            self._sessions.read_meter()
         row = self._ledger.row(receipts, notes)
         useful = row["qpu_seconds"] - sum(receipt["seconds"] for receipt in self._step.wasted)
         return {**row, "shots": self._shots, "rate": useful / sum(estimates)}
@@ -136,6 +134,16 @@ class Delivery(Courier):
             tag = new_tag()
             self._ledger.set_jobs({key: {"tag": tag}})
             self._keep(key, tag, self.route.send(self._health.runnable(part), options, tag))
+            self._stop_the_meter_if_short()
+
+    def _stop_the_meter_if_short(self) -> None:
+        """Near the end of the budget, close the session: it then costs no more than its job."""
+        sessions, budget = self._sessions, self._terms.budget
+        if sessions is not None and sessions.is_billed:
+            if not self._ledger.recall("pays_for_sessions"):
+                self._ledger.remember(pays_for_sessions=True)
+            if budget is not None and budget.is_short:
+                sessions.close()
 
     def _pick_up(self, number: str) -> bool:
         """Find a job of the step again. If there is none to be found, clear its place."""

@@ -149,14 +149,21 @@ class Ledger:
             row["note"] = " ".join([*step.notes, *notes])
         return row
 
-    def meter_session(self, session_id: str, seconds: float, is_open: bool) -> None:
+    def meter_session(self, session_id: str, seconds: float, state: str) -> None:
         """Take in what the service has billed for a session that the watch opened."""
-        session = self.recall("session") or {}
-        before = session["before"] if session.get("id") == session_id else self.spent
-        self.remember(
-            session={"id": session_id, "before": before, "is_open": is_open},
-            billed=max(self.recall("billed", 0.0), before + seconds),
-        )
+        before, bills = self.recall("before_sessions", 0.0), self.recall("sessions", {})
+        is_under_way = self.step and any("id" in job for job in self.step.jobs.values())
+        if session_id not in bills and not (bills and is_under_way):
+            # The earlier sessions can cost no more, so they need not be told apart.
+            before, bills = self.spent, {}
+        seconds = max(seconds, bills.get(session_id, [0.0])[0])
+        bills = {**bills, session_id: [seconds, state]}
+        billed = before + sum(bill for bill, _ in bills.values())
+        self.remember(before_sessions=before, sessions=bills, billed=billed)
+
+    def sessions(self, state: str) -> list[str]:
+        """Return the ids of the watch's latest sessions that are in a state."""
+        return [name for name, (_, own) in self.recall("sessions", {}).items() if own == state]
 
     @property
     def spent(self) -> float:

@@ -15,7 +15,7 @@ from qiskit_ibm_runtime import Session
 from qiskit_hamcert.execution.health import Health, changes
 from qiskit_hamcert.execution.retry import Patience
 from qiskit_hamcert.execution.route import Route, sampler_for
-from qiskit_hamcert.execution.sessions import Sessions, close_abandoned
+from qiskit_hamcert.execution.sessions import CLOSED, OPEN, Sessions, close_abandoned, settle
 from qiskit_hamcert.execution.stock import backend_of
 from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.workflow.budget import Budget, cautious
@@ -115,6 +115,8 @@ class Runner:
         """Raise ``OverBudget`` unless a run and ``more`` seconds fit the budget."""
         if self._budget is not None:
             self._connected()
+            if self._sessions is not None and self._ledger.recall("pays_for_sessions"):
+                more += self._budget.session_reserve
             self._budget.require(self._rate(kind) * self.bound(experiment).qpu_seconds() + more)
 
     def run(
@@ -151,6 +153,7 @@ class Runner:
         notes = changes(known, report)
         for note in notes:
             self._patience.say(note)
+        self.read_meter()
         row = delivery.row(notes) | ({} if report in (None, known) else {"backend_report": report})
         self._latest = ledger.head.rows, Paid(answer, data, row)
         route.forget()
@@ -161,17 +164,21 @@ class Runner:
         self._connected()[1].refresh()
 
     def read_meter(self) -> None:
-        """Bring the cost of the open session up to date."""
+        """Bring the cost of the sessions up to date, once a step's jobs have ended."""
         if self._sessions is not None:
             self._sessions.read_meter()
+        self._for_sessions(CLOSED, settle)
 
     def close_sessions(self) -> None:
         """Close a session that this watch opened, in this process or in one that was killed."""
         if self._sessions is not None:
             self._sessions.close()
-        left = self._ledger.recall("session")
-        if left and left["is_open"] and (service := getattr(self.backend, "service", None)):
-            close_abandoned(left["id"], service, self._patience, self._ledger.meter_session)
+        self._for_sessions(OPEN, close_abandoned)
+
+    def _for_sessions(self, state: str, action: Callable[..., None]) -> None:
+        for session_id in self._ledger.sessions(state):
+            if service := getattr(self.backend, "service", None):
+                action(session_id, service, self._patience, self._ledger.meter_session)
 
     def _connected(self) -> tuple[Route, Health]:
         if self._connection is None:

@@ -227,6 +227,14 @@ def test_a_session_is_closed_for_a_pause_and_shared_with_the_users_jobs(service,
     assert service.bill == pytest.approx(2 * BLOCK + 5 + 2.003)
 
 
+def test_near_the_end_of_the_budget_a_session_is_not_billed_through_an_outage(service, watch):
+    service.queue_seconds = 1
+    service.fail("job_results", None, *[RequestsApiError("Down", 503)] * 9)
+    found = watch(parts=2, session=lambda: Session(service.backend), qpu_budget=15).run()
+    assert (len(found.history), len(service.sessions)) == (3, 6)
+    assert found.qpu_seconds == pytest.approx(service.bill) == pytest.approx(3 * (BLOCK + 2))
+
+
 def test_a_session_that_the_watch_cannot_replace(service, watch):
     session = Session(service.backend)
     with pytest.warns(UserWarning, match="billed for that time"):
