@@ -13,6 +13,7 @@ import numpy as np
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.statistics.cusum import Charts
+from qiskit_hamcert.storage import FormatError
 
 _MAX_WINDOWS = 8
 
@@ -22,6 +23,8 @@ Windows = list[dict[str, Any]]
 
 def carried(windows: Windows, block: np.ndarray, charts: Charts) -> Windows:
     """Add a block's sums to the windows, and keep those of the highest charts after it."""
+    if any(len(window["sums"]) != block.size for window in windows):
+        raise FormatError("The block or its state is damaged: they do not watch the same terms.")
     newest = charts.blocks - 1
 
     def height(window: dict[str, Any]) -> float:

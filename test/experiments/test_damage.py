@@ -24,8 +24,8 @@ from test.experiments.test_saving import VERSION_1, decoded, encoded
 from test.support import EPSILON, noisy
 
 STATIC = {"strategy": "static", "drifts": "diagonal", "seed": 1}
-FILES = ["baseline", "predicted", "state", "rotation state", "estimate"]
-RECORDS = ["recording", "block", "rotation block", "learning"]
+FILES = ["baseline", "predicted", "state", "rotation state", "linear state", "estimate"]
+RECORDS = ["recording", "block", "rotation block", "linear block", "learning"]
 OLD = ["baseline.json", "monitor-state.json"]
 MISSING = object()
 DAMAGES = [MISSING, None, "n/a", True, -1, 0.5, 10**30, [], {}, [[1]]]
@@ -34,6 +34,12 @@ DAMAGES = [MISSING, None, "n/a", True, -1, 0.5, 10**30, [], {}, [[1]]]
 def run(experiment):
     experiment.analysis.set_options(plot=False)
     return experiment.run(backend_run=True).block_for_results()
+
+
+def options_of(prefix, baseline):
+    if not prefix:
+        return {**STATIC, "baseline": baseline}
+    return {**STATIC, "probe": "rotation", "strategy": "local" if "linear" in prefix else "static"}
 
 
 @cache
@@ -50,15 +56,14 @@ def saved():
     items["learning"] = one_record(learning, None, None)
     items["estimate"] = HamiltonianEstimate.from_data(learning)
     device.hamiltonian = {"IZ": 5e4}
-    for name, own in ("", {"baseline": items["baseline"]}), ("rotation ", {"probe": "rotation"}):
-        monitor = ChangePointMonitor(*arguments, device, **STATIC, **own)
+    for name in "", "rotation ", "linear ":
+        own = options_of(name, items["baseline"])
+        monitor = ChangePointMonitor(*arguments, device, **own)
         monitor = monitor.after(run(monitor))
         assert monitor.state.alarm
         items[f"{name}state"] = monitor.state
         items[f"{name}block"] = one_record(run(monitor), None, None)
-        items[f"{name}monitor"] = ChangePointMonitor(
-            *arguments, **STATIC, **own, state=monitor.state
-        )
+        items[f"{name}monitor"] = ChangePointMonitor(*arguments, **own, state=monitor.state)
     items.update({f"{name} design": items[name].design for name in RECORDS})
     items[OLD[0]] = Baseline.load(VERSION_1 / OLD[0])
     items[OLD[1]] = MonitorState.load(VERSION_1 / OLD[1])
@@ -110,9 +115,10 @@ def use(item):
         if isinstance(item, Baseline):
             size = EPSILON if item.margin is None else 2 * EPSILON
             return ChangePointMonitor(*arguments[:3], size, baseline=item, **STATIC).shots
-        block = saved()["block" if item.subject.baseline else "rotation block"]
-        own = {"baseline": saved()["baseline"]} if item.subject.baseline else {"probe": "rotation"}
-        ChangePointMonitor(*arguments, state=item, **STATIC, **own)
+        is_static = item.subject.conditions.strategy == "static"
+        prefix = "" if item.subject.baseline else "rotation " if is_static else "linear "
+        block = saved()[f"{prefix}block"]
+        ChangePointMonitor(*arguments, state=item, **options_of(prefix, saved()["baseline"]))
     except ValueError as error:
         assert "baseline" in str(error) or "another experiment" in str(error)  # noqa: PT017
         return None

@@ -101,7 +101,7 @@ class LinearScorer(Scorer):
             raise ValueError("it has lost its layout")
         layout = memory["layout"]
         panels.check_layout(layout, num_qubits)
-        if memory["windows"]:
+        if memory["windows"] != []:
             check_windows(memory["windows"], 1 + SUMS * len(panels.watched_terms(layout)))
         return _series_names(layout)
 
