@@ -223,6 +223,7 @@ def test_a_bias_near_the_tolerance_warns_and_one_beyond_it_is_refused():
     [
         (3, 0.1, {"strategy": "static"}, "drifts='diagonal'.*strategy='local'"),
         (8, 0.1, {}, "at most 7 qubits.*strategy='local'"),
+        (420, 0.01, {"strategy": "local"}, "at most 5,000 terms.*Split"),
         (3, 3.0, {}, "averages some drifts away.*Use time="),
         (3, 4.0, {}, "time . epsilon must be at most 1"),
         (3, 0.1, {"num_samples": 10}, "num_samples must be None or 360"),
@@ -231,5 +232,5 @@ def test_a_bias_near_the_tolerance_warns_and_one_beyond_it_is_refused():
 def test_what_cannot_work_is_refused_with_a_remedy(size, time, options, words):
     with pytest.raises(ValueError, match=words):
         hc.ChangePointMonitor(
-            range(size), hc.rydberg_chain(size), time, 0.3, probe="rotation", **options
+            range(size), hc.rydberg_chain(size, max_distance=1), time, 0.3, probe="rotation", **options
         )

@@ -6,8 +6,9 @@ import itertools
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from qiskit_hamcert.terms import Term, TermSum
 
 #: Up to this many qubits, every pair is watched, coupled or not.
 ALL_PAIRS = 4
+#: The least squares is dense: its time grows with the cube of the terms.
+MAX_TERMS = 5000
 # Preparations for each group of targets, by the qubits in the widest patch and by the groups: one,
 # two, or more.
 _PREPARATIONS = np.array([[12, 12, 12], [48, 24, 24], [72, 48, 24]])
@@ -75,6 +78,7 @@ def check_layout(layout: Mapping[str, Any], size: int) -> None:
     if not (
         sorted(itertools.chain(*groups)) == sorted(everyone)
         and all(len(everyone & set(each)) == len(each) <= patches.MAX_PATCH for each in sets)
+        and len(watched_terms(layout)) <= MAX_TERMS
         and all(0 <= a < b and b in sets[a] and a in sets[b] for a, b in layout["pairs"])
         and len(layout["preparations"]) == len(groups)
         and len(counts) == 1
@@ -201,12 +205,19 @@ class Panel:
 def panel_of(
     hamiltonian: TermSum, time: float, steps: int | None, strategy: str, layout: Mapping[str, Any]
 ) -> Panel:
-    """Return a panel. The latest are kept, for every block and every analysis needs one."""
-    return _panel(hamiltonian, time, steps, strategy, json.dumps(layout, sort_keys=True))
+    """Return a panel, without working out again one that an experiment or the last call holds."""
+    text = json.dumps(layout, sort_keys=True)
+    key = hamiltonian, time, steps, strategy, text
+    panel = _IN_USE.get(key)
+    if panel is None:
+        own = json.loads(text)
+        # With the windows given, epsilon changes no plan.
+        planner = STRATEGIES[strategy](hamiltonian, time, 0.1 / time, None, own)
+        panel = _IN_USE[key] = Panel(planner, own, steps)
+    _LATEST[:] = [panel]
+    return panel
 
 
-@lru_cache(maxsize=16)
-def _panel(hamiltonian: TermSum, time: float, steps: int | None, name: str, text: str) -> Panel:
-    layout = json.loads(text)
-    # With the windows given, epsilon changes no plan.
-    return Panel(STRATEGIES[name](hamiltonian, time, 0.1 / time, None, layout), layout, steps)
+# A chip's panel is large, and a watch that tracks H0 makes a new one at every alarm.
+_IN_USE: WeakValueDictionary[tuple[Any, ...], Panel] = WeakValueDictionary()
+_LATEST: list[Panel] = []

@@ -14,7 +14,7 @@ from qiskit.providers import BackendV2
 from qiskit_hamcert.calibration import coupled_pairs, has_noise_model
 from qiskit_hamcert.probes.linear import sizing
 from qiskit_hamcert.probes.linear.forecast import Forecast
-from qiskit_hamcert.probes.linear.panel import choose_layout, region_qubits
+from qiskit_hamcert.probes.linear.panel import MAX_TERMS, choose_layout, region_qubits, watched_terms
 from qiskit_hamcert.probes.linear.scorer import LinearScorer, traits_of
 from qiskit_hamcert.probes.plan import Wish
 from qiskit_hamcert.probes.probe import Probe
@@ -167,6 +167,12 @@ class LinearProbe(Probe):
             question.hamiltonian, self.program.time, question.epsilon, None
         )
         layout = choose_layout(strategy, question.drifts, couplers)
+        if (count := len(watched_terms(layout))) > MAX_TERMS:
+            raise ValueError(
+                f"probe='rotation' fits at most {MAX_TERMS:,} terms at once with this H0 and "
+                f"strategy, but these qubits have {count:,}. Split physical_qubits into parts, or "
+                "pass drifts='diagonal'."
+            )
         for qubit, *others in zip(
             question.qubits, layout["windows"], layout["unread"], strict=True
         ):
