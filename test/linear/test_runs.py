@@ -232,5 +232,10 @@ def test_a_bias_near_the_tolerance_warns_and_one_beyond_it_is_refused():
 def test_what_cannot_work_is_refused_with_a_remedy(size, time, options, words):
     with pytest.raises(ValueError, match=words):
         hc.ChangePointMonitor(
-            range(size), hc.rydberg_chain(size, max_distance=1), time, 0.3, probe="rotation", **options
+            range(size),
+            hc.rydberg_chain(size, max_distance=1),
+            time,
+            0.3,
+            probe="rotation",
+            **options,
         )

@@ -14,7 +14,12 @@ from qiskit.providers import BackendV2
 from qiskit_hamcert.calibration import coupled_pairs, has_noise_model
 from qiskit_hamcert.probes.linear import sizing
 from qiskit_hamcert.probes.linear.forecast import Forecast
-from qiskit_hamcert.probes.linear.panel import MAX_TERMS, choose_layout, region_qubits, watched_terms
+from qiskit_hamcert.probes.linear.panel import (
+    MAX_TERMS,
+    choose_layout,
+    region_qubits,
+    watched_terms,
+)
 from qiskit_hamcert.probes.linear.scorer import LinearScorer, traits_of
 from qiskit_hamcert.probes.plan import Wish
 from qiskit_hamcert.probes.probe import Probe
