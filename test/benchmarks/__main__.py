@@ -13,6 +13,7 @@ NAMES = [
     "device",
     "backends",
     "watch",
+    "tracking",
     "service",
     "interruptions",
     "sampler",

@@ -63,15 +63,15 @@ def manila():
         misses.append(chip.worst_miss())
     print(
         f"ibmq_manila, {len(days)} days of {BLOCKS_A_DAY} blocks of {chip.shots} shots on "
-        f"{len(chip.qubits)} qubits: every term within 5 kHz on {np.mean(np.less(misses, 5e3)):.1%} "
-        f"of the days (worst {max(misses):.0f} Hz); {np.mean(alarms):.2f} alarms a day, at most "
-        f"{max(alarms)}; {relearned} learning jobs."
+        f"{len(chip.qubits)} qubits: every term within 5 kHz on "
+        f"{np.mean(np.less(misses, 5e3)):.1%} of the days (worst {max(misses):.0f} Hz); "
+        f"{np.mean(alarms):.2f} alarms a day, at most {max(alarms)}; {relearned} learning jobs."
     )
     print(f"Then 200 blocks in which nothing moves: {chip.run(200)} alarms.")
 
 
 def whole_chip():
-    """Every detuning jumps at once. An alarm after the first could come from the estimate's error."""
+    """Every detuning jumps at once. A second alarm could come from the estimate's error."""
     chip, rng, rounds = Tracked("Fez", seed=2), np.random.default_rng(3), 6
     print(f"FakeFez, {len(chip.qubits)} qubits, 20 blocks after learning: {chip.run(20)} alarms.")
     first = later = relearned = 0
