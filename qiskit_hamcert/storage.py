@@ -27,6 +27,7 @@ FORMAT_VERSIONS = {
     "history": 2,
     "pending": 1,
     "estimate": 1,
+    "settings": 1,
 }
 _PREFIX = "qiskit-hamcert/"
 #: No file of ours comes near these.

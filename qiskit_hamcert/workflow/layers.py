@@ -82,7 +82,7 @@ def gate_layers(
         covered = {frozenset(pair) for layer in layers for pair in layer.pairs}
         pairs = [p for p in _working_pairs(backend, name, qubits) if frozenset(p) not in covered]
         operation = target.operation_from_name(name)
-        layers += [_layer(operation, each, qubits) for each in _disjoint_sets(pairs)]
+        layers += [layer_of(operation, each, qubits) for each in _disjoint_sets(pairs)]
     if not layers:
         where = "" if physical_qubits is None else f" among physical_qubits {list(qubits)}"
         raise ValueError(
@@ -165,7 +165,8 @@ def _generator(gate: Gate) -> SparsePauliOp:
     return SparsePauliOp.from_operator((vectors * energies) @ vectors.conj().T, atol=_ROUNDING)
 
 
-def _layer(gate: Gate, pairs: Sequence[_Pair], order: Sequence[int]) -> GateLayer:
+def layer_of(gate: Gate, pairs: Sequence[_Pair], order: Sequence[int]) -> GateLayer:
+    """Return the layer of a gate on disjoint pairs, with its qubits in this order."""
     generator = _generator(gate)
     used = {qubit for pair in pairs for qubit in pair}
     position = {qubit: index for index, qubit in enumerate(q for q in order if q in used)}

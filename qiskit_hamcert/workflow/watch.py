@@ -91,7 +91,7 @@ class Watch:
         monitor: ChangePointMonitor,
         jobs: Jobs | None = None,
         *,
-        checkpoint: PathLike | None = None,
+        checkpoint: PathLike | Ledger | None = None,
         recalibrate: Callable[[Alarm], Any] | str | None = None,
         max_blocks: int | None = None,
         interval: float | None = None,
@@ -113,7 +113,7 @@ class Watch:
         if not (qpu_budget is None or isinstance(qpu_budget, Budget)):
             qpu_budget = Budget(qpu_budget)
         self._budget = qpu_budget
-        self._ledger = Ledger(checkpoint)
+        self._ledger = checkpoint if isinstance(checkpoint, Ledger) else Ledger(checkpoint)
         self._runner = Runner(
             self._ledger,
             monitor.backend,

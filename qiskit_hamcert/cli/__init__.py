@@ -1,0 +1,1 @@
+"""The ``hamcert`` command. Nothing here is part of the Python interface."""

@@ -1,0 +1,183 @@
+"""The command line. This imports no Qiskit, so that help and mistakes are answered at once."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from qiskit_hamcert._version import __version__
+from qiskit_hamcert.cli import quantities
+
+_QUANTITIES = ("--epsilon", "--every", "--budget")
+_EXAMPLES = """\
+examples:
+  hamcert watch fake_fez --blocks 5                 a simulated chip, no account needed
+  hamcert watch ibm_fez --dry-run                   what a real one would cost
+  hamcert watch ibm_fez --every 6h --budget 8min    four checks a day
+  hamcert watch ibm_fez --gates --qubits 0-20,33    the two-qubit gates among some qubits
+  hamcert report hamcert-ibm_fez                    write that watch's page again
+"""
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """Return the options, with quantities in seconds, hertz and radians. Mistakes exit with 2."""
+    parser = argparse.ArgumentParser(
+        prog="hamcert",
+        description="Tell whether a quantum device still does what it was calibrated to do.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{watch,report}")
+    watch = commands.add_parser(
+        "watch",
+        help="learn a chip's Hamiltonian, and follow it as it drifts",
+        description="Learn every detuning and ZZ rate of a chip, then check them in short jobs\n"
+        "called blocks. After an alarm, follow what has moved, and go on.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    _add_watch_options(watch)
+    report = commands.add_parser(
+        "report",
+        help="write a watch's page, one HTML file",
+        description="Write a watch's page. It needs no account, and the watch may be running.",
+        allow_abbrev=False,
+    )
+    report.add_argument(
+        "folder",
+        metavar="FOLDER",
+        type=_checked(_path),
+        help="a folder of 'hamcert watch', or the checkpoint of a Watch in Python",
+    )
+    report.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        type=_checked(_path),
+        help="the file to write (default: report.html in that folder)",
+    )
+    options = parser.parse_args(_with_units_joined(arguments))
+    if options.command == "watch":
+        _finish_watch_options(options, watch)
+    return options
+
+
+def _add_watch_options(watch: argparse.ArgumentParser) -> None:
+    watch.add_argument(
+        "backend",
+        metavar="BACKEND",
+        type=_checked(_backend_name),
+        help="an IBM backend such as ibm_fez, or a simulated one such as fake_fez",
+    )
+    what = watch.add_argument_group("what to watch (a folder keeps these for good)")
+    what.add_argument(
+        "--gates", action="store_true", help="watch the two-qubit gates in place of idle qubits"
+    )
+    what.add_argument(
+        "--epsilon",
+        metavar="SIZE",
+        help="the smallest drift to find (default: 5kHz, or with --gates 10mrad a gate)",
+    )
+    what.add_argument(
+        "--qubits",
+        metavar="LIST",
+        type=_checked(quantities.qubits),
+        help="physical qubits such as 0-20,33 (default: all that are usable)",
+    )
+    what.add_argument(
+        "--seed",
+        metavar="N",
+        type=_checked(quantities.whole_number),
+        help="fixes a simulated device's drifts and shots (default: 0)",
+    )
+    when = watch.add_argument_group("how long")
+    when.add_argument(
+        "--blocks",
+        metavar="N",
+        type=_checked(quantities.whole_number),
+        help="run N more blocks (default: go on until stopped or out of budget)",
+    )
+    when.add_argument(
+        "--every",
+        metavar="TIME",
+        type=_checked(quantities.duration),
+        help="check each qubit or gate this often, such as 10min (default: 1h on a real device "
+        "without --blocks; otherwise no pause)",
+    )
+    when.add_argument(
+        "--budget",
+        metavar="TIME",
+        type=_checked(quantities.budget),
+        help="the QPU time that the folder may use in all, or 'none' (default: the folder's last "
+        "--budget; else 5min on a real device without --blocks, and otherwise none)",
+    )
+    watch.add_argument(
+        "--folder",
+        metavar="PATH",
+        type=_checked(_path),
+        help="holds everything, and is resumed (default: hamcert-BACKEND[-gates])",
+    )
+    watch.add_argument("--account", metavar="NAME", help="a saved IBM account, if not the default")
+    watch.add_argument("--dry-run", action="store_true", help="print the plan and its cost only")
+    watch.add_argument("-y", "--yes", action="store_true", help="do not ask before spending")
+    watch.add_argument("--json", action="store_true", help="print JSON lines in place of text")
+
+
+def _finish_watch_options(options: argparse.Namespace, watch: argparse.ArgumentParser) -> None:
+    read, usual = (quantities.angle, "10mrad") if options.gates else (quantities.frequency, "5kHz")
+    try:
+        options.epsilon = read(usual if options.epsilon is None else options.epsilon)
+    except ValueError as error:
+        is_for_gates = not options.gates and "rad" in options.epsilon.lower()
+        watch.error(f"argument --epsilon: {error}{'. For gates, add --gates' * is_for_gates}")
+    options.simulated = options.backend.startswith("fake")
+    if options.simulated and options.account is not None:
+        watch.error(f"argument --account: {options.backend} is simulated, and needs none")
+    if not options.simulated and options.seed is not None:
+        watch.error(f"argument --seed: it is for simulated devices, not for {options.backend}")
+    if options.folder is None:
+        options.folder = Path(f"hamcert-{options.backend}{'-gates' * options.gates}")
+
+
+def _with_units_joined(arguments: Sequence[str]) -> list[str]:
+    """Take ``--epsilon 5 kHz`` as if it had been quoted."""
+    joined: list[str] = []
+    for word in arguments:
+        before = " ".join(joined[-2:]).lower()
+        is_bare = re.search(rf"({'|'.join(_QUANTITIES)})[ =]{quantities.NUMBER}$", before)
+        if is_bare and word.lower() in quantities.UNITS:
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _checked(read: Callable[[str], Any]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            return read(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from error
+
+    return convert
+
+
+def _backend_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,39}", text):
+        # Not shown, for a long word in this place may be a token.
+        raise ValueError("must be a backend's name, such as ibm_fez or fake_fez")
+    return text.lower()
+
+
+def _path(text: str) -> Path:
+    if not text.strip():
+        raise ValueError("must not be empty")
+    try:
+        return Path(text).expanduser()
+    except RuntimeError as error:
+        raise ValueError(f"{text!r} starts with the home of an unknown user") from error

@@ -1,0 +1,182 @@
+"""Results on standard output; progress, warnings and errors on standard error; tokens nowhere."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import json
+import math
+import os
+import re
+import shutil
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any, NamedTuple, TextIO
+
+from qiskit_hamcert.cli.endings import OutputClosed
+
+HIDDEN = "[hidden]"
+# The service trades the saved token for others, which only their place gives away.
+_CREDENTIAL = re.compile(r"(?i)(bearer |apikey[=: ]+|[a-z]+_token['\"]?[=:] ?['\"]?)[\w.~+/=-]{8,}")
+# Hiding a shorter word would garble ordinary text.
+_SHORTEST_SECRET = 6
+# A terminal's line is redrawn this often. A log gets a line after this long, and then ever rarer.
+_REDRAW_SECONDS, _FIRST_LOG_SECONDS = 0.5, 15.0
+
+
+class Event(NamedTuple):
+    """A result, with its ``fields`` for programs and its ``text`` for people."""
+
+    kind: str
+    fields: dict[str, Any]
+    text: str
+
+
+class Console:
+    """All that the command writes. Within its context, what libraries print goes through it too."""
+
+    def __init__(self) -> None:
+        self.as_json = False
+        self._out, self._err = sys.stdout, sys.stderr
+        self._secrets: set[str] = set()
+        self._lock = threading.RLock()
+        self._status_width = 0
+        self.keep_secret(os.environ.get("QISKIT_IBM_TOKEN"))
+
+    @contextlib.contextmanager
+    def capturing(self) -> Iterator[None]:
+        """Send whatever else is printed, logged or warned of to standard error, without tokens."""
+        stray: Any = _Stray(self)
+        with (
+            contextlib.redirect_stdout(stray),
+            contextlib.redirect_stderr(stray),
+            warnings.catch_warnings(),
+        ):
+            warnings.showwarning = lambda message, *_, **__: self.note(f"Warning: {message}")
+            yield
+
+    def keep_secret(self, secret: object) -> None:
+        """Never show this text."""
+        if isinstance(secret, str) and len(secret.strip()) >= _SHORTEST_SECRET:
+            self._secrets.add(secret.strip())
+
+    def hide(self, text: str) -> str:
+        """Return a text without secrets."""
+        for secret in sorted(self._secrets, key=len, reverse=True):
+            text = text.replace(secret, HIDDEN)
+        return _CREDENTIAL.sub(rf"\1{HIDDEN}", text)
+
+    def emit(self, event: Event) -> None:
+        """Write a result."""
+        if self.as_json:
+            line = json.dumps(self._plain({"kind": event.kind, **event.fields}), allow_nan=False)
+        else:
+            line = self.hide(event.text)
+        with self._lock:
+            self._show_status("")
+            try:
+                _write(self._out, line + "\n")
+            except BrokenPipeError as error:
+                raise OutputClosed from error
+
+    def note(self, line: str, end: str = "\n") -> None:
+        """Write to standard error. If nobody reads that, the watch goes on."""
+        with self._lock, contextlib.suppress(OSError):
+            self._show_status("")
+            _write(self._err, self.hide(line) + end)
+
+    @contextlib.contextmanager
+    def working(self, label: str, *, announce: bool = True) -> Iterator[None]:
+        """Show that a step goes on: in one line on a terminal, and now and then in a log."""
+        done, on_terminal = threading.Event(), _is_terminal(self._err)
+        if announce and not on_terminal:
+            self.note(f"{label} ...")
+
+        def tick(started: float = time.monotonic()) -> None:
+            pause = _REDRAW_SECONDS if on_terminal else _FIRST_LOG_SECONDS
+            while not done.wait(pause):
+                minutes, seconds = divmod(round(time.monotonic() - started), 60)
+                line = f"{label} ... {minutes}:{seconds:02}"
+                if on_terminal:
+                    self._show_status(line)
+                else:
+                    self.note(line)
+                    pause *= 2
+
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            done.set()
+            ticker.join()
+            self._show_status("")
+
+    def agrees(self, question: str) -> bool:
+        """Ask a question, if there is someone to ask. Otherwise the answer is yes."""
+        if not (_is_terminal(sys.stdin) and _is_terminal(self._err) and _is_in_foreground()):
+            return True
+        self.note(f"{question} [y/N] ", end="")
+        return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+    def _show_status(self, line: str) -> None:
+        with self._lock, contextlib.suppress(OSError):
+            if line or self._status_width:
+                line = line[-max(shutil.get_terminal_size().columns - 1, 1) :]
+                blank, self._status_width = " " * self._status_width, len(line)
+                _write(self._err, f"\r{blank}\r{line}")
+
+    def _plain(self, node: Any) -> Any:
+        if isinstance(node, dict):
+            return {key: self._plain(value) for key, value in node.items()}
+        if isinstance(node, (list, tuple)):
+            return list(map(self._plain, node))
+        if isinstance(node, float):
+            return float(f"{node:.9g}") if math.isfinite(node) else None
+        if isinstance(node, datetime):
+            return node.isoformat()
+        return self.hide(node) if isinstance(node, str) else node
+
+
+class _Stray(io.TextIOBase):
+    """Stands in for both streams."""
+
+    def __init__(self, console: Console) -> None:
+        self._console = console
+
+    def write(self, text: str) -> int:
+        self._console.note(text, end="")
+        return len(text)
+
+
+def _write(stream: TextIO | None, text: str) -> None:
+    if stream is None:
+        return
+    try:
+        try:
+            stream.write(text)
+        except UnicodeEncodeError:
+            plain = text.replace("±", "+/-").replace("µ", "u")
+            stream.write(plain.encode("ascii", "backslashreplace").decode())
+        stream.flush()
+    except OSError:
+        # Python would try the rest of the buffer again at its exit, and complain.
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        raise
+
+
+def _is_terminal(stream: TextIO | None) -> bool:
+    return stream is not None and not stream.closed and stream.isatty()
+
+
+def _is_in_foreground() -> bool:
+    """Tell whether reading the terminal is allowed. A job in the background would be suspended."""
+    try:
+        return sys.platform == "win32" or os.tcgetpgrp(sys.stdin.fileno()) == os.getpgrp()
+    except OSError:  # It is not the controlling terminal, so anyone may read it.
+        return True

@@ -1,0 +1,137 @@
+"""Quantities as people type them, and as they read them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Iterable, Mapping
+
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6}
+_RADIANS = {"mrad": 1e-3, "rad": 1.0}
+_SECONDS = {
+    "ms": 1e-3,
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["m", "min", "mins", "minute", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0),
+    **dict.fromkeys(["d", "day", "days"], 86400.0),
+}
+UNITS = frozenset({*_HERTZ, *_RADIANS, *_SECONDS})
+NUMBER = r"(?:[0-9]+\.[0-9]*|\.?[0-9]+)(?:e[+-]?[0-9]{1,3})?"
+
+_TERM = re.compile(rf"({NUMBER})\s*([a-z]+)\s*")
+_RANGE = re.compile(r"([0-9]{1,5})(?:-([0-9]{1,5}))?")
+_LONGEST_SECONDS = 366 * 86400.0
+
+
+def frequency(text: str) -> float:
+    """Return hertz.
+
+    >>> frequency("5 kHz"), frequency("500hz")
+    (5000.0, 500.0)
+    """
+    hertz = _read(text, _HERTZ, "a frequency in Hz, kHz or MHz, such as 5kHz")
+    if not 100 <= hertz <= 1e6:
+        raise ValueError(f"must be from 100 Hz to 1 MHz, got {text!r}")
+    return hertz
+
+
+def angle(text: str) -> float:
+    """Return radians."""
+    bare = re.sub(r"(/|\s(a|per)\s)\s*gate\s*$", "", text, flags=re.IGNORECASE)
+    radians = _read(bare, _RADIANS, "a gate's phase in mrad or rad, such as 10mrad")
+    if not 5e-4 <= radians <= 0.5:
+        raise ValueError(f"must be from 0.5 mrad to 0.5 rad, got {text!r}")
+    return radians
+
+
+def duration(text: str) -> float:
+    """Return seconds.
+
+    >>> duration("10min"), duration("1h 30min")
+    (600.0, 5400.0)
+    """
+    seconds = _read(text, _SECONDS, "a time in s, min, h or d, such as 10min")
+    if seconds > _LONGEST_SECONDS:
+        raise ValueError(f"must be at most a year, got {text!r}")
+    return seconds
+
+
+def budget(text: str) -> float:
+    """Return seconds, or infinity for ``none``."""
+    return math.inf if text.strip().lower() == "none" else duration(text)
+
+
+def qubits(text: str) -> tuple[int, ...]:
+    """Return sorted physical qubits. A range includes both its ends.
+
+    >>> qubits("0-3, 33")
+    (0, 1, 2, 3, 33)
+    """
+    found: set[int] = set()
+    tidy = re.sub(r"\s*[-–]\s*", "-", " ".join(text.split()))
+    for part in re.split(r" ?, ?| ", tidy.removesuffix(",").strip()):
+        match = _RANGE.fullmatch(part)
+        if not match:
+            raise ValueError(f"must be numbers and ranges, such as 0-20,33; got {text!r}")
+        first, last = int(match[1]), int(match[2] or match[1])
+        if first > last:
+            raise ValueError(f"a range must rise, got {part!r}; write {last}-{first}")
+        found.update(range(first, last + 1))
+    return tuple(sorted(found))
+
+
+def whole_number(text: str) -> int:
+    """Return a count, which may be 0."""
+    if not re.fullmatch(r"[0-9]{1,18}", text.strip()):
+        raise ValueError(f"must be a whole number, 0 or more, got {text!r}")
+    return int(text)
+
+
+def _read(text: str, units: Mapping[str, float], wanted: str) -> float:
+    """Add up terms in falling units, as in 1h30min."""
+    rest, total, larger = text.strip().lower(), 0.0, math.inf
+    if re.fullmatch(NUMBER, rest):
+        raise ValueError(f"{text!r} has no unit; give {wanted}")
+    while True:
+        match = _TERM.match(rest)
+        if not match or units.get(match[2], math.inf) >= larger:
+            raise ValueError(f"must be {wanted}; got {text!r}")
+        larger, rest = units[match[2]], rest[match.end() :]
+        total += float(match[1]) * larger
+        if not rest:
+            # So that 1.1 kHz is the same setting as 1100 Hz.
+            return float(f"{total:.12g}")
+
+
+def show_qubits(numbers: Iterable[int]) -> str:
+    """Write qubits as :func:`qubits` reads them.
+
+    >>> show_qubits([0, 1, 2, 5, 7, 8])
+    '0-2,5,7-8'
+    """
+    groups = itertools.groupby(enumerate(sorted(numbers)), lambda each: each[1] - each[0])
+    runs = ([number for _, number in group] for _, group in groups)
+    return ",".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+
+
+def show_duration(seconds: float) -> str:
+    """Write a time in the largest unit that keeps it exact, or else in seconds.
+
+    >>> show_duration(5400), show_duration(31.26), show_duration(1234.5)
+    ('90 min', '31.3 s', '1234 s')
+    """
+    for unit in "d", "h", "min":
+        if seconds and seconds % _SECONDS[unit] == 0:
+            return f"{seconds / _SECONDS[unit]:.0f} {unit}"
+    return f"{seconds:.3g} s" if seconds < 100 else f"{seconds:.0f} s"
+
+
+def show_epsilon(epsilon: float, gates: bool) -> str:
+    """Write hertz, or a gate's radians, as :func:`frequency` and :func:`angle` read them."""
+    return f"{epsilon * 1e3:.12g} mrad" if gates else f"{epsilon / 1e3:.12g} kHz"
+
+
+def counted(number: int, noun: str) -> str:
+    """Write a number with its noun."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -1,0 +1,118 @@
+"""What the command answers before it imports Qiskit."""
+
+import contextlib
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qiskit_hamcert.cli import quantities
+from qiskit_hamcert.cli.arguments import parse
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize(
+    ("words", "name", "value"),
+    [
+        ([], "epsilon", 5e3),
+        (["--epsilon", "5 kHz"], "epsilon", 5e3),
+        (["--epsilon", "2.5khz"], "epsilon", 2500),
+        (["--epsilon", "2", "kHz"], "epsilon", 2e3),
+        (["--epsilon=2e3", "Hz"], "epsilon", 2e3),
+        (["--epsilon", ".1\N{NO-BREAK SPACE}MHz"], "epsilon", 1e5),
+        (["--gates"], "epsilon", 0.01),
+        (["--epsilon", "20 mrad/gate", "--gates"], "epsilon", 0.02),
+        (["--gates", "--epsilon", "0.03rad"], "epsilon", 0.03),
+        (["--every", "10min"], "every", 600),
+        (["--every", "1h 30min"], "every", 5400),
+        (["--every", "2", "Days"], "every", 172800),
+        (["--budget", "90 s"], "budget", 90),
+        (["--budget", "None"], "budget", math.inf),
+        (["--qubits", "0-20,33"], "qubits", (*range(21), 33)),
+        (["--qubits", "7, 2 - 4 3,"], "qubits", (2, 3, 4, 7)),
+        ([], "folder", Path("hamcert-fake_fez")),
+        (["--gates"], "folder", Path("hamcert-fake_fez-gates")),
+    ],
+)
+def test_quantities_are_taken_as_people_type_them(words, name, value):
+    assert getattr(parse(["watch", "Fake_Fez", *words]), name) == value
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ("--epsilon 5000", "no unit"),
+        ("--epsilon 5min", "kHz"),
+        ("--epsilon 10mrad", "add --gates"),
+        ("--epsilon 5kHz --gates", "mrad"),
+        ("--epsilon 0kHz", "from 100 Hz"),
+        ("--epsilon 5mHz", "to 1 MHz"),
+        ("--epsilon=-5kHz", "kHz"),
+        ("--epsilon nankHz", "kHz"),
+        ("--epsilon 2,5kHz", "kHz"),
+        ("--epsilon ''", "kHz"),
+        ("--every 10", "no unit"),
+        ("--every 5kHz", "min"),
+        ("--every 1h30", "min"),
+        ("--every 1s1h", "min"),
+        ("--budget 1e999s", "a year"),
+        ("--qubits 5-2", "2-5"),
+        ("--qubits 1,,2", "0-20,33"),
+        ("--qubits 0-99999999999", "0-20,33"),
+        ("--qubits ''", "0-20,33"),
+        ("--blocks -1", "whole number"),
+        ("--blocks 2.5", "whole number"),
+        ("--folder ''", "empty"),
+        ("--account mine", "simulated"),
+    ],
+)
+def test_a_bad_option_is_refused_by_name(hamcert, options, said):
+    outcome = hamcert(f"watch fake_fez {options}")
+    assert outcome.refuses(said, f"argument {options.split()[0].split('=')[0]}")
+    assert not outcome.out
+
+
+def test_a_word_that_is_no_name_is_not_shown(hamcert):
+    outcome = hamcert(f"watch {'k' * 44}")
+    assert outcome.refuses("BACKEND")
+    assert "kkk" not in outcome.err
+
+
+@given(st.sets(st.integers(0, 200), min_size=1))
+def test_qubits_are_read_as_they_are_shown(numbers):
+    assert quantities.qubits(quantities.show_qubits(numbers)) == tuple(sorted(numbers))
+
+
+@given(st.floats(100, 1e6))
+def test_a_frequency_is_read_as_it_is_shown(hertz):
+    assert quantities.frequency(quantities.show_epsilon(hertz, False)) == pytest.approx(hertz)
+
+
+@given(st.text("0123456789.e+- hzkmsrad", max_size=9))
+def test_any_text_gives_a_usable_number_or_a_refusal(text):
+    for read in quantities.frequency, quantities.angle, quantities.duration:
+        with contextlib.suppress(ValueError):
+            assert 0 <= read(text) < math.inf
+
+
+@pytest.mark.parametrize(("words", "code"), [("--help", 0), ("watch fake_fez --every 5", 2)])
+def test_help_and_mistakes_do_not_wait_for_qiskit(words, code):
+    command = [sys.executable, "-X", "importtime", "-m", "qiskit_hamcert.cli", *words.split()]
+    ended = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    imported = {line.rsplit("|")[-1].strip() for line in ended.stderr.splitlines()}
+    assert ended.returncode == code
+    assert "qiskit_hamcert.cli.arguments" in imported
+    assert not imported & {"qiskit", "numpy"}
+
+
+def test_the_manual_lists_every_option(hamcert):
+    page = (ROOT / "docs" / "command.rst").read_text(encoding="utf-8")
+    words = (hamcert("watch --help").out + hamcert("report --help").out).split()
+    options = {word.strip(",;)") for word in words if word.startswith("--")} - {"--help"}
+    assert len(options) > 10
+    assert [option for option in options if f"``{option}" not in page] == []
