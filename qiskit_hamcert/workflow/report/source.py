@@ -115,7 +115,8 @@ class Source:
     def events(self) -> pd.DataFrame:
         """The history's table, and each row's ``time``: when the device finished it."""
         table = self.ledger.history.table()
-        return table.assign(time=table.ran_until.fillna(table.finished), label=self.label)
+        time = table.ran_until.astype(table.finished.dtype).fillna(table.finished)
+        return table.assign(time=time, label=self.label)
 
     @cached_property
     def blocks(self) -> pd.DataFrame:
