@@ -9,7 +9,7 @@ from qiskit_hamcert.cli.folder import Request, Settings
 from qiskit_hamcert.cli.parts import IdleQubits, Part, part_type
 from qiskit_hamcert.cli.quantities import show_epsilon, show_qubits
 from qiskit_hamcert.workflow.idle import idle_chip
-from qiskit_hamcert.workflow.layers import gate_layers
+from qiskit_hamcert.workflow.layers import GateLayer, gate_layers
 
 # Qubits that the user names, and those of working gates, are watched unless they cannot be read.
 _LENIENT = {"min_t2": 0.0, "max_readout_error": 0.4}
@@ -37,11 +37,21 @@ def choose(request: Request, backend: BackendV2) -> Settings:
     if request.gates:
         parts = [
             part_type(layer.gate)(layer.physical_qubits, request.epsilon, layer.gate, layer.pairs)
-            for layer in gate_layers(backend, usable)
+            for layer in _layers(request, backend, usable)
         ]
         without_gate = set(usable).difference(*(part.qubits for part in parts))
         left_out.update(dict.fromkeys(without_gate, "it has no working gate to another of them"))
     return Settings(request, tuple(_sized(part, request, backend) for part in parts), left_out)
+
+
+def _layers(request: Request, backend: BackendV2, qubits: tuple[int, ...]) -> list[GateLayer]:
+    try:
+        return gate_layers(backend, qubits)
+    except ValueError as error:
+        raise Refusal(
+            f"--gates: {request.backend} has no working two-qubit gate among the qubits "
+            f"{show_qubits(qubits)}."
+        ) from error
 
 
 def _sized(part: Part, request: Request, backend: BackendV2) -> Part:

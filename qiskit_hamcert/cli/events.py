@@ -78,7 +78,8 @@ def plan(
         "Left out": _left_out(settings, lanes),
         "Folder": str(folder)
         + f", resumed after {counted(done, 'block')} and {_qpu(spent)}" * bool(spent),
-        "Learning": f"once, {_qpu(learning)}" if learning else "already paid for",
+        "Learning": (f"{_qpu(learning)} at the start" if learning else "already paid for")
+        + "; more only if an alarm's own estimate is too rough",
         "A block": _qpu(block)
         + " on average, for one layer" * (len(costs) > 1)
         + may_grow * (not is_learned and not request.gates)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import math
 import os
 import shlex
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -18,6 +20,7 @@ from qiskit_hamcert.cli.quantities import show_epsilon, show_qubits
 from qiskit_hamcert.workflow.lock import locked_file
 
 SETTINGS, PAGE = "settings.json", "report.html"
+_ABANDONED_SECONDS = 600
 _OTHER_FOLDER = "It is left as it is. Give this watch another --folder"
 
 
@@ -147,6 +150,11 @@ class Folder:
                 f"{self.path} is in use by another watch. Stop that one, or give this one another "
                 "--folder."
             )
+        # A page is megabytes, and a kill may leave half of one. A fresh one is a running report's.
+        for unfinished in self.path.glob(f".{PAGE}.*.tmp"):
+            with contextlib.suppress(OSError):
+                if time.time() - unfinished.stat().st_mtime > _ABANDONED_SECONDS:
+                    unfinished.unlink()
         return file
 
     def write(self, settings: Settings) -> None:

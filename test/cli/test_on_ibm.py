@@ -108,6 +108,23 @@ def test_a_stuck_qubit_is_left_out_and_free_decay_sizes_the_blocks(hamcert, serv
     assert "did not settle" in Path("w/report.html").read_text(encoding="utf-8")
 
 
+def test_a_learning_that_settles_nothing_fails_and_is_not_paid_for_again(hamcert, service):
+    service.device.readout_error = {0: 0.5}
+    for _ in range(2):
+        outcome = hamcert("watch ibm_manila --qubits 0")
+        assert (outcome.code, len(service.jobs)) == (1, 1)
+        assert "settled no qubit" in outcome.err
+        assert "Warning" not in outcome.err
+
+
+def test_jobs_that_keep_failing_end_the_run_and_are_counted(hamcert, service):
+    service._refusal = lambda _: "The fridge is warm."
+    outcome = hamcert(WATCH.replace("0-1", "0"))
+    assert (outcome.code, len(service.jobs)) == (1, 3)
+    assert "failed 3 times" in outcome.err
+    assert outcome.lines("stop")[0]["total_qpu_seconds"] == pytest.approx(service.bill)
+
+
 def test_faulty_qubits_are_left_out_or_refused(hamcert, service):
     service.set_faulty(1)
     (plan,) = hamcert(f"{WATCH} --dry-run").lines("plan")

@@ -57,7 +57,11 @@ def test_it_resumes_without_learning_and_tracks_the_jump(hamcert, folder):
 
 
 def test_text_says_that_it_is_simulated_and_has_a_line_for_each_block(hamcert, folder):
+    left_by_a_kill = folder / ".report.html.0123abcd.tmp"
+    left_by_a_kill.touch()
+    os.utime(left_by_a_kill, (0, 0))
     lines = hamcert(f"{WATCH} --blocks 2").out.splitlines()
+    assert not left_by_a_kill.exists()
     assert "simulated" in lines[0]
     blocks = [line for line in lines if line.startswith("Block")]
     assert [line.split(",")[0] for line in blocks] == ["Block 2", "Block 3"]
