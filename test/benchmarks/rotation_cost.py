@@ -29,6 +29,8 @@ from test.support import EPSILON, IDLE, value, with_counts
 MEDIAN_TO_ERROR = 1.4826
 QPU_SECONDS_A_SHOT = 0.3e-3
 RUNS, DELAYS, STOCK_SHOTS = 20, 16, 128
+#: How far each term lies from H0 at most, in hertz: as after a drift, and as on a healthy chip.
+FAR, NEAR = 2e3, 250.0
 
 
 def unit_error(missed, shots):
@@ -36,26 +38,25 @@ def unit_error(missed, shots):
     return MEDIAN_TO_ERROR * np.median(np.abs(missed)) * np.sqrt(shots)
 
 
-def random_drift(chip, rng):
-    chip.drift(truth := {term: rng.uniform(-2e3, 2e3) for term in chip.terms})
+def random_drift(chip, rng, span=FAR):
+    chip.drift(truth := {term: rng.uniform(-span, span) for term in chip.terms})
     return truth
 
 
 @cache
-def ours():
+def ours(span):
     """For each way to run: its shots, and the misses of detunings, ZZ rates and Z coefficients."""
     chip, rng, found = IdleChip(), np.random.default_rng(0), {}
-    experiments = {
-        "HamiltonianLearning": hc.HamiltonianLearning(chip.qubits, chip.device, hamiltonian=chip.h0)
-    }
-    for time in 20e-6, 60e-6, 90e-6:
+    learning = hc.HamiltonianLearning(chip.qubits, chip.device, hamiltonian=chip.h0)
+    experiments = {"HamiltonianLearning": learning} if span == FAR else {}
+    for time in (20e-6, 60e-6, 90e-6) if span == FAR else (60e-6, 90e-6):
         arguments = chip.qubits, chip.h0, time, np.pi * 2e3, chip.device
         monitor = with_shots(hc.ChangePointMonitor(*arguments, **ROTATION), 16_384)
         experiments[f"a block at {time * 1e6:.0f} us"] = monitor
     for name, experiment in experiments.items():
         missed, size = [], len(chip.qubits)
         for _ in range(RUNS):
-            truth, data = random_drift(chip, rng), run(experiment)
+            truth, data = random_drift(chip, rng, span), run(experiment)
             estimate = hc.HamiltonianEstimate.from_data(data)
             wrong = (estimate.hamiltonian - chip.device.hamiltonian).simplify().to_sparse_list()
             singles = {tuple(where): each.real / np.pi for _, where, each in wrong}
@@ -64,12 +65,12 @@ def ours():
     return found
 
 
-def limit():
+def limit(span=FAR):
     """One Ramsey point on every qubit at once, at the median qubit's own T2, read perfectly."""
     t2 = np.median([t2 for _, t2 in IdleChip().device.lifetimes.values()])
     best = np.e / (2 * np.pi * t2)
     print(f"The limit is {best / 64:.0f} Hz for 4,096 shots. Detunings, ZZ rates, Z coefficients:")
-    for name, (shots, missed) in ours().items():
+    for name, (shots, missed) in ours(span).items():
         median = np.array([np.median(np.sqrt(np.mean(x**2, axis=0) * shots)) for x in missed])
         pooled = np.array([unit_error(x, shots) for x in missed])
         for label, errors in ("the median term", median), ("all terms' median miss", pooled):
@@ -78,6 +79,12 @@ def limit():
                 f"{((errors / best) ** 2).round(1)} times the limit's shots.",
                 flush=True,
             )
+
+
+def limit_near_h0():
+    """The limit's one point sits on the fringe's steepest slope. So do most shots, near H0."""
+    print(f"With every term within {NEAR:.0f} Hz of H0:")
+    limit(NEAR)
 
 
 def rounds(places, pairs):
@@ -146,7 +153,7 @@ def stock():
             f"{np.round(np.divide(errors[-1], 64))} Hz for 4,096 shots each.",
             flush=True,
         )
-    for name, (shots, missed) in ours().items():
+    for name, (shots, missed) in ours(FAR).items():
         ratio = np.sum((np.min(errors, axis=0) / [unit_error(x, shots) for x in missed[:2]]) ** 2)
         print(f"For the precision of {name}, the stock pair takes {ratio:.1f} times the shots.")
 
@@ -183,7 +190,7 @@ def analysis():
 
 
 def main():
-    run_parts(limit, stock, analysis)
+    run_parts(limit, limit_near_h0, stock, analysis)
 
 
 if __name__ == "__main__":
