@@ -99,7 +99,8 @@ def ecr_layer(repetitions=16, epsilon=0.02, blocks=10):
     # The pairs are independent, so one block tries an error on each of them.
     for label in "XI", "IX", "IZ":
         generator = SparsePauliOp(label).to_matrix()
-        device.miscalibrate("ecr", None, expm(-1j * epsilon * generator))
+        for pair in layer.pairs:
+            device.miscalibrate("ecr", pair, expm(-1j * epsilon * generator))
         drifted = set(value(monitor.copy().run(backend_run=True), "drifted_qubits"))
         found = sum(not drifted.isdisjoint(pair) for pair in layer.pairs)
         print(f"An error of {epsilon} {label} after every gate is found on {found} pairs.")
