@@ -14,6 +14,7 @@ NAMES = [
     "backends",
     "watch",
     "tracking",
+    "page",
     "service",
     "interruptions",
     "sampler",

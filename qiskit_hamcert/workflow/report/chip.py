@@ -25,7 +25,7 @@ _TITLES = {
     None: "Alarms",
 }
 # Purple to orange, which stay apart under every kind of colour blindness. Its ends are too dark.
-_COLOURS, _REACH = colormaps["PuOr_r"], 0.42
+_COLOURS, _REACH = colormaps["PuOr_r"], 0.38
 _LISTED = 5
 
 
@@ -100,12 +100,12 @@ def _chip_map(unit: str | None, members: list[int], everything: Sequence[Source]
     for where, series in sorted(leaders.items()):
         share = None if series is None or series.drift is None else series.drift / limit
         fill = None if share is None else colour(share)
-        is_dark = abs(share or 0.0) > 0.65
+        is_dark = abs(share or 0.0) > 0.75
         parts[where] = Part(where, series, fill, is_dark, where in blind, alarms[where])
     clear = [
         (abs(series.drift), where)
         for where, series in leaders.items()
-        if series and series.drift and abs(series.drift) > 4 * series.errors[series.latest]
+        if series and series.drift and abs(series.drift) > 4 * series.drift_error
     ]
     multiple, shown = readable(unit or "")
     coupling = next((each.about["coupling"] for each in sources if each.about.get("coupling")), [])

@@ -19,7 +19,11 @@ def packed(sources: Sequence[Source]) -> str:
     events = pd.concat([each.events.assign(watch=index) for index, each in enumerate(sources)])
     events = events.sort_values("finished", kind="stable")
     table = events.to_json(orient="records", date_format="iso", date_unit="ms")
-    numbers = {"watches": list(map(_watch, sources)), "events": json.loads(table)}
+    numbers = {
+        "watches": list(map(_watch, sources)),
+        "events": json.loads(table),
+        "columns": list(events.columns.drop(["time", "label", "watch"])),
+    }
     text = json.dumps(numbers, separators=(",", ":"), allow_nan=False)
     # Harder compression takes three times as long, for a tenth of the size.
     return base64.b64encode(zlib.compress(text.encode(), 4)).decode()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class Series:
         settled: Whether each block singled out one value.
         h0: What each block's H0 had, for a term of the Hamiltonian.
         start: What drift is counted from. It is ``None`` for noise, which is not drift.
+        start_error: Its standard error, if it was measured.
         is_relative: Whether only the change is worth a chart, as the phase of a whole gate is not.
     """
 
@@ -46,6 +47,7 @@ class Series:
     settled: np.ndarray
     h0: np.ndarray | None = None
     start: float | None = None
+    start_error: float = 0.0
     is_relative: bool = False
 
     @property
@@ -61,6 +63,12 @@ class Series:
         is_known = latest is not None and self.start is not None
         return float(self.values[latest] - self.start) if is_known else None
 
+    @property
+    def drift_error(self) -> float:
+        """The standard error of the drift."""
+        latest = self.latest
+        return math.nan if latest is None else math.hypot(self.errors[latest], self.start_error)
+
     def in_words(self, number: float, error: float, sign: str = "") -> str:
         """Return a number and its error as people read them."""
         multiple, unit = readable(self.unit)
@@ -72,7 +80,7 @@ class Series:
         """Describe the drift."""
         if self.drift is None:
             return "not settled"
-        return self.in_words(self.drift, self.errors[self.latest], "+")
+        return self.in_words(self.drift, self.drift_error, "+")
 
     def to_dict(self) -> dict[str, Any]:
         """Return what the page's script draws and saves."""
@@ -172,9 +180,12 @@ class Measurements:
                     part[block] = scale * numbers
             for index, qubit in enumerate(qubits):
                 values, errors = table[:, :, index]
-                start = _first(values) if name == REJECTION_RATE else None
                 settled = np.isfinite(values + errors)
-                yield Series(name, label, (qubit,), unit, values, errors, settled, start=start)
+                series = Series(name, label, (qubit,), unit, values, errors, settled)
+                if name == REJECTION_RATE and settled.any():
+                    start, error = table[:, settled, index][:, 0].tolist()
+                    series = replace(series, start=start, start_error=error)
+                yield series
 
 
 def _first(numbers: np.ndarray) -> float | None:

@@ -100,7 +100,7 @@ class Source:
         with damage_reported(f"The history of {self.ledger.path}"):
             return self._measurements.series(self.qubits)
 
-    @property
+    @cached_property
     def epsilon(self) -> tuple[float, str] | None:
         """Epsilon as the size of a one-qubit term, and its unit, if terms were measured."""
         terms = [each for each in self.series if each.h0 is not None]
@@ -115,8 +115,10 @@ class Source:
     def events(self) -> pd.DataFrame:
         """The history's table, and each row's ``time``: when the device finished it."""
         table = self.ledger.history.table()
-        time = table.ran_until.astype(table.finished.dtype).fillna(table.finished)
-        return table.assign(time=time, label=self.label)
+        # A column without any time comes in whole seconds, and would not mix with the others.
+        times = table.select_dtypes("datetimetz").columns
+        table = table.astype(dict.fromkeys(times, "datetime64[us, UTC]"))
+        return table.assign(time=table.ran_until.fillna(table.finished), label=self.label)
 
     @cached_property
     def blocks(self) -> pd.DataFrame:
@@ -129,7 +131,7 @@ class Source:
         if row["kind"] != RESTART:
             return
         if "baseline" in row:
-            self.recalibrated[self._blocks] = "the baseline"
+            self.recalibrated[self._blocks] = "baseline"
             self._baseline_backend = row["baseline"].get("backend")
         # Tracking writes H0 down even if it could settle no term.
         if "hamiltonian" in row and row.get("changes") != []:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import bisect
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -126,17 +127,30 @@ def _verdict(sources: Sequence[Source], started: Sequence[Source]) -> tuple[str,
         return "warn", "It has just changed", reason
     if all(set(each.qubits) == set(each.blind_qubits) != set() for each in started):
         return "warn", "Cannot tell", "The latest block could not have seen a drift on any qubit."
-    reason = "The latest block raised no alarm."
-    if updates := sum(len(each.recalibrated) for each in started):
-        reason = (
-            "The latest block raised no alarm against the present calibration, which was updated "
-            f"after {counted(updates, 'alarm')}. The map shows the drift since the start."
-        )
+    updates = sum(len(each.recalibrated) for each in started)
+    reason = " ".join(_quiet_reasons(started, updates))
     if waiting := [each.label for each in sources if each not in started]:
         return "warn", "Yes, as far as checked", f"{reason} No block yet: {', '.join(waiting)}."
     if blind := {qubit for each in started for qubit in each.blind_qubits}:
         return "good", f"Yes, on all but {counted(len(blind), 'blind qubit')}", reason
-    return "good", "Yes, no drift found", reason
+    return "good", "Yes, as last updated" if updates else "Yes, no drift found", reason
+
+
+def _quiet_reasons(started: Sequence[Source], updates: int) -> Iterator[str]:
+    yield "The latest block raised no alarm."
+    latest = [each.blocks.iloc[-1] for each in started]
+    if (share := max(block.cusum / block.threshold for block in latest)) >= 0.5:
+        yield f"But the evidence of a change is {math.floor(100 * share)}% of the way to one."
+    if updates:
+        yield f"The calibration was updated after {counted(updates, 'alarm')}."
+    far = sum(
+        abs(series.drift) - 2 * series.drift_error > source.epsilon[0]
+        for source in started
+        for series in source.series
+        if series.drift is not None and source.epsilon is not None
+    )
+    if far:
+        yield f"Since the start, {counted(far, 'term')} moved by more than ε."
 
 
 def _qubits(alarmed: Sequence[Source]) -> str:
@@ -166,5 +180,5 @@ def _moves(alarm: Alarm) -> list[tuple[tuple[int, ...], str]]:
 
 def _outcome(source: Source, alarm: Alarm) -> str:
     if alarm.block in source.recalibrated:
-        return f"Updated {source.recalibrated[alarm.block]}"
-    return "Still open" if alarm is source.ledger.history.open_alarm else "H0 was kept"
+        return f"{source.recalibrated[alarm.block]} updated"
+    return "still open" if alarm is source.ledger.history.open_alarm else "H0 kept"

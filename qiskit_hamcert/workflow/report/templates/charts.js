@@ -6,7 +6,7 @@ const charts = (() => {
   const SYMBOLS = ["circle", "square", "triangle-up", "cross", "triangle-down", "star"];
   const BAD = "#d55e00", NEUTRAL = "#6b6b6b", GRID = "#e9edf1";
   // Evidence far past the threshold would flatten the rest of its chart.
-  const TOP = 1.3, JOB_ROW = -0.25;
+  const TOP = 1.3, JOB_ROW = -0.35;
 
   // Plotly reads tags and entities in every label.
   const plain = (text) => String(text).replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
@@ -49,11 +49,13 @@ const charts = (() => {
     const marks = (name, chosen, y, text, marker) => ({
       name, x: chosen.map(at), y: chosen.map(y), text: chosen.map(text), hoverinfo: "text", mode: "markers", marker,
     });
-    const traces = watches.map((watch, index) => ({
-      ...marks(watches.length > 1 ? plain(watch.label) : "Evidence of a change", watch.blocks, height, words,
-        { color: COLOURS[index % 6], symbol: SYMBOLS[index % 6], size: watch.blocks.length > 150 ? 2 : 5 }),
-      mode: "lines+markers", line: { width: 1.3 },
-    }));
+    const traces = watches.map(({ label, blocks }, index) => {
+      // The evidence starts from zero after an alarm, so the line breaks there.
+      const broken = blocks.flatMap((block) => (block.alarm ? [block, { ...block, isGap: true }] : [block]));
+      const marker = { color: COLOURS[index % 6], symbol: SYMBOLS[index % 6], size: blocks.length > 150 ? 2 : 5 };
+      const name = watches.length > 1 ? plain(label) : "Evidence";
+      return { ...marks(name, broken, (block) => (block.isGap ? null : height(block)), words, marker), mode: "lines+markers", line: { width: 1.3 } };
+    });
     const jobs = events.filter((event) => event.kind === "job");
     const job = (event) => `${plain(event.job)}<br>${clock(event.time)}`;
     traces.push(

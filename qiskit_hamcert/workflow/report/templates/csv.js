@@ -1,10 +1,6 @@
 "use strict";
 // The page's numbers as CSV files.
 const csv = (() => {
-  const HISTORY = [
-    "kind", "block", "job", "started", "finished", "cusum", "threshold", "alarm", "changepoint", "drifted_qubits",
-    "cause", "suspect", "blind_qubits", "job_ids", "failed_job_ids", "shots", "qpu_seconds", "ran_from", "ran_until", "note",
-  ];
   const MEASUREMENTS = ["block", "time", "quantity", "qubit", "other_qubit", "value", "error", "unit", "h0", "drift", "settled"];
 
   function cell(value) {
@@ -18,8 +14,8 @@ const csv = (() => {
 
   const line = (cells) => `${cells.map(cell).join(",")}\r\n`;
 
-  function history(events) {
-    return [line(["watch", ...HISTORY]), ...events.map((event) => line([event.label, ...HISTORY.map((name) => event[name])]))];
+  function history(events, columns) {
+    return [line(["watch", ...columns]), ...events.map((event) => line([event.label, ...columns.map((name) => event[name])]))];
   }
 
   function linesOf(series) {

@@ -36,7 +36,7 @@
 
   showAge();
   setInterval(showAge, 30e3);
-  const { watches, events } = await unpack();
+  const { watches, events, columns } = await unpack();
   const maps = all(".map"), shownMap = () => maps.find((map) => !map.hidden);
   const partOf = (map, key) => all("[data-part]", map).find((part) => part.dataset.part === key);
 
@@ -154,7 +154,7 @@
     go(next.dataset.part);
     next.focus();
   });
-  for (const [name, lines] of [["measurements", () => csv.measurements(watches)], ["history", () => csv.history(events)]]) {
+  for (const [name, lines] of [["measurements", () => csv.measurements(watches)], ["history", () => csv.history(events, columns)]]) {
     byId(`save-${name}`).addEventListener("click", () => csv.save(`${name}.csv`, lines()));
     byId(`save-${name}`).disabled = false;
   }
