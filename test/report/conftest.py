@@ -11,10 +11,9 @@ from qiskit.circuit.library import CPhaseGate
 import qiskit_hamcert as hc
 from qiskit_hamcert.simulation import SimulatedDevice
 from qiskit_hamcert.workflow.budget import Budget
-from test.report.reader import MARKUP, Reader
+from test.report.reader import MARKUP, ROTATION, Reader
 from test.support import EPSILON, IDLE, fake
 
-ROTATION = {"strategy": "static", "drifts": "diagonal", "probe": "rotation"}
 QUIET_BROWSER = [
     "--disable-background-networking",
     "--disable-component-update",

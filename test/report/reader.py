@@ -7,6 +7,7 @@ import re
 
 #: A name that would be markup in HTML, in a script, in Jinja, in Plotly, in TeX and in CSV.
 MARKUP = "<b>a</b></script><img src=x> &amp; {{ 7*7 }} %{y} $\\frac$,  \"é'"
+ROTATION = {"strategy": "static", "drifts": "diagonal", "probe": "rotation"}
 
 
 def text_of(path):
@@ -28,13 +29,15 @@ class Reader:
         self.wait()
 
     def wait(self):
-        assert not self.complaints
+        assert not self.complaints, self.complaints
         self.page.wait_for_selector("body[data-ready]")
 
     def close(self):
         self.context.close()
-        assert not self.complaints
-        assert {url for url in self.requests if not url.startswith("blob:")} == {self.url}
+        assert not self.complaints, self.complaints
+        assert {url for url in self.requests if not url.startswith("blob:")} == {self.url}, (
+            self.requests
+        )
 
     def text(self, selector):
         return self.page.inner_text(selector)

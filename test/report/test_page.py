@@ -12,7 +12,7 @@ import qiskit_hamcert as hc
 from qiskit_hamcert.simulation import SimulatedDevice
 from qiskit_hamcert.workflow.checkpoint import Checkpoint
 from qiskit_hamcert.workflow.ledger import Ledger
-from test.report.reader import MARKUP, text_of
+from test.report.reader import MARKUP, ROTATION, text_of
 from test.support import noisy
 
 RELEASED = Path(__file__).parents[1] / "data" / "version1" / "watch.json"
@@ -23,9 +23,9 @@ def details(checkpoint):
 
 
 def measured(checkpoint, *qubits):
-    """A term's values and errors in each block, straight from the history."""
+    """A term's values and errors in each block that settled it, straight from the history."""
     terms = [t for each in details(checkpoint) for t in each["terms"] if t[1] == list(qubits)]
-    return np.array([(term[2], term[4]) for term in terms]).T
+    return np.array([(term[2], term[4]) for term in terms if term[5]]).T
 
 
 def replayed(tracked, folder, rows, edit=lambda row: row, **about):
@@ -47,6 +47,7 @@ def test_the_page_answers_the_four_questions(read, tracked):
         "Where?",
         "What did it cost?",
     ]
+    assert "ε = 5 kHz" in reader.text("header")
     assert reader.text("#simulated").startswith("Simulated")
     assert reader.text(".headline") == "Yes, on all but 1 blind qubit"
     assert "2 terms moved by more than ε" in reader.text("#status")
@@ -184,12 +185,13 @@ def test_any_hamiltonian_without_a_coupling_map_or_a_checkpoint(read, tmp_path):
 
 
 def test_the_papers_probe_shows_rejection_rates(read, tmp_path):
-    qubits, h0, *_, device = arguments = noisy((0, 1))
-    baseline = hc.Baseline.from_backend(device, *arguments[:4], num_samples=16, seed=1)
-    monitor = hc.ChangePointMonitor(*arguments, baseline=baseline, num_samples=16, seed=1)
+    h0 = {"ZI": 1.0, "IZ": 0.5}
+    device = SimulatedDevice(h0, seed=1)
+    options = {"strategy": "static", "drifts": "diagonal", "seed": 1}
+    monitor = hc.ChangePointMonitor([0, 1], h0, 0.1, 2.0, device, **options)
 
     def drift():
-        device.hamiltonian = h0 + hc.idle_hamiltonian(qubits, detunings={1: 20e3})
+        device.hamiltonian = {**h0, "ZI": 11.0}
 
     watch = hc.Watch(monitor, [drift], progress=False).run()
     reader = read(watch.report(tmp_path / "page.html"))
@@ -220,7 +222,7 @@ def test_a_checkpoint_of_the_release_and_an_old_check(read, tmp_path):
     assert reader.texts("#suspects .typed") == ["drift"]
     assert (reader.text("#chosen"), reader.text("#blind")) == ("Qubit 1", "Not recorded")
     assert "recorded no shots" in reader.text("#cost")
-    assert "13:07:5" in reader.texts("#timeline .xtick")[0]
+    assert "13:07:5" in reader.texts("#timeline .xtick text")[0]
     checked = list(Checkpoint(RELEASED).rows())[-1]["finished"]
     for later, age, is_old in (5, "5 minutes ago", False), (3 * 24 * 60, "3 days ago", True):
         reader.page.clock.set_fixed_time(datetime.fromisoformat(checked) + timedelta(minutes=later))
@@ -309,7 +311,8 @@ def test_mistakes_are_refused_by_name(tracked, tmp_path):
 def test_a_figure_does_not_read_a_name_as_mathematics(tracked):
     *arguments, device = noisy((0, 1))
     device.name = MARKUP
-    monitor = hc.ChangePointMonitor(*arguments, device, num_samples=2, seed=1)
+    monitor = hc.ChangePointMonitor(*arguments, device, **ROTATION)
+    monitor.analysis.set_options(plot=False)
     figure = hc.plot_chip(monitor.run(backend_run=True))
     figure.draw_without_rendering()
     assert figure.axes[0].get_title().startswith(MARKUP)

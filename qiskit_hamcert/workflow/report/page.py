@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timezone
 from importlib import resources
 from pathlib import Path
@@ -19,7 +19,6 @@ from qiskit_hamcert.workflow.report import summary
 from qiskit_hamcert.workflow.report.chip import chip_maps, colour
 from qiskit_hamcert.workflow.report.cost import cost
 from qiskit_hamcert.workflow.report.payload import packed
-from qiskit_hamcert.workflow.report.series import readable
 from qiskit_hamcert.workflow.report.source import Source
 
 
@@ -67,6 +66,7 @@ def write_page(sources: Sequence[Source], path: PathLike, spent_elsewhere: float
             is_simulated=any(each.is_simulated for each in sources),
             qubits=sorted({qubit for each in sources for qubit in each.qubits}),
             blocks=sum(len(each.blocks) for each in sources),
+            epsilons=summary.epsilons(sources),
             status=summary.status(sources),
             left_out=summary.left_out(sources),
             findings=summary.findings(sources),
@@ -95,7 +95,8 @@ def _labelled(checkpoints: Any) -> dict[str, PathLike]:
         checkpoints = [checkpoints]
     is_named = isinstance(checkpoints, Mapping)
     given = checkpoints.values() if is_named else checkpoints
-    paths = list(given) if isinstance(given, Iterable) else [given]
+    # A Watch is iterable too, and iterating would run it.
+    paths = list(given) if isinstance(given, (Collection, Iterator)) else [given]
     if not all(isinstance(each, (str, os.PathLike)) for each in paths):
         raise TypeError(
             f"checkpoints must be a path, or a list or dict of paths; got {checkpoints!r}. "
@@ -119,7 +120,7 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(counted=summary.counted, utc=_utc, seconds=_seconds)
-    templates.globals.update(version=__version__, colour=colour, readable=readable, asset=_asset)
+    templates.globals.update(version=__version__, colour=colour, asset=_asset)
     return templates
 
 

@@ -101,6 +101,7 @@ class Series:
             "isRelative": self.is_relative,
             "drift": self.drift,
             "driftText": self.drift_in_words(),
+            "latest": None if latest is None else latest + 1,
             "latestText": None
             if latest is None
             else self.in_words(self.values[latest], self.errors[latest]),

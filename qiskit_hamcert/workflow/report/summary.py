@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from qiskit_hamcert.workflow.history import Alarm
+from qiskit_hamcert.workflow.report.series import readable
 from qiskit_hamcert.workflow.report.source import Source
 from qiskit_hamcert.workflow.rows import JOB
 
@@ -95,6 +96,12 @@ def notes(sources: Sequence[Source]) -> list[dict[str, Any]]:
     """Return the events that the watch made a note on, the newest first."""
     noted = (source.events[source.events.note.notna()].to_dict("records") for source in sources)
     return sorted((row for rows in noted for row in rows), key=lambda row: row["time"])[::-1]
+
+
+def epsilons(sources: Sequence[Source]) -> list[str]:
+    """Put in words each size of drift that the watches look for."""
+    sizes = [(each.epsilon[0], *readable(each.epsilon[1])) for each in sources if each.epsilon]
+    return sorted({f"{size / multiple:.3g} {unit}".rstrip() for size, multiple, unit in sizes})
 
 
 def left_out(sources: Sequence[Source]) -> dict[int, str]:

@@ -8,8 +8,8 @@ const charts = (() => {
   // Evidence far past the threshold would flatten the rest of its chart.
   const TOP = 1.3, JOB_ROW = -0.35;
 
-  // Plotly reads tags and entities in every label.
-  const plain = (text) => String(text).replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+  // Plotly reads tags, entities and TeX in every label.
+  const plain = (text) => String(text).replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
   const clock = (time) => time.slice(0, 19).replace("T", " ");
   // Without its zone, Plotly shows a time as it stands, which is UTC.
   const at = (event) => event.time.slice(0, 23);
@@ -33,7 +33,7 @@ const charts = (() => {
   function span(events) {
     const times = events.map((event) => Date.parse(event.time));
     const [first, last] = [Math.min, Math.max].map((pick) => times.reduce((a, b) => pick(a, b)));
-    const margin = last > first ? 0.025 * (last - first) : 60e3;
+    const margin = Math.max(0.025 * (last - first), 3e3);
     return [first - margin, last + margin].map((time) => new Date(time).toISOString().slice(0, 23));
   }
 
@@ -102,8 +102,8 @@ const charts = (() => {
 
   // H0 as a staircase, in a band of epsilon either way.
   function expected(series, shown) {
-    const blocks = series.watch.blocks, steps = [...series.h0, [blocks.length - 1, series.h0.at(-1)[1]]];
-    const x = steps.map(([index]) => at(blocks[index]));
+    const blocks = series.watch.blocks, steps = [...series.h0, series.h0.at(-1)], [first, last] = span(blocks);
+    const x = [first, ...series.h0.slice(1).map(([index]) => at(blocks[index])), last];
     const stairs = (shift, line, more) => ({
       x, y: steps.map(([, value]) => shown(value + shift)), mode: "lines", hoverinfo: "skip",
       line: { shape: "hv", ...line }, ...more,
@@ -134,11 +134,13 @@ const charts = (() => {
       for (const trace of [own, ...guides]) trace.y.forEach((value) => values.push(value));
       own.error_y.array.forEach((error) => errors.push(error));
     });
-    const unit = entries[0].series.shownUnit;
+    const unit = entries[0].series.shownUnit, times = span(entries.flatMap(({ series }) => series.watch.blocks));
+    // Labels with seconds are wide.
+    const labelWidth = Date.parse(times[1]) - Date.parse(times[0]) < 600e3 ? 95 : 60;
     return draw(element, traces, {
       showlegend: hasLegend,
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
-      xaxis: { range: span(entries.flatMap(({ series }) => series.watch.blocks)), nticks: element.clientWidth < 300 ? 3 : 6 },
+      xaxis: { range: times, nticks: Math.min(Math.round(element.clientWidth / labelWidth), 8) },
       yaxis: { range: range(values, errors, isNoise), ...(isNoise ? {} : { title: { text: unit, standoff: 6, font: { size: 12 } } }) },
     });
   }

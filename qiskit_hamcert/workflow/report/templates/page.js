@@ -53,10 +53,13 @@
     byId("terms").classList.toggle("small", terms.length > 4);
     return terms.map((series, place) => {
       const title = capital(series.label) + (watches.length > 1 ? `, ${series.watch.label}` : "");
-      const now = series.isRelative ? "" : `Latest ${series.latestText}. `;
-      const remark = series.drift === null ? "No block has settled it." : `${now}Drift since the start ${series.driftText}.`;
+      const remarks = series.drift === null ? ["No block has settled it"] : [
+        !series.isRelative && `Latest ${series.latestText}`,
+        `${terms.length > 4 ? "Drift" : "Drift since the start"} ${series.driftText}`,
+        series.latest < series.watch.blocks.length && `Last settled in block ${series.latest}`,
+      ].filter(Boolean);
       const alarms = new Set(series.watch.moves.filter(([, qubits]) => qubits.join("-") === key).map(([block]) => block));
-      const element = addFigure(byId("terms"), title, [remark]);
+      const element = addFigure(byId("terms"), title, terms.length > 4 ? remarks : [remarks.join(" · ")]);
       return [element, [{ series, name: "Measured", alarms }], place === 0 && terms.length <= 4];
     });
   }
@@ -97,9 +100,9 @@
     const blind = key.split("-").filter((qubit) => members.some((watch) => watch.blind.includes(Number(qubit))));
     byId("remarks").textContent = [
       ...blind.map((qubit) => `Qubit ${qubit} is blind: the latest block could not have seen a drift of ε on it.`),
-      alarms ? `Named in ${alarms} alarm${alarms > 1 ? "s" : ""}.` : "Named in no alarm.",
+      alarms ? `It moved in ${alarms} alarm${alarms > 1 ? "s" : ""}.` : "",
       figures.length ? "" : "There are no measurements to show.",
-    ].join(" ");
+    ].join(" ").trim();
     // Only now has each figure its final width.
     for (const figure of figures) charts.quantity(...figure);
   }
@@ -141,7 +144,7 @@
     } else if (map) {
       showMap(maps[map], byId("choice").value);
     } else if (go(part ?? linked)) {
-      const isStacked = byId("detail").offsetTop > shownMap().offsetTop;
+      const isStacked = byId("detail").offsetLeft === shownMap().offsetLeft;
       if (linked) partOf(shownMap(), linked).focus({ preventScroll: true });
       if (isStacked || linked) byId(isStacked ? "detail" : "where").scrollIntoView();
     }
