@@ -126,7 +126,7 @@ def _templates() -> jinja2.Environment:
 
 @functools.cache
 def _asset(name: str) -> str:
-    """Return a script or a style sheet. Plotly's is read without importing its Python side."""
+    """Return a script or a style sheet. Plotly's script ships in its Python package."""
     if name == "plotly.min.js":
         return (resources.files("plotly") / "package_data" / name).read_text(encoding="utf-8")
     return (resources.files(__package__) / "templates" / name).read_text(encoding="utf-8")

@@ -149,7 +149,9 @@ def _quiet_reasons(started: Sequence[Source], updates: int) -> Iterator[str]:
     if (share := max(block.cusum / block.threshold for block in latest)) >= 0.5:
         yield f"But the evidence of a change is {math.floor(100 * share)}% of the way to one."
     if updates:
-        yield f"The calibration was updated after {counted(updates, 'alarm')}."
+        what = {name for each in started for name in each.recalibrated.values()}
+        subject = "H0" if "H0" in what else "The baseline"
+        yield f"{subject} was updated after {counted(updates, 'alarm')}."
     far = sum(
         abs(series.drift) - 2 * series.drift_error > source.epsilon[0]
         for source in started

@@ -95,8 +95,8 @@ const charts = (() => {
       x: indices.map((index) => at(blocks[index])), y, mode: "markers", hoverinfo: "text",
       text: indices.map((index, place) => `Block ${index + 1}<br>${clock(blocks[index].time)}<br>` +
         `${short(y[place])} ± ${Number(errors[place].toPrecision(2))} ${series.shownUnit}`),
-      error_y: { array: errors, color: `${style.color}${isDense ? "40" : "80"}`, thickness: 1, width: 0 },
-      marker: { size: isDense ? 2.5 : 5, ...style },
+      error_y: { array: errors, color: `${style.color}${isDense ? "40" : "a0"}`, thickness: 1, width: isDense ? 0 : 2 },
+      marker: { size: isDense ? 2.5 : 4, ...style },
     };
   }
 
