@@ -49,6 +49,8 @@ class SimulatedDevice(AerSimulator):
         seed: Fixes the sequence of results. Each job still gets shots of its own.
     """
 
+    _engine: LayeredEngine | None = None
+
     def __init__(self, hamiltonian: HamiltonianLike, seed: int | None = None) -> None:
         checked = as_term_sum(hamiltonian)
         qubits = tuple(range(checked.num_qubits))
@@ -94,7 +96,6 @@ class SimulatedDevice(AerSimulator):
         self.name = SIMULATED_PREFIX + name
         self._qubits = qubits
         self._physics = Physics((), Calibration(target))
-        self._engine: LayeredEngine | None = None
         self._is_seeded = seed is not None
         self._seeds = np.random.SeedSequence(_checks.concrete_seed(seed))
         self.hamiltonian = hamiltonian

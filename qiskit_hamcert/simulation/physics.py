@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,10 @@ class Physics:
     beats: Mapping[int, float] = field(default_factory=dict)
     gate_errors: Mapping[tuple[int, ...], float] = field(default_factory=dict)
     miscalibrations: Mapping[tuple[str, tuple[int, ...]], np.ndarray] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A device that the first release pickled has none of the later kinds of noise.
+        vars(self).update({"changed_lifetimes": {}, "beats": {}, "gate_errors": {}, **state})
 
     def misreading(self, name: str, qubit: int) -> tuple[float, float]:
         """Return P(1|0) and P(0|1). A change moves every kind of measurement alike."""

@@ -23,6 +23,7 @@ from qiskit_hamcert import (
     MonitorState,
     Watch,
 )
+from qiskit_hamcert.simulation import SimulatedDevice
 from test.support import EPSILON, IDLE, chain, noisy, pauli, value
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "version1"
@@ -207,3 +208,11 @@ def test_version_1_files_still_open_and_carry_on():
     watch = Watch(first, checkpoint=VERSION_1 / "watch.json")
     assert list(watch.history.kind) == ["block", "job", "block", "restart", "block"]
     assert (watch.alarms[0].suspect_jobs, watch.monitor.state.blocks) == (["drift"], 1)
+
+
+def test_experiments_that_the_first_release_pickled_still_run():
+    saved = pickle.loads((VERSION_1 / "experiments.pickle").read_bytes())
+    device, monitor = SimulatedDevice({"ZZ": 1.0, "IX": 0.5}, seed=1), saved["monitor"]
+    assert (monitor.state, monitor.shots, monitor.num_samples) == (saved["state"], 5, 12)
+    assert monitor.after(monitor.run(device)).state.blocks == 2
+    assert value(saved["certification"].run(device), "verdict") == "accept"
