@@ -108,7 +108,9 @@ def _chip_map(unit: str | None, members: list[int], everything: Sequence[Source]
         if series and series.drift and abs(series.drift) > 4 * series.drift_error
     ]
     multiple, shown = readable(unit or "")
-    coupling = next((each.about["coupling"] for each in sources if each.about.get("coupling")), [])
+    coupling: list[list[int]] = next(
+        (each.about["coupling"] for each in sources if each.about.get("coupling")), []
+    )
     return ChipMap(
         _TITLES[unit],
         members,

@@ -42,7 +42,7 @@ def drawing(watched: list[Where], coupling: list[Where]) -> Drawing:
     }
     coupled = set(coupling)
     paths = {
-        pair: _path(*(points[q] for q in pair), is_bent=bool(coupled) and pair not in coupled)
+        pair: _path(points[pair[0]], points[pair[1]], bool(coupled) and pair not in coupled)
         for pair in [*coupling, *pairs]
         if points.keys() >= set(pair)
     }

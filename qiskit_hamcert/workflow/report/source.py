@@ -69,7 +69,7 @@ class Source:
             with damage_reported(self.ledger.path):
                 return Subject.from_dict(self.about["subject"])
         state = self.ledger.head.state
-        return state and state.subject
+        return None if state is None else state.subject
 
     @property
     def qubits(self) -> list[int]:
