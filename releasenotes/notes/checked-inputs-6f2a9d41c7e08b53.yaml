@@ -23,7 +23,15 @@ upgrade:
     for the moved qubits. Pass the circuit as it was before transpiling.
   - |
     Sizes now have limits, which :doc:`limits` lists.
+  - |
+    An analysis refuses a wrong option when it is set, and no longer when it runs.
+  - |
+    A verdict has the new reasons ``blind_qubits``, ``below_baseline`` and ``hidden_terms``. See
+    :doc:`/results`.
 fixes:
+  - |
+    A saved file with a changed digit, a repeated key, a huge number or deep nesting loaded in silence,
+    or raised an unrelated error. It now raises ``FormatError``.
   - |
     A qubit whose readout is stuck or whose drive is dead was accepted. Now it is rejected and named
     in ``blind_qubits``. A run that rejects clearly less than its baseline is ``"inconclusive"``.

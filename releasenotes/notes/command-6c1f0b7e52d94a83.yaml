@@ -8,4 +8,5 @@ features:
 upgrade:
   - |
     ``import qiskit_hamcert`` no longer imports Qiskit; the first use of one of its names does. To
-    reach a module that the API reference does not list, import it by its full name.
+    reach a module that the API reference does not list, import it by its full name. Several of those
+    internal modules have moved.

@@ -10,7 +10,8 @@ features:
     :func:`~qiskit_hamcert.qubit_health` gives T1, T2* and the readout error from the same shots.
   - |
     :class:`~qiskit_hamcert.HamiltonianLearning` finds a whole chip's Hamiltonian in one job, and
-    ``Watch(recalibrate="track")`` keeps it true. See :doc:`/tracking`.
+    ``Watch(recalibrate="track")`` keeps it true. ``Alarm.estimate`` and ``Watch.movement()`` say
+    what has moved. See :doc:`/tracking`.
   - |
     ``repetitions`` applies an ``evolution`` many times, so that small gate errors add up. See
     :doc:`/gates`.
@@ -19,5 +20,9 @@ features:
     which a run could not have seen epsilon.
 upgrade:
   - |
-    Nothing needs to be changed. Files of the first release open as they are. Files that this
-    release writes have newer format versions, so the first release cannot read them.
+    The formats ``monitor-state`` and ``design`` are now at version 2, and ``estimate`` is new. Files of
+    release 0.1.0 open as they are, but that release cannot read new monitor states or analyse new runs.
+    Upgrade every computer that shares them. See :doc:`/formats`.
+  - |
+    ``python -m qiskit_hamcert chip`` now runs the rotation probe, so it records no baseline, and prints
+    and draws other things. :doc:`/baseline` shows the paper's probe on a noisy device.

@@ -16,7 +16,8 @@ upgrade:
     cannot read them after that. It also keeps a ``.pending`` file beside them; move all three
     together. Blocks from before the upgrade do not count towards ``qpu_budget``.
   - |
-    A run option that would never have reached the job, such as a misspelt one, is now refused.
+    A run option that would never have reached the job, such as a misspelt one, is now refused. So are
+    IBM's Sampler and sessions on another vendor's backend.
 fixes:
   - |
     A backend of another vendor was replaced by a simulation of it, which could then be certified.
