@@ -48,7 +48,7 @@ def name_the_untagged_release(_app, doctree):
     # reno calls it 0.0.0 until the repository has a tag.
     for title in doctree.findall(nodes.title):
         if title.astext() == "0.0.0":
-            title[:] = [nodes.Text("Since 0.1.0")]
+            title[:] = [nodes.Text(release)]
 
 
 def setup(app):

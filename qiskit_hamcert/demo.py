@@ -14,7 +14,7 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
 from qiskit_hamcert.experiments.chip_map import plot_chip
-from qiskit_hamcert.experiments.estimate import qubit_health
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, qubit_health
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
@@ -78,7 +78,10 @@ def whole_chip(output: Path, seed: int) -> None:
     monitor, data = _monitor(monitor, blocks=3)
     _say_noise(data)
 
-    qubit, pair = qubits[len(qubits) // 9], chip.pairs[2 * len(chip.pairs) // 3]
+    # Terms that are measured neither well nor badly, on three different qubits.
+    terms = HamiltonianEstimate.from_data(data).table().sort_values("error")
+    pair = _middle([each for each in terms.qubits if len(each) == 2])
+    (qubit,) = _middle([each for each in terms.qubits if len(each) == 1 and each[0] not in pair])
     _say(f"\n3/3 Qubit {qubit} moves by -5.2 kHz, and the ZZ rate of {pair} by +6 kHz ...")
     drift = idle_hamiltonian(qubits, detunings={qubit: -5.2e3}, zz_rates={pair: 6e3})
     device.hamiltonian = h0 + drift
@@ -103,6 +106,10 @@ def _monitor(monitor: ChangePointMonitor, blocks: int) -> tuple[ChangePointMonit
                 _say(f"        {change}")
             break
     return monitor, data
+
+
+def _middle(supports: list[tuple[int, ...]]) -> tuple[int, ...]:
+    return supports[len(supports) // 2]
 
 
 def _say_noise(data: ExperimentData) -> None:
