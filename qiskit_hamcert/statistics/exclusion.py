@@ -119,8 +119,10 @@ def _cheapest_spread(at_least: np.ndarray, patterns: int) -> np.ndarray:
     # Entry k is the least evidence of the patterns so far, if they may hold k steps or more.
     least = np.full((len(at_least), whole + 1), np.inf)
     least[:, 0] = 0.0
-    steps = np.arange(1, min(at_least.shape[-1], whole) + 1)
-    rest = np.maximum(np.arange(whole + 1)[:, None] - steps, 0)
+    held = np.arange(whole + 1)
     for pattern in range(patterns):
-        least = (least[:, rest] + at_least[:, pattern, None, : len(steps)]).min(axis=-1)
+        before, least = least, np.full_like(least, np.inf)
+        for j in range(min(at_least.shape[-1], whole)):
+            rest = before[:, np.maximum(held - j - 1, 0)]
+            np.minimum(least, rest + at_least[:, pattern, j, None], out=least)
     return least[:, whole]
