@@ -7,6 +7,7 @@ Hadamard matrix, so a few patterns tell the target's detuning from each of its Z
 from __future__ import annotations
 
 import itertools
+import random
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,8 @@ from qiskit_hamcert.protocol.local import colour_classes
 
 MAX_NEIGHBOURS = 15
 _MAX_PATTERNS = 64
+# The search for fewer colours may have no solution. It starts only if one node in so many is over.
+_RARE, _TRIES_A_NODE = 20, 30
 
 
 class Layout:
@@ -120,38 +123,53 @@ def _columns(targets: Sequence[int], neighbours: Sequence[Sequence[int]]) -> lis
     for target in targets:
         pairs = itertools.combinations(neighbours[target], 2)
         rivals.add_edges_from_no_data([(node[first], node[second]) for first, second in pairs])
+    # The patterns come in powers of two, and one column is the targets'.
+    free = (1 << max((len(neighbours[each]) for each in targets), default=1).bit_length()) - 1
     columns = [0] * len(neighbours)
     for part in rustworkx.connected_components(rivals):
         graph = rivals.subgraph(sorted(part))
         greedy = rustworkx.graph_greedy_color(graph, strategy=rustworkx.ColoringStrategy.Saturation)
-        colours = {graph[index]: colour for index, colour in greedy.items()}
-        exact = _edge_colours(list(colours), set(targets), neighbours)
-        if exact and max(exact.values()) < max(colours.values()):
-            colours = exact
-        for qubit, colour in colours.items():
-            columns[qubit] = colour + 1
+        colours = dict(greedy.items())
+        for index, colour in (_recoloured(graph, colours, max(free, 1)) or colours).items():
+            columns[graph[index]] = colour + 1
     return columns
 
 
-def _edge_colours(
-    others: Sequence[int], targets: set[int], neighbours: Sequence[Sequence[int]]
-) -> dict[int, int] | None:
-    """Colour qubits that each join at most two targets as edges between them.
+def _recoloured(graph: Any, start: Mapping[int, int], count: int) -> dict[int, int] | None:
+    """Try to manage with ``count`` colours, where a greedy search took more.
 
-    On a heavy-hex chip that always takes three colours, where a greedy search may need four.
+    On heavy-hex chips it may take four where three do, which would double the circuits.
     """
-    graph, nodes = rustworkx.PyGraph(), {}
-    for qubit in others:
-        ends = [each for each in neighbours[qubit] if each in targets]
-        if len(ends) > 2:
-            return None
-        for end in ends:
-            if end not in nodes:
-                nodes[end] = graph.add_node(end)
-        loose = [graph.add_node(None) for _ in range(2 - len(ends))]
-        first, second = *(nodes[end] for end in ends), *loose
-        graph.add_edge(first, second, qubit)
-    if not rustworkx.is_bipartite(graph):
+    colours = {node: colour for node, colour in sorted(start.items()) if colour < count}
+    pending, rng = sorted(start.keys() - colours.keys()), random.Random(0)
+    if len(pending) > 1 + len(start) // _RARE:
         return None
-    colours = rustworkx.graph_bipartite_edge_color(graph)
-    return {graph.get_edge_data_by_index(edge): colour for edge, colour in colours.items()}
+    for _ in range(_TRIES_A_NODE * len(pending)):
+        if not pending:
+            break
+        node = pending.pop()
+        rivals = sorted(colours.keys() & graph.neighbors(node))
+        for wanted, other in itertools.permutations(range(count), 2):
+            # Exchanging two colours along a Kempe chain leaves the colouring proper.
+            chain = _chain(graph, colours, [n for n in rivals if colours[n] == wanted], other)
+            if not any(colours[each] == other for each in chain.intersection(rivals)):
+                colours.update({each: wanted + other - colours[each] for each in chain})
+                break
+        else:
+            # No exchange frees a colour here, so move the trouble to a rival.
+            wanted = rng.randrange(count)
+            for each in [n for n in rivals if colours[n] == wanted]:
+                pending.append(each)
+                del colours[each]
+        colours[node] = wanted
+    return None if pending else colours
+
+
+def _chain(graph: Any, colours: Mapping[int, int], starts: list[int], other: int) -> set[int]:
+    """Return the nodes that ``starts`` reach through their own colour and ``other``."""
+    allowed, chain = {other, *(colours[each] for each in starts)}, set(starts)
+    while starts:
+        reached = {n for n in graph.neighbors(starts.pop()) if colours.get(n) in allowed} - chain
+        chain |= reached
+        starts.extend(reached)
+    return chain

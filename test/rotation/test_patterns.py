@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from qiskit.transpiler import CouplingMap
 
 from qiskit_hamcert.calibration import coupled_pairs
 from qiskit_hamcert.protocol.patterns import Layout
@@ -64,3 +65,10 @@ def test_chips_need_two_groups_and_the_fewest_patterns(name, patterns):
     size = fake(name).num_qubits
     layout = Layout.of(size, coupled_pairs(fake(name).target, range(size)))
     assert (len(layout.groups), layout.patterns) == (2, patterns)
+
+
+@pytest.mark.parametrize("distance", [19, 23, 27])
+def test_large_heavy_hex_maps_need_no_more_patterns_than_small_ones(distance):
+    edges = CouplingMap.from_heavy_hex(distance)
+    layout = Layout.of(edges.size(), edges.get_edges())
+    assert Layout.from_dict(layout.to_dict(), layout.size).patterns == 4
