@@ -80,7 +80,8 @@ def whole_chip(output: Path, seed: int) -> None:
 
     # Terms that are measured neither well nor badly, on three different qubits.
     terms = HamiltonianEstimate.from_data(data).table().sort_values("error")
-    pair = _middle([each for each in terms.qubits if len(each) == 2])
+    first, second = _middle([each for each in terms.qubits if len(each) == 2])
+    pair = first, second
     (qubit,) = _middle([each for each in terms.qubits if len(each) == 1 and each[0] not in pair])
     _say(f"\n3/3 Qubit {qubit} moves by -5.2 kHz, and the ZZ rate of {pair} by +6 kHz ...")
     drift = idle_hamiltonian(qubits, detunings={qubit: -5.2e3}, zz_rates={pair: 6e3})

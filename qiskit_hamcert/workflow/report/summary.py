@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-import pandas as pd
-
 from qiskit_hamcert.workflow.history import Alarm
 from qiskit_hamcert.workflow.report.series import readable
 from qiskit_hamcert.workflow.report.source import Source
@@ -172,8 +170,8 @@ def _qubits(alarmed: Sequence[Source]) -> str:
 
 
 def _usual_pause(source: Source) -> float:
-    pause = source.blocks.time.diff().median()
-    return 0.0 if pd.isna(pause) else float(pause.total_seconds())
+    pauses = source.blocks.time.diff().dropna()
+    return float(pauses.median().total_seconds()) if len(pauses) else 0.0
 
 
 def _moves(alarm: Alarm) -> list[tuple[tuple[int, ...], str]]:
