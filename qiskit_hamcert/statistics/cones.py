@@ -42,6 +42,9 @@ _WEIGHTS = [*(w for *_, w in _STEADY for _ in "+-"), _ALL_CELLS_WEIGHT, _ONE_CEL
 class Cones:
     """Scores a tally for one series on each qubit, and one on each pair.
 
+    A further series for each qubit never alarms. It only rules out a change of the detuning alone,
+    which takes far fewer shots than ruling out every mix of terms.
+
     Attributes:
         layout: The patterns.
         times: The times, longest first.
@@ -71,8 +74,8 @@ class Cones:
         families = {"highest qubit": every[:size], "highest pair": every[size:]}
         return Series(
             series_names(self.layout),
-            np.tile(np.log(_WEIGHTS), (count, 1)),
-            np.full(count, 1 / count),
+            np.tile(np.log(_WEIGHTS), (count + size, 1)),
+            np.append(np.full(count, 1 / count), np.zeros(size)),
             every,
             {label: members for label, members in families.items() if len(members)},
             risk,
@@ -102,13 +105,14 @@ class Cones:
         counts = np.diff(members.indptr)
         best = np.logaddexp.reduceat(_free_choice(free_cells)[members.indices], members.indptr[:-1])
         steadily = members @ cells[..., : len(steady)].sum(axis=1)
-        return np.column_stack([steadily, together, best - np.log(counts)])
+        scores = np.column_stack([steadily, together, best - np.log(counts)])
+        return np.pad(scores, ((0, self.layout.size), (0, 0)))
 
     def acceptance(self, tally: TurnTally) -> np.ndarray:
         """Return each series' evidence against a drift of epsilon, up to the reach.
 
         For a qubit that is the 2-norm of the terms on it. For a pair, it is a field of epsilon on
-        each of the two whenever the other is in 1.
+        each of the two whenever the other is in 1. For a detuning, it is one in every pattern.
         """
         # A large drift may swing a leaked shot anywhere.
         swings = np.full((len(self.couplings), len(self.times)), np.inf)
@@ -116,7 +120,8 @@ class Cones:
         found = exclude(tally.bounded, self.times, slack, self.epsilon, self.reach)
         size, ends = self.layout.size, np.array(self.layout.pairs, dtype=int).reshape(-1, 2)
         pairs = self._members[size:] @ found.cells.ravel() - found.price[ends].sum(axis=1)
-        return np.concatenate([found.norms - found.price, pairs])
+        detunings = found.cells.sum(axis=1) - found.price
+        return np.concatenate([found.norms - found.price, pairs, detunings])
 
     def power(self, tally: TurnTally, contrast: np.ndarray) -> np.ndarray:
         """Return the mean evidence for a detuning of epsilon on each qubit, given its contrasts."""
@@ -147,7 +152,8 @@ class Cones:
 def series_names(layout: Layout) -> list[str]:
     """Name the series. Qubits are numbered as in the Hamiltonian."""
     pairs = itertools.starmap("pair {} {}".format, layout.pairs)
-    return [*map("qubit {}".format, range(layout.size)), *pairs]
+    qubits = range(layout.size)
+    return [*map("qubit {}".format, qubits), *pairs, *map("detuning {}".format, qubits)]
 
 
 def _beyond(turn: np.ndarray, cone: np.ndarray) -> np.ndarray:

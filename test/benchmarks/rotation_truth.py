@@ -7,8 +7,9 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit_aer import AerSimulator
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.simulation import SimulatedDevice
 from test.benchmarks.chips import ROTATION, IdleChip, honesty, misses, run, run_parts, with_shots
-from test.support import EPSILON, IDLE
+from test.support import EPSILON, IDLE, fake
 
 
 def plain_aer():
@@ -69,6 +70,49 @@ def naming():
         )
 
 
+def clearing():
+    """How many of twelve healthy default blocks stay suspect when one term then moves by 10 kHz."""
+    for name in "Fez", "Torino":
+        chip, rng = IdleChip(name), np.random.default_rng(0)
+        start = hc.ChangePointMonitor(chip.qubits, chip.h0, IDLE, EPSILON, chip.device, **ROTATION)
+        for _ in range(12):
+            start = start.after(run(start))
+        left = []
+        for index in rng.choice(len(chip.terms), 60, replace=False):
+            chip.drift({chip.terms[index]: rng.choice([-10e3, 10e3])})
+            if (state := start.after(run(start)).state).alarm:
+                left.append(12 - state.earliest_changepoint)
+        print(
+            f"Fake{name}, {len(left)} alarms, by suspect blocks: {np.bincount(left)}.", flush=True
+        )
+
+
+def dating():
+    """Drifts of epsilon with a second term beside them, in blocks too small to alarm at once."""
+    qubits, rng, runs = [4, 2, 16, 3], np.random.default_rng(0), 100
+    h0 = hc.idle_hamiltonian(qubits, zz_rates={(3, other): 5e3 for other in qubits[:3]})
+    for rate in 0.0, 1e3, 2e3, 4e3:
+        device = SimulatedDevice.from_backend(fake(), qubits, h0, 1)
+        start = with_shots(
+            hc.ChangePointMonitor(qubits, h0, IDLE, EPSILON, device, **ROTATION), 1024
+        )
+        start = start.after(run(start))
+        # The field is the detuning while qubit 2 is in 0, and less by the rate while it is in 1.
+        detuning = rate / 2 + np.sqrt(5e3**2 - rate**2 / 4)
+        blocks, early = 0, 0
+        for sign in rng.choice([-1, 1], runs):
+            change = {"detunings": {3: sign * detuning}, "zz_rates": {(2, 3): sign * rate}}
+            device.hamiltonian, monitor = h0 + hc.idle_hamiltonian(qubits, **change), start
+            while not monitor.state.alarm:
+                monitor, blocks = monitor.after(run(monitor)), blocks + 1
+            early += monitor.state.earliest_changepoint <= 1
+        print(
+            f"With {rate:.0f} Hz of ZZ: early enough in {early} of {runs}, after "
+            f"{blocks / runs:.1f} blocks.",
+            flush=True,
+        )
+
+
 def error_bars():
     chip, rng = IdleChip(), np.random.default_rng(0)
     t1, t2 = np.transpose(list(chip.device.lifetimes.values()))
@@ -94,7 +138,7 @@ def error_bars():
 
 
 def main():
-    run_parts(plain_aer, naming, error_bars)
+    run_parts(plain_aer, naming, clearing, dating, error_bars)
 
 
 if __name__ == "__main__":

@@ -93,8 +93,7 @@ class RotationAssessment(Assessment):
             and abs(term.change) - _NAMING_ERRORS * term.error > self._cones.tolerance / math.pi
         )
         moved = tuple(sorted({*moved, *beside}))
-        # A pair's series rules out only a change of its rate alone. Its qubits' rule out any mix.
-        witnesses = tuple(sorted({*moved, *map(fit.qubits.index, qubits)}))
+        witnesses = tuple(sorted({each for index in moved for each in _witnesses(fit, index)}))
         return Finding(tuple(sorted(qubits)), "evolution", witnesses, fit._replace(moved=moved))
 
     def fit(self) -> Fit:
@@ -130,7 +129,7 @@ def _moved(fit: Fit, suspicion: Suspicion) -> tuple[int, ...]:
     """
     terms = fit.quantities
     clarity = np.array([abs(each.change) / each.error for each in terms])
-    is_high = suspicion.levels >= math.log(100 * len(fit.qubits))
+    is_high = suspicion.levels[: len(terms)] >= math.log(100 * len(fit.qubits))
     is_high[list(suspicion.leaders)] = True
     moved = set(np.flatnonzero(is_high & (clarity >= _NAMING_ERRORS)).tolist())
     explained = {qubit for index in moved for qubit in terms[index].qubits}
@@ -146,6 +145,23 @@ def _moved(fit: Fit, suspicion: Suspicion) -> tuple[int, ...]:
             moved.add(best)
             explained.update(terms[best].qubits)
     return tuple(sorted(moved))
+
+
+def _witnesses(fit: Fit, index: int) -> list[int]:
+    """Return the series that bound when a term moved.
+
+    A qubit's series rules out any mix of its terms, but may need more shots than a block has to
+    gain ground. So a term that moved alone is judged by the series that rules out just that.
+    """
+    terms, qubits = fit.quantities, set(fit.quantities[index].qubits)
+    is_alone = all(
+        each.settled and abs(each.change) < _NAMING_ERRORS * each.error
+        for other, each in enumerate(terms)
+        if other != index and not qubits.isdisjoint(each.qubits)
+    )
+    if not is_alone:
+        return list(map(fit.qubits.index, qubits))
+    return [index if len(qubits) == 2 else len(terms) + index]
 
 
 def agree(pooled: Fit, latest: Fit, moved: Sequence[int]) -> bool:

@@ -21,6 +21,9 @@ _POWER, _SHARE = 0.95, 0.9
 _MIXTURE_NATS, _MIXTURE_GAIN = 2.2, 0.92
 # A qubit that needs more than this many times the median's shots does not set the size.
 _BLOCK_PATIENCE, _CERTIFICATION_PATIENCE = 8, 60
+# Chance takes some 12 nats off the weakest of many bets, so this much on the mean counts clears a
+# block. This share of the terms must get it, if one of these multiples of the shots is enough.
+_CLEARING_NATS, _CLEARING_SHARE, _CLEARING_STEPS = 20.0, 0.75, np.linspace(1, 1.5, 6)
 # The leak bounds loosen with few shots, so the need is found by iteration from here.
 _FIRST_GUESS, _ITERATIONS = 64, 4
 _MIN_SHOTS, _HOPELESS = 8, 1e12
@@ -35,13 +38,21 @@ def block_needs(cones: Cones, forecast: Forecast, interval: float, shots: float)
 
 
 def block_shots(cones: Cones, forecast: Forecast, interval: float) -> int:
-    """Return the shots a circuit that find a detuning of epsilon at once on most qubits."""
+    """Return the shots a circuit that find a detuning of epsilon at once on most qubits.
+
+    They also rule one out on most terms, or no quiet block would clear the jobs before it.
+    """
 
     def need(shots: float) -> float:
         needs = block_needs(cones, forecast, interval, shots)
         return float(min(np.quantile(needs, _SHARE), _BLOCK_PATIENCE * np.median(needs)))
 
-    return _settled(need)
+    least = _settled(need)
+    for shots in np.unique(np.ceil(least * _CLEARING_STEPS)):
+        of_single_terms = cones.acceptance(forecast.tally(shots))[cones.layout.size :]
+        if np.quantile(of_single_terms, 1 - _CLEARING_SHARE) >= _CLEARING_NATS:
+            break
+    return int(shots)
 
 
 def certification_shots(cones: Cones, forecast: Forecast, delta: float) -> int:
@@ -52,7 +63,7 @@ def certification_shots(cones: Cones, forecast: Forecast, delta: float) -> int:
     needed = _mean_needed(allowance - math.log(delta), delta / count / 10)
 
     def need(shots: float) -> float:
-        evidence = cones.acceptance(forecast.tally(shots)) + allowance
+        evidence = cones.acceptance(forecast.tally(shots))[:count] + allowance
         to_accept = shots * needed / np.maximum(evidence - allowance / 2, 1 / _HOPELESS)
         needs = np.concatenate([to_accept, block_needs(cones, forecast, 1 / delta, shots)])
         return float(needs[needs <= _CERTIFICATION_PATIENCE * np.median(needs)].max())
