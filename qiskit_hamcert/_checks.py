@@ -21,7 +21,8 @@ MAX_QUBIT_SAMPLES = 20_000_000
 def real(name: str, value: Any) -> float:
     """Return a finite real number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, got {value!r}.")
+        hint = f" Pass its .{name}." if name in dir(value) else ""
+        raise TypeError(f"{name} must be a real number, got {value!r}.{hint}")
     if isinstance(value, int) and value.bit_length() > 1023:
         raise ValueError(f"{name} must be finite, got an integer of {value.bit_length()} bits.")
     if not math.isfinite(value):

@@ -139,9 +139,10 @@ def _convert(value: Any, name: str) -> SparsePauliOp:
         return _from_labels(list(value.items()), name)
     if isinstance(value, (list, tuple)):
         return _from_labels(value, name)
+    hint = " Pass its .hamiltonian." if "hamiltonian" in dir(value) else ""
     raise TypeError(
         f"{name} must be a SparsePauliOp, SparseObservable, Pauli, Operator, Hermitian array, or "
-        f"a list or dict of labels and coefficients such as {{'ZZ': 1.0}}, got {value!r}."
+        f"a list or dict of labels and coefficients such as {{'ZZ': 1.0}}, got {value!r}.{hint}"
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -11,6 +12,9 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_hamcert import _checks
 from qiskit_hamcert.hamiltonians import as_term_sum, check_term_count
 from qiskit_hamcert.terms import Term, check_table_size
+
+# No drive misses its qubit by this much.
+_QUBIT_HERTZ = 1e9
 
 
 def rydberg_chain(
@@ -100,6 +104,12 @@ def idle_hamiltonian(
     fields = [0.0] * len(qubits)
     for qubit, hertz in (detunings or {}).items():
         fields[locate("detunings", qubit)] = math.pi * _checks.real("Each detuning", hertz)
+    if max(map(abs, fields)) >= math.pi * _QUBIT_HERTZ:
+        warnings.warn(
+            "detunings has a gigahertz or more, which looks like a qubit's whole frequency. Give "
+            "its difference from the frequency that the backend drives it at, often some kHz.",
+            stacklevel=2,
+        )
     pairs: dict[tuple[int, int], float] = {}
     for key, hertz in (zz_rates or {}).items():
         ends = sorted(locate("zz_rates", q) for q in _checks.qubit_indices("A zz_rates key", key))

@@ -39,6 +39,9 @@ MISTAKES = {
     "circuit must be one": lambda: hc.to_qasm3([QuantumCircuit(1)]),
     "jobs must be .* got 'watch.json'": lambda: hc.Watch(monitor(), "watch.json"),
     "take no argument": lambda: hc.Watch(monitor(), [lambda backend: None]),
+    "Pass its .hamiltonian": lambda: hc.plan_monitor(fake(), [0], hc.idle_chip(fake()), 4e4),
+    "Pass its .time": lambda: certification(hc.plan_monitor(fake(), [0], H0, 4e4, time=1e-5)),
+    "Or pass probe='rotation'": lambda: hc.ChangePointMonitor([0], H0, 1e-5, 4e4, fake()).run(),
     "recalibrate must be a function of one": lambda: hc.Watch(monitor(), recalibrate=lambda: None),
 }
 
@@ -48,6 +51,37 @@ def test_a_mistake_is_named_before_any_job(message, monkeypatch):
     monkeypatch.setattr(SimulatedDevice, "run", lambda *_, **__: pytest.fail("A job was sent."))
     with pytest.raises((TypeError, ValueError), match=message):
         MISTAKES[message]()
+
+
+@pytest.mark.parametrize(
+    ("time", "repetitions"), [(64, None), (1, 64), (64, 32), (1, None), (8, 8)]
+)
+def test_a_layers_time_must_be_its_number_of_steps(time, repetitions, recwarn):
+    (layer,) = hc.gate_layers(fake(), [1, 0])
+    learned = layer.hamiltonian + hc.idle_hamiltonian([1, 0], detunings={1: 0.01})
+    keywords = {"evolution": layer.evolution, "repetitions": repetitions, "probe": "rotation"}
+    keywords.update(strategy="static", drifts="diagonal")
+    hc.HamiltonianCertification(layer.physical_qubits, learned, time, 0.005, **keywords)
+    warned = any("the same number" in str(each.message) for each in recwarn)
+    assert warned == (time != (repetitions or 1))
+
+
+def test_a_qubits_whole_frequency_is_no_detuning():
+    with pytest.warns(UserWarning, match="whole frequency"):
+        hc.idle_hamiltonian([0], detunings={0: 4.9e9})
+
+
+def test_a_job_that_only_builds_its_circuit_is_pointed_out():
+    with pytest.warns(UserWarning, match="returned a circuit"):
+        hc.Watch(monitor(), [lambda: QuantumCircuit(1)], progress=False).run()
+
+
+def test_a_watch_that_has_had_its_blocks_says_so():
+    lines = []
+    watch = hc.Watch(monitor(), max_blocks=1, progress=lines.append).run()
+    assert "max_blocks" not in "".join(lines)
+    watch.run()
+    assert "Raise max_blocks" in lines[-1]
 
 
 @pytest.mark.filterwarnings("error")

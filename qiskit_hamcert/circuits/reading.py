@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 from qiskit.circuit import (
     AnnotatedOperation,
     Barrier,
@@ -24,65 +22,20 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.library import (
     Initialize,
-    PauliEvolutionGate,
     UnitaryGate,
     get_standard_gate_name_mapping,
 )
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, Operator
 
-from qiskit_hamcert.hamiltonians import as_pauli_sum
-from qiskit_hamcert.terms import TermSum, matrix_on, propagator
-
 #: The most instructions, once loops and custom gates are written out, and the deepest nesting.
 MAX_INSTRUCTIONS = 200_000
 MAX_NESTING = 50
-MAX_REPEATED = 1_000_000
 #: A gate that is given as a matrix takes about 4**n native gates.
 MAX_MATRIX_QUBITS = 10
-# Two unitaries are compared as matrices up to this size.
-_MAX_COMPARED_QUBITS = 8
-# A smaller angle between two unitaries rejects under one shot in 10,000.
-_NEGLIGIBLE_ANGLE = 0.01
 _STANDARD = get_standard_gate_name_mapping()
 
 Step = tuple[Operation, tuple[int, ...]]
-
-
-def check_evolution(
-    evolution: QuantumCircuit, hamiltonian: TermSum, time: float, repetitions: int
-) -> None:
-    """Refuse a circuit whose repetitions cannot stand for ``exp(-i hamiltonian time)``.
-
-    It may be a wrong one, for that is how a drift is staged on a simulator.
-    """
-    if not isinstance(evolution, QuantumCircuit):
-        raise TypeError(f"evolution must be a QuantumCircuit or None, got {evolution!r}.")
-    if evolution.num_qubits != hamiltonian.num_qubits:
-        raise ValueError(
-            f"evolution must act on the {hamiltonian.num_qubits} physical_qubits, but it has "
-            f"{evolution.num_qubits}. Pass it without a layout: qubit i is physical_qubits[i]."
-        )
-    # A loop's own parameter is bound as the loop is written out.
-    unbound = {p.name for p in getattr(evolution.global_phase, "parameters", ())}
-    product_formulas = {}
-    for count, (operation, _) in enumerate(steps(evolution), 1):
-        if count * repetitions > MAX_REPEATED:
-            raise ValueError(
-                f"evolution may hold {MAX_REPEATED:,} instructions at most over all its "
-                f"{repetitions:,} repetitions. Use fewer."
-            )
-        for value in getattr(operation, "params", ()):
-            unbound.update(p.name for p in getattr(value, "parameters", ()))
-        if isinstance(operation, PauliEvolutionGate):
-            product_formulas[id(operation)] = operation
-        elif isinstance(operation, UnitaryGate) and not Operator(operation).is_unitary(atol=1e-6):
-            raise ValueError("evolution has a UnitaryGate whose matrix is not unitary.")
-    if unbound:
-        names = ", ".join(sorted(unbound))
-        raise ValueError(f"evolution has unbound parameters ({names}). Call assign_parameters.")
-    _check_layout(evolution, hamiltonian, time / repetitions)
-    _warn_of_trotter_error(list(product_formulas.values()))
 
 
 def steps(
@@ -244,52 +197,3 @@ def _not_unitary(operation: Operation, path: tuple[str, ...]) -> ValueError:
     return ValueError(
         f"evolution may hold only gates, delays and barriers. Remove '{operation.name}'{inside}."
     )
-
-
-def _check_layout(evolution: QuantumCircuit, hamiltonian: TermSum, time: float) -> None:
-    """Refuse a transpiler's permutation, unless the Hamiltonian is plainly written for it."""
-    layout, size = evolution.layout, evolution.num_qubits
-    if layout is None:
-        return
-    start, end = layout.initial_index_layout(), layout.final_index_layout(filter_ancillas=False)
-    if start == end == list(range(size)):
-        return
-    if size <= _MAX_COMPARED_QUBITS:
-        wanted = propagator(matrix_on(hamiltonian.terms, range(size)), time)
-        if _angle(evolution, wanted) < _NEGLIGIBLE_ANGLE:
-            return
-    raise ValueError(
-        f"evolution has a layout that moves its qubits: they start on {start} and end on {end}. "
-        "Pass the circuit as it was before transpiling, for qubit i is physical_qubits[i]. If "
-        "hamiltonian is written for the moved qubits, drop the layout with "
-        f"QuantumCircuit({size}).compose(evolution)."
-    )
-
-
-def _warn_of_trotter_error(gates: Sequence[PauliEvolutionGate]) -> None:
-    for gate in gates:
-        if gate.num_qubits <= _MAX_COMPARED_QUBITS:
-            parts = gate.operator if isinstance(gate.operator, list) else [gate.operator]
-            matrix = np.sum([as_pauli_sum(part).to_matrix() for part in parts], axis=0)
-            exact = propagator(matrix, gate.time)
-            angle = _angle(gate.definition, exact)
-            if angle > _NEGLIGIBLE_ANGLE:
-                warnings.warn(
-                    "evolution has a PauliEvolutionGate whose terms do not commute. Its gates miss "
-                    f"the exact evolution by {angle:.2g} rad, which a test takes for a drift of "
-                    "the device. Give it synthesis=SuzukiTrotter(reps=...), or use a UnitaryGate.",
-                    stacklevel=2,
-                )
-                return
-
-
-def _angle(circuit: QuantumCircuit, unitary: np.ndarray) -> float:
-    """Return how far a circuit is from a unitary, or infinity if it has no matrix."""
-    gates = QuantumCircuit(circuit.num_qubits)
-    for operation, qubits in steps(circuit):
-        gates.append(operation, qubits, copy=False)
-    try:
-        overlap = abs(np.vdot(Operator(gates).data, unitary)) / len(unitary)
-    except QiskitError:
-        return math.inf
-    return math.acos(min(overlap, 1.0))

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
 
-import numpy as np
 from qiskit.providers import Options
 from qiskit_experiments.framework import (
     AnalysisResultData,
@@ -27,8 +26,7 @@ from qiskit_hamcert.experiments.record import (
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.experiments.state import alarm_thresholds, state_after
 from qiskit_hamcert.probes.question import check_delta, check_interval
-from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason, Suspicion
-from qiskit_hamcert.statistics.evidence import leaders
+from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason
 from qiskit_hamcert.statistics.verdict import ACCEPT, INCONCLUSIVE, REJECT, Verdict, decide
 from qiskit_hamcert.visualization.results import Panel, certification_figure, monitor_figure
 
@@ -170,10 +168,7 @@ def _judged(record: Record) -> tuple[Verdict, Reason, Finding]:
         obstacle = record.caveat(has_changed=False)
     if obstacle is not None:
         return Verdict(INCONCLUSIVE, math.nan, math.nan, verdict.threshold), obstacle, Finding()
-    if verdict.value == REJECT:
-        levels = evidence.series.mix(evidence.scores)
-        excess = levels - evidence.series.alarm_thresholds(np.exp(verdict.threshold))
-        finding = assessment.explain(Suspicion(levels, leaders(excess)))
+    if (finding := record.rejection) is not None:
         estimate = None if finding.fit is None else HamiltonianEstimate(finding.fit)
         return verdict, _change(finding.cause, estimate), finding
     blind = assessment.blind()
@@ -209,8 +204,8 @@ def _extra(reason: Reason) -> dict[str, Any]:
 def _shared_results(
     record: Record, drifted: Sequence[int], blind: list[int], cause: str | None, quality: str
 ) -> list[AnalysisResultData]:
-    fit = record.assessment.fit()
-    estimates = [] if fit is None or record.shortfall else [HamiltonianEstimate(fit)]
+    fit = None if record.shortfall else record.fit()
+    estimates = [] if fit is None else [HamiltonianEstimate(fit)]
     return [
         *record.assessment.results(drifted, quality),
         *(AnalysisResultData("estimate", each, quality=quality) for each in estimates),

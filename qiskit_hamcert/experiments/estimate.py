@@ -45,7 +45,7 @@ class HamiltonianEstimate(StoredFile):
         Raises:
             qiskit.providers.JobError: If a job failed or was cancelled, or counts are missing.
         """
-        fit = one_record(data, None, physical_qubits).assessment.fit()
+        fit = one_record(data, None, physical_qubits).fit()
         if fit is None:
             raise ValueError(
                 "data must come from HamiltonianLearning or from a run with probe='rotation'. "
@@ -100,7 +100,8 @@ class HamiltonianEstimate(StoredFile):
 
         The columns are ``term``, ``qubits``, H's own ``value``, its ``change`` from H0, the
         standard ``error`` of both, their ``unit``, whether it is ``settled``, and whether an alarm
-        found that it ``moved``. A repeated gate layer's terms are phases, in radians a gate.
+        or a rejection found that it ``moved``. A repeated gate layer's terms are phases, in radians
+        a gate.
         """
         rows, moved = [], set(self.fit.moved)
         for index, (kind, qubits, *numbers, settled) in enumerate(self.fit.quantities):
@@ -112,7 +113,7 @@ class HamiltonianEstimate(StoredFile):
         return pd.DataFrame(rows, columns=columns)
 
     def changes(self) -> list[str]:
-        """Describe each term that an alarm found to have moved, with its change from H0."""
+        """Describe each term that an alarm or a rejection found to have moved, and by how much."""
         return [describe(self.fit.quantities[index], self.fit.step) for index in self.fit.moved]
 
     def __repr__(self) -> str:

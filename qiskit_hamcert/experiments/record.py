@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,8 +16,11 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.probes.question import Goal, check_delta, check_interval
-from qiskit_hamcert.probes.scorer import Assessment, Reason, Scorer
+from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, Scorer, Suspicion
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
+from qiskit_hamcert.statistics.evidence import leaders
+from qiskit_hamcert.statistics.fit import Fit
+from qiskit_hamcert.statistics.verdict import REJECT, decide
 from qiskit_hamcert.storage import Stored
 
 #: The key of the design in an experiment's metadata.
@@ -124,6 +128,24 @@ class Record(Stored):
     def assessment(self) -> Assessment:
         """The outcomes, scored."""
         return self.design.scorer.assess(self.outcomes, Goal.of(self.design.options))
+
+    @cached_property
+    def rejection(self) -> Finding | None:
+        """What changed, if this is a certification whose evidence rejects."""
+        if self.design.experiment != CERTIFICATION:
+            return None
+        evidence = self.assessment.evidence
+        verdict = decide(evidence, self.design.options["delta"])
+        if verdict.value != REJECT:
+            return None
+        levels = evidence.series.mix(evidence.scores)
+        excess = levels - evidence.series.alarm_thresholds(math.exp(verdict.threshold))
+        return self.assessment.explain(Suspicion(levels, leaders(excess)))
+
+    def fit(self) -> Fit | None:
+        """Return the run's estimate, if the probe gives one, with what a rejection names."""
+        fit = self.assessment.fit()
+        return self.rejection.fit if fit is not None and self.rejection else fit
 
     @property
     def shortfall(self) -> str | None:

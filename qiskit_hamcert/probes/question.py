@@ -10,7 +10,7 @@ from qiskit.providers import BackendV2
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import check_on_backend
-from qiskit_hamcert.circuits.reading import check_evolution
+from qiskit_hamcert.circuits.vetting import check_evolution
 from qiskit_hamcert.hamiltonians import MAX_TERMS, HamiltonianLike, as_term_sum
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS

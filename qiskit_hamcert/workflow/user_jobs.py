@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Mapping
 from types import GeneratorType
 from typing import Any
 
+from qiskit.circuit import QuantumCircuit
 from qiskit.providers import JobError
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from qiskit_ibm_runtime import RuntimeJobV2
@@ -94,6 +96,12 @@ class UserJobs:
                 if isinstance(item, map) or (inspect.isgenerator(item) and not item.gi_frame):
                     self._returned = {}
                 raise
+        if any(isinstance(item, QuantumCircuit) for item in items):
+            warnings.warn(
+                "A function in jobs returned a circuit, which the watch does not run. Send it in "
+                "the function, and return the job.",
+                stacklevel=2,
+            )
         return list(filter(_is_handle, items))
 
     def _failure(self, name: str, handle: Any) -> Exception | None:

@@ -222,6 +222,7 @@ class Watch:
 
     def _loop(self) -> Generator[BlockReport, None, str]:
         ledger, history = self._ledger, self._ledger.history
+        blocks_before = history.blocks
         while True:
             if history.open_alarm is not None:
                 if ledger.recall("reported") != history.blocks:
@@ -230,6 +231,8 @@ class Watch:
                 if self._recalibrate is None:
                     return "alarm"
             if self._max_blocks is not None and history.blocks >= self._max_blocks:
+                if history.blocks == blocks_before:
+                    self._say(f"It has run {history.blocks} blocks. Raise max_blocks to go on.")
                 return "max_blocks"
             is_sent = ledger.step is not None and ledger.step.kind == BLOCK and ledger.step.jobs
             if history.last_kind == BLOCK and not is_sent:

@@ -141,6 +141,7 @@ def test_layers_of_gates_share_a_map_and_a_budget(read, layers, tmp_path):
     named = dict(zip(["=first", MARKUP], layers.paths, strict=True))
     reader = read(hc.write_report(named, tmp_path / "page.html"))
     assert reader.text(".headline") == "No: the device has changed"
+    assert reader.text("#again b") == "Compare their times"
     assert reader.texts("#timeline .legendtext")[:2] == list(named)
     assert reader.text("#chosen") == "Coupler {}–{}".format(*layers.pair)
     (((phase,), (error,)),) = reader.plotted(f"ZZ phase, {MARKUP}")
@@ -249,7 +250,7 @@ def test_a_checkpoint_alone_gives_the_page_of_its_watch(tracked, tmp_path):
         (3, {}, "No: the device has changed The latest block found a change on qubit 3"),
         (4, {}, "It has just changed"),
         (4, {"changes": []}, "No: the device has changed"),
-        (5, {"blind_qubits": []}, "Yes, as last updated"),
+        (5, {"blind_qubits": []}, "It has changed, and is steady now"),
     ],
 )
 def test_the_answer_follows_the_latest_block(tracked, tmp_path, rows, change, words):

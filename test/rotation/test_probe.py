@@ -130,6 +130,32 @@ def test_a_watch_says_when_a_qubit_goes_blind_and_what_moved():
     assert alarm.estimate.changes()[0] in str(alarm)
 
 
+@pytest.mark.parametrize("change", [{"detunings": {4: 11e3}}, {"zz_rates": {(2, 3): -11e3}}])
+def test_default_blocks_clear_the_time_before_a_term_moves(change):
+    device = star()
+    watcher = monitor(device, shots=None)
+    for _ in range(6):
+        watcher = step(watcher)
+    drift(device, **change)
+    assert step(watcher).state.earliest_changepoint in (5, 6)
+
+
+def test_a_mix_that_hides_in_some_patterns_is_not_dated_too_late():
+    # Qubits 2 and 3 keep their frequencies while the other is in 1.
+    device = drift(star(), {2: 7e3, 3: 7e3}, {(2, 3): 7e3})
+    watcher = monitor(device, shots=24, false_alarm_interval=1e30)
+    while not (watcher.state and watcher.state.alarm):
+        watcher = step(watcher)
+    assert watcher.state.blocks > 1
+    assert watcher.state.earliest_changepoint == 0
+
+
+def test_a_rejections_estimate_names_what_moved():
+    data = certification(drift(star(), {16: -9e3}), shots=32).run(backend_run=True)
+    for estimate in hc.HamiltonianEstimate.from_data(data), value(data, "estimate"):
+        assert [line[:20] for line in estimate.changes()] == ["qubit 16: detuning -"]
+
+
 def test_an_alarms_estimate_covers_the_blocks_since_the_change_and_none_before():
     device = star(seed=3)
     watcher = step(step(monitor(device, shots=16)))

@@ -140,7 +140,8 @@ class FidelityProbe(Probe):
             raise ValueError(
                 f"baseline is needed: {backend.name} reports noise, so a healthy device would "
                 "alarm at once. While it is good, run a HamiltonianCertification with the same "
-                "arguments, and give the monitor's constructor baseline=Baseline.from_data(data)."
+                "arguments, and give the monitor's constructor baseline=Baseline.from_data(data). "
+                "Or pass probe='rotation', which needs no baseline."
             )
 
     def _lacks_baseline(self, order: Order) -> bool:

@@ -138,7 +138,7 @@ def _verdict(sources: Sequence[Source], started: Sequence[Source]) -> tuple[str,
         return "warn", "Yes, as far as checked", f"{reason} No block yet: {', '.join(waiting)}."
     if blind := {qubit for each in started for qubit in each.blind_qubits}:
         return "good", f"Yes, on all but {counted(len(blind), 'blind qubit')}", reason
-    return "good", "Yes, as last updated" if updates else "Yes, no drift found", reason
+    return "good", "It has changed, and is steady now" if updates else "Yes, no drift found", reason
 
 
 def _quiet_reasons(started: Sequence[Source], updates: int) -> Iterator[str]:
