@@ -24,6 +24,9 @@ from qiskit_hamcert.statistics.linear_weights import Solution
 HIDDEN, WHOLLY_SEEN = 0.02, 0.98
 #: Accepting assumes that a drift's turn keeps this part of what the contrast suggests.
 KEPT_TURN = 0.75
+#: A turn may need two qubits intact, and then shrinks as the square of the contrast. So below the
+#: first of these contrasts accepting assumes ever less of it, and at the second nothing.
+WEAK, TOO_WEAK = 0.85, 0.35
 
 # Stakes, as parts of the best one for a drift of epsilon, and the most that a shot may lose.
 _STAKES, _EXPOSURES = np.array([2.0, 0.9, 0.4, 0.12]), np.array([0.8, 0.65, 0.45, 0.25])
@@ -101,24 +104,12 @@ class Bets:
     def acceptance(self, sizes: np.ndarray, moments: Moments, shots: float) -> np.ndarray:
         """Return the evidence against a drift of epsilon in each region, given its turn's size.
 
-        Such a drift has a direction in which the turn's mean is at least a slope times the least
-        mean contrast. This is no more than the score of any direction with any term's contrast.
+        Such a drift's mean turn lies above one of two lines in the least mean contrast, so both
+        must be ruled out.
         """
         slope = KEPT_TURN * math.sin(2 * min(self.angle, math.pi / 4)) / 2
-        estimator, own = self._estimator, slice(self.num_terms, None)
-        contrast = np.where(self.is_watched, moments.contrast, 1.0)
-        # A term's contrast comes from at most two targets of a group.
-        table = np.stack([-contrast, 2 * moments.contrast_variance, estimator.contrast_reach])
-        faintest, squares, reach = np.array(
-            [table[:, each].max(axis=1) for each in self._regions]
-        ).T
-        reach = ((estimator.reach[own] + slope * reach) / shots)[:, None]
-        spread = np.sqrt(moments.squares[own]) + slope * np.sqrt(squares)
-        typical = np.sqrt(estimator.variance[own] / shots)[:, None]
-        stakes = np.minimum(_GAPS / typical, _GAP_EXPOSURES / reach)
-        gap = -slope * faintest - sizes
-        scores = stakes * gap[:, None] - _psi(stakes * reach) * (stakes * spread[:, None]) ** 2
-        return np.asarray(special.logsumexp(scores, axis=1) - math.log(len(_GAPS)))
+        lines = (slope, 0.0), (slope * WEAK / (WEAK - TOO_WEAK), TOO_WEAK)
+        return np.asarray(np.min([self._below(*line, sizes, moments, shots) for line in lines], 0))
 
     def turn_at_epsilon(self, contrast: np.ndarray) -> np.ndarray:
         """Return each term's turn under a drift of epsilon on what can be seen of it."""
@@ -140,6 +131,28 @@ class Bets:
             gains = _log_sphere_mean(stakes * sizes[:, None], dimensions)
             found.append(gains - stakes * bounds - costs)
         return np.hstack(found)
+
+    def _below(
+        self, slope: float, root: float, sizes: np.ndarray, moments: Moments, shots: float
+    ) -> np.ndarray:
+        """Return the evidence that each region's mean turn is below ``slope * (contrast - root)``.
+
+        It is no more than the score of any direction with any watched term's contrast.
+        """
+        estimator, own = self._estimator, slice(self.num_terms, None)
+        contrast = np.where(self.is_watched, moments.contrast, 1.0)
+        # A term's contrast comes from at most two targets of a group.
+        table = np.stack([-contrast, 2 * moments.contrast_variance, estimator.contrast_reach])
+        faintest, squares, reach = np.array(
+            [table[:, each].max(axis=1) for each in self._regions]
+        ).T
+        reach = ((estimator.reach[own] + slope * reach) / shots)[:, None]
+        spread = np.sqrt(moments.squares[own]) + slope * np.sqrt(squares)
+        typical = np.sqrt(estimator.variance[own] / shots)[:, None]
+        stakes = np.minimum(_GAPS / typical, _GAP_EXPOSURES / reach)
+        gap = slope * (-faintest - root) - sizes
+        scores = stakes * gap[:, None] - _psi(stakes * reach) * (stakes * spread[:, None]) ** 2
+        return np.asarray(special.logsumexp(scores, axis=1) - math.log(len(_GAPS)))
 
     def _stakes(
         self, moments: Moments, shots: float, part: float = 1.0

@@ -1,5 +1,7 @@
 """Hamiltonians and noise for the rotation probe with any H0, and runs drawn from exact chances."""
 
+import itertools
+
 import numpy as np
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
@@ -103,22 +105,35 @@ def largest_term(estimate):
     return letters, tuple(qubits), size.real
 
 
-def whole_state_counts(panel, hamiltonian, shots):
-    """Each target's mean counts without noise, by plain projection of the whole state."""
+def whole_state_counts(panel, hamiltonian, shots, flips=0.0):
+    """Each target's mean counts, by plain projection of the whole state.
+
+    The only noise is that each qubit starts in the opposite state with the chance ``flips``.
+    """
     unitary, tables = expm(-1j * panel.strategy.time * hamiltonian.to_matrix()), {}
     for targets, plans in zip(panel.layout["groups"], panel.plans, strict=True):
         for target in targets:
             branches = 2 ** len(panel.layout["windows"][target])
             tables[target] = np.zeros((len(plans), 3, branches, 2))
         for row, plan in enumerate(plans):
-            state = unitary @ Statevector.from_label(plan.setting.preparation[::-1]).data
-            for axis in np.flatnonzero(played(len(plans))[row]):
-                chances = np.abs(_in_measured_bases(state, turned(plan)[axis, 1])) ** 2
-                for target in targets:
-                    read = [target, *panel.layout["windows"][target]]
-                    cells = sum((np.arange(len(state)) >> q & 1) << i for i, q in enumerate(read))
-                    tables[target][row, axis] = np.bincount(cells, chances).reshape(-1, 2)
+            for weight, start in _starts(plan.setting.preparation, flips):
+                state = unitary @ start
+                for axis in np.flatnonzero(played(len(plans))[row]):
+                    chances = weight * np.abs(_in_measured_bases(state, turned(plan)[axis, 1])) ** 2
+                    for target in targets:
+                        read = [target, *panel.layout["windows"][target]]
+                        indices = np.arange(len(state))
+                        cells = sum((indices >> q & 1) << i for i, q in enumerate(read))
+                        tables[target][row, axis] += np.bincount(cells, chances).reshape(-1, 2)
     return [2 * shots * tables[qubit] for qubit in sorted(tables)]
+
+
+def _starts(letters, flips):
+    opposite = dict(zip("01+-rl", "10-+lr", strict=True))
+    choices = [[(1 - flips, x), (flips, opposite[x])] if flips else [(1, x)] for x in letters]
+    for choice in itertools.product(*choices):
+        chances, label = zip(*choice, strict=True)
+        yield np.prod(chances), Statevector.from_label("".join(label)[::-1]).data
 
 
 def _in_measured_bases(state, plan):

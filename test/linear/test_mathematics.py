@@ -10,7 +10,7 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy import special
 
 from qiskit_hamcert import HamiltonianCertification, rydberg_chain
-from qiskit_hamcert.statistics.linear_bets import KEPT_TURN
+from qiskit_hamcert.statistics.linear_bets import KEPT_TURN, TOO_WEAK
 from qiskit_hamcert.terms import Term
 from test.linear.support import (
     ANGLE,
@@ -82,6 +82,22 @@ def test_a_drift_of_epsilon_keeps_the_turn_that_accepting_assumes(strategy):
         region = next(each for each in exact.panel.regions if index in each)
         promised = KEPT_TURN * np.sin(2 * angle) / 2 * means.contrast[region].min()
         assert np.linalg.norm(means.turn[region]) > promised > 0
+
+
+@pytest.mark.parametrize("contrast", [0.55, 0.4, 0.25])
+def test_noise_that_shrinks_a_turn_more_than_the_contrast_lets_no_drift_be_accepted(contrast):
+    h0, time = MODELS["Rydberg"]
+    exact = Exact(certification("Rydberg", "local", angle=0.1), Noise())
+    healthy, drifted = (
+        whole_state_counts(exact.panel, each, 1, flips=(1 - contrast) / 2)
+        for each in (h0, h0 + operator([("ZZ", (0, 1), 0.1 / time)], 3))
+    )
+    rng = np.random.default_rng(5)
+    for factor in 10, 100, 10_000:
+        assert exact.verdict(exact.run(drifted, rng, factor * exact.shots)) != "accept"
+    run = exact.run(healthy, rng, 10_000 * exact.shots)
+    assert exact.verdict(run) == ("accept" if contrast > TOO_WEAK else "inconclusive")
+    assert bool(run.blind()) == (contrast < TOO_WEAK)
 
 
 @pytest.mark.parametrize("shots", [1, 10, 1000])

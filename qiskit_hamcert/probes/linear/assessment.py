@@ -18,7 +18,7 @@ from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, Reason, Su
 from qiskit_hamcert.statistics import windows_since
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.fit import Fit
-from qiskit_hamcert.statistics.linear_bets import WHOLLY_SEEN, Bets
+from qiskit_hamcert.statistics.linear_bets import TOO_WEAK, WHOLLY_SEEN, Bets
 from qiskit_hamcert.statistics.linear_moments import Moments
 
 # A measured contrast counts for this many errors less.
@@ -83,6 +83,8 @@ class LinearAssessment(Assessment):
             blocks = RECOVERED_BLOCKS if qubit in before else BLIND_BLOCKS
             terms, patience = panel.own_terms[index], 1 if self._goal.interval is None else blocks
             is_faint = not len(terms) or (power[terms] * patience < needed[terms]).any()
+            # No number of shots certifies such a qubit, though a monitor may still see it drift.
+            is_faint |= self._goal.interval is None and (length[terms] < TOO_WEAK).any()
             if is_faint and not self._is_cleared[panel.regions_of(index)].all():
                 blind.append(qubit)
         return tuple(sorted(blind))
