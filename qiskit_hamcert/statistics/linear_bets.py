@@ -18,10 +18,8 @@ from scipy import special
 from qiskit_hamcert.statistics.evidence import Evidence, Series
 from qiskit_hamcert.statistics.linear_allowance import Allowance
 from qiskit_hamcert.statistics.linear_moments import Estimator, Moments
-from qiskit_hamcert.statistics.linear_weights import Solution
+from qiskit_hamcert.statistics.linear_weights import HIDDEN, WHOLLY_SEEN, Solution
 
-#: A term with less of itself in sight is not watched, and one with more is wholly in sight.
-HIDDEN, WHOLLY_SEEN = 0.02, 0.98
 #: Accepting assumes that a drift's turn keeps this part of what the contrast suggests.
 KEPT_TURN = 0.75
 #: A turn may need two qubits intact, and then shrinks as the square of the contrast. So below the

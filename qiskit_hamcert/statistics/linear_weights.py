@@ -17,6 +17,8 @@ from scipy.sparse.csgraph import connected_components
 from qiskit_hamcert.protocol.patches import ALONG, played
 from qiskit_hamcert.protocol.response import Nuisance, Response
 
+#: A term with less of itself in sight is not watched, and one with more is wholly in sight.
+HIDDEN, WHOLLY_SEEN = 0.02, 0.98
 #: Added to a branch's chance, as a part of the mean chance: noise rules in unlikely branches.
 _DAMPING = 0.7
 #: About this part of the shots is expected in another branch than H0 gives.
@@ -63,7 +65,8 @@ class Solution(NamedTuple):
     Attributes:
         weights: For each target.
         seen: The part of each term that H0 does not average away, from 0 to 1.
-        speeds: The angle by which each term turns its targets, over ``2 * time * coefficient``.
+        speeds: The angle by which each term turns its targets, over ``2 * time`` times its fitted
+            coefficient.
     """
 
     weights: list[Weights]
@@ -113,7 +116,8 @@ def solve(sources: Sequence[Source], orders: Sequence[Sequence[int]]) -> Solutio
         turn = scaled[index] @ inverse[np.ix_(reached, columns[index])].T
         variances = np.maximum(parts[index][reached], 0.0)
         weights.append(Weights(group, reached, turn, contrast, response.means, variances))
-    return Solution(weights, seen, speeds)
+    # A partly hidden term is fitted at the part of it in sight, but turns its targets in full.
+    return Solution(weights, seen, speeds / np.where(seen > HIDDEN, seen, 1.0))
 
 
 def _variance(response: Response, damping: float) -> np.ndarray:

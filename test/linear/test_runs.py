@@ -33,10 +33,10 @@ def monitor_of_one_qubit(seed=1, **options):
     return quiet(hc.ChangePointMonitor(*arguments, probe="rotation", **options)), device
 
 
-def ecr(kind, qubits, repetitions, epsilon):
-    layer = hc.gate_layers(fake("Sherbrooke"), qubits)[0]
+def repeated(kind, qubits, repetitions, epsilon, name="Sherbrooke"):
+    layer = hc.gate_layers(fake(name), qubits)[0]
     qubits = layer.physical_qubits
-    device = SimulatedDevice.from_backend(fake("Sherbrooke"), qubits, 0 * layer.hamiltonian, 1)
+    device = SimulatedDevice.from_backend(fake(name), qubits, 0 * layer.hamiltonian, 1)
     options = {"evolution": layer.evolution, "repetitions": repetitions, "strategy": "local"}
     arguments = qubits, layer.hamiltonian, repetitions, epsilon, device
     return quiet(kind(*arguments, **options, probe="rotation")), device, layer
@@ -159,7 +159,7 @@ def test_static_circuits_find_a_detuning_under_a_drive():
 
 
 def test_a_repeated_ecr_layer_shows_what_commutes_and_accepts_nothing():
-    experiment, device, layer = ecr(hc.HamiltonianCertification, range(6), 16, 0.02)
+    experiment, device, layer = repeated(hc.HamiltonianCertification, range(6), 16, 0.02)
     data = experiment.run(backend_run=True)
     verdict = rows(data, "verdict").iloc[0]
     assert (verdict.value, verdict.reason) == ("inconclusive", "hidden_terms")
@@ -174,7 +174,7 @@ def test_a_repeated_ecr_layer_shows_what_commutes_and_accepts_nothing():
 
 
 def test_an_ecr_gates_own_errors_can_be_learned_and_cost_no_feed_forward():
-    monitor, device, layer = ecr(hc.ChangePointMonitor, [0, 1], 16, 0.02)
+    monitor, device, layer = repeated(hc.ChangePointMonitor, [0, 1], 16, 0.02)
     error = SparsePauliOp.from_list([("XI", 0.015), ("ZZ", -0.012), ("XZ", 0.01), ("IX", 0.01)])
     device.miscalibrate("ecr", layer.pairs[0], expm(-1j * error.to_matrix()))
     monitor.set_run_options(shots=500)
@@ -187,8 +187,27 @@ def test_an_ecr_gates_own_errors_can_be_learned_and_cost_no_feed_forward():
     assert abs(largest_term(hc.HamiltonianEstimate.from_data(data))[2]) < 0.0025
 
 
+@pytest.mark.parametrize(
+    ("name", "error", "commuting"),
+    [
+        ("Sherbrooke", {"IX": -0.07}, {"IX": -0.035, "XY": 0.035}),
+        ("ManilaV2", {"ZI": 0.06}, {"ZI": 0.03, "ZZ": 0.03}),
+    ],
+    ids=["ecr", "cx"],
+)
+def test_a_watch_tracks_the_part_of_a_gates_error_that_adds_up(name, error, commuting):
+    monitor, device, layer = repeated(hc.ChangePointMonitor, [0, 1], 16, 0.02, name)
+    error, commuting = (SparsePauliOp.from_list(each.items()) for each in (error, commuting))
+    device.miscalibrate(layer.gate, layer.pairs[0], expm(-1j * error.to_matrix()))
+    watch = hc.Watch(monitor, max_blocks=2, recalibrate="track").run()
+    assert [alarm.block for alarm in watch.alarms] == [1]
+    expected = commuting.apply_layout(list(map(layer.physical_qubits.index, layer.pairs[0])))
+    left = (watch.monitor.hamiltonian - layer.hamiltonian - expected).simplify()
+    assert np.linalg.norm(left.coeffs) < 0.01
+
+
 def test_one_ecr_gate_hides_nothing():
-    experiment, device, layer = ecr(hc.HamiltonianCertification, [0, 1], 1, 0.2)
+    experiment, device, layer = repeated(hc.HamiltonianCertification, [0, 1], 1, 0.2)
     assert value(experiment.run(backend_run=True), "verdict") == "accept"
     device.miscalibrate("ecr", layer.pairs[0], expm(0.2j * SparsePauliOp("IZ").to_matrix()))
     assert value(experiment.run(backend_run=True), "verdict") == "reject"

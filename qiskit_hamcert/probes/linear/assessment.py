@@ -18,8 +18,9 @@ from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, Reason, Su
 from qiskit_hamcert.statistics import windows_since
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.fit import Fit
-from qiskit_hamcert.statistics.linear_bets import TOO_WEAK, WHOLLY_SEEN, Bets
+from qiskit_hamcert.statistics.linear_bets import TOO_WEAK, Bets
 from qiskit_hamcert.statistics.linear_moments import Moments
+from qiskit_hamcert.statistics.linear_weights import WHOLLY_SEEN
 
 # A measured contrast counts for this many errors less.
 _CONTRAST_DOUBT = 2.0

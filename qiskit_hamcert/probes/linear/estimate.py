@@ -9,8 +9,9 @@ import numpy as np
 
 from qiskit_hamcert.probes.linear.panel import Panel
 from qiskit_hamcert.statistics.fit import Fit, Quantity
-from qiskit_hamcert.statistics.linear_bets import HIDDEN, pair_gain
+from qiskit_hamcert.statistics.linear_bets import pair_gain
 from qiskit_hamcert.statistics.linear_moments import Moments
+from qiskit_hamcert.statistics.linear_weights import HIDDEN
 
 #: The numbers that :func:`sums_of` holds for each term, after the shots.
 SUMS = 4

@@ -28,7 +28,7 @@ from qiskit_hamcert.probes.question import Goal, Order, Question
 from qiskit_hamcert.probes.rotation.probe import NO_BASELINE, tolerance_of
 from qiskit_hamcert.protocol.patches import MAX_PATCH, turned
 from qiskit_hamcert.protocol.visibility import guaranteed_signal, local_visibility
-from qiskit_hamcert.statistics.linear_bets import HIDDEN, WHOLLY_SEEN
+from qiskit_hamcert.statistics.linear_weights import HIDDEN, WHOLLY_SEEN
 from qiskit_hamcert.storage import digest
 
 # The part of the predicted contrast that sizes count on, and the part if a simulator has noise
