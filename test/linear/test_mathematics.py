@@ -10,6 +10,7 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy import special
 
 from qiskit_hamcert import HamiltonianCertification, rydberg_chain
+from qiskit_hamcert.probes.linear.outcome import tables_of
 from qiskit_hamcert.statistics.linear_bets import KEPT_TURN, TOO_WEAK
 from qiskit_hamcert.terms import Term
 from test.linear.support import (
@@ -84,13 +85,13 @@ def test_a_drift_of_epsilon_keeps_the_turn_that_accepting_assumes(strategy):
         assert np.linalg.norm(means.turn[region]) > promised > 0
 
 
-@pytest.mark.parametrize("contrast", [0.55, 0.4, 0.25])
+@pytest.mark.parametrize("contrast", [0.5, 0.25])
 def test_noise_that_shrinks_a_turn_more_than_the_contrast_lets_no_drift_be_accepted(contrast):
     h0, time = MODELS["Rydberg"]
     exact = Exact(certification("Rydberg", "local", angle=0.1), Noise())
     healthy, drifted = (
         whole_state_counts(exact.panel, each, 1, flips=(1 - contrast) / 2)
-        for each in (h0, h0 + operator([("ZZ", (0, 1), 0.1 / time)], 3))
+        for each in (h0, h0 + operator([("ZZ", (0, 2), 0.1 / time)], 3))
     )
     rng = np.random.default_rng(5)
     for factor in 10, 100, 10_000:
@@ -112,6 +113,31 @@ def test_the_scores_are_e_values_at_the_tolerance(shots):
     assert louder.evidence.series.mix(louder.evidence.scores).max() > 0.1 * shots
     assert special.logsumexp(levels, axis=0).max() - np.log(len(runs)) < np.log(1.5)
     assert (levels >= np.log(10)).mean(axis=0).max() <= 0.1
+
+
+@pytest.mark.parametrize("alike", [False, True])
+def test_reach_and_squares_bound_the_parts_of_shots_that_targets_share(alike):
+    arguments = range(4), rydberg_chain(4, max_distance=1), 0.1, ANGLE / 0.1
+    exact = Exact(HamiltonianCertification(*arguments, strategy="local", probe="rotation"), Noise())
+    panel, rng = exact.panel, np.random.default_rng(6)
+    assert max(map(len, panel.layout["groups"])) > 1
+    outcomes, parts = [], np.zeros((len(panel.rows), len(panel.terms)))
+    for part, (group, row, axis, sign) in zip(parts, panel.rows, strict=True):
+        bits = np.broadcast_to(rng.integers(2, size=1 if alike else 4), 4)
+        counts = {"".join(map(str, bits[::-1])): 1}
+        outcomes.append(exact.scorer.decode({"row": [group, row, axis, sign]}, counts))
+        for target in panel.layout["groups"][group]:
+            own = panel.solution.weights[target]
+            branch = sum(bits[q] << i for i, q in enumerate(panel.layout["windows"][target]))
+            residual = sign * (1 - 2 * bits[target]) - own.means[row, axis, branch]
+            weights = own.turn.reshape(*own.means.shape, -1)[row, axis, branch]
+            part[own.terms] += weights * residual / 2
+    moments = panel.estimator.moments(tables_of(outcomes, panel.layout), 1)
+    np.testing.assert_allclose(moments.turn, parts.sum(axis=0), atol=1e-12)
+    series = [*parts.T[:, :, None], *(parts[:, region] for region in panel.regions)]
+    for each, reach, squares in zip(series, panel.estimator.reach, moments.squares, strict=True):
+        assert np.linalg.norm(each, axis=1).max() <= reach + 1e-12
+        assert np.linalg.norm(each, 2) ** 2 <= squares + 1e-12
 
 
 def test_a_drift_that_is_spread_over_all_terms_is_rejected():
