@@ -105,6 +105,11 @@ class Goal(NamedTuple):
         """The chance of a false rejection, or of a false alarm in one block."""
         return self.delta or 1 / (self.interval or 1.0)
 
+    @property
+    def spent_at_zero(self) -> float:
+        """The part of a monitor's budget that is lost by counting a chart at zero as one."""
+        return 0.0 if self.interval is None else 1 / (self.interval + 1)
+
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Goal:
         """Return the goal in a design's options."""

@@ -42,7 +42,7 @@ class Series:
         """Return the threshold of each series' chart.
 
         The shares weight a Shiryaev-Roberts sum that grows by at most one a block on average, and
-        that has passed the interval whenever a chart alarms.
+        that has come within one of the interval whenever a chart alarms. ``risk`` can pay for that.
         """
         with np.errstate(divide="ignore"):
             return np.log(false_alarm_interval / (1 - self.risk) / self.shares)

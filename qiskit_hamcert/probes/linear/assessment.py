@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -52,7 +53,8 @@ class LinearAssessment(Assessment):
         self._panel, self._bets, self._qubits, self._step = panel, bets, qubits, step
         self._moments, self._shots, self._goal = moments, shots, goal
         self._time, self._sums = panel.strategy.time, sums_of(moments, shots)
-        self.evidence = bets.evidence(moments, shots)
+        series = replace(bets.series, risk=goal.spent_at_zero)
+        self.evidence = bets.evidence(moments, shots)._replace(series=series)
 
     def claim(self) -> str:
         """Name the sizes of drift that are ruled out, and where."""

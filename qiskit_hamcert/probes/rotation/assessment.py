@@ -43,11 +43,10 @@ class RotationAssessment(Assessment):
     @cached_property
     def evidence(self) -> Evidence:  # type: ignore[override]
         """All that the verdict and the charts see."""
-        interval, risk = self._goal.interval, self._cones.risk
-        if interval is not None:
-            # The leak bounds may fail in each block, at their part of the false-alarm rate. And a
-            # mixture counts its charts at zero as one, which is worth up to one block.
-            risk = 1 - (1 - LEAK_RISK) * interval / (interval + 1)
+        risk = self._cones.risk
+        if self._goal.interval is not None:
+            # The leak bounds may fail in each block, at their part of the false-alarm rate.
+            risk = 1 - (1 - LEAK_RISK) * (1 - self._goal.spent_at_zero)
         return self._cones.evidence(self._tally, self._cones.series(risk))
 
     def claim(self) -> str:
