@@ -11,13 +11,13 @@ import shlex
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from qiskit_hamcert import _checks, storage
 from qiskit_hamcert.cli.endings import Refusal
 from qiskit_hamcert.cli.parts import Part
 from qiskit_hamcert.cli.quantities import show_epsilon, show_qubits
-from qiskit_hamcert.workflow.lock import locked_file
+from qiskit_hamcert.workflow.lock import FileLock
 
 SETTINGS, PAGE = "settings.json", "report.html"
 _ABANDONED_SECONDS = 600
@@ -138,14 +138,15 @@ class Folder:
                     raise Refusal(f"{path} is missing. Restore it, or use another --folder.")
         return saved
 
-    def lock(self) -> IO[str]:
-        """Create the folder, and keep other commands out until the returned file is closed."""
+    def lock(self) -> FileLock:
+        """Create the folder, and keep other commands out until the returned context ends."""
+        lock = FileLock(self.path / f"{SETTINGS}.lock")
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            file = locked_file(self.path / f"{SETTINGS}.lock")
+            is_taken = not lock.acquire()
         except OSError as error:
             raise Refusal(f"--folder must be a folder that can be written: {error}") from error
-        if file is None:
+        if is_taken:
             raise Refusal(
                 f"{self.path} is in use by another watch. Stop that one, or give this one another "
                 "--folder."
@@ -155,7 +156,7 @@ class Folder:
             with contextlib.suppress(OSError):
                 if time.time() - unfinished.stat().st_mtime > _ABANDONED_SECONDS:
                     unfinished.unlink()
-        return file
+        return lock
 
     def write(self, settings: Settings) -> None:
         """Save the settings."""

@@ -13,7 +13,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.state import MonitorState
@@ -30,7 +30,7 @@ from qiskit_hamcert.storage import (
     with_integers,
     write_atomically,
 )
-from qiskit_hamcert.workflow.lock import locked_file
+from qiskit_hamcert.workflow.lock import FileLock
 from qiskit_hamcert.workflow.rows import BLOCK, RESTART, Row, check_order, check_row, documents
 
 _REMEDY = "Restore it, or move the watch's files away."
@@ -66,7 +66,7 @@ class Checkpoint:
             raise IsADirectoryError(f"checkpoint must be a file's path; {self.path} is a folder.")
         self.history_path, self._pending_path = self._beside("history"), self._beside("pending")
         self._bytes, self._last = 0, ""
-        self._lock: IO[str] | None = None
+        self._lock = FileLock(self._beside("lock"))
 
     def head(self) -> Head:
         """Read the checkpoint. This changes no file."""
@@ -111,19 +111,20 @@ class Checkpoint:
             _require_checksum(body)
             return dict(with_integers(body["pending"]))
 
-    def lock(self) -> IO[str]:
-        """Hold the files for one watch, until the returned file is closed."""
+    def lock(self) -> FileLock:
+        """Hold the files for one watch, until the returned context ends."""
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"checkpoint needs the folder {self.path.parent}; create it.")
-        if self._lock is not None:
-            self._lock.close()  # An interruption may have come before it was released.
-        self._lock = locked_file(self._beside("lock"))
-        if self._lock is None:
+        if not self._lock.acquire():
             raise RuntimeError(
                 f"checkpoint {self.path} is in use by another watch. Stop that one, or give this "
                 "one a path of its own."
             )
         return self._lock
+
+    def unlock(self) -> None:
+        """Let go of the files, if they are held."""
+        self._lock.release()
 
     def start(self, head: Head) -> None:
         """Get ready to append. Files of version 1, or as an editor left them, are written anew."""

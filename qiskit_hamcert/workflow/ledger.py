@@ -78,6 +78,10 @@ class Ledger:
         """Keep other writers out, until the returned context ends."""
         return self._store.lock()
 
+    def unlock(self) -> None:
+        """Let other writers in, even if that context was never entered or left."""
+        self._store.unlock()
+
     def start(self, state: MonitorState | None, **about: Any) -> None:
         """Get ready to write, after :meth:`lock` and :meth:`load`."""
         about = {"id": uuid.uuid4().hex, **self.head.about, **about}
@@ -205,6 +209,9 @@ class _Memory:
 
     def lock(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
+
+    def unlock(self) -> None:
+        pass
 
     def start(self, head: Head) -> None:
         self._head = head

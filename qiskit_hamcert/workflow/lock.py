@@ -11,23 +11,42 @@ from typing import IO
 _held: weakref.WeakSet[IO[str]] = weakref.WeakSet()
 
 
-def locked_file(path: Path) -> IO[str] | None:
-    """Return an open file that holds the lock until it is closed, or ``None`` if it is taken."""
-    file = path.open("a")
-    _held.add(file)
-    try:
-        if sys.platform == "win32":
-            import msvcrt
+class FileLock:
+    """A lock that can be released from whatever state an interruption left it in."""
 
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._file: IO[str] | None = None
 
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        file.close()
-        return None
-    return file
+    def acquire(self) -> bool:
+        """Take the lock, unless another holds it."""
+        self.release()
+        self._file = file = self._path.open("a")
+        _held.add(file)
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            self.release()
+            return False
+        return True
+
+    def release(self) -> None:
+        """Let go of the lock, if it is held."""
+        if self._file is not None:
+            self._file.close()
+
+    def __enter__(self) -> FileLock:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
 
 
 def _drop_inherited() -> None:

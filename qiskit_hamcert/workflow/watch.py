@@ -206,19 +206,26 @@ class Watch:
         return iterator
 
     def _watch(self) -> Generator[BlockReport, None, None]:
-        with self._ledger.lock():
-            self._resume()
-            self._ledger.start(self.monitor.state, **self._about(self.monitor))
-            try:
-                self._is_running, self._stop_reason = True, None
-                self._runner.close_sessions()
-                self._stop_reason = yield from self._loop()
-            except OverBudget as shortfall:
-                self._stop_reason = "qpu_budget"
-                self._say(f"Stopped: {shortfall}")
-            finally:
-                self._is_running = False
-                self._runner.close_sessions()
+        try:
+            with self._ledger.lock():
+                yield from self._watch_locked()
+        finally:
+            # Ctrl-C may come as the context is entered or left.
+            self._ledger.unlock()
+
+    def _watch_locked(self) -> Generator[BlockReport, None, None]:
+        self._resume()
+        self._ledger.start(self.monitor.state, **self._about(self.monitor))
+        try:
+            self._is_running, self._stop_reason = True, None
+            self._runner.close_sessions()
+            self._stop_reason = yield from self._loop()
+        except OverBudget as shortfall:
+            self._stop_reason = "qpu_budget"
+            self._say(f"Stopped: {shortfall}")
+        finally:
+            self._is_running = False
+            self._runner.close_sessions()
 
     def _loop(self) -> Generator[BlockReport, None, str]:
         ledger, history = self._ledger, self._ledger.history

@@ -1,6 +1,7 @@
 """After any interruption, running again gives what an unbroken run gives."""
 
 import functools
+import itertools
 import math
 import os
 import random
@@ -35,6 +36,33 @@ def test_ctrl_c_at_a_sample_of_lines():
     for index, place in enumerate(chance.sample(sorted(set(places)), 12)):
         lines = [line for line, each in enumerate(places, 1) if each == place]
         interrupted(chance.choice(lines), is_same_object=bool(index % 2))
+
+
+def test_ctrl_c_as_the_lock_is_taken_or_released_leaves_it_free(path):
+    def watch():
+        return quiet(small_monitor(), checkpoint=path, max_blocks=1)
+
+    def trace(frame, event, _):
+        if frame.f_code.co_name not in ("acquire", "release", "lock", "__exit__", "_watch"):
+            return None
+        if event == "line" and "qiskit_hamcert" in frame.f_code.co_filename and next(lines) == line:
+            raise KeyboardInterrupt
+        return trace
+
+    # A notebook keeps the interrupted watch and its traceback alive.
+    kept, tracer = [watch().run()], sys.gettrace()
+    for line in itertools.count():
+        lines, first = itertools.count(), watch()
+        sys.settrace(trace)
+        try:
+            first.run()
+            break
+        except KeyboardInterrupt as error:
+            kept.append((first, error))
+        finally:
+            sys.settrace(tracer)
+        assert watch().run().stop_reason == "max_blocks", line
+    assert len(kept) > 15
 
 
 def test_a_restart_after_several_alarms_runs_the_same_circuits(path):
