@@ -81,6 +81,6 @@ def test_names_load_when_they_are_first_used():
         "from qiskit_hamcert import *\n"
         "assert Watch is hc.Watch and set(hc.__all__) <= set(dir(hc))\n"
     )
-    # Older releases of our dependencies warn as they load, so only our own warnings count.
-    strict = f"import warnings; warnings.filterwarnings('error', module='{PACKAGE}')\n"
-    subprocess.run([sys.executable, "-c", strict + script], check=True, cwd=ROOT)
+    # The oldest matplotlib that we allow uses deprecated names of pyparsing as it loads.
+    excuse = "import warnings; warnings.filterwarnings('ignore', module='matplotlib|pyparsing')\n"
+    subprocess.run([sys.executable, "-W", "error", "-c", excuse + script], check=True, cwd=ROOT)

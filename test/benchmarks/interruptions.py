@@ -15,3 +15,4 @@ def main():
                 failed.add(place)
                 print(f"{place}, {'same' if is_same_object else 'new'}: {error!r}", flush=True)
     print(f"{len(failed)} of {len(first_visits)} lines give other results than an unbroken run.")
+    assert not failed, sorted(failed)
