@@ -8,13 +8,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from qiskit.circuit import (
-    QuantumCircuit,
-)
-from qiskit.circuit.library import (
-    PauliEvolutionGate,
-    UnitaryGate,
-)
+from qiskit.circuit import QuantumCircuit
+from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 

@@ -27,7 +27,7 @@ from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.experiments.state import alarm_thresholds, state_after
 from qiskit_hamcert.probes.question import check_delta, check_interval
 from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason
-from qiskit_hamcert.statistics.verdict import ACCEPT, INCONCLUSIVE, REJECT, Verdict, decide
+from qiskit_hamcert.statistics.verdict import ACCEPT, INCONCLUSIVE, REJECT, Verdict
 from qiskit_hamcert.visualization.results import Panel, certification_figure, monitor_figure
 
 STATE_ARTIFACT = "monitor_state"
@@ -162,8 +162,7 @@ class ChangePointAnalysis(RecordAnalysis):
 
 def _judged(record: Record) -> tuple[Verdict, Reason, Finding]:
     assessment = record.assessment
-    evidence, obstacle = assessment.evidence, assessment.obstacle
-    verdict = decide(evidence, record.design.options["delta"])
+    verdict, obstacle = record.verdict, assessment.obstacle
     if record.shortfall:
         obstacle = record.caveat(has_changed=False)
     if obstacle is not None:

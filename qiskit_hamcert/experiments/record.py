@@ -20,7 +20,7 @@ from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, Scorer, Su
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.statistics.evidence import leaders
 from qiskit_hamcert.statistics.fit import Fit
-from qiskit_hamcert.statistics.verdict import REJECT, decide
+from qiskit_hamcert.statistics.verdict import REJECT, Verdict, decide
 from qiskit_hamcert.storage import Stored
 
 #: The key of the design in an experiment's metadata.
@@ -130,16 +130,18 @@ class Record(Stored):
         return self.design.scorer.assess(self.outcomes, Goal.of(self.design.options))
 
     @cached_property
+    def verdict(self) -> Verdict:
+        """What a certification's evidence says, before any caveat."""
+        return decide(self.assessment.evidence, self.design.options["delta"])
+
+    @cached_property
     def rejection(self) -> Finding | None:
         """What changed, if this is a certification whose evidence rejects."""
-        if self.design.experiment != CERTIFICATION:
+        if self.design.experiment != CERTIFICATION or self.verdict.value != REJECT:
             return None
         evidence = self.assessment.evidence
-        verdict = decide(evidence, self.design.options["delta"])
-        if verdict.value != REJECT:
-            return None
         levels = evidence.series.mix(evidence.scores)
-        excess = levels - evidence.series.alarm_thresholds(math.exp(verdict.threshold))
+        excess = levels - evidence.series.alarm_thresholds(math.exp(self.verdict.threshold))
         return self.assessment.explain(Suspicion(levels, leaders(excess)))
 
     def fit(self) -> Fit | None:

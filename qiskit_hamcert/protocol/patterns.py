@@ -124,13 +124,13 @@ def _columns(targets: Sequence[int], neighbours: Sequence[Sequence[int]]) -> lis
         pairs = itertools.combinations(neighbours[target], 2)
         rivals.add_edges_from_no_data([(node[first], node[second]) for first, second in pairs])
     # The patterns come in powers of two, and one column is the targets'.
-    free = (1 << max((len(neighbours[each]) for each in targets), default=1).bit_length()) - 1
+    free = (1 << max([1, *(len(neighbours[each]) for each in targets)]).bit_length()) - 1
     columns = [0] * len(neighbours)
     for part in rustworkx.connected_components(rivals):
         graph = rivals.subgraph(sorted(part))
         greedy = rustworkx.graph_greedy_color(graph, strategy=rustworkx.ColoringStrategy.Saturation)
         colours = dict(greedy.items())
-        for index, colour in (_recoloured(graph, colours, max(free, 1)) or colours).items():
+        for index, colour in (_recoloured(graph, colours, free) or colours).items():
             columns[graph[index]] = colour + 1
     return columns
 

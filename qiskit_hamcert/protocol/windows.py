@@ -69,9 +69,10 @@ class Neighbourhoods:
             cause = f"it is strongly coupled to {len(window)} qubits"
         else:
             cause = f"its floor stays at {floor:.2g}, against a signal of {signal:.2g}"
-        remedy = "strategy='adaptive'" if self._feed_forward else "strategy='local'"
-        if not self._feed_forward:
-            remedy += ", which suits terms other than Z and ZZ"
+        if self._feed_forward:
+            remedy = "strategy='adaptive'"
+        else:
+            remedy = "strategy='local', which suits terms other than Z and ZZ"
         raise ValueError(
             f"No window of at most {MAX_WINDOW} neighbours predicts qubit {target} of the "
             f"hamiltonian well enough: {cause}. Use a shorter time, a larger epsilon or {remedy}."

@@ -92,7 +92,7 @@ class RotationAssessment(Assessment):
             and abs(term.change) - _NAMING_ERRORS * term.error > self._cones.tolerance / math.pi
         )
         moved = tuple(sorted({*moved, *beside}))
-        witnesses = tuple(sorted({each for index in moved for each in _witnesses(fit, index)}))
+        witnesses = _witnesses(fit, moved)
         return Finding(tuple(sorted(qubits)), "evolution", witnesses, fit._replace(moved=moved))
 
     def fit(self) -> Fit:
@@ -146,21 +146,26 @@ def _moved(fit: Fit, suspicion: Suspicion) -> tuple[int, ...]:
     return tuple(sorted(moved))
 
 
-def _witnesses(fit: Fit, index: int) -> list[int]:
-    """Return the series that bound when a term moved.
+def _witnesses(fit: Fit, moved: Sequence[int]) -> tuple[int, ...]:
+    """Return the series that bound when these terms moved.
 
     A qubit's series rules out any mix of its terms, but may need more shots than a block has to
     gain ground. So a term that moved alone is judged by the series that rules out just that.
     """
-    terms, qubits = fit.quantities, set(fit.quantities[index].qubits)
-    is_alone = all(
-        each.settled and abs(each.change) < _NAMING_ERRORS * each.error
-        for other, each in enumerate(terms)
-        if other != index and not qubits.isdisjoint(each.qubits)
-    )
-    if not is_alone:
-        return list(map(fit.qubits.index, qubits))
-    return [index if len(qubits) == 2 else len(terms) + index]
+    terms, own_series = fit.quantities, {qubit: index for index, qubit in enumerate(fit.qubits)}
+    may_have_moved: dict[int, set[int]] = {qubit: set() for qubit in fit.qubits}
+    for index, term in enumerate(terms):
+        if not (term.settled and abs(term.change) < _NAMING_ERRORS * term.error):
+            for qubit in term.qubits:
+                may_have_moved[qubit].add(index)
+    series = set()
+    for index in moved:
+        qubits = terms[index].qubits
+        if all(may_have_moved[qubit] <= {index} for qubit in qubits):
+            series.add(index if len(qubits) == 2 else len(terms) + index)
+        else:
+            series.update(own_series[qubit] for qubit in qubits)
+    return tuple(sorted(series))
 
 
 def agree(pooled: Fit, latest: Fit, moved: Sequence[int]) -> bool:
