@@ -4,7 +4,10 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING
 
+from qiskit_hamcert import _moved
 from qiskit_hamcert._version import __version__ as __version__
+
+_moved.install()
 
 if TYPE_CHECKING:
     from qiskit_hamcert._api import *  # noqa: F403

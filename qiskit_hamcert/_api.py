@@ -1,6 +1,9 @@
 """The public names, which the package hands out when they are first asked for."""
 
 from qiskit_hamcert._version import __version__
+from qiskit_hamcert.chip.idle import Chip, idle_chip, idle_hamiltonian_from_data
+from qiskit_hamcert.chip.layers import GateLayer, gate_layers
+from qiskit_hamcert.chip.planner import MonitorPlan, plan_monitor
 from qiskit_hamcert.circuits.export import to_qasm3
 from qiskit_hamcert.circuits.limits import hardware_violations
 from qiskit_hamcert.experiments.analysis import CertificationAnalysis, ChangePointAnalysis
@@ -12,15 +15,12 @@ from qiskit_hamcert.experiments.learning import HamiltonianLearning, LearningAna
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.parallel import DynamicParallelExperiment
 from qiskit_hamcert.experiments.state import MonitorState
+from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.protocol.stepwise import StepwiseMeasurement
+from qiskit_hamcert.report import write_report
 from qiskit_hamcert.storage import FormatError
-from qiskit_hamcert.workflow.history import Alarm
-from qiskit_hamcert.workflow.idle import Chip, idle_chip, idle_hamiltonian_from_data
-from qiskit_hamcert.workflow.layers import GateLayer, gate_layers
-from qiskit_hamcert.workflow.planner import MonitorPlan, plan_monitor
-from qiskit_hamcert.workflow.report import write_report
-from qiskit_hamcert.workflow.watch import BlockReport, Watch
+from qiskit_hamcert.watch.loop import BlockReport, Watch
 
 __all__ = [
     "Alarm",

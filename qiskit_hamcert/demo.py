@@ -12,6 +12,7 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_hamcert.calibration import Calibration
+from qiskit_hamcert.chip.idle import idle_chip
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
 from qiskit_hamcert.experiments.chip_map import plot_chip
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, qubit_health
@@ -19,7 +20,6 @@ from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.simulation.device import SimulatedDevice
-from qiskit_hamcert.workflow.idle import idle_chip
 
 _MAX_BLOCKS_AFTER_DRIFT = 6
 

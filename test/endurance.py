@@ -30,7 +30,7 @@ from test.scenarios import (
 )
 
 PACKAGE = Path(qiskit_hamcert.__file__).parent
-TRACED = tuple(str(PACKAGE / part) for part in ("workflow", "execution"))
+TRACED = tuple(str(PACKAGE / part) for part in ("watch", "history", "execution"))
 
 
 def interrupted(line, is_same_object):

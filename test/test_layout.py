@@ -19,7 +19,11 @@ LAYERS = [
     ("visualization",),
     ("probes",),
     ("experiments",),
-    ("workflow",),
+    ("history",),
+    ("transpiler",),
+    ("chip",),
+    ("report",),
+    ("watch",),
     ("paper",),
     ("simulation",),
     ("demo", "cli"),
@@ -115,7 +119,7 @@ FORCED = {("monitor.py", "monitor._set_backend")}
 def test_the_check_of_imports_can_fail():
     source = "from qiskit_hamcert.experiments.record import Record"
     assert list(upward_imports("visualization", source))
-    assert not list(upward_imports("workflow", source))
+    assert not list(upward_imports("watch", source))
 
 
 @pytest.mark.parametrize(

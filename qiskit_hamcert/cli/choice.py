@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from qiskit.providers import BackendV2
 
+from qiskit_hamcert.chip.idle import idle_chip
+from qiskit_hamcert.chip.layers import GateLayer, gate_layers
+from qiskit_hamcert.chip.parts import IdleQubits, Part, part_type
 from qiskit_hamcert.cli.endings import Refusal
 from qiskit_hamcert.cli.folder import Request, Settings
-from qiskit_hamcert.cli.parts import IdleQubits, Part, part_type
 from qiskit_hamcert.cli.quantities import show_epsilon, show_qubits
-from qiskit_hamcert.workflow.idle import idle_chip
-from qiskit_hamcert.workflow.layers import GateLayer, gate_layers
 
 # Qubits that the user names, and those of working gates, are watched unless they cannot be read.
 _LENIENT = {"min_t2": 0.0, "max_readout_error": 0.4}

@@ -12,7 +12,7 @@ from qiskit_ibm_runtime.exceptions import IBMInputValueError
 
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.endings import Failure, Refusal, refusing
-from qiskit_hamcert.execution.stock import including_faulty_parts
+from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
 from qiskit_hamcert.simulation.drifting import DriftingDevice
 
 _SAVE = "Save one in Python with QiskitRuntimeService.save_account(token=..., instance=...)"

@@ -8,14 +8,14 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qiskit_hamcert.chip.parts import MOST_GROWTH
 from qiskit_hamcert.cli.console import Event
 from qiskit_hamcert.cli.folder import Settings
 from qiskit_hamcert.cli.lane import Lane
-from qiskit_hamcert.cli.parts import MOST_GROWTH
 from qiskit_hamcert.cli.quantities import counted, show_duration, show_epsilon, show_qubits
+from qiskit_hamcert.history.history import Alarm, describe_changes
+from qiskit_hamcert.history.rows import Row, moment
 from qiskit_hamcert.probes.units import display
-from qiskit_hamcert.workflow.history import Alarm, describe_changes
-from qiskit_hamcert.workflow.rows import Row, moment
 
 _TERMS_SHOWN, _WIDTH = 4, 100
 # A block that takes longer than this earns a hint.

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qiskit_hamcert import _checks, storage
+from qiskit_hamcert.chip.parts import Part
 from qiskit_hamcert.cli.endings import Refusal
-from qiskit_hamcert.cli.parts import Part
 from qiskit_hamcert.cli.quantities import show_epsilon, show_qubits
-from qiskit_hamcert.workflow.lock import FileLock
+from qiskit_hamcert.history.lock import FileLock
 
 SETTINGS, PAGE = "settings.json", "report.html"
 _ABANDONED_SECONDS = 600

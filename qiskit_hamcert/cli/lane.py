@@ -12,24 +12,24 @@ from typing import Any
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert.calibration import coupled_pairs
+from qiskit_hamcert.chip.parts import Part, learned_h0
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.devices import Device
 from qiskit_hamcert.cli.endings import Refusal, Signals
-from qiskit_hamcert.cli.parts import Part, learned_h0
+from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.execution.jobs import Receipt
-from qiskit_hamcert.execution.stand_ins import is_simulator
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.record import one_record
 from qiskit_hamcert.experiments.state import MonitorState
+from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.rows import EXPERIMENT, Row
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.storage import FormatError, damage_reported, digest
-from qiskit_hamcert.workflow.budget import Budget
-from qiskit_hamcert.workflow.ledger import Ledger
-from qiskit_hamcert.workflow.rows import EXPERIMENT, Row
-from qiskit_hamcert.workflow.runner import Runner
-from qiskit_hamcert.workflow.stepped import SteppedWatch
+from qiskit_hamcert.watch.budget import Budget
+from qiskit_hamcert.watch.runner import Runner
+from qiskit_hamcert.watch.stepped import SteppedWatch
 
 UNSETTLED = "learning did not settle its terms"
 

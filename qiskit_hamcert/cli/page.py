@@ -10,7 +10,7 @@ from pathlib import Path
 from qiskit_hamcert.cli.console import Console, Event
 from qiskit_hamcert.cli.endings import Refusal, refusing
 from qiskit_hamcert.cli.folder import PAGE, SETTINGS, Folder
-from qiskit_hamcert.workflow.report.page import write_report
+from qiskit_hamcert.report.page import write_report
 
 #: Writing takes longer as the history grows, so it rests this many times as long as it worked.
 REST = 9

@@ -18,8 +18,8 @@ from qiskit_hamcert.cli.folder import Settings
 from qiskit_hamcert.cli.lane import Lane
 from qiskit_hamcert.cli.quantities import show_duration
 from qiskit_hamcert.execution import clock
-from qiskit_hamcert.workflow.budget import Budget
-from qiskit_hamcert.workflow.rows import moment
+from qiskit_hamcert.history.rows import moment
+from qiskit_hamcert.watch.budget import Budget
 
 #: The seconds before a failed job is sent again. A failure after the last of them ends the run.
 RETRY_PAUSES = (10.0, 300.0)

@@ -21,8 +21,8 @@ from qiskit_hamcert.cli.lane import CommandLedger, Lane
 from qiskit_hamcert.cli.page import PageKeeper
 from qiskit_hamcert.cli.quantities import show_duration
 from qiskit_hamcert.cli.rounds import Rounds
-from qiskit_hamcert.workflow.budget import OverBudget
-from qiskit_hamcert.workflow.report.page import write_report
+from qiskit_hamcert.report.page import write_report
+from qiskit_hamcert.watch.budget import OverBudget
 
 # For a real device without --blocks. The budget is half of what IBM's Open plan gives in 28 days.
 _USUAL_EVERY, _USUAL_BUDGET = 3600.0, 300.0

@@ -14,8 +14,8 @@ from qiskit.providers import BackendV2, JobTimeoutError
 from qiskit_ibm_runtime import RuntimeJobV2
 
 from qiskit_hamcert.execution import clock
+from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.execution.retry import Patience, may_pass
-from qiskit_hamcert.execution.stand_ins import is_simulator
 
 DONE, CANCELLED, ERROR = FINAL_STATES = "DONE", "CANCELLED", "ERROR"
 # The first and the longest pause between polls.

@@ -11,7 +11,7 @@ from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.execution.stand_ins import is_simulator
+from qiskit_hamcert.execution.backend_kinds import is_simulator
 
 Options = Mapping[str, Any]
 

@@ -15,12 +15,12 @@ from qiskit_ibm_runtime.exceptions import IBMRuntimeError, RuntimeJobNotFound
 from qiskit_hamcert.calibration import has_noise_model
 from qiskit_hamcert.circuits.limits import check_sampler
 from qiskit_hamcert.execution import clock, options
+from qiskit_hamcert.execution.backend_kinds import is_simulator, sampler_runs
 from qiskit_hamcert.execution.jobs import PatientJob
 from qiskit_hamcert.execution.options import Options
+from qiskit_hamcert.execution.qiskit_internals import backend_of
 from qiskit_hamcert.execution.retry import Patience, may_pass
 from qiskit_hamcert.execution.sessions import Sessions
-from qiskit_hamcert.execution.stand_ins import is_simulator, sampler_runs
-from qiskit_hamcert.execution.stock import backend_of
 
 # A new job may take a moment to be listed, so one look is not enough.
 _LOOK_AGAIN_AFTER = (2.0, 0.0)

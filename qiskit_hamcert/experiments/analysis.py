@@ -25,8 +25,8 @@ from qiskit_hamcert.experiments.record import (
 )
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.experiments.state import alarm_thresholds, state_after
-from qiskit_hamcert.probes.question import check_delta, check_interval
 from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason
+from qiskit_hamcert.probes.spec import check_delta, check_interval
 from qiskit_hamcert.statistics.verdict import ACCEPT, INCONCLUSIVE, REJECT, Verdict
 from qiskit_hamcert.visualization.results import Panel, certification_figure, monitor_figure
 

@@ -21,14 +21,21 @@ from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.experiments.jobs import warn_if_a_batch_counts_jobs
+from qiskit_hamcert.experiments.job_limits import warn_if_a_batch_counts_jobs
 from qiskit_hamcert.experiments.record import DESIGN_KEY, Design
 from qiskit_hamcert.experiments.runnable import Runnable
+from qiskit_hamcert.probes.compiler import Recipes
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL, Probe
-from qiskit_hamcert.probes.program import Recipes
-from qiskit_hamcert.probes.question import Goal, Order, Question
+from qiskit_hamcert.probes.spec import Goal, Order, Question
 from qiskit_hamcert.storage import digest, reading, stamped
 from qiskit_hamcert.terms import Term
+
+#: What the constructor derives from its arguments. A pickle holds none of it, so that inner classes
+#: are free to change. The second line is what earlier releases pickled.
+_DERIVED = {
+    *("spec", "subject", "_conditions", "_error_budget", "_probe", "_probe_type", "_latest_probe"),
+    *("question", "_question", "_goal", "_program", "_latest_program"),
+}
 
 
 class DriftExperiment(Runnable):
@@ -243,15 +250,21 @@ class DriftExperiment(Runnable):
             saved.update({name: value for name, value in arguments.items() if name in saved})
             setattr(self, store, saved)
 
+    def __copy__(self) -> DriftExperiment:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if "_program" in state:
-            # The first release pickled other parts. The arguments give today's.
-            arguments = {**state["__init_args__"], **state["__init_kwargs__"]}
-            rebuilt = type(self)(**{**arguments, "backend": self.backend})
-            for name in "_question", "_program", "_latest_program":
-                del self.__dict__[name]
-            self.__dict__.update({k: v for k, v in vars(rebuilt).items() if k not in state})
+        arguments = {**state["__init_args__"], **state["__init_kwargs__"]}
+        if "backend" in arguments:
+            arguments["backend"] = state["_backend"]
+        vars(self).update(vars(type(self)(**arguments)))
+        vars(self).update({name: value for name, value in state.items() if name not in _DERIVED})
+        self._set_backend(self.backend)
 
     def __json_encode__(self) -> dict[str, Any]:
         return stamped("experiment", {"config": self.config(), "analysis": self.analysis})

@@ -18,12 +18,12 @@ from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_b
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.record import CERTIFICATION, one_record
 from qiskit_hamcert.hamiltonians import HamiltonianLike
+from qiskit_hamcert.probes.compiler import Program
 from qiskit_hamcert.probes.fidelity import sizing
-from qiskit_hamcert.probes.fidelity.model import Model
 from qiskit_hamcert.probes.fidelity.scorer import FidelityScorer, read_layout
+from qiskit_hamcert.probes.fidelity.signal_model import Model
 from qiskit_hamcert.probes.fidelity.vetting import MIRRORED, Answers, named
-from qiskit_hamcert.probes.program import Program
-from qiskit_hamcert.probes.question import Question
+from qiskit_hamcert.probes.spec import Question
 from qiskit_hamcert.protocol.settings import EVOLUTION
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.statistics.scores import lower_bound

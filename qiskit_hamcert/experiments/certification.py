@@ -13,7 +13,7 @@ from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.baseline import Baseline, floor_of
 from qiskit_hamcert.experiments.record import CERTIFICATION
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.probes.question import Goal, Question, check_delta
+from qiskit_hamcert.probes.spec import Goal, Question, check_delta
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 
 

@@ -12,8 +12,8 @@ from qiskit_hamcert.experiments.fingerprints import (
     could_have_fingerprint,
     hamiltonian_fingerprint,
 )
-from qiskit_hamcert.experiments.outline import Outline, is_same_number
-from qiskit_hamcert.probes.question import Question
+from qiskit_hamcert.experiments.numeric_fingerprint import Outline, is_same_number
+from qiskit_hamcert.probes.spec import Question
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 
 __all__ = ["Conditions", "circuit_fingerprint", "hamiltonian_fingerprint"]

@@ -17,9 +17,9 @@ from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.record import LEARNING, Design, Record
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.probes.question import Goal, Question
-from qiskit_hamcert.probes.rotation.learning import LearningProbe
+from qiskit_hamcert.probes.rotation.diagonal.learning import LearningProbe
 from qiskit_hamcert.probes.rotation.results import draw_values, term_results
+from qiskit_hamcert.probes.spec import Goal, Question
 from qiskit_hamcert.terms import TermSum, is_diagonal
 from qiskit_hamcert.visualization.results import learning_figure
 

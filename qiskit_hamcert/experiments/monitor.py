@@ -18,7 +18,7 @@ from qiskit_hamcert.experiments.baseline import Baseline, floor_of
 from qiskit_hamcert.experiments.record import MONITOR, complete_records, whole
 from qiskit_hamcert.experiments.state import MonitorState, Subject, state_after
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.probes.question import Goal, Question, check_interval
+from qiskit_hamcert.probes.spec import Goal, Question, check_interval
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 
 

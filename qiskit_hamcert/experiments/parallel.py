@@ -10,8 +10,8 @@ from qiskit_experiments.framework import ParallelExperiment
 
 from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import SAMPLER_DEFAULT_SHOTS
-from qiskit_hamcert.execution.stock import transpiled_circuits
-from qiskit_hamcert.experiments.jobs import job_limit, warn_if_a_batch_counts_jobs
+from qiskit_hamcert.execution.qiskit_internals import transpiled_circuits
+from qiskit_hamcert.experiments.job_limits import job_limit, warn_if_a_batch_counts_jobs
 
 
 class DynamicParallelExperiment(ParallelExperiment):

@@ -15,8 +15,8 @@ from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.probes.question import Goal, check_delta, check_interval
 from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, Scorer, Suspicion
+from qiskit_hamcert.probes.spec import Goal, check_delta, check_interval
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.statistics.evidence import leaders
 from qiskit_hamcert.statistics.fit import Fit

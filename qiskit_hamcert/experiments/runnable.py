@@ -16,10 +16,10 @@ from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.execution import cost
-from qiskit_hamcert.execution.courier import Courier
 from qiskit_hamcert.execution.options import check_values
 from qiskit_hamcert.execution.route import Route, sampler_for
-from qiskit_hamcert.experiments.jobs import Budgeted, fit_enclosing_composites, job_limit
+from qiskit_hamcert.execution.submitter import Courier
+from qiskit_hamcert.experiments.job_limits import Budgeted, fit_enclosing_composites, job_limit
 
 
 class Runnable(Budgeted):

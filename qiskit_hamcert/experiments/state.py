@@ -13,7 +13,7 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
-from qiskit_hamcert.experiments.outline import is_same_number
+from qiskit_hamcert.experiments.numeric_fingerprint import is_same_number
 from qiskit_hamcert.experiments.record import MONITOR, Design, Record, one_record
 from qiskit_hamcert.experiments.saved_state import Reading, read_charts, read_reading, read_trace
 from qiskit_hamcert.probes.scorer import Memory, Suspicion

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 from qiskit.providers import BackendV2
 
-from qiskit_hamcert.probes.plan import Candidate, Wish
-from qiskit_hamcert.probes.program import Program, Recipe
-from qiskit_hamcert.probes.question import Goal, Order, Question
+from qiskit_hamcert.probes.compiler import Program, Recipe
+from qiskit_hamcert.probes.planning import Candidate, Wish
 from qiskit_hamcert.probes.scorer import Scorer
+from qiskit_hamcert.probes.spec import Goal, Order, Question
 
 #: Derived sizes stop here. Beyond it, a mistake of units is likelier than a real wish.
 MAX_DERIVED_SHOTS = 100_000

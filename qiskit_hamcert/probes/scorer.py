@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from qiskit_experiments.framework import AnalysisResultData
 from uncertainties import UFloat
 
-from qiskit_hamcert.probes.question import Goal
+from qiskit_hamcert.probes.spec import Goal
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.evidence import Evidence
 from qiskit_hamcert.statistics.fit import Fit

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.probes.fidelity.probe import FidelityProbe
-from qiskit_hamcert.probes.linear.probe import LinearProbe
 from qiskit_hamcert.probes.probe import Probe
-from qiskit_hamcert.probes.question import Question
-from qiskit_hamcert.probes.rotation.probe import RotationProbe
+from qiskit_hamcert.probes.rotation.diagonal.probe import RotationProbe
+from qiskit_hamcert.probes.rotation.general.probe import LinearProbe
 from qiskit_hamcert.probes.scorer import Scorer
+from qiskit_hamcert.probes.spec import Question
 
 DEFAULT_PROBE = "fidelity"
 

@@ -17,7 +17,7 @@ from qiskit.transpiler import Target
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import Calibration
-from qiskit_hamcert.workflow.layers import two_qubit_gates
+from qiskit_hamcert.chip.layers import two_qubit_gates
 
 
 def by_qubit(name: str, value: Any, default: Sequence[int], size: int) -> dict[int, Any]:

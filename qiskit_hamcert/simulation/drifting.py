@@ -14,9 +14,9 @@ from qiskit_ibm_runtime import fake_provider
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import check_on_backend
+from qiskit_hamcert.chip.layers import two_qubit_gates
 from qiskit_hamcert.models import idle_hamiltonian
 from qiskit_hamcert.simulation.device import SimulatedDevice
-from qiskit_hamcert.workflow.layers import two_qubit_gates
 
 
 class Quantity(NamedTuple):

@@ -8,10 +8,17 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy.linalg import expm
 
 from qiskit_hamcert import ChangePointMonitor, HamiltonianCertification, gate_layers, rydberg_chain
+from qiskit_hamcert.probes.rotation.general.bets import KEPT_TURN
 from qiskit_hamcert.simulation import SimulatedDevice
-from qiskit_hamcert.statistics.linear_bets import KEPT_TURN
-from test.linear import support as linear
-from test.linear.support import ANGLE, MODELS, STRATEGIES, Exact, certification, noise_of
+from test.probes.rotation.general import support as linear
+from test.probes.rotation.general.support import (
+    ANGLE,
+    MODELS,
+    STRATEGIES,
+    Exact,
+    certification,
+    noise_of,
+)
 from test.support import fake, value
 
 DRAWS, QUIET_RUNS = 3, 100

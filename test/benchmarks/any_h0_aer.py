@@ -8,7 +8,14 @@ import numpy as np
 from qiskit_hamcert import HamiltonianEstimate
 from qiskit_hamcert.experiments.record import Record
 from qiskit_hamcert.statistics.verdict import decide
-from test.linear.support import ANGLE, MODELS, STRATEGIES, certification, largest_term, lopsided_aer
+from test.probes.rotation.general.support import (
+    ANGLE,
+    MODELS,
+    STRATEGIES,
+    certification,
+    largest_term,
+    lopsided_aer,
+)
 from test.support import design_of, pauli, two_qubit_paulis, value
 
 HEALTHY_RUNS = 10

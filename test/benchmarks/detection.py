@@ -4,7 +4,7 @@ import numpy as np
 
 from qiskit_hamcert import plan_monitor
 from qiskit_hamcert.noise.prediction import draw
-from test.statistics import test_replay as replay
+from test.probes.fidelity import test_replay as replay
 from test.support import EPSILON, IDLE, Blocks, design_of, fake, pauli
 
 RUNS = 200

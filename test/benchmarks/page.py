@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.history.checkpoint import Checkpoint
+from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.rows import moment
 from qiskit_hamcert.simulation.drifting import DriftingDevice
-from qiskit_hamcert.workflow.checkpoint import Checkpoint
-from qiskit_hamcert.workflow.ledger import Ledger
-from qiskit_hamcert.workflow.rows import moment
 from test.benchmarks.measure import seconds
 
 SIZES, REAL_BLOCKS = (250, 500, 1000), 5

@@ -5,12 +5,12 @@ import numpy as np
 from qiskit_hamcert import ChangePointMonitor, rydberg_chain
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.noise.prediction import draw
-from qiskit_hamcert.probes.question import Goal
+from qiskit_hamcert.probes.fidelity.budgets import monitor_detector
+from qiskit_hamcert.probes.spec import Goal
 from qiskit_hamcert.simulation import SimulatedDevice
-from qiskit_hamcert.statistics.budgets import monitor_detector
 from qiskit_hamcert.statistics.tally import Tally
 from qiskit_hamcert.terms import Term
-from test.linear.support import Exact, Noise
+from test.probes.rotation.general.support import Exact, Noise
 from test.support import Panel, design_of, fake, pauli, predicted
 
 QUBITS, INTERVAL, RUNS, LIMIT = [0, 1, 2], 1000, 8, 400

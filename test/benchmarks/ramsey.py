@@ -14,7 +14,7 @@ from scipy import stats
 
 from qiskit_hamcert import plan_monitor
 from qiskit_hamcert.noise.prediction import draw
-from qiskit_hamcert.statistics.budgets import monitor_detector
+from qiskit_hamcert.probes.fidelity.budgets import monitor_detector
 from qiskit_hamcert.statistics.tally import Tally
 from test.support import EPSILON, Panel, noisy, pauli, predicted, with_counts
 

@@ -4,7 +4,7 @@ import numpy as np
 from qiskit.circuit.library import RZGate
 
 import qiskit_hamcert as hc
-from qiskit_hamcert.probes.rotation.forecast import Forecast
+from qiskit_hamcert.probes.rotation.diagonal.forecast import Forecast
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.verdict import REJECT, decide
 from test.benchmarks.chips import BLOCKS, ROTATION, IdleChip, measured, run, run_parts, with_shots

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from test.statistics.test_replay import shots_to_alarm
+from test.probes.fidelity.test_replay import shots_to_alarm
 from test.support import EPSILON, Panel, noisy
 
 RUNS = 60

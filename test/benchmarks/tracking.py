@@ -5,7 +5,7 @@ import numpy as np
 import qiskit_hamcert as hc
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.benchmarks.chips import measured, run_parts
-from test.rotation.support import ROTATION
+from test.probes.rotation.diagonal.support import ROTATION
 from test.support import EPSILON, IDLE, fake
 
 BLOCKS_A_DAY = 4

@@ -11,7 +11,7 @@ from qiskit.providers.exceptions import QiskitBackendNotFoundError
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
 from qiskit_hamcert.cli import console
-from qiskit_hamcert.workflow.checkpoint import Checkpoint
+from qiskit_hamcert.history.checkpoint import Checkpoint
 from test.cli.conftest import files_of
 from test.cli.stand_in import DETUNINGS, QUBITS, ZZ_RATES, truth
 from test.service import Service

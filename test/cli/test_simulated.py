@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from qiskit_hamcert.cli.main import main
+from qiskit_hamcert.history.checkpoint import Checkpoint
 from qiskit_hamcert.simulation.drifting import DriftingDevice
-from qiskit_hamcert.workflow.checkpoint import Checkpoint
 from test.cli.conftest import files_of
 
 ROOT = Path(__file__).parents[2]

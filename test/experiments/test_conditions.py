@@ -11,7 +11,7 @@ from qiskit.quantum_info import SparsePauliOp, pauli_basis, random_clifford
 
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.hamiltonians import as_term_sum
-from qiskit_hamcert.probes.question import Question
+from qiskit_hamcert.probes.spec import Question
 from test.circuits.test_evolution import built, holding, loop, wrapped
 
 

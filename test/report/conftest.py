@@ -10,7 +10,7 @@ from qiskit.circuit.library import CPhaseGate
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.simulation import SimulatedDevice
-from qiskit_hamcert.workflow.budget import Budget
+from qiskit_hamcert.watch.budget import Budget
 from test.report.reader import MARKUP, ROTATION, Reader
 from test.support import EPSILON, IDLE, fake
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.history.checkpoint import Checkpoint
+from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.simulation import SimulatedDevice
-from qiskit_hamcert.workflow.checkpoint import Checkpoint
-from qiskit_hamcert.workflow.ledger import Ledger
 from test.report.reader import MARKUP, ROTATION, text_of
 from test.support import noisy
 

@@ -12,12 +12,12 @@ from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import AnalysisResultData
 from uncertainties import UFloat, ufloat
 
+from qiskit_hamcert.probes.fidelity.detector import POOLED, Detector
+from qiskit_hamcert.probes.fidelity.diagnosis import diagnose
+from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
 from qiskit_hamcert.probes.fidelity.vetting import Answers, is_below, named
 from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, Suspicion
 from qiskit_hamcert.protocol.settings import EVOLUTION
-from qiskit_hamcert.statistics.detector import POOLED, Detector
-from qiskit_hamcert.statistics.diagnosis import diagnose
-from qiskit_hamcert.statistics.replay import ReplayDetector
 from qiskit_hamcert.statistics.tally import REFERENCE_CELL, Floor, Outcome, Tally
 from qiskit_hamcert.visualization.rates import draw_rates
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from qiskit_hamcert.noise.prediction import draw
 from qiskit_hamcert.probes.fidelity import sizing
-from qiskit_hamcert.probes.fidelity.model import Model
-from qiskit_hamcert.probes.plan import MonitorPlan, Wish, qpu_seconds
+from qiskit_hamcert.probes.fidelity.budgets import monitor_detector
+from qiskit_hamcert.probes.fidelity.detector import Detector
+from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
+from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
+from qiskit_hamcert.probes.fidelity.signal_model import Model
+from qiskit_hamcert.probes.planning import MonitorPlan, Wish, qpu_seconds
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SETTINGS, MAX_DERIVED_SHOTS, Probe
 from qiskit_hamcert.protocol.settings import EVOLUTION, fresh_settings
-from qiskit_hamcert.statistics.budgets import monitor_detector
-from qiskit_hamcert.statistics.detector import Detector
-from qiskit_hamcert.statistics.fresh import FreshDetector
-from qiskit_hamcert.statistics.replay import ReplayDetector
 from qiskit_hamcert.statistics.tally import Outcome, Tally
 from qiskit_hamcert.terms import Term
 

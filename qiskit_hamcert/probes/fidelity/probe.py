@@ -9,17 +9,17 @@ import numpy as np
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert.circuits.decoder import rule_of
+from qiskit_hamcert.probes.compiler import Recipe
 from qiskit_hamcert.probes.fidelity import sizing
-from qiskit_hamcert.probes.fidelity.model import Model
+from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
 from qiskit_hamcert.probes.fidelity.planning import FidelityCandidate
+from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
 from qiskit_hamcert.probes.fidelity.scorer import FidelityScorer, detector_for, traits_of
-from qiskit_hamcert.probes.plan import Wish
+from qiskit_hamcert.probes.fidelity.signal_model import Model
+from qiskit_hamcert.probes.planning import Wish
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SETTINGS, Probe
-from qiskit_hamcert.probes.program import Recipe
-from qiskit_hamcert.probes.question import Goal, Order, Question
+from qiskit_hamcert.probes.spec import Goal, Order, Question
 from qiskit_hamcert.protocol.settings import EVOLUTION, Setting, fresh_settings
-from qiskit_hamcert.statistics.fresh import FreshDetector
-from qiskit_hamcert.statistics.replay import ReplayDetector
 from qiskit_hamcert.statistics.tally import Tally
 
 

@@ -11,12 +11,12 @@ import numpy as np
 from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits import decoder
 from qiskit_hamcert.probes.fidelity.assessment import FidelityAssessment
+from qiskit_hamcert.probes.fidelity.budgets import certification_detector, monitor_detector
+from qiskit_hamcert.probes.fidelity.detector import Detector, Signal, series_names
 from qiskit_hamcert.probes.fidelity.vetting import MIRRORED
-from qiskit_hamcert.probes.question import Goal
 from qiskit_hamcert.probes.scorer import Memory, Scorer
+from qiskit_hamcert.probes.spec import Goal
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS, MAX_ANGLE
-from qiskit_hamcert.statistics.budgets import certification_detector, monitor_detector
-from qiskit_hamcert.statistics.detector import Detector, Signal, series_names
 from qiskit_hamcert.statistics.tally import Floor, Outcome, read_rates, read_slopes
 from qiskit_hamcert.storage import digest
 

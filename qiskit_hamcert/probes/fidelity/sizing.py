@@ -7,7 +7,10 @@ import warnings
 
 import numpy as np
 
-from qiskit_hamcert.probes.fidelity.model import Model
+from qiskit_hamcert.probes.fidelity.detector import POOLED
+from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
+from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
+from qiskit_hamcert.probes.fidelity.signal_model import Model
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL
 from qiskit_hamcert.protocol.settings import (
     PANEL_SETTINGS_PER_GROUP,
@@ -16,9 +19,6 @@ from qiskit_hamcert.protocol.settings import (
     with_references,
 )
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
-from qiskit_hamcert.statistics.detector import POOLED
-from qiskit_hamcert.statistics.fresh import FreshDetector
-from qiskit_hamcert.statistics.replay import ReplayDetector
 from qiskit_hamcert.statistics.tally import Floor, Outcome
 
 # At a drift of epsilon, this many default blocks hold a threshold's worth of evidence. The alarm

@@ -1,1 +1,1 @@
-"""The rotation probe for diagonal Hamiltonians: which way has the target turned?"""
+"""The rotation probe: which way has the target turned? Here is what its two kinds share."""

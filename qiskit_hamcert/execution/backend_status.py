@@ -1,0 +1,105 @@
+"""Follows what IBM reports of a backend: its calibrations, and parts that are out of service."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2
+from qiskit_ibm_runtime import IBMBackend
+
+from qiskit_hamcert.execution import clock
+from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
+from qiskit_hamcert.execution.retry import Patience
+
+#: A backend is refreshed after this many seconds or this many runs, whichever comes first.
+REFRESH_SECONDS, REFRESH_RUNS = 600.0, 10
+
+
+class Health:
+    """The latest report on a backend. Only IBM's backends give one.
+
+    Attributes:
+        blueprint: The backend to build circuits for. It still has the faulty parts, so that an
+            experiment keeps its qubits, and with them its state and baseline.
+    """
+
+    def __init__(self, backend: BackendV2, patience: Patience) -> None:
+        self._backend, self._patience = backend, patience
+        self.blueprint = backend
+        self._refreshed, self._runs = -math.inf, 0
+        self._calibrated: str | None = None
+        self._faults: tuple[list[int], list[list[int]]] = [], []
+
+    def refresh_if_due(self) -> None:
+        """Count one run, and ask for a new report if the last one is old."""
+        self._runs += 1
+        if self._runs >= REFRESH_RUNS or clock.ticks() - self._refreshed >= REFRESH_SECONDS:
+            self.refresh()
+
+    def refresh(self) -> bool:
+        """Ask for a new report, and tell whether other parts are faulty now."""
+        backend, before = self._backend, self._faults
+        if not isinstance(backend, IBMBackend):
+            return False
+        self._patience(f"refresh {backend.name}", backend.refresh)
+        properties = backend.properties()
+        if properties is not None:
+            gates = {tuple(sorted(gate.qubits)) for gate in properties.faulty_gates()}
+            faults = sorted(properties.faulty_qubits()), list(map(list, sorted(gates)))
+            if faults != before:
+                self.blueprint = including_faulty_parts(backend) if any(faults) else backend
+            self._faults, self._calibrated = faults, properties.last_update_date.isoformat()
+        self._refreshed, self._runs = clock.ticks(), 0
+        return self._faults != before
+
+    def report(self, qubits: Collection[int]) -> dict[str, Any] | None:
+        """Return the time of calibration and the faults among some qubits, as plain JSON."""
+        if self._calibrated is None:
+            return None
+        own, (faulty, gates) = set(qubits), self._faults
+        return {
+            "calibrated": self._calibrated,
+            "faulty_qubits": [qubit for qubit in faulty if qubit in own],
+            "faulty_gates": [where for where in gates if own.issuperset(where)],
+        }
+
+    def runnable(self, circuits: Sequence[QuantumCircuit]) -> Sequence[QuantumCircuit]:
+        """Return the circuits without what is out of service. A faulty qubit then reads 0."""
+        return list(map(self._runnable, circuits)) if any(self._faults) else circuits
+
+    def _runnable(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        faulty, gates = self._faults
+        gone = {circuit.qubits[index] for index in faulty if index < circuit.num_qubits}
+        doubtful = {circuit.qubits[i] for where in gates for i in where if i < circuit.num_qubits}
+        kept, target = circuit.copy_empty_like(), self._backend.target
+        for instruction in circuit.data:
+            if instruction.name == "barrier":
+                if left := [qubit for qubit in instruction.qubits if qubit not in gone]:
+                    kept.barrier(left)
+            elif gone.isdisjoint(instruction.qubits) and (
+                doubtful.isdisjoint(instruction.qubits)
+                or target.instruction_supported(
+                    instruction.name, tuple(circuit.find_bit(q).index for q in instruction.qubits)
+                )
+            ):
+                kept.append(instruction, copy=False)
+        return kept
+
+
+def changes(before: dict[str, Any] | None, after: dict[str, Any] | None) -> list[str]:
+    """Describe how one report differs from the one before."""
+    if after is None:
+        return []
+    notes = []
+    if before is not None and before["calibrated"] != after["calibrated"]:
+        notes.append(f"The backend has a new calibration, of {after['calibrated']}.")
+    for key, what in ("faulty_qubits", "Qubits"), ("faulty_gates", "Gates on"):
+        old = before[key] if before else []
+        if broken := [each for each in after[key] if each not in old]:
+            notes.append(f"{what} {broken} turned faulty, and are left out of the circuits.")
+        if mended := [each for each in old if each not in after[key]]:
+            notes.append(f"{what} {mended} are in service again.")
+    return notes

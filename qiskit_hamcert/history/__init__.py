@@ -1,0 +1,1 @@
+"""The record of a watch: its rows, its checkpoint, and what follows from them."""

@@ -1,0 +1,247 @@
+"""What a watch has seen: its blocks, the user's jobs, and the restarts after alarms."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+import pandas as pd
+
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.state import MonitorState
+from qiskit_hamcert.history.rows import BLOCK, BULKY, EXPERIMENT, JOB, RESTART, Row, moment
+from qiskit_hamcert.probes.units import describe
+from qiskit_hamcert.statistics.fit import Quantity
+
+_COLUMNS = {
+    "kind": "str",
+    "block": "int64",
+    "job": "object",
+    "started": "object",
+    "finished": "object",
+    "cusum": "float64",
+    "threshold": "float64",
+    "alarm": "bool",
+    "changepoint": "Int64",
+    "drifted_qubits": "object",
+    "cause": "object",
+    "suspect": "bool",
+    "blind_qubits": "object",
+    "job_ids": "object",
+    "failed_job_ids": "object",
+    "shots": "Int64",
+    "qpu_seconds": "float64",
+    "ran_from": "object",
+    "ran_until": "object",
+    "note": "object",
+    "changes": "object",
+}
+# How many of the latest rows a forecast of cost looks at.
+_RECENT = 20
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """What a watch found. Blocks count from 1 over the whole watch, and times are in UTC.
+
+    The times are those at which the device ran the blocks, where the service reports them.
+
+    Attributes:
+        block: The block that alarmed.
+        time: When that block finished.
+        changepoint: The last block that most likely came before the change.
+        change_time: When that block finished, or when the charts began if it was the first.
+        earliest_changepoint: A 95% lower bound on the changepoint, for drifts of epsilon or more.
+        earliest_time: When that block started, or when the charts began.
+        drifted_qubits: The physical qubits that changed.
+        cause: ``"evolution"``, or ``"spam"`` for preparation and readout.
+        suspect_jobs: The user's jobs since the earliest changepoint, which should run again.
+        estimate: The Hamiltonian as measured since the changepoint, or ``None`` with
+            ``probe="fidelity"``.
+    """
+
+    block: int
+    time: datetime
+    changepoint: int
+    change_time: datetime
+    earliest_changepoint: int
+    earliest_time: datetime
+    drifted_qubits: list[int]
+    cause: str | None
+    suspect_jobs: list[str]
+    estimate: HamiltonianEstimate | None = None
+
+    def __str__(self) -> str:
+        changes = self.estimate.changes() if self.estimate else []
+        return (
+            f"Alarm at block {self.block}: a change in {self.cause} on qubits "
+            f"{self.drifted_qubits}, most likely after block {self.changepoint} "
+            f"({self.change_time:%Y-%m-%d %H:%M:%S} UTC). "
+            + (f"Moved: {'; '.join(changes)}. " if changes else "")
+            + f"Suspect jobs: {self.suspect_jobs}."
+        )
+
+
+class History:
+    """The rows of a watch without their bulky fields, and what follows from them.
+
+    Attributes:
+        alarms: Every alarm so far.
+        origin: The blocks before the charts last started from zero.
+        last_kind: The kind of the latest block, job or restart.
+        last_block: The latest block's row.
+        jobs_done: For each name, the mark of each finished job.
+        qpu_seconds: The cost of all rows.
+        recent_rates: By kind of row, the latest ratios of the service's bill to our estimate.
+        recent_job_seconds: The cost of the user's latest jobs.
+        backend_report: The latest report on the backend.
+    """
+
+    def __init__(self, rows: Iterable[Row] = ()) -> None:
+        self.alarms: list[Alarm] = []
+        self.origin = 0
+        self.last_kind: str | None = None
+        self.last_block: Row | None = None
+        self.jobs_done: dict[str, list[str | None]] = defaultdict(list)
+        self.qpu_seconds = 0.0
+        self.recent_rates: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_RECENT))
+        self.recent_job_seconds: deque[float] = deque(maxlen=_RECENT)
+        self.backend_report: dict[str, Any] | None = None
+        # As text, a row takes a third of the memory.
+        self._rows: list[str] = []
+        self._block_rows: list[int] = []
+        self._suspects: set[int] = set()
+        for row in rows:
+            self.add(row)
+
+    @property
+    def blocks(self) -> int:
+        """How many blocks have been counted."""
+        return len(self._block_rows)
+
+    @property
+    def open_alarm(self) -> Alarm | None:
+        """The alarm that has not been followed by a restart yet."""
+        is_open = self.last_kind == BLOCK and self.last_block and self.last_block["alarm"]
+        return self.alarms[-1] if is_open else None
+
+    def block_row(self, state: MonitorState) -> Row:
+        """Return the fields of the next block, with its changepoints counted over the watch."""
+        row: Row = {"cusum": state.cusum, "threshold": state.threshold, "alarm": state.alarm}
+        if state.changepoint is not None and state.earliest_changepoint is not None:
+            # A monitor may bring a state with blocks from before the watch.
+            offset = self.blocks + 1 - state.blocks
+            row.update(
+                changepoint=max(offset + state.changepoint, self.origin),
+                earliest=max(offset + state.earliest_changepoint, self.origin),
+                drifted_qubits=state.drifted_qubits,
+                cause=state.cause,
+            )
+        if state.estimate is not None:
+            row["estimate"] = state.estimate.__json_encode__()
+        if state.blind_qubits:
+            row["blind_qubits"] = state.blind_qubits
+        return row
+
+    def blindness_changes(self, state: MonitorState) -> list[str]:
+        """Describe which qubits the next block finds blind, or no longer so."""
+        before = set((self.last_block or {}).get("blind_qubits", ()))
+        lost, back = sorted({*state.blind_qubits} - before), sorted(before - {*state.blind_qubits})
+        return [
+            *([f"Qubits {lost} went blind: a drift of epsilon would not show."] if lost else []),
+            *([f"Qubits {back} are no longer blind."] if back else []),
+        ]
+
+    def add(self, whole_row: Row) -> None:
+        """Take in one event."""
+        row = {name: value for name, value in whole_row.items() if name not in BULKY}
+        kind, seconds = row["kind"], row.get("qpu_seconds", 0.0)
+        self._rows.append(json.dumps(row, separators=(",", ":")))
+        self.qpu_seconds += seconds
+        self.backend_report = row.get("backend_report", self.backend_report)
+        if "rate" in row:
+            self.recent_rates[kind].append(row["rate"])
+        if kind != EXPERIMENT:
+            self.last_kind = kind
+        if kind == RESTART:
+            self.origin = self.blocks
+        elif kind == JOB:
+            self.jobs_done[row["job"]].append(row.get("mark"))
+            self.recent_job_seconds.append(seconds)
+        elif kind == BLOCK:
+            self._block_rows.append(len(self._rows) - 1)
+            self.last_block = row
+            if row["alarm"]:
+                self.alarms.append(self._alarm(whole_row))
+
+    def table(self) -> pd.DataFrame:
+        """Return one row for each event."""
+        records, block = [], 0
+        for index, row in enumerate(map(json.loads, self._rows)):
+            block += row["kind"] == BLOCK
+            blank: Row = {**dict.fromkeys(_COLUMNS), "alarm": False}
+            blank.update(job_ids=[], failed_job_ids=[])
+            if row["kind"] == BLOCK:
+                blank["blind_qubits"] = []
+            row["changes"] = describe_changes(row) if "changes" in row else None
+            records.append({**blank, **row, "block": block, "suspect": index in self._suspects})
+        table = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
+        for column in "started", "finished", "ran_from", "ran_until":
+            table[column] = pd.to_datetime(table[column], utc=True, format="ISO8601")
+        return table
+
+    def _alarm(self, row: Row) -> Alarm:
+        if row["changepoint"] > self.blocks:
+            raise ValueError(f"block {self.blocks} has its changepoint at {row['changepoint']}.")
+        suspects = self._suspects_since(row["earliest"])
+        self._suspects.update(suspects)
+        return Alarm(
+            block=self.blocks,
+            time=_span(row)[1],
+            changepoint=row["changepoint"],
+            change_time=self._moment(row["changepoint"], edge=1),
+            earliest_changepoint=row["earliest"],
+            earliest_time=self._moment(row["earliest"], edge=0),
+            drifted_qubits=list(row["drifted_qubits"]),
+            cause=row["cause"],
+            suspect_jobs=list(suspects.values()),
+            estimate=row.get("estimate") and HamiltonianEstimate.__json_decode__(row["estimate"]),
+        )
+
+    def _suspects_since(self, block: int) -> dict[int, str]:
+        """Return the jobs that the device may have run after a block began, by row."""
+        first = self._block_rows[max(block, self.origin + 1) - 1]
+        rows = dict(enumerate(map(json.loads, self._rows[first:]), first))
+        # A function may return a job that ran long before. Only the service's own clock can clear
+        # it, and only if a block has vouched for that time.
+        since = rows[first].get("ran_from") if block > self.origin else None
+        return {
+            index: row["job"]
+            for index, row in rows.items()
+            if row["kind"] == JOB
+            and not (since and "ran_until" in row and _span(row)[1] < moment(since))
+        }
+
+    def _moment(self, block: int, edge: int) -> datetime:
+        if block <= self.origin:
+            block, edge = self.origin + 1, 0
+        return _span(json.loads(self._rows[self._block_rows[block - 1]]))[edge]
+
+
+def describe_changes(row: Row) -> list[str]:
+    """Put in words each term by which a restart moved H0."""
+    return [
+        describe(Quantity(kind, tuple(qubits), math.nan, change, error), row["step"])
+        for kind, qubits, change, error in row["changes"]
+    ]
+
+
+def _span(row: Row) -> tuple[datetime, datetime]:
+    """Return when the device ran a row's jobs, or else when the watch began and ended it."""
+    names = ("ran_from", "ran_until") if "ran_from" in row else ("started", "finished")
+    return moment(row[names[0]]), moment(row[names[1]])

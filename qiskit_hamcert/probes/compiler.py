@@ -1,0 +1,183 @@
+"""A question's circuits on one backend. It knows neither strategy nor probe, only their plans."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2
+
+from qiskit_hamcert.calibration import MID_CIRCUIT_MEASURE, Calibration, has_noise_model
+from qiskit_hamcert.circuits.builder import CircuitBuilder
+from qiskit_hamcert.circuits.evolution import (
+    delay_grid,
+    gate_circuit,
+    idle_circuit,
+    rounded_time,
+    translated,
+)
+from qiskit_hamcert.circuits.limits import broadcasts
+from qiskit_hamcert.probes.spec import PULSES, Question
+from qiskit_hamcert.protocol.plan import Plan
+
+# More would take gigabytes.
+_MAX_INSTRUCTIONS = 100_000_000
+
+
+class Recipe(NamedTuple):
+    """One circuit: its plan, how long it evolves, and the plain JSON that its counts need."""
+
+    plan: Plan
+    time: float
+    rule: dict[str, Any]
+
+
+#: Gives a run's recipes. It is called only if its circuits are not compiled yet.
+Recipes = Callable[[], Sequence[Recipe]]
+
+
+class Program:
+    """Compiles recipes for a question.
+
+    Args:
+        question: What is asked.
+        backend: Where it runs, if that is known yet.
+
+    Attributes:
+        time: The question's time, as the backend can play it.
+    """
+
+    def __init__(self, question: Question, backend: BackendV2 | None) -> None:
+        self.question, self.backend = question, backend
+        self.calibration: Calibration | None = None
+        self._target = None
+        if backend is not None:
+            question.check_backend(backend)
+            self._target = backend.target
+            self.calibration = Calibration(self._target)
+        self.time = question.time
+        if question.evolution is None:
+            self.time = rounded_time(question.time, self._target)
+        self._width = max(question.qubits) + 1
+        if self._target is not None and self._target.build_coupling_map() is not None:
+            self._width = self._target.num_qubits
+        self.native_evolution = self._evolution(self.time, native=True)
+        self._compiled: _Compiled | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_compiled": None}
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        """Whether the backend reports noise on these qubits."""
+        if self.backend is None or self.calibration is None:
+            return False
+        return has_noise_model(self.backend) or self.calibration.is_noisy(self.question.qubits)
+
+    @cached_property
+    def has_mid_circuit_measure(self) -> bool:
+        """Whether outcomes that are fed forward are read with an instruction of their own."""
+        return self.question.strategy.dynamic and MID_CIRCUIT_MEASURE in self._mid_circuit_names()
+
+    def part_of_time(self, fraction: float) -> float:
+        """Return the playable time that is nearest to a fraction of the whole.
+
+        An evolution without ``repetitions`` can only be played whole.
+        """
+        question, target = self.question, self._target
+        if question.evolution is not None:
+            steps = question.repetitions or 1
+            return self.time * (max(round(fraction * steps), 1) / steps)
+        shortest = 0.0
+        if target is not None and target.dt is not None:
+            grid = delay_grid(target)
+            shortest = max(math.ceil(target.min_length / grid), 1) * grid * target.dt
+        return rounded_time(max(fraction * self.time, shortest), target)
+
+    def logical_circuits(self, token: str, recipes: Recipes) -> list[QuantumCircuit]:
+        """Return the circuits on qubits 0 to n-1, with the evolution as the user wrote it."""
+        return self._build(token, recipes(), native=False)
+
+    def native_circuits(self, token: str, recipes: Recipes) -> list[QuantumCircuit]:
+        """Return circuits that are ready to submit. The latest token's are compiled only once."""
+        # Shallow copies, because a composite replaces the metadata of what it is given.
+        return [copy.copy(circuit) for circuit in self._compile(token, recipes).circuits]
+
+    def broadcasts(self, token: str, recipes: Recipes) -> float:
+        """Return the broadcasts that the dearest circuit needs."""
+        return self._compile(token, recipes).dearest
+
+    def _compile(self, token: str, recipes: Recipes) -> _Compiled:
+        compiled = self._compiled
+        if compiled is None or compiled.token != token:
+            circuits, target = self._build(token, recipes(), native=True), self._target
+            if target is not None and not all(gate in target for gate in PULSES):
+                circuits = translated(circuits, target)
+            compiled = self._compiled = _Compiled(token, circuits)
+        return compiled
+
+    def _mid_circuit_names(self) -> list[str]:
+        if self.calibration is None:
+            return []
+        return [self.calibration.measure_name(q, mid_circuit=True) for q in self.question.qubits]
+
+    def _build(
+        self, token: str, recipes: Sequence[Recipe], *, native: bool
+    ) -> list[QuantumCircuit]:
+        if len(self.native_evolution.data) * len(recipes) > _MAX_INSTRUCTIONS:
+            raise ValueError(
+                f"A run may hold {_MAX_INSTRUCTIONS:,} instructions of the evolution at most, but "
+                f"this has {len(recipes):,} circuits of {len(self.native_evolution.data):,}. Lower "
+                "num_samples or repetitions."
+            )
+        times = {recipe.time for recipe in recipes}
+        builders = {time: self._builder(time, native=native) for time in times}
+        circuits, built = [], {}
+        for index, recipe in enumerate(recipes):
+            plan, time, rule = recipe
+            # A recipe that comes several times, for its share of the shots, is built once.
+            if id(recipe) not in built:
+                built[id(recipe)] = builders[time].build(plan)
+            circuit = copy.copy(built[id(recipe)])
+            circuit.name = f"hamcert_{index}"
+            circuit.metadata = {"token": token, "index": index, **rule}
+            circuits.append(circuit)
+        return circuits
+
+    def _builder(self, time: float, *, native: bool) -> CircuitBuilder:
+        qubits = self.question.qubits
+        if not native:
+            return CircuitBuilder(range(len(qubits)), self._evolution(time, native=False))
+        reads = None
+        if self._target is not None:
+            reads = list(map(self._target.operation_from_name, self._mid_circuit_names()))
+        is_whole = time == self.time
+        evolution = self.native_evolution if is_whole else self._evolution(time, native=True)
+        return CircuitBuilder(qubits, evolution, reads)
+
+    def _evolution(self, time: float, *, native: bool) -> QuantumCircuit:
+        qubits: Sequence[int] = self.question.qubits
+        qubits, width = (qubits, self._width) if native else (range(len(qubits)), len(qubits))
+        if self.question.evolution is None:
+            return idle_circuit(time, qubits, width, self._target)
+        target = self._target if native else None
+        step = gate_circuit(self.question.evolution, qubits, width, target)
+        repeated = step.copy()
+        for _ in range(round(time / self.time * (self.question.repetitions or 1)) - 1):
+            # Without the barrier, a later transpiler would cancel a CZ against the next.
+            repeated.barrier(qubits)
+            repeated.compose(step, inplace=True, copy=False)
+        return repeated
+
+
+class _Compiled:
+    def __init__(self, token: str, circuits: list[QuantumCircuit]) -> None:
+        self.token, self.circuits = token, circuits
+
+    @cached_property
+    def dearest(self) -> float:
+        return max(map(broadcasts, self.circuits))

@@ -1,0 +1,205 @@
+"""The detector for a replayed panel, above a floor that a baseline gives."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import stats
+
+from qiskit_hamcert.probes.fidelity.detector import POOLED, Detector, Signal
+from qiskit_hamcert.statistics.scores import (
+    binomial_score,
+    divergence,
+    lower_bound,
+    upper_bound,
+)
+from qiskit_hamcert.statistics.tally import REFERENCE_CELL, Floor, Tally
+
+# A drift along one axis leaves the states on that axis alone, and shows 3/2 as strongly in the
+# rest. So a target is viewed four ways: all its cells, and all but Z, X or Y. Detunings and ZZ
+# couplings, which the second view sees, are the usual drifts and get more weight.
+_VIEWS = np.array([[1, 1, 1, 0], [0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 0]], dtype=float)
+_VIEW_WEIGHTS = np.array([0.15, 0.55, 0.15, 0.15])
+_VIEW_GAINS = np.array([1.0, 1.5, 1.5, 1.5])
+# Alternatives, as multiples of the signal at epsilon.
+_SIZES = np.array([0.3, 0.9, 3.5])
+_SIZE_WEIGHTS = np.array([0.2, 0.55, 0.25])
+
+_POOLED_SHARE = 0.25
+_REFERENCE_SHARE = 0.1
+#: The contrast is a model, so acceptance counts on only this much of the signal.
+TRUSTED_SIGNAL = 0.9
+#: A series is resolved if the floor's uncertainty leaves this much of the trusted signal.
+MIN_CLEARANCE = 0.1
+_MAX_FLOOR = 0.999
+
+
+class ReplayDetector(Detector):
+    """Tests an upper bound on the floor against a lower bound plus the signal that noise leaves.
+
+    Noise that gives a floor f shrinks the Bloch vector, and with it the signal, to 1 - 2f. Noise
+    also lets some drifts lower a rate at first order, which the baseline's slopes bound.
+
+    Args:
+        signal: What the strategy promises.
+        baseline: The floor. A predicted one's margin stands in for confidence bounds.
+        risk: The probability allowed for any upper bound, or one lower bound, to be wrong.
+
+    Attributes:
+        floors: Each series' estimated floor.
+        least_floors: The lower bound on each.
+        uncertainties: The distance between each series' two bounds.
+        signals: The rise of each series under a drift of size epsilon, as far as it is trusted.
+    """
+
+    def __init__(self, signal: Signal, baseline: Floor, risk: float) -> None:
+        super().__init__(signal)
+        floor, margin = Tally(baseline.outcomes, self.num_qubits), baseline.margin
+        self.risk = risk
+        counts, shots = self._sums(floor)
+        self._share_budget(_POOLED_SHARE, _REFERENCE_SHARE if shots[-1, 0] else 0.0)
+        views = np.zeros_like(shots)
+        views[:, 0] = 1.0
+        views[self.targets] = _VIEW_WEIGHTS
+        with np.errstate(divide="ignore"):
+            self.log_weights = np.log(views[:, :, None] * _SIZE_WEIGHTS).reshape(len(views), -1)
+
+        rates = counts / np.maximum(shots, 1)
+        self._risks = np.maximum(risk * self.shares[:, None] * views, 1e-300)
+        if margin is None:
+            upper, lower = upper_bound(counts, shots, self._risks), lower_bound(counts, shots, risk)
+        else:
+            spread = baseline.spread(rates)
+            upper, lower = rates + spread, np.maximum(rates - spread, 0.0)
+        upper = np.minimum(upper, _MAX_FLOOR)
+
+        target_shots = shots[self.targets, 0]
+        self._forbidden = floor.by_qubit(floor.rejections - floor.mismatches) / target_shots
+        rises = self._rises(target_shots, rates if margin is None else upper)
+        self._slopes = baseline.slopes
+        self._detuning_rises = rises[self.targets, 1] - 1.5 * self._falls("diagonal", "targets")
+        self._nulls = upper[:, :, None]
+        steps = np.maximum(rises, 1e-3 * signal.sizes.min())[:, :, None] * _SIZES
+        self._alternatives = self._nulls + np.minimum(steps, 0.9 * (1 - self._nulls))
+
+        self.floors, self.null_rates = rates[:, 0], upper[:, 0]
+        self.signals = TRUSTED_SIGNAL * self._least_rises(rises, target_shots)
+        self.least_floors = lower[:, 0]
+        self.uncertainties = upper[:, 0] - lower[:, 0]
+        self.drift_rates = lower[:, 0] + self.signals
+        self.resolved = (self.uncertainties < (1 - MIN_CLEARANCE) * self.signals) & (
+            self.shares > 0
+        )
+        self.resolved[self.references] = False
+        is_measured = margin is None
+        self._likely_floors = self.floors if is_measured else self.null_rates
+        self._floor_variances = is_measured * (rates * (1 - rates) / np.maximum(shots, 1))[:, 0]
+        # How many shots each series gets from one shot of every setting.
+        self._exposures = shots[:, 0] / floor.shots[0]
+
+    def scores(self, tally: Tally) -> np.ndarray:
+        """Return the evidence for a change, by series and alternative."""
+        counts, shots = (array[:, :, None] for array in self._sums(tally))
+        scores = binomial_score(counts, shots, self._nulls, self._alternatives)
+        return scores.reshape(len(scores), -1)
+
+    def acceptance(self, tally: Tally) -> np.ndarray:
+        """Return each series' evidence against a drift of size epsilon."""
+        counts, shots = (array[:, 0] for array in self._sums(tally))
+        drifted = np.where(self.resolved, self.drift_rates, self.null_rates)
+        return -binomial_score(counts, shots, self.null_rates, drifted)
+
+    def target_levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the two levels with forbidden outcomes counted, as reported rates count them."""
+        healthy, drifted = super().target_levels()
+        return healthy + self._forbidden, drifted + self._forbidden
+
+    def shots_to_certify(self, delta: float) -> int:
+        """Return the shots a setting that give the right verdict, as far as it can be had.
+
+        The true floor is taken to scatter around its estimate, in the normal approximation.
+        Sizing for a floor at its very bound would cost about four times the shots.
+        """
+        can_accept = self.resolved[self.certifying].all()
+        chosen = self.certifying if can_accept else self.targets[self.resolved[self.targets]]
+        null, drifted = self.null_rates[chosen], self.drift_rates[chosen]
+        variance, gap = drifted * (1 - drifted), drifted - null
+        # Accepting needs the rate to stay this far below the midpoint, over the number of trials.
+        clearance = -math.log(delta) * variance / gap
+        sigmas = stats.norm.isf(delta / len(chosen))
+        trials = clearance / gap * np.geomspace(1, 1000, 600)[:, None]
+        scatter = sigmas * np.sqrt(self._floor_variances[chosen] + variance / trials)
+        room = np.minimum(null + gap / 2 - self._likely_floors[chosen], self.signals[chosen] / 2)
+        fits = scatter + clearance / trials <= room
+        fits[-1] = True
+        needed = trials[np.argmax(fits, axis=0), np.arange(len(chosen))]
+        # Where accepting is out of reach, the worst qubits are not worth their shots.
+        return math.ceil(np.quantile(needed / self._exposures[chosen], 1 if can_accept else 0.5))
+
+    def shots_to_alarm(self, false_alarm_interval: float) -> np.ndarray:
+        """Return the shots a setting, over all blocks, that show a detuning of epsilon on a target.
+
+        It is infinite for a target that is not resolved.
+        """
+        targets = self.targets[self.resolved[self.targets]]
+        null = self._nulls[targets, 1, 0]
+        rise = np.maximum(self._detuning_rises[targets - 1], self.signals[targets])
+        drifted = np.minimum(null + rise - self.uncertainties[targets] / 2, _MAX_FLOOR)
+        evidence = divergence(drifted, null) * self._exposures[targets] / _VIEW_GAINS[1]
+        nats = self.series.alarm_thresholds(false_alarm_interval) - self.log_weights.max(axis=1)
+        shots = np.full(self.num_qubits, np.inf)
+        shots[targets - 1] = nats[targets] / evidence
+        return shots
+
+    def baseline_shots(self, clearance: float) -> np.ndarray:
+        """Return each series' baseline shots a setting that leave this part of its signal clear."""
+        sigmas = stats.norm.isf(self._risks[:, 0]) + stats.norm.isf(self.risk)
+        room = np.maximum((1 - clearance) * self.signals, 1e-12)
+        # Near a floor of zero the bounds are Poissonian, and wider than the variance says.
+        variance = self.floors * (1 - self.floors) + room / 4
+        return (sigmas / room) ** 2 * variance / np.maximum(self._exposures, 1)
+
+    def _sums(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+        """Return the counts and the shots, by series and view."""
+        sums = np.zeros((2, 2 * self.num_qubits + 1, len(_VIEWS)))
+        pairs = (tally.mismatches, tally.rejections), (tally.shots, tally.shots)
+        for table, (own, pooled) in zip(sums, pairs, strict=True):
+            cells = tally.by_cell(own)
+            table[POOLED, 0] = tally.by_qubit(pooled).sum()
+            table[self.targets] = cells @ _VIEWS.T
+            table[self.references, 0] = cells[:, REFERENCE_CELL]
+        return sums[0], sums[1]
+
+    def _rises(self, shots: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Return how far a drift of size epsilon raises each view of each series."""
+        sizes = self.signal.sizes
+        # A readout that favours the accepting outcome lowers a target's floor, but loses contrast
+        # all the same. References expect both outcomes, so they show that.
+        noise = np.maximum(rates[self.targets], rates[self.references, :1])
+        # A forbidden outcome hides the target's altogether.
+        contrast = np.maximum(1 - 2 * noise - self._forbidden[:, None], 0.0)
+        rises = np.zeros_like(rates)
+        rises[self.targets] = sizes[:, None] * contrast * _VIEW_GAINS
+        rises[POOLED] = np.min(rises[self.targets, 0] * shots / shots.sum())
+        rises[self.references] = sizes[:, None]
+        return rises
+
+    def _least_rises(self, rises: np.ndarray, shots: np.ndarray) -> np.ndarray:
+        """Return each series' rise under the drift of size epsilon that it sees least."""
+        # The worst view counts: states on the Z axis do not dephase, and flatter the mean.
+        squared = (rises[self.targets] / _VIEW_GAINS).min(axis=1)
+        least = np.zeros(len(rises))
+        least[self.targets] = squared - self._falls(self.signal.drifts, "targets")
+        # Minimise sum(a x² - b x) over unit vectors x, the drift's spread over the qubits. By
+        # Lagrange duality every multiplier below min(a) gives a lower bound.
+        a, b = squared * shots / shots.sum(), self._falls(self.signal.drifts, "pooled")
+        multipliers = a.min() - self.signal.sizes.min() * np.geomspace(1e-9, 1, 200)[:, None]
+        least[POOLED] = np.max(multipliers[:, 0] - (b**2 / (4 * (a - multipliers))).sum(axis=1))
+        return np.maximum(least, 0.0)
+
+    def _falls(self, drifts: str, series: str) -> np.ndarray:
+        """Return how far a drift of size epsilon on each qubit can lower a rate at first order."""
+        if self._slopes is None:
+            return np.zeros(self.num_qubits)
+        return math.sin(2 * self.signal.angle) / 2 * np.array(self._slopes[drifts][series])

@@ -1,0 +1,1 @@
+"""The rotation probe for diagonal Hamiltonians: which way has the target turned?"""

@@ -1,0 +1,128 @@
+"""The rotation probe's evidence against drifts: all fields from epsilon up must be ruled out.
+
+The range of fields is cut into intervals, each a double wedge at each time. Every interval gets a
+bet that the vector is healthy instead, and the weakest of them counts. A qubit without contrast
+lies in every wedge, so nothing is ruled out for it.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from qiskit_hamcert.probes.rotation.diagonal.turns import Vectors
+from qiskit_hamcert.probes.rotation.diagonal.wedge import wedge_score
+
+# Near zero, the square of the field is cut into this many intervals for each epsilon squared.
+_STEPS = 8
+# Further out, an interval spans this angle at the longest time.
+_FAR_WIDTH = 0.3
+# The contrasts that a healthy qubit is taken to have: what decay leaves at the longest time, and
+# the angle of a beat by then. Each pair costs the logarithm of its weight.
+_DECAYS = (0.9, 0.65, 0.42, 0.22, 0.08, 0.01)
+_BEATS = np.arange(10) * 0.5
+_BEAT_WEIGHTS = np.array([0.73, *[0.03] * 9])
+_ENTRIES_PER_BATCH = 2**16
+
+
+class Exclusion(NamedTuple):
+    """Evidence in nats, before each qubit's ``price`` for the choice of its contrasts is taken off.
+
+    Attributes:
+        norms: For each qubit, against a root mean square field of epsilon over the patterns.
+        cells: For each qubit and pattern, against a field of epsilon.
+    """
+
+    norms: np.ndarray
+    cells: np.ndarray
+    price: np.ndarray
+
+
+def exclude(
+    vectors: Vectors, times: np.ndarray, slack: np.ndarray, epsilon: float, reach: float
+) -> Exclusion:
+    """Score a run against all drifts of epsilon or more whose fields are within ``reach``.
+
+    Args:
+        vectors: The cells' means, with Hoeffding's variances.
+        times: The times, longest first.
+        slack: The most that leaks can turn each cell.
+        epsilon: The size of drift to rule out.
+        reach: The largest field to rule out.
+    """
+    size, patterns, _ = slack.shape
+    contrast, price = _contrasts(vectors, times)
+    near = epsilon * np.sqrt(np.arange(patterns * _STEPS + 1) / _STEPS)
+    near = np.append(near[near < reach], min(reach, near[-1] * (1 + 1e-9)))
+    count = int(np.ceil(2 * times[0] * (reach - near[-1]) / _FAR_WIDTH))
+    edges = np.append(near, np.linspace(near[-1], reach, count + 1)[1:])
+
+    step = max(_ENTRIES_PER_BATCH // (slack[0].size * len(edges)), 1)
+    intervals = np.concatenate(
+        [
+            _against_intervals(
+                Vectors(*(each[part] for each in vectors)),
+                times,
+                slack[part],
+                contrast[part],
+                edges,
+            )
+            for part in (slice(start, start + step) for start in range(0, size, step))
+        ]
+    )
+    # Entry j is now against any field from edges[j] up.
+    at_least = np.minimum.accumulate(intervals[..., ::-1], axis=-1)[..., ::-1]
+    cells = at_least[..., min(_STEPS, at_least.shape[-1] - 1)]
+    return Exclusion(_cheapest_spread(at_least, patterns), cells, price)
+
+
+def _contrasts(vectors: Vectors, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Choose each qubit's contrasts from a fixed list. One term of a mixture is below the whole."""
+    fraction = times / times[0]
+    choices = list(itertools.product(_DECAYS, zip(_BEATS, _BEAT_WEIGHTS, strict=True)))
+    profiles = np.array([0.93 * d**fraction * np.cos(b * fraction) for d, (b, _) in choices])
+    prices = -np.log([weight / len(_DECAYS) for _, (_, weight) in choices])
+    # Each time counts as much as it would against a small drift.
+    weights = fraction**2 / vectors.along_variance
+    means = (weights * vectors.along).sum(axis=1)
+    fits = means @ profiles.T - weights.sum(axis=1) @ profiles.T**2 / 2
+    best = np.argmax(fits - prices, axis=1)
+    return profiles[best], prices[best]
+
+
+def _against_intervals(
+    vectors: Vectors, times: np.ndarray, slack: np.ndarray, contrast: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """Return the evidence against each interval with either sign, by qubit and pattern."""
+    angles = (2 * times[:, None] * edges).astype(np.float32)
+    slack = slack[..., None].astype(np.float32)
+    low, high = angles[:, :-1] - slack, angles[:, 1:] + slack
+    sines = np.sin(low), np.sin(high)
+    # A wedge that holds the healthy axis cannot be bet against.
+    is_apart = (sines[0] * sines[1] > 0) & (high - low < np.pi)
+    distance = np.sign(sines[0]) * np.minimum(*map(np.abs, sines)) * is_apart
+    stake = contrast[:, None, :, None].astype(np.float32) * distance
+    upper = Vectors(*(each[..., None].astype(np.float32) for each in vectors))
+    lower = upper._replace(across=-upper.across)
+    sums = [wedge_score(each, low, high, stake).sum(axis=2, dtype=float) for each in (upper, lower)]
+    return np.asarray(np.minimum(*sums))
+
+
+def _cheapest_spread(at_least: np.ndarray, patterns: int) -> np.ndarray:
+    """Return the least total evidence over all ways to spread the squared field on the patterns.
+
+    A pattern in interval j has a squared field below j + 1 steps, so those must sum to the whole.
+    """
+    whole = patterns * _STEPS
+    # Entry k is the least evidence of the patterns so far, if they may hold k steps or more.
+    least = np.full((len(at_least), whole + 1), np.inf)
+    least[:, 0] = 0.0
+    held = np.arange(whole + 1)
+    for pattern in range(patterns):
+        before, least = least, np.full_like(least, np.inf)
+        for j in range(min(at_least.shape[-1], whole)):
+            rest = before[:, np.maximum(held - j - 1, 0)]
+            np.minimum(least, rest + at_least[:, pattern, j, None], out=least)
+    return least[:, whole]

@@ -1,0 +1,76 @@
+"""The rotation probe's circuits at times that double, for a Hamiltonian that is not known yet.
+
+Each time unwraps the next, as in robust phase estimation (Kimmel, Low and Yoder, Phys. Rev. A 92,
+062315).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from qiskit_hamcert.calibration import coupled_pairs
+from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
+from qiskit_hamcert.probes.rotation.diagonal.probe import RotationProbe
+from qiskit_hamcert.probes.rotation.diagonal.schedule import watched_pairs
+from qiskit_hamcert.probes.spec import Order
+
+#: The longest time may be this many times the shortest. The search grows with the ratio.
+MAX_SPAN = 1024
+# Not quite 2, so that a frequency out of range fits no frequency within it.
+_RATIO = 2.09
+_FEWEST_TIMES = 4
+# The longest times give the precision, and get twice the shots. The others only unwrap them.
+_PRECISE_TIMES = 3
+# For each target, time and axis, over all its patterns.
+_SHOTS = 800
+# A term is settled if its error turns a target by less than this in the longest time.
+_SETTLED_TURN = 0.8
+_MOST_UNCHARTED = 8
+
+
+class LearningProbe(RotationProbe):
+    """Takes the question's epsilon for the largest coefficient that a term may have."""
+
+    def derived_shots(self, order: Order) -> int:
+        """Return shots that settle a qubit with a tenth of the usual contrast."""
+        return _SHOTS // self._schedule.layout.patterns
+
+    def check_order(self, order: Order) -> None:
+        """Refuse to leave couplings out in silence, which would spoil the detunings too."""
+        backend, qubits = self.program.backend, self.question.qubits
+        is_uncharted = backend is not None and coupled_pairs(backend.target, qubits) is None
+        if is_uncharted and not (self._schedule.layout.pairs or self.question.hamiltonian.terms):
+            raise ValueError(
+                f"backend has no coupling map, so any two of the {len(qubits)} qubits may be "
+                f"coupled. Take at most {_MOST_UNCHARTED}, or name the pairs by the ZZ terms of a "
+                "first guess in hamiltonian."
+            )
+
+    def _new_layout(self) -> Layout:
+        return Layout.of(len(self.question.qubits), watched_pairs(self.program, _MOST_UNCHARTED))
+
+    def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
+        program, question = self.program, self.question
+        if question.repetitions is None:
+            # A target's field sums its detuning and its ZZ rates, and must turn it by less than π.
+            shortest = 0.95 * math.pi / (2 * question.epsilon * (1 + layout.links.shape[1]))
+        else:
+            shortest = program.time / question.repetitions
+        if program.time > MAX_SPAN * shortest:
+            raise ValueError(
+                f"time must be at most {MAX_SPAN * shortest:.3g}, which is {MAX_SPAN} times the "
+                f"shortest time needed; got {program.time:.3g}. Shorten it, or lower max_frequency "
+                "or repetitions."
+            )
+        count = max(math.ceil(math.log(program.time / shortest, _RATIO)) + 1, _FEWEST_TIMES)
+        times = sorted({program.part_of_time(_RATIO**-k) for k in range(count)}, reverse=True)
+        if times[-1] > 1.05 * shortest:
+            raise ValueError(
+                f"max_frequency needs a delay of {shortest:.3g} s, and this backend's shortest is "
+                f"{times[-1]:.3g} s. Lower it."
+            )
+        return times, [(2, 2) if k < _PRECISE_TIMES else (1, 1) for k in range(len(times))]
+
+    def _resolution(self) -> float:
+        return _SETTLED_TURN / (2 * self.program.time)

@@ -1,0 +1,155 @@
+"""Times, patterns and shots for the rotation probe, where H0 and its drifts are diagonal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit.providers import BackendV2
+
+from qiskit_hamcert.probes.compiler import Recipe
+from qiskit_hamcert.probes.planning import Wish
+from qiskit_hamcert.probes.probe import Probe
+from qiskit_hamcert.probes.rotation.diagonal import sizing
+from qiskit_hamcert.probes.rotation.diagonal.forecast import Forecast
+from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
+from qiskit_hamcert.probes.rotation.diagonal.schedule import Schedule, watched_pairs
+from qiskit_hamcert.probes.rotation.diagonal.scorer import RotationScorer, traits_of
+from qiskit_hamcert.probes.rotation.diagonal.turns import TurnSetting
+from qiskit_hamcert.probes.spec import Goal, Order, Question
+from qiskit_hamcert.protocol.visibility import MAX_ANGLE
+from qiskit_hamcert.terms import is_diagonal
+
+NO_BASELINE = (
+    "baseline must be None with probe='rotation'. That probe measures the turn of each qubit, "
+    "which noise does not change, so it has no floor to record and none that could go stale."
+)
+# One time is blind wherever it turns a qubit by a multiple of π, and at the nodes of a beat. No
+# turn up to 12π hides from all of these parts of it. They get 1/2, 1/4, 1/8 and 1/8 of the shots.
+_FRACTIONS = (1.0, 0.6, 0.23, 0.07)
+_REPEATS = ((2, 6), (1, 3), (1, 1), (1, 1))
+_REPEATS_OF_ONE_TIME = ((1, 3),)
+# Four qubits that are all coupled need no more patterns than a heavy-hex chip.
+_MOST_UNCHARTED = 4
+
+
+def tolerance_of(question: Question) -> float:
+    """Return the drift that still counts as healthy."""
+    return question.epsilon / 4 if question.tolerance is None else question.tolerance
+
+
+class RotationProbe(Probe):
+    """Measures each target along and across the axis that H0 predicts, at a few times."""
+
+    scorer_type = RotationScorer
+
+    def __init__(
+        self,
+        question: Question,
+        goal: Goal,
+        backend: BackendV2 | None,
+        layout: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(question, goal, backend, layout)
+        size = len(question.qubits)
+        patterns = self._new_layout() if layout is None else Layout.from_dict(layout, size)
+        self._schedule = Schedule(self.program, patterns, *self._times(patterns))
+        self.layout = patterns.to_dict()
+        self.signal = np.full(size, math.sin(self.program.time * question.epsilon) ** 2)
+        self.window_floor = np.zeros(size)
+
+    @classmethod
+    def refusal(cls, question: Question) -> str | None:
+        """Take a diagonal H0 with diagonal drifts, whose other qubits need not be read first."""
+        if question.floor is not None:
+            return NO_BASELINE
+        if question.strategy.dynamic or question.drifts != "diagonal":
+            return (
+                "probe='rotation' needs strategy='static' and drifts='diagonal', got "
+                f"{question.strategy.name!r} and {question.drifts!r}. Else use probe='fidelity'."
+            )
+        if not is_diagonal(question.hamiltonian.terms):
+            return (
+                "hamiltonian must be made of Z alone for probe='rotation' with strategy='static'."
+            )
+        return None
+
+    @classmethod
+    def traits(cls, question: Question) -> dict[str, Any]:
+        """Return the probe's name and the tolerance."""
+        return traits_of(tolerance_of(question))
+
+    def settings(self, order: Order) -> list[TurnSetting]:
+        """Return the schedule's settings, which are the same for every run."""
+        return self._schedule.settings
+
+    def derived_shots(self, order: Order) -> int:
+        """Return the shots that meet delta, or that find epsilon at once on most qubits."""
+        return self._shots
+
+    def recipes(self, settings: Sequence[TurnSetting]) -> list[Recipe]:
+        """Return the schedule's recipes."""
+        return self._schedule.recipes(settings)
+
+    def scorer(self, order: Order) -> RotationScorer:
+        """Return the layout, the times and H0."""
+        return self._scorer
+
+    def candidate(self, wish: Wish) -> sizing.RotationCandidate:
+        """Size a block."""
+        cones = self._scorer.cones(self.goal)
+        return sizing.RotationCandidate(self.program, self._schedule, cones, wish)
+
+    def check_samples(self, num_samples: int) -> None:
+        """Refuse another number than the schedule's."""
+        if num_samples != len(self._schedule.settings):
+            raise ValueError(
+                f"num_samples must be None or {len(self._schedule.settings)}, got {num_samples}: "
+                "these settings are fixed, not drawn. Set the shots to spend more or less."
+            )
+
+    def _new_layout(self) -> Layout:
+        return Layout.of(len(self.question.qubits), watched_pairs(self.program, _MOST_UNCHARTED))
+
+    def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
+        """Return the times, and how often each direction along and across is measured at each."""
+        time, epsilon = self.program.time, self.question.epsilon
+        times = sorted(set(map(self.program.part_of_time, _FRACTIONS)), reverse=True)
+        # A turn of 2tε must not pass a quarter, beyond which it comes nearer to the cone again.
+        limit = min(MAX_ANGLE, math.pi / 4 * time / times[-1])
+        if time * epsilon > limit:
+            raise ValueError(
+                f"time * epsilon must be at most {limit:.3g}, got {time * epsilon:.3g}. Use "
+                f"time={limit / 2 / epsilon:.2g} or less, or a smaller epsilon. Check the units "
+                "too: a delay takes seconds, and coefficients and epsilon are in rad/s."
+            )
+        return times, _REPEATS[: len(times)] if len(times) > 1 else _REPEATS_OF_ONE_TIME
+
+    def _resolution(self) -> float:
+        """Return the largest error of a field that still counts as settled."""
+        return self.question.epsilon / 2
+
+    @cached_property
+    def _scorer(self) -> RotationScorer:
+        question = self.question
+        return RotationScorer(
+            question.qubits,
+            question.epsilon,
+            tolerance_of(question),
+            self._resolution(),
+            self._schedule.layout,
+            self._schedule.times,
+            question.hamiltonian.terms,
+            None if question.repetitions is None else question.time / question.repetitions,
+        )
+
+    @cached_property
+    def _shots(self) -> int:
+        cones, forecast = self._scorer.cones(self.goal), Forecast(self.program, self._schedule)
+        if self.goal.delta is not None:
+            return sizing.certification_shots(cones, forecast, self.goal.delta)
+        assert self.goal.interval is not None
+        return sizing.block_shots(cones, forecast, self.goal.interval)

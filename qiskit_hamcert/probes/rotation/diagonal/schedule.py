@@ -1,0 +1,90 @@
+"""The rotation probe's circuits: each group of targets, in each pattern, time and axis."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qiskit_hamcert.calibration import coupled_pairs
+from qiskit_hamcert.probes.compiler import Program, Recipe
+from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
+from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnSetting
+from qiskit_hamcert.protocol.plan import Measurement, Plan
+from qiskit_hamcert.protocol.settings import Setting
+
+
+def watched_pairs(program: Program, most_uncharted: int) -> set[tuple[int, int]]:
+    """Return the pairs that H0 or the backend couples, numbered as in the Hamiltonian.
+
+    A backend without a coupling map may couple any two qubits. Up to ``most_uncharted`` qubits,
+    all their pairs are watched.
+    """
+    qubits, terms = program.question.qubits, program.question.hamiltonian.terms
+    pairs = {pair for term in terms for pair in itertools.combinations(sorted(term.qubits), 2)}
+    coupled = None if program.backend is None else coupled_pairs(program.backend.target, qubits)
+    if coupled is None:
+        coupled = tuple(itertools.combinations(qubits, 2)) if len(qubits) <= most_uncharted else ()
+    position = {qubit: index for index, qubit in enumerate(qubits)}
+    ends = (sorted(position[qubit] for qubit in pair) for pair in coupled)
+    return pairs | {(first, second) for first, second in ends}
+
+
+class Schedule:
+    """The same circuits for every run.
+
+    A job gives all its circuits the same shots, so a time or an axis gets more by coming oftener.
+
+    Args:
+        program: The question on its backend.
+        layout: The groups and patterns.
+        times: The times, longest first.
+        repeats: For each time, how often each direction is measured along, and across.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        layout: Layout,
+        times: Sequence[float],
+        repeats: Sequence[tuple[int, int]],
+    ) -> None:
+        self.layout, self.times = layout, np.array(times)
+        self._terms = program.question.hamiltonian.terms
+        # A cell's circuits stand together, so that they share a job if the run is split.
+        self.settings = [
+            TurnSetting(group, pattern, time, axis)
+            for group, targets in enumerate(layout.groups)
+            for pattern in range(layout.patterns)
+            for time, (along, across) in enumerate(repeats)
+            for axis in ([0, 1] * along + [2, 3] * across if targets else [0])
+        ]
+
+    def recipes(self, settings: Sequence[TurnSetting]) -> list[Recipe]:
+        """Return the recipe of each setting. Equal settings share one."""
+        fields = [self._fields(group) for group in range(len(self.layout.groups))]
+        distinct = {each: self._recipe(each, fields[each.group]) for each in set(settings)}
+        return [distinct[each] for each in settings]
+
+    def _fields(self, group: int) -> np.ndarray:
+        """Return H0's field on each of a group's targets, by pattern and qubit."""
+        # A target's own bit is 0, so it drops out of the product.
+        signs = 1 - 2 * self.layout.bits[group].astype(int)
+        fields = np.zeros(signs.shape)
+        for _, qubits, coefficient in self._terms:
+            fields[:, qubits] += coefficient * signs[:, qubits].prod(axis=1, keepdims=True)
+        return fields
+
+    def _recipe(self, setting: TurnSetting, fields: np.ndarray) -> Recipe:
+        layout, time = self.layout, float(self.times[setting.time])
+        targets = layout.groups[setting.group]
+        letters = [str(bit) for bit in layout.bits[setting.group, setting.pattern].tolist()]
+        measurements = list(map(Measurement, range(layout.size)))
+        for target in targets:
+            azimuth = 2 * time * fields[setting.pattern, target] + AXES[setting.axis]
+            axis = np.array([[math.cos(azimuth), math.sin(azimuth), 0.0]])
+            letters[target], measurements[target] = "+", Measurement(target, (), axis)
+        plan = Plan(Setting("".join(letters), targets), tuple(measurements), (0,) * len(targets))
+        return Recipe(plan, time, {"setting": list(setting)})

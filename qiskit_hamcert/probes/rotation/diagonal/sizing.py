@@ -1,0 +1,143 @@
+"""How many shots the rotation probe needs, and what the planner predicts for them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+
+from qiskit_hamcert.probes.compiler import Program
+from qiskit_hamcert.probes.planning import MonitorPlan, Wish, qpu_seconds
+from qiskit_hamcert.probes.rotation.diagonal.assessment import BLIND_BLOCKS
+from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
+from qiskit_hamcert.probes.rotation.diagonal.forecast import Forecast
+from qiskit_hamcert.probes.rotation.diagonal.schedule import Schedule
+
+# A default block finds epsilon at once, with this probability, on this share of the qubits.
+_POWER, _SHARE = 0.95, 0.9
+# What the mixture of bets loses against the best bet: some nats, and a part of the rest.
+_MIXTURE_NATS, _MIXTURE_GAIN = 2.2, 0.92
+# A qubit that needs more than this many times the median's shots does not set the size.
+_BLOCK_PATIENCE, _CERTIFICATION_PATIENCE = 8, 60
+# Chance takes some 12 nats off the weakest of many bets, so this much on the mean counts clears a
+# block. This share of the terms must get it, if one of these multiples of the shots is enough.
+_CLEARING_NATS, _CLEARING_SHARE, _CLEARING_STEPS = 20.0, 0.75, np.linspace(1, 1.5, 6)
+# The leak bounds loosen with few shots, so the need is found by iteration from here.
+_FIRST_GUESS, _ITERATIONS = 64, 4
+_MIN_SHOTS, _HOPELESS = 8, 1e12
+_SIMULATED_RUNS, _MAX_BLOCKS = 20, 100
+
+
+def block_needs(cones: Cones, forecast: Forecast, interval: float, shots: float) -> np.ndarray:
+    """Return the shots that each qubit needs for an alarm in one block, judged at ``shots``."""
+    threshold = cones.series(LEAK_RISK).alarm_thresholds(interval)[0] + _MIXTURE_NATS
+    power = _MIXTURE_GAIN * cones.power(forecast.tally(shots), forecast.contrast)
+    return shots * _mean_needed(threshold, 1 - _POWER) / np.maximum(power, 1 / _HOPELESS)
+
+
+def block_shots(cones: Cones, forecast: Forecast, interval: float) -> int:
+    """Return the shots a circuit that find a detuning of epsilon at once on most qubits.
+
+    They also rule one out on most terms, or no quiet block would clear the jobs before it.
+    """
+
+    def need(shots: float) -> float:
+        needs = block_needs(cones, forecast, interval, shots)
+        return float(min(np.quantile(needs, _SHARE), _BLOCK_PATIENCE * np.median(needs)))
+
+    least = _settled(need)
+    for shots in np.unique(np.ceil(least * _CLEARING_STEPS)):
+        of_single_terms = cones.acceptance(forecast.tally(shots))[cones.layout.size :]
+        if np.quantile(of_single_terms, 1 - _CLEARING_SHARE) >= _CLEARING_NATS:
+            break
+    return int(shots)
+
+
+def certification_shots(cones: Cones, forecast: Forecast, delta: float) -> int:
+    """Return the shots a circuit that accept a healthy device, and reject a drift of epsilon."""
+    count = cones.layout.size + len(cones.layout.pairs)
+    # The price of a contrast, and a drift's spread over the patterns, cost about this much.
+    allowance = 4.0
+    needed = _mean_needed(allowance - math.log(delta), delta / count / 10)
+
+    def need(shots: float) -> float:
+        evidence = cones.acceptance(forecast.tally(shots))[:count] + allowance
+        to_accept = shots * needed / np.maximum(evidence - allowance / 2, 1 / _HOPELESS)
+        needs = np.concatenate([to_accept, block_needs(cones, forecast, 1 / delta, shots)])
+        return float(needs[needs <= _CERTIFICATION_PATIENCE * np.median(needs)].max())
+
+    return _settled(need)
+
+
+def _mean_needed(threshold: float, miss: float) -> float:
+    """Return the mean evidence that reaches a threshold. Its variance is twice its mean."""
+    half = stats.norm.isf(miss) / math.sqrt(2)
+    return float((half + math.sqrt(half**2 + threshold)) ** 2)
+
+
+def _settled(need: Callable[[float], float]) -> int:
+    shots = float(_FIRST_GUESS)
+    for _ in range(2 * _ITERATIONS):
+        wanted = need(shots)
+        if abs(math.log(max(wanted, _MIN_SHOTS) / shots)) < 0.02:
+            break
+        shots = float(np.clip(shots**0.2 * wanted**0.8, _MIN_SHOTS, 30 * shots))
+    return math.ceil(shots)
+
+
+class RotationCandidate:
+    """The size of a block that goes with one time."""
+
+    def __init__(self, program: Program, schedule: Schedule, cones: Cones, wish: Wish) -> None:
+        self._program, self._schedule, self._cones, self._wish = program, schedule, cones, wish
+        self._forecast = Forecast(program, schedule)
+        needed = block_shots(cones, self._forecast, wish.interval)
+        self._shots = wish.shots or needed
+        self.cost = 0.0, float(needed)
+
+    def plan(self) -> MonitorPlan:
+        """Simulate blocks with a detuning on the slowest qubit that is not blind."""
+        program, schedule, cones = self._program, self._schedule, self._cones
+        power = cones.power(self._forecast.tally(self._shots), self._forecast.contrast)
+        threshold = cones.series(LEAK_RISK).alarm_thresholds(self._wish.interval)[0]
+        # The analysis takes off its doubt about the contrast, which about halves a faint power.
+        is_blind = power < 2 * threshold / BLIND_BLOCKS
+        slowest = int(
+            np.argmax(power) if is_blind.all() else np.argmin(power + _HOPELESS * is_blind)
+        )
+        qubits, size = np.array(program.question.qubits), len(schedule.settings)
+        times = schedule.times[[each.time for each in schedule.settings]]
+        assert program.backend is not None
+        assert program.calibration is not None
+        reading = max(program.calibration.duration("measure", [qubit]) for qubit in qubits.tolist())
+        durations = times / program.time * self._forecast.duration + reading
+        return MonitorPlan(
+            time=program.question.time,
+            num_samples=size,
+            num_circuits=size,
+            baseline_shots=0,
+            shots=self._shots,
+            floor=float((1 - self._forecast.contrast[:, 0].mean()) / 2),
+            slowest_qubit=int(qubits[slowest]),
+            delay=self._mean_delay(slowest, threshold),
+            unresolved_qubits=tuple(qubits[is_blind].tolist()),
+            baseline_seconds=0.0,
+            block_seconds=qpu_seconds(program.backend, durations.tolist(), self._shots, 0.0),
+        )
+
+    def _mean_delay(self, qubit: int, threshold: float) -> float:
+        cones, rng = self._cones, np.random.default_rng(self._wish.seed)
+        series, fields = cones.series(LEAK_RISK), np.zeros(cones.layout.neighbour_bits.shape[:2])
+        fields[qubit] = cones.epsilon
+        alarms, sums = 0, 0.0
+        for block in range(1, _MAX_BLOCKS + _SIMULATED_RUNS * 5):
+            sums = np.maximum(
+                sums + cones.scores(self._forecast.tally(self._shots, fields, rng)), 0
+            )
+            if series.mix(sums).max() >= threshold:
+                alarms, sums = alarms + 1, 0.0
+                if alarms == _SIMULATED_RUNS or block >= _MAX_BLOCKS:
+                    break
+        return block / alarms if alarms else math.inf

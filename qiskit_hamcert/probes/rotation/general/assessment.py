@@ -1,0 +1,141 @@
+"""One run of the rotation probe for any H0: its evidence, its estimate, and what they say."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qiskit_hamcert.probes.rotation import changepoint_sums
+from qiskit_hamcert.probes.rotation.diagonal.assessment import BLIND_BLOCKS, RECOVERED_BLOCKS, agree
+from qiskit_hamcert.probes.rotation.general.bets import TOO_WEAK, Bets
+from qiskit_hamcert.probes.rotation.general.estimate import fit_of, moved_terms, sums_of
+from qiskit_hamcert.probes.rotation.general.moments import Moments
+from qiskit_hamcert.probes.rotation.general.panel import Panel
+from qiskit_hamcert.probes.rotation.general.weights import WHOLLY_SEEN
+from qiskit_hamcert.probes.rotation.results import draw_fit
+from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, Reason, Suspicion
+from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.statistics.cusum import Charts
+from qiskit_hamcert.statistics.fit import Fit
+
+# A measured contrast counts for this many errors less.
+_CONTRAST_DOUBT = 2.0
+
+
+class LinearAssessment(Assessment):
+    """A run's moments, with the bets that score them.
+
+    Args:
+        panel: The circuits and their weights.
+        bets: The test.
+        qubits: The physical qubits.
+        step: The time of one gate, if the evolution is a repeated layer.
+        moments: What the run gave.
+        shots: The shots of each circuit.
+        goal: The error rate to keep.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        bets: Bets,
+        qubits: tuple[int, ...],
+        step: float | None,
+        moments: Moments,
+        shots: int,
+        goal: Goal,
+    ) -> None:
+        self._panel, self._bets, self._qubits, self._step = panel, bets, qubits, step
+        self._moments, self._shots, self._goal = moments, shots, goal
+        self._time, self._sums = panel.strategy.time, sums_of(moments, shots)
+        series = replace(bets.series, risk=goal.spent_at_zero)
+        self.evidence = bets.evidence(moments, shots)._replace(series=series)
+
+    def claim(self) -> str:
+        """Name the sizes of drift that are ruled out, and where."""
+        return f"No drift of size {self._covered()}."
+
+    def doubt(self) -> Reason:
+        """Own up to the terms that the repeated gate hides, if all else is ruled out."""
+        is_whole = self._panel.solution.seen.min() >= WHOLLY_SEEN
+        if is_whole or not self._is_cleared.all():
+            return super().doubt()
+        return Reason(
+            "hidden_terms",
+            f"Of what commutes with the repeated gate, no drift of size {self._covered()}. The "
+            "repetitions average the other terms away: to certify those, use repetitions=1.",
+        )
+
+    def blind(self, before: Collection[int] = ()) -> tuple[int, ...]:
+        """Return the qubits whose contrast is too faint to show epsilon, or to rule it out."""
+        panel, bets, moments = self._panel, self._bets, self._moments
+        # A drift that has not alarmed yet takes from the contrast what it gives to the turn.
+        length = np.hypot(moments.contrast, 2 * panel.solution.speeds * moments.turn)
+        contrast = np.where(moments.contrast > 0, length, 0.0)
+        contrast -= _CONTRAST_DOUBT * np.sqrt(moments.contrast_variance)
+        turn = bets.turn_at_epsilon(contrast.clip(0, 1))
+        power = bets.term_scores(turn, moments, self._shots).max(axis=1)
+        needed = bets.series.alarm_thresholds(1 / self._goal.rate)[: len(power)]
+        blind = []
+        for index, qubit in enumerate(self._qubits):
+            blocks = RECOVERED_BLOCKS if qubit in before else BLIND_BLOCKS
+            terms, patience = panel.own_terms[index], 1 if self._goal.interval is None else blocks
+            is_faint = not len(terms) or (power[terms] * patience < needed[terms]).any()
+            # No number of shots certifies such a qubit, though a monitor may still see it drift.
+            is_faint |= self._goal.interval is None and (length[terms] < TOO_WEAK).any()
+            if is_faint and not self._is_cleared[panel.regions_of(index)].all():
+                blind.append(qubit)
+        return tuple(sorted(blind))
+
+    def remember(self, memory: Memory, charts: Charts) -> Memory:
+        """Keep the layout, and the sums since each open changepoint."""
+        windows = changepoint_sums.carried(memory["windows"] if memory else [], self._sums, charts)
+        return {"layout": self._panel.layout, "windows": windows}
+
+    def explain(self, suspicion: Suspicion) -> Finding:
+        """Name the terms that moved, and estimate them from the blocks since the changepoint."""
+        panel, tolerance = self._panel, self._bets.tolerance / self._time
+        fit = self._fit
+        windows = suspicion.memory["windows"] if suspicion.memory else []
+        for blocks, sums in changepoint_sums.since(windows, suspicion.changepoint):
+            fit = fit_of(panel, self._qubits, self._step, sums, blocks)
+            if agree(fit, self._fit, moved_terms(panel, fit, suspicion.leaders, tolerance)):
+                break
+        moved = moved_terms(panel, fit, suspicion.leaders, tolerance)
+        qubits = {qubit for index in moved for qubit in fit.quantities[index].qubits}
+        witnesses = tuple(
+            len(panel.terms) + index
+            for index, region in enumerate(panel.regions)
+            if np.isin(region, moved).any()
+        )
+        return Finding(tuple(sorted(qubits)), "evolution", witnesses, fit._replace(moved=moved))
+
+    def fit(self) -> Fit:
+        """Return this run's coefficient of each watched term."""
+        return self._fit
+
+    def draw(self, axes: Axes, drifted: Sequence[int]) -> None:
+        """Draw each term's change beside the tolerance and epsilon."""
+        levels = self._bets.tolerance / self._time, self._bets.angle / self._time
+        draw_fit(axes, self._fit, drifted, levels)
+
+    @cached_property
+    def _fit(self) -> Fit:
+        return fit_of(self._panel, self._qubits, self._step, self._sums)
+
+    @cached_property
+    def _is_cleared(self) -> np.ndarray:
+        """Whether each region has ruled a drift of epsilon out."""
+        return self.evidence.acceptance[len(self._panel.terms) :] >= -math.log(self._goal.rate)
+
+    def _covered(self) -> str:
+        layout = self._panel.layout
+        terms = "Z and ZZ" if layout["drifts"] == "diagonal" else "one-qubit and two-qubit"
+        where = "" if layout["pooled"] else " of any one qubit or watched pair"
+        smallest, largest = self._bets.angle / self._time, math.pi / 2 / self._time
+        return f"{smallest:.3g} to {largest:.3g} is present in the {terms} terms{where}"

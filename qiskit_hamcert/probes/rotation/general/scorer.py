@@ -1,0 +1,149 @@
+"""The rotation probe for any H0 in a design: H0 and the panel, from which the weights follow."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.probes.rotation.changepoint_sums import check_windows
+from qiskit_hamcert.probes.rotation.general import panel as panels
+from qiskit_hamcert.probes.rotation.general.assessment import LinearAssessment
+from qiskit_hamcert.probes.rotation.general.bets import Bets
+from qiskit_hamcert.probes.rotation.general.estimate import SUMS
+from qiskit_hamcert.probes.rotation.general.outcome import BranchOutcome, tables_of
+from qiskit_hamcert.probes.scorer import Memory, Scorer
+from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.protocol.strategies import STRATEGIES
+from qiskit_hamcert.protocol.visibility import MAX_ANGLE
+from qiskit_hamcert.statistics.fit import terms_from_lists, terms_to_lists
+from qiskit_hamcert.terms import TermSum
+
+
+@dataclass(frozen=True, eq=False)
+class LinearScorer(Scorer):
+    """Scores the turn of every watched term.
+
+    Attributes:
+        tolerance: The size of drift that still counts as healthy.
+        h0: The hypothesis.
+        time: The evolution time, as it was played.
+        repetitions: How often the evolution was repeated, if it was.
+        strategy: The strategy's name.
+        layout: The windows, the watched pairs and the preparations.
+    """
+
+    key = "rotation-linear"
+
+    qubits: tuple[int, ...]
+    epsilon: float
+    tolerance: float
+    h0: TermSum
+    time: float
+    repetitions: int | None
+    strategy: str
+    layout: dict[str, Any]
+
+    @property
+    def traits(self) -> dict[str, Any]:
+        """The covered drifts, the probe's name and the tolerance."""
+        return traits_of(self.layout["drifts"], self.tolerance)
+
+    @property
+    def panel(self) -> panels.Panel:
+        """The circuits and their weights."""
+        return panels.panel_of(self.h0, self.time, self.repetitions, self.strategy, self.layout)
+
+    def bets(self, panel: panels.Panel) -> Bets:
+        """Return the test."""
+        angles = self.time * self.epsilon, self.time * self.tolerance
+        parts = panel.solution, panel.estimator, panel.allowance, panel.is_pair
+        return Bets(*parts, self._names, *angles)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON."""
+        return {
+            "tolerance": self.tolerance,
+            "h0": terms_to_lists(self.h0.terms),
+            "time": self.time,
+            "repetitions": self.repetitions,
+            "strategy": self.strategy,
+            "layout": self.layout,
+        }
+
+    @classmethod
+    def from_dict(
+        cls, value: Mapping[str, Any], qubits: tuple[int, ...], epsilon: float
+    ) -> LinearScorer:
+        """Read :meth:`to_dict`'s form."""
+        panels.check_layout(value["layout"], len(qubits))
+        tolerance, steps = _checks.real("tolerance", value["tolerance"]), value["repetitions"]
+        strategy = _checks.one_of("strategy", value["strategy"], STRATEGIES)
+        if not 0 <= tolerance < epsilon or STRATEGIES[strategy].pooled != value["layout"]["pooled"]:
+            raise ValueError("its tolerance or its strategy is not that of any run")
+        return cls(
+            qubits,
+            epsilon,
+            tolerance,
+            TermSum(len(qubits), terms_from_lists(value["h0"], len(qubits))),
+            _checks.above("time", value["time"]),
+            None if steps is None else _checks.integer("repetitions", steps),
+            strategy,
+            value["layout"],
+        )
+
+    @classmethod
+    def series_names(cls, num_qubits: int, memory: Memory) -> list[str]:
+        """Name a series for each term and region of the memory's layout."""
+        if memory is None:
+            raise ValueError("it has lost its layout")
+        layout = memory["layout"]
+        panels.check_layout(layout, num_qubits)
+        if memory["windows"] != []:
+            check_windows(memory["windows"], 1 + SUMS * len(panels.watched_terms(layout)))
+        return _series_names(layout)
+
+    def with_epsilon(self, epsilon: Any) -> LinearScorer:
+        """Return the scorer for another epsilon, with the same tolerance."""
+        largest = MAX_ANGLE / self.time
+        return replace(self, epsilon=_checks.between("epsilon", epsilon, self.tolerance, largest))
+
+    def decode(self, rule: Mapping[str, Any], counts: Mapping[Any, int]) -> BranchOutcome:
+        """Count each target's outcomes in each branch."""
+        return BranchOutcome.from_counts(rule["row"], counts, self.layout)
+
+    def read_outcome(self, value: Mapping[str, Any]) -> BranchOutcome:
+        """Read a saved outcome."""
+        return BranchOutcome.from_dict(value, self.layout)
+
+    def assess(self, outcomes: Sequence[BranchOutcome], goal: Goal) -> LinearAssessment:
+        """Score a run's outcomes. The weights fit only a whole panel, so a part counts as none."""
+        panel = self.panel
+        is_whole = sorted(each.row for each in outcomes) == sorted(panel.rows)
+        if not is_whole or len({each.shots for each in outcomes}) > 1:
+            outcomes = []
+        return self.assess_tables(
+            tables_of(outcomes, self.layout), outcomes[0].shots if outcomes else 1, goal
+        )
+
+    def assess_tables(self, tables: Sequence[Any], shots: int, goal: Goal) -> LinearAssessment:
+        """Score counts that are already added up."""
+        panel, step = self.panel, self.repetitions and self.time / self.repetitions
+        moments = panel.estimator.moments(tables, shots)
+        return LinearAssessment(panel, self.bets(panel), self.qubits, step, moments, shots, goal)
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return _series_names(self.layout)
+
+
+def traits_of(drifts: str, tolerance: float) -> dict[str, Any]:
+    """Return what the scores depend on."""
+    return {"drifts": drifts, "probe": LinearScorer.key, "tolerance": tolerance}
+
+
+def _series_names(layout: Mapping[str, Any]) -> list[str]:
+    terms = [f"{paulis} on {list(qubits)}" for paulis, qubits, _ in panels.watched_terms(layout)]
+    return [*terms, *(f"terms within {list(each)}" for each in panels.region_qubits(layout))]

@@ -1,0 +1,165 @@
+"""Weighted least squares over the rows of all patches, blind to noise at first order.
+
+Each term gets two statistics, both sums of fixed weights over the shots. Its *turn* estimates
+``time * coefficient`` from all rows, and noise shrinks it. Its *contrast* is the mean outcome along
+the prediction in the settings that the term would turn, and shrinks alike.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from qiskit_hamcert.probes.rotation.general.patches import ALONG, played
+from qiskit_hamcert.probes.rotation.general.response import Nuisance, Response
+
+#: A term with less of itself in sight is not watched, and one with more is wholly in sight.
+HIDDEN, WHOLLY_SEEN = 0.02, 0.98
+#: Added to a branch's chance, as a part of the mean chance: noise rules in unlikely branches.
+_DAMPING = 0.7
+#: About this part of the shots is expected in another branch than H0 gives.
+_MISPLACED = 0.1
+#: Keeps kinds of noise that the panel cannot tell apart from taking large weights.
+_RIDGE = 3e-4
+#: A direction is hidden if it has less than this part of an undisturbed qubit's information.
+_MIN_INFORMATION = 0.01
+#: A target is left out of a term to whose variance it adds less than this part.
+_NEGLIGIBLE = 1e-6
+
+
+class Source(NamedTuple):
+    """One target's response, with its group and the indices of the terms that it answers to."""
+
+    group: int
+    terms: np.ndarray
+    response: Response
+
+
+class Weights(NamedTuple):
+    """What one target adds to the statistics.
+
+    Attributes:
+        group: Its group. Targets of one group share their shots.
+        terms: The terms that it adds to.
+        turn: The weight of each row, flattened, in each term's turn.
+        contrast: The weight of each preparation's rows along, in each term's contrast.
+        means: The predicted mean of each row.
+        variances: Its part of the variance of each turn, for one shot on each axis.
+    """
+
+    group: int
+    terms: np.ndarray
+    turn: np.ndarray
+    contrast: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+
+
+class Solution(NamedTuple):
+    """The least squares of a panel.
+
+    Attributes:
+        weights: For each target.
+        seen: The part of each term that H0 does not average away, from 0 to 1.
+        speeds: The angle by which each term turns its targets, over ``2 * time`` times its fitted
+            coefficient.
+    """
+
+    weights: list[Weights]
+    seen: np.ndarray
+    speeds: np.ndarray
+
+
+def solve(sources: Sequence[Source], orders: Sequence[Sequence[int]]) -> Solution:
+    """Find the weights. ``orders[k]`` holds the indices of the sources that term ``k`` acts on."""
+    num_terms = len(orders)
+    places: dict[Nuisance, int] = {}
+    columns, scaled, blocks = [], [], []
+    for _, terms, response in sources:
+        noise = [num_terms + places.setdefault(each, len(places)) for each in response.nuisances]
+        slopes = np.concatenate([response.slopes, response.noise_slopes], axis=-1)
+        slopes = slopes.reshape(-1, slopes.shape[-1])
+        columns.append(np.concatenate([terms, noise]))
+        scaled.append(slopes * _precision(response).reshape(-1, 1))
+        blocks.append(slopes.T @ scaled[-1])
+    preparations = len(sources[0].response.chances)
+    normal = scipy.sparse.coo_array(
+        (
+            np.concatenate([block.ravel() for block in blocks]),
+            (
+                np.concatenate([np.repeat(each, len(each)) for each in columns]),
+                np.concatenate([np.tile(each, len(each)) for each in columns]),
+            ),
+        )
+    ).tocsr()
+    inverse, seen = np.zeros((num_terms, normal.shape[0])), np.zeros(num_terms)
+    for members in _components(normal):
+        terms = members[members < num_terms]
+        block = normal[members][:, members].toarray() / preparations
+        rows, seen[terms] = _inverse(block, len(terms))
+        inverse[np.ix_(terms, members)] = rows / preparations
+
+    contrasts, speeds = _contrast_weights(sources, orders)
+    parts = []
+    for own, slopes, source in zip(columns, scaled, sources, strict=True):
+        gram = slopes.T @ (slopes * _variance(source.response, _MISPLACED).reshape(-1, 1))
+        parts.append(((inverse[:, own] @ gram) * inverse[:, own]).sum(axis=1))
+    totals, weights = np.sum(parts, axis=0), []
+    for index, (group, terms, response) in enumerate(sources):
+        reached = np.union1d(terms, np.flatnonzero(parts[index] > _NEGLIGIBLE * totals))
+        contrast = np.zeros((preparations, len(reached)))
+        contrast[:, np.searchsorted(reached, terms)] = contrasts[index]
+        turn = scaled[index] @ inverse[np.ix_(reached, columns[index])].T
+        variances = np.maximum(parts[index][reached], 0.0)
+        weights.append(Weights(group, reached, turn, contrast, response.means, variances))
+    # A partly hidden term is fitted at the part of it in sight, but turns its targets in full.
+    return Solution(weights, seen, speeds / np.where(seen > HIDDEN, seen, 1.0))
+
+
+def _variance(response: Response, damping: float) -> np.ndarray:
+    """Return the variance of each row for one shot, if every outcome were a fair coin."""
+    chances = (response.chances + damping / response.chances.shape[1]) / (1 + damping)
+    return np.repeat(chances[:, None], 3, axis=1)
+
+
+def _precision(response: Response) -> np.ndarray:
+    return played(len(response.chances))[..., None] / _variance(response, _DAMPING)
+
+
+def _components(normal: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
+    # A slope that happens to be zero still joins its columns: the pattern counts.
+    count, labels = connected_components(normal, directed=False)
+    return (np.flatnonzero(labels == label) for label in range(count))
+
+
+def _inverse(normal: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the terms' rows of the inverse within what is in sight, and their parts in it."""
+    noise = normal[terms:, terms:] + _RIDGE * np.eye(len(normal) - terms)
+    mimicry = np.linalg.solve(noise, normal[terms:, :terms]).T
+    values, vectors = np.linalg.eigh(normal[:terms, :terms] - mimicry @ normal[terms:, :terms])
+    # Two preparations in three turn a lone qubit, at twice the coefficient.
+    visible = values > _MIN_INFORMATION * 8 / 3
+    values, vectors = values[visible], vectors[:, visible]
+    inverse = (vectors / values) @ vectors.T
+    return np.hstack([inverse, -inverse @ mimicry]), (vectors**2).sum(axis=1)
+
+
+def _contrast_weights(
+    sources: Sequence[Source], orders: Sequence[Sequence[int]]
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Weigh the preparations of a term's own qubits by how fast it turns them."""
+    totals, squares, found = np.zeros(len(orders)), np.zeros(len(orders)), []
+    for index, (_, terms, response) in enumerate(sources):
+        is_own = np.array([index in orders[term] for term in terms])
+        # The constant gives a term that turns nothing its qubits' plain contrast.
+        rates = (response.curvatures + 1e-4) * is_own
+        rates *= played(len(rates))[:, ALONG, None]
+        totals[terms] += rates.sum(axis=0)
+        squares[terms] += (rates**2).sum(axis=0)
+        found.append(rates)
+    weights = [rates / totals[each.terms] for rates, each in zip(found, sources, strict=True)]
+    return weights, np.sqrt(squares / totals)

@@ -1,0 +1,140 @@
+"""Fills the page's template, and writes the file."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from datetime import datetime, timezone
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from qiskit_hamcert._version import __version__
+from qiskit_hamcert.execution import clock
+from qiskit_hamcert.report import summary
+from qiskit_hamcert.report.chip_map import chip_maps, colour
+from qiskit_hamcert.report.cost import cost
+from qiskit_hamcert.report.payload import packed
+from qiskit_hamcert.report.record import Source
+from qiskit_hamcert.storage import PathLike, write_atomically
+
+
+def write_report(
+    checkpoints: PathLike | Iterable[PathLike] | Mapping[str, PathLike], path: PathLike
+) -> Path:
+    """Write the page of :meth:`Watch.report` from checkpoints alone, and return its path.
+
+    This needs no monitor and no backend, and the watches may be running.
+
+    Args:
+        checkpoints: A watch's checkpoint, or a list of several on one device that share a budget,
+            such as one for each layer of gates. A dict gives each its name on the page.
+        path: The HTML file to write. It is replaced in one step.
+
+    Raises:
+        FileNotFoundError: If a checkpoint or the folder of ``path`` does not exist.
+        FormatError: If a checkpoint is damaged.
+    """
+    _check_path(path)
+    sources = [Source.of_file(*entry) for entry in _labelled(checkpoints).items()]
+    if len({each.ledger.path for each in sources}) < len(sources):
+        raise ValueError("checkpoints holds the same file twice, which would double its cost.")
+    devices = sorted({each.about["backend"] for each in sources if each.about.get("backend")})
+    if len(devices) > 1:
+        raise ValueError(
+            f"checkpoints must be of one device, got {devices}. Write a page for each."
+        )
+    return write_page(sources, path)
+
+
+def write_page(sources: Sequence[Source], path: PathLike, spent_elsewhere: float = 0.0) -> Path:
+    """Write the page of some watches. Others on their budget have spent ``spent_elsewhere``."""
+    _check_path(path)
+    target = Path(path).resolve()
+    for own in filter(None, (each.ledger.path for each in sources)):
+        if target in (own, *(Path(f"{own}.{end}") for end in ("history", "pending", "lock"))):
+            raise ValueError(f"path {path} is one of the watch's own files. Try watch.html.")
+    text = (
+        _templates()
+        .get_template("page.html")
+        .render(
+            watches=sources,
+            backend=next((each.backend for each in sources if each.backend), None),
+            is_simulated=any(each.is_simulated for each in sources),
+            qubits=sorted({qubit for each in sources for qubit in each.qubits}),
+            blocks=sum(len(each.blocks) for each in sources),
+            epsilons=summary.epsilons(sources),
+            status=summary.status(sources),
+            left_out=summary.left_out(sources),
+            findings=summary.findings(sources),
+            jobs=summary.jobs(sources),
+            notes=summary.notes(sources),
+            maps=chip_maps(sources),
+            cost=cost(sources, spent_elsewhere),
+            numbers=packed(sources),
+            written=clock.now(),
+        )
+    )
+    # A name made from a file's may hold bytes that are no character.
+    write_atomically(path, text.encode(errors="replace").decode())
+    return Path(path)
+
+
+def _check_path(path: Any) -> None:
+    if not isinstance(path, (str, os.PathLike)):
+        raise TypeError(f"path must be a file's path, such as 'watch.html'; got {path!r}.")
+    if Path(path).is_dir():
+        raise IsADirectoryError(f"path must be a file's, such as watch.html; {path} is a folder.")
+
+
+def _labelled(checkpoints: Any) -> dict[str, PathLike]:
+    if isinstance(checkpoints, (str, os.PathLike)):
+        checkpoints = [checkpoints]
+    is_named = isinstance(checkpoints, Mapping)
+    given = checkpoints.values() if is_named else checkpoints
+    # A Watch is iterable too, and iterating would run it.
+    paths = list(given) if isinstance(given, (Collection, Iterator)) else [given]
+    if not all(isinstance(each, (str, os.PathLike)) for each in paths):
+        raise TypeError(
+            f"checkpoints must be a path, or a list or dict of paths; got {checkpoints!r}. "
+            "For a Watch, call its report()."
+        )
+    if not paths:
+        raise ValueError("checkpoints is empty; give at least one path.")
+    labels = [str(name) for name in checkpoints] if is_named else [Path(p).stem for p in paths]
+    if len(set(labels)) < len(labels):
+        labels = [f"{label} ({number})" for number, label in enumerate(labels, 1)]
+    return dict(zip(labels, paths, strict=True))
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters.update(counted=summary.counted, utc=_utc, seconds=_seconds)
+    templates.globals.update(version=__version__, colour=colour, asset=_asset)
+    return templates
+
+
+@functools.cache
+def _asset(name: str) -> str:
+    """Return a script or a style sheet. Plotly's script ships in its Python package."""
+    if name == "plotly.min.js":
+        return (resources.files("plotly") / "package_data" / name).read_text(encoding="utf-8")
+    return (resources.files(__package__) / "templates" / name).read_text(encoding="utf-8")
+
+
+def _utc(moment: datetime, form: str = "%Y-%m-%d %H:%M:%S") -> str:
+    return moment.astimezone(timezone.utc).strftime(form)
+
+
+def _seconds(seconds: float) -> str:
+    return f"{seconds:,.{1 if 0 < seconds < 100 else 0}f} s"

@@ -1,0 +1,1 @@
+"""The watch loop: running blocks and jobs, within a budget, and following alarms."""

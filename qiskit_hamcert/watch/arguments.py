@@ -1,0 +1,46 @@
+"""Checks of a watch's arguments."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+from qiskit_ibm_runtime import Batch, Session
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
+from qiskit_hamcert.watch.job_queue import takes
+from qiskit_hamcert.watch.tracking import TRACK
+
+
+def check_functions(recalibrate: Any, session: Any, progress: Any) -> None:
+    """Refuse a function that could not be called when its time comes."""
+    if not (recalibrate in (None, TRACK) or takes(recalibrate, 1)):
+        raise TypeError(
+            f"recalibrate must be a function of one argument, the alarm, or {TRACK!r}; got "
+            f"{recalibrate!r}."
+        )
+    if not (session is None or isinstance(session, Session) or takes(session, 0)):
+        raise TypeError(
+            "session must be a runtime Session or Batch, or a function without arguments that "
+            f"opens one, such as lambda: Session(backend); got {session!r}."
+        )
+    if not (progress in (True, False, None) or takes(progress, 1)):
+        raise TypeError(f"progress must be True, False or a function of a line, got {progress!r}.")
+
+
+def checked_interval(interval: Any, session: Any) -> float | None:
+    """Return the seconds between blocks, and warn if a session would be billed for them."""
+    if interval is None:
+        return None
+    seconds = _checks.real("interval", interval)
+    if seconds < 0:
+        raise ValueError(f"interval must not be negative, got {interval!r}.")
+    is_billed = isinstance(session, Session) and not isinstance(session, Batch)
+    if is_billed and session.session_id and seconds > SECONDS_PER_JOB:
+        warnings.warn(
+            "This session stays open between blocks, and is billed for that time. Give "
+            "session=lambda: Session(backend), so that the watch can close it.",
+            stacklevel=3,
+        )
+    return seconds

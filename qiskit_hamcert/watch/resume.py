@@ -1,0 +1,142 @@
+"""From one monitor to the next: after an alarm, and when a script starts again."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from qiskit.quantum_info import SparsePauliOp
+
+from qiskit_hamcert.experiments.baseline import Baseline
+from qiskit_hamcert.experiments.monitor import ChangePointMonitor
+from qiskit_hamcert.experiments.state import Subject
+from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.rows import BLOCK, RESTART, Row
+from qiskit_hamcert.storage import damage_reported, digest
+
+# What a calibration changes. After an alarm, a script may come back with new ones.
+_CALIBRATED = ("hamiltonian", "baseline")
+
+
+def resumed(given: ChangePointMonitor, ledger: Ledger) -> ChangePointMonitor:
+    """Return the monitor for the next block.
+
+    Raises:
+        ValueError: If the checkpoint is another monitor's.
+    """
+    if not ledger.is_used:
+        return given
+    head = ledger.head
+    saved = _saved_subject(ledger)
+    # Every other difference would make the saved H0 fail with a less helpful message.
+    _refuse(ledger, [each for each in _differences(saved, given) if not _is_calibrated(each)])
+    monitor = _after_restarts(given, ledger)
+    if head.state is not None:
+        _refuse(ledger, _differences(head.state.subject, monitor))
+    elif not head.rows or (ledger.step and ledger.step.kind == BLOCK and ledger.step.jobs):
+        _refuse(ledger, _differences(saved, monitor))
+    elif not saved:
+        # Version 1 tells no more of its monitor while the last row is a restart.
+        named = {qubit for alarm in ledger.history.alarms for qubit in alarm.drifted_qubits}
+        foreign = sorted(named - set(given.physical_qubits))
+        _refuse(ledger, [f"alarms on the qubits {foreign}"] if foreign else [])
+    return monitor.with_state(head.state)
+
+
+def is_current(monitor: ChangePointMonitor, ledger: Ledger) -> bool:
+    """Tell whether a monitor is the one that the checkpoint ends with."""
+    saved = _saved_subject(ledger)
+    return monitor.state == ledger.head.state and not _differences(saved, monitor)
+
+
+def signature(monitor: ChangePointMonitor) -> dict[str, Any]:
+    """Return what a later script's monitor is compared with, as plain JSON."""
+    return {**monitor.subject.to_dict(), "conditions": monitor.subject.conditions.to_saved()}
+
+
+def restart(
+    monitor: ChangePointMonitor, answer: Any, blocks: int
+) -> tuple[ChangePointMonitor, Row]:
+    """Return the monitor that follows from a hook's answer, and the fields of the restart's row."""
+    is_pair = isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Baseline)
+    if not is_pair:
+        answer = (None, answer) if isinstance(answer, Baseline) else (answer, None)
+    hamiltonian, baseline = answer
+    try:
+        following = monitor.restarted(hamiltonian, baseline, blocks)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "recalibrate must return None, a Hamiltonian, a Baseline, or (hamiltonian, "
+            "baseline), and with a baseline a new Hamiltonian needs the pair. The alarm stays "
+            f"open. What it returned was refused: {error}"
+        ) from error
+    fields: Row = {"qpu_seconds": 0.0}
+    if hamiltonian is not None:
+        fields["hamiltonian"] = list(following.terms)
+    if baseline is not None:
+        fields["baseline"] = baseline.__json_encode__()
+    return following, fields
+
+
+def _saved_subject(ledger: Ledger) -> Subject | None:
+    saved = ledger.head.about.get("subject")
+    with damage_reported(ledger.path):
+        return Subject.from_dict(saved) if saved else None
+
+
+def _after_restarts(given: ChangePointMonitor, ledger: Ledger) -> ChangePointMonitor:
+    """Give a script that starts as it first did what its recalibrations returned."""
+    changes: dict[str, Any] = {}
+    origins, blocks = [], 0
+    for row in ledger.rows() if ledger.history.origin else ():
+        blocks += row["kind"] == BLOCK
+        if row["kind"] == RESTART:
+            origins.append(blocks)
+            with damage_reported(f"The history of {ledger.path}"):
+                is_own = _is_same(row["first"], given.subject)
+            changes = changes | {k: row[k] for k in _CALIBRATED if k in row} if is_own else {}
+    hamiltonian = baseline = None
+    with damage_reported(f"The history of {ledger.path}"):
+        if "hamiltonian" in changes:
+            hamiltonian = SparsePauliOp.from_sparse_list(changes["hamiltonian"], given.num_qubits)
+        if "baseline" in changes:
+            baseline = Baseline.__json_decode__(changes["baseline"])
+    # Each restart derives its seed from the one before.
+    for origin in origins[:-1]:
+        given = given.restarted(None, None, origin)
+    return given.restarted(hamiltonian, baseline, origins[-1]) if origins else given
+
+
+def _is_same(first: Any, subject: Subject) -> bool:
+    if isinstance(first, str):
+        return first in _digests_of_version_1(subject.to_dict())
+    return not any(Subject.from_dict(first).differences(subject))
+
+
+def _digests_of_version_1(subject: dict[str, Any]) -> Iterator[str]:
+    """Yield the subject's digest, and those that rounding in its two numbers could give."""
+    conditions = subject["conditions"]
+    near = (
+        [number + step * math.ulp(number) for step in range(-4, 5)]
+        for number in (subject["epsilon"], subject["conditions"]["time"])
+    )
+    for epsilon, time in itertools.product(*near):
+        yield digest({**subject, "epsilon": epsilon, "conditions": {**conditions, "time": time}})
+
+
+def _differences(saved: Subject | None, monitor: ChangePointMonitor) -> list[str]:
+    return list(saved.differences(monitor.subject)) if saved else []
+
+
+def _is_calibrated(difference: str) -> bool:
+    return difference.startswith(tuple(f"another {name}" for name in _CALIBRATED))
+
+
+def _refuse(ledger: Ledger, differences: list[str]) -> None:
+    if differences:
+        raise ValueError(
+            f"checkpoint {ledger.path} belongs to another monitor, with {'; '.join(differences)}. "
+            "It is left as it is. Use the same arguments, or give this one a path of its own."
+        )

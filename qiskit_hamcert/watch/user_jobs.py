@@ -1,0 +1,139 @@
+"""Runs one of the user's functions, and waits for every job that it returns."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from types import GeneratorType
+from typing import Any
+
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import JobError
+from qiskit_experiments.framework import BaseExperiment, ExperimentData
+from qiskit_ibm_runtime import RuntimeJobV2
+
+from qiskit_hamcert.execution.jobs import wait_for_all
+from qiskit_hamcert.execution.qiskit_internals import download_again
+from qiskit_hamcert.execution.retry import may_pass
+from qiskit_hamcert.experiments.record import raise_job_error
+from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.rows import JOB, Row
+from qiskit_hamcert.watch.job_queue import Entry
+from qiskit_hamcert.watch.runner import Runner
+
+_CONTAINERS = (Mapping, list, tuple, set, frozenset, GeneratorType, map)
+
+
+class UserJobs:
+    """Calls each function once, unless its jobs fail or end with their process."""
+
+    def __init__(self, ledger: Ledger, runner: Runner) -> None:
+        self._ledger, self._runner = ledger, runner
+        # What the latest function returned, under the number of rows at the time.
+        self._returned: dict[int, list[Any]] = {}
+
+    def pick_up(self) -> Row | None:
+        """Finish the function that was interrupted, if there is one and its jobs can be found."""
+        ledger, step = self._ledger, self._ledger.step
+        if step is None or step.kind != JOB:
+            return None
+        if ledger.head.rows in self._returned:
+            return self._finish()
+        found = {key: self._runner.route.fetch(job["id"]) for key, job in step.jobs.items()}
+        if found and all(found.values()) and all(job["is_all"] for job in step.jobs.values()):
+            self._returned = {ledger.head.rows: list(found.values())}
+            return self._finish()
+        if found:
+            jobs = list(filter(None, found.values()))
+            wait_for_all(jobs, None)
+            note = f"Some of {step.plan['job']} ended with its process, so it was run again."
+            ledger.write_off(found, [job.receipt(0.0) for job in jobs], note)
+        return None
+
+    def run(self, entry: Entry) -> Row:
+        """Call a function, wait for what it returns, and return the row."""
+        self._ledger.begin(JOB, {"job": entry.name, "mark": entry.mark})
+        # One statement, so that an interruption cannot come between the call and keeping it.
+        self._returned = {self._ledger.head.rows: [entry.function()]}
+        return self._finish()
+
+    def _finish(self) -> Row:
+        ledger, route = self._ledger, self._runner.route
+        assert ledger.step is not None
+        plan, handles = ledger.step.plan, self._handles()
+        inner = [job for handle in handles for job in _jobs_in(handle)]
+        jobs = {str(job.job_id()): route.patient(job) for job in inner if _has_id(job)}
+        remote = [job for job in jobs.values() if isinstance(job.job, RuntimeJobV2)]
+        is_all = all(isinstance(route.patient(job).job, RuntimeJobV2) for job in inner)
+        ledger.set_jobs({job.job_id(): {"id": job.job_id(), "is_all": is_all} for job in remote})
+        wait_for_all(remote, None)
+        failures = [error for handle in handles if (error := self._failure(plan["job"], handle))]
+        receipts = [job.receipt(0.0) for job in jobs.values()]
+        self._runner.read_meter()
+        if failures:
+            self._returned = {}
+            ledger.write_off(
+                jobs, receipts, f"{plan['job']} failed, and was run again: {failures[0]}"
+            )
+            raise failures[0]
+        return {**ledger.row(receipts, []), **plan}
+
+    def _handles(self) -> list[Any]:
+        """Return all that can be waited for. It unpacks in place, as a generator runs only once."""
+        items, index = self._returned[self._ledger.head.rows], 0
+        unpacked: dict[int, Any] = {}
+        while index < len(items):
+            item = items[index]
+            if _is_handle(item) or not isinstance(item, _CONTAINERS) or id(item) in unpacked:
+                index += 1
+                continue
+            unpacked[id(item)] = item
+            try:
+                items[index : index + 1] = item.values() if isinstance(item, Mapping) else item
+            except BaseException:
+                # What it had given is lost, so the function cannot count as finished.
+                if isinstance(item, map) or (inspect.isgenerator(item) and not item.gi_frame):
+                    self._returned = {}
+                raise
+        if any(isinstance(item, QuantumCircuit) for item in items):
+            warnings.warn(
+                "A function in jobs returned a circuit, which the watch does not run. Send it in "
+                "the function, and return the job.",
+                stacklevel=2,
+            )
+        return list(filter(_is_handle, items))
+
+    def _failure(self, name: str, handle: Any) -> Exception | None:
+        """Wait for one handle, and return its error if it has failed for good."""
+        route = self._runner.route
+        if isinstance(handle, BaseExperiment):
+            return TypeError(f"Job {name} returned an experiment that has not run. Add .run().")
+        if isinstance(route.patient(handle).job, RuntimeJobV2):
+            # Its result is the user's to download: a private job gives it only once.
+            failure = route.patient(handle).failure()
+            return JobError(failure) if failure else None
+        try:
+            if isinstance(handle, ExperimentData):
+                download_again(handle, route.patient)
+                raise_job_error(handle)
+            else:
+                route.patience(f"get the result of {name}", handle.result)
+        except Exception as error:  # It is raised once the function's other jobs have ended.
+            if may_pass(error) and _has_id(handle):
+                raise
+            return error
+        return None
+
+
+def _is_handle(item: Any) -> bool:
+    is_run = isinstance(item, (ExperimentData, BaseExperiment))
+    return is_run or callable(getattr(item, "result", None))
+
+
+def _jobs_in(handle: Any) -> list[Any]:
+    return list(filter(None, handle.jobs())) if isinstance(handle, ExperimentData) else [handle]
+
+
+def _has_id(job: Any) -> bool:
+    return callable(getattr(job, "job_id", None))

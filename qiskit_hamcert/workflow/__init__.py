@@ -1,1 +1,0 @@
-"""Around the experiments: H0 from calibrations, planning, and the watch loop."""

@@ -1,6 +1,0 @@
-"""The page of a watch: one HTML file that needs no network and no server."""
-
-from qiskit_hamcert.workflow.report.page import write_page, write_report
-from qiskit_hamcert.workflow.report.source import Source
-
-__all__ = ["Source", "write_page", "write_report"]
