@@ -194,18 +194,18 @@ class Service:
         if session and not session["accepting_jobs"]:
             raise RequestsApiError("Session has been closed.", 400)
         request = models.ParamsModel.model_validate_json(json.dumps(params))
-        program = request.quantum_program
+        compiler = request.quantum_program
         start = max(self.now + self.queue_seconds, self.get("busy_until", 0))
-        circuits = program.circuits.to_python()
+        circuits = compiler.circuits.to_python()
         reason, self.next_job_fails = self.next_job_fails or self._refusal(circuits), None
-        shots = program.shots * len(circuits)
+        shots = compiler.shots * len(circuits)
         seconds = self.seconds_a_job + (0 if reason else self.seconds_a_shot * shots)
         if session and start >= session["ends"]:
             reason, seconds, start = "The session ended before the job ran.", 0, session["ends"]
         job = {"tags": job_tags or [], "session": session_id, "shots": shots, "seconds": seconds}
         job.update(start=start, reason=reason, max_execution_time=max_execution_time)
         job["options"] = request.options.model_dump()
-        result = "" if reason else self._result(program, circuits, start)
+        result = "" if reason else self._result(compiler, circuits, start)
         if session and not reason:
             saved = self.get(session_id)
             self.put(session_id, {"first": start, **saved, "busy_until": start + seconds})
@@ -299,8 +299,8 @@ class Service:
                     return f"Qubit {index} is not operational."
         return None
 
-    def _result(self, program, circuits, start):
-        counted = self.device.run(circuits, shots=program.shots, memory=True).result()
+    def _result(self, compiler, circuits, start):
+        counted = self.device.run(circuits, shots=compiler.shots, memory=True).result()
         items = []
         for circuit, outcome in zip(circuits, counted.results, strict=True):
             words = [int(word, 16) for word in outcome.data.memory]
@@ -314,8 +314,8 @@ class Service:
         return models.QuantumProgramResultModel(
             data=items,
             metadata={"chunk_timing": [{"start": when, "stop": when, "parts": []}]},
-            passthrough_data=program.passthrough_data,
-            semantic_role=program.semantic_role,
+            passthrough_data=compiler.passthrough_data,
+            semantic_role=compiler.semantic_role,
         ).model_dump_json()
 
 

@@ -111,7 +111,7 @@ def test_no_object_reads_the_private_attributes_of_another():
 
 
 #: The one module that may use what Qiskit's own classes offer in no public way.
-ADAPTER = "stock.py"
+ADAPTER = "qiskit_internals.py"
 #: A monitor sets the backend of the copy that it has just made, through BaseExperiment's hook.
 FORCED = {("monitor.py", "monitor._set_backend")}
 

@@ -40,7 +40,7 @@ _DIAGONAL = {"strategy": "static", "drifts": "diagonal", "probe": "rotation"}
 
 
 @dataclasses.dataclass(frozen=True)
-class Part(ABC):
+class ChipPart(ABC):
     """Some qubits, and the size of their blocks.
 
     Attributes:
@@ -60,7 +60,7 @@ class Part(ABC):
     shots: int = 0
 
     @staticmethod
-    def from_dict(value: Mapping[str, Any]) -> Part:
+    def from_dict(value: Mapping[str, Any]) -> ChipPart:
         """Read the form of :meth:`to_dict`."""
         gate = value["gate"]
         return part_type(gate)(
@@ -77,10 +77,10 @@ class Part(ABC):
         return dataclasses.asdict(self)
 
     @abstractmethod
-    def sized(self, backend: BackendV2) -> Part:
+    def sized(self, backend: BackendV2) -> ChipPart:
         """Return this part with the time and shots that suit the backend's reported noise."""
 
-    def resized(self, backend: BackendV2, measured: tuple[int, ...], health: Health) -> Part:
+    def resized(self, backend: BackendV2, measured: tuple[int, ...], health: Health) -> ChipPart:
         """Return this part sized for the noise that the learning found on the measured qubits."""
         return self
 
@@ -108,26 +108,26 @@ class Part(ABC):
                 lost.add(max(qubits, key=lambda qubit: errors.get((qubit,), 0.0)))
         return lost
 
-    def without(self, qubits: Collection[int]) -> Part:
+    def without(self, qubits: Collection[int]) -> ChipPart:
         """Return this part less some qubits, and less the gates on them."""
         pairs = tuple(pair for pair in self.pairs if set(pair).isdisjoint(qubits))
         left = {qubit for pair in pairs for qubit in pair} if self.gate else set(self.qubits)
         return dataclasses.replace(self, qubits=tuple(sorted(left - set(qubits))), pairs=pairs)
 
 
-class IdleQubits(Part):
+class IdleQubits(ChipPart):
     """Detunings and ZZ rates."""
 
-    def sized(self, backend: BackendV2) -> Part:
+    def sized(self, backend: BackendV2) -> ChipPart:
         """Take the planner's time, unless that would lose sight of large jumps."""
-        question = backend, self.qubits, TermSum(len(self.qubits), ()), math.pi * self.epsilon
+        spec = backend, self.qubits, TermSum(len(self.qubits), ()), math.pi * self.epsilon
         options: dict[str, Any] = _DIAGONAL
-        plan = plan_monitor(*question, **options)
+        plan = plan_monitor(*spec, **options)
         if plan.time > (longest := float(f"{_TURN / (2 * math.pi * self.epsilon):.2g}")):
-            plan = plan_monitor(*question, **options, time=longest)
+            plan = plan_monitor(*spec, **options, time=longest)
         return dataclasses.replace(self, time=plan.time, shots=round(_SHOTS_TO_TRACK * plan.shots))
 
-    def resized(self, backend: BackendV2, measured: tuple[int, ...], health: Health) -> Part:
+    def resized(self, backend: BackendV2, measured: tuple[int, ...], health: Health) -> ChipPart:
         """Plan again with the free decay times and the readout errors."""
         part = self.sized(MeasuredBackend(backend, measured, health))
         return dataclasses.replace(part, shots=min(part.shots, MOST_GROWTH * self.shots))
@@ -143,12 +143,12 @@ class IdleQubits(Part):
         return ChangePointMonitor(self.qubits, h0, self.time, epsilon, backend, **options)
 
 
-class DiagonalLayer(Part):
+class DiagonalLayer(ChipPart):
     """The Z and ZZ phases of a layer of CZ gates."""
 
     _options: Mapping[str, Any] = _DIAGONAL
 
-    def sized(self, backend: BackendV2) -> Part:
+    def sized(self, backend: BackendV2) -> ChipPart:
         """Repeat the gate until epsilon gives the usual turn."""
         return self._repeated(backend, min(round(_TURN / self.epsilon), _MOST_REPETITIONS))
 
@@ -164,7 +164,7 @@ class DiagonalLayer(Part):
         )
         return _finer(learning, _FINE_RADIANS / self.epsilon)
 
-    def _repeated(self, backend: BackendV2, repetitions: int) -> Part:
+    def _repeated(self, backend: BackendV2, repetitions: int) -> ChipPart:
         part = dataclasses.replace(self, time=max(repetitions, 1), shots=0)
         return dataclasses.replace(part, shots=part.monitor(backend).shots)
 
@@ -192,7 +192,7 @@ class GeneralLayer(DiagonalLayer):
 
     _options: Mapping[str, Any] = {"strategy": "local", "probe": "rotation"}
 
-    def sized(self, backend: BackendV2) -> Part:
+    def sized(self, backend: BackendV2) -> ChipPart:
         """Take the most repetitions that the noise allows. An even number disentangles the pair."""
         halves = min(_TURN / self.epsilon, _MOST_GENERAL_REPETITIONS) // 2
         while halves > 1:
@@ -210,7 +210,7 @@ class GeneralLayer(DiagonalLayer):
         return set(self.qubits).difference(*(q.qubits for q in fit.quantities if q.settled))
 
 
-def part_type(gate: str | None) -> type[Part]:
+def part_type(gate: str | None) -> type[ChipPart]:
     """Return the kind of part for a gate's name, or for idle qubits."""
     return {None: IdleQubits, "cz": DiagonalLayer}.get(gate, GeneralLayer)
 

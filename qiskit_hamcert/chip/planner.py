@@ -10,8 +10,8 @@ from qiskit.providers import BackendV2
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.probes.planning import MonitorPlan, Wish
-from qiskit_hamcert.probes.spec import Goal, Question, check_interval
+from qiskit_hamcert.probes.planning import MonitorPlan, PlanRequest
+from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, check_interval
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 
 # Values of time * epsilon to try. At 0.6 the guarantee still reaches to 2.6 epsilon.
@@ -54,9 +54,9 @@ def plan_monitor(
             _checks.integer(name, given)
 
     times = [float(f"{angle / epsilon:.2g}") for angle in _ANGLES] if time is None else [time]
-    wish, best, refusal = Wish(interval, shots, baseline_shots, seed), None, None
+    request, best, refusal = PlanRequest(interval, shots, baseline_shots, seed), None, None
     for seconds in times:
-        question = Question(
+        spec = DriftSpec(
             physical_qubits,
             hamiltonian,
             seconds,
@@ -66,12 +66,12 @@ def plan_monitor(
             drifts,
             tolerance=tolerance,
         )
-        question.check_backend(backend)
-        kind = probe_for(probe, question)
+        spec.check_backend(backend)
+        kind = probe_for(probe, spec)
         if baseline_shots is not None and not kind.takes_baseline:
             raise ValueError(f"baseline_shots must be None: probe={probe!r} takes no baseline.")
         try:
-            trial = kind(question, Goal(interval=interval), backend).candidate(wish)
+            trial = kind(spec, ErrorBudget(interval=interval), backend).candidate(request)
         except ValueError as error:
             # A long time may leave no guarantee, where a shorter one does.
             if time is not None:

@@ -6,7 +6,7 @@ from qiskit.providers import BackendV2
 
 from qiskit_hamcert.chip.idle import idle_chip
 from qiskit_hamcert.chip.layers import GateLayer, gate_layers
-from qiskit_hamcert.chip.parts import IdleQubits, Part, part_type
+from qiskit_hamcert.chip.parts import ChipPart, IdleQubits, part_type
 from qiskit_hamcert.cli.endings import Refusal
 from qiskit_hamcert.cli.folder import Request, Settings
 from qiskit_hamcert.cli.quantities import show_epsilon, show_qubits
@@ -33,7 +33,7 @@ def choose(request: Request, backend: BackendV2) -> Settings:
         reasons = [f"qubit {qubit}: {reason}" for qubit, reason in left_out.items()]
         raise Refusal(f"--qubits: none of them is usable; {'; '.join(reasons[:_REASONS_SHOWN])}.")
 
-    parts: list[Part] = [IdleQubits(usable, request.epsilon)]
+    parts: list[ChipPart] = [IdleQubits(usable, request.epsilon)]
     if request.gates:
         parts = [
             part_type(layer.gate)(layer.physical_qubits, request.epsilon, layer.gate, layer.pairs)
@@ -54,7 +54,7 @@ def _layers(request: Request, backend: BackendV2, qubits: tuple[int, ...]) -> li
         ) from error
 
 
-def _sized(part: Part, request: Request, backend: BackendV2) -> Part:
+def _sized(part: ChipPart, request: Request, backend: BackendV2) -> ChipPart:
     try:
         return part.sized(backend)
     except ValueError as error:

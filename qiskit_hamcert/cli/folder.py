@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qiskit_hamcert import _checks, storage
-from qiskit_hamcert.chip.parts import Part
+from qiskit_hamcert.chip.parts import ChipPart
 from qiskit_hamcert.cli.endings import Refusal
 from qiskit_hamcert.cli.quantities import show_epsilon, show_qubits
 from qiskit_hamcert.history.lock import FileLock
@@ -71,7 +71,7 @@ class Settings:
     """
 
     request: Request
-    parts: tuple[Part, ...]
+    parts: tuple[ChipPart, ...]
     left_out: dict[int, str]
     budget: float | None = None
 
@@ -109,7 +109,7 @@ class Folder:
                 qubits and _checks.qubit_indices("qubits", qubits),
                 body["seed"],
             )
-            parts = tuple(map(Part.from_dict, body["parts"]))
+            parts = tuple(map(ChipPart.from_dict, body["parts"]))
             budget = math.inf if budget == "none" else budget
             return Settings(request, parts, dict(body["left_out"]), budget)
 

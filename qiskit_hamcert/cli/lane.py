@@ -12,7 +12,7 @@ from typing import Any
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert.calibration import coupled_pairs
-from qiskit_hamcert.chip.parts import Part, learned_h0
+from qiskit_hamcert.chip.parts import ChipPart, learned_h0
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.devices import Device
 from qiskit_hamcert.cli.endings import Refusal, Signals
@@ -75,7 +75,7 @@ class Lane:
         ledger: The record.
     """
 
-    def __init__(self, number: int, part: Part, ledger: CommandLedger, device: Device) -> None:
+    def __init__(self, number: int, part: ChipPart, ledger: CommandLedger, device: Device) -> None:
         self.layer = number if part.gate else None
         self.part, self.ledger = part, ledger
         self._announced, self._device = part, device
@@ -145,8 +145,8 @@ class Lane:
         """Run the learning, or pick up its job, and size the blocks by what it finds."""
         backend = self._device.blueprint()
         runner = Runner(self.ledger, backend, budget=budget, say=console.note)
-        paid = runner.run(EXPERIMENT, self._learning, _read)
-        estimate, health = paid.answer
+        run = runner.run(EXPERIMENT, self._learning, _read)
+        estimate, health = run.answer
         part = self.part.without(self.part.unlearned(estimate.fit))
         if part.qubits and health:
             try:
@@ -154,7 +154,7 @@ class Lane:
             except ValueError as error:
                 console.note(f"Blocks keep the announced size, for planning again failed: {error}")
         details = {"learning": {"health": health, "part": part.to_dict() if part.qubits else None}}
-        row = paid.row | {"estimate": estimate.__json_encode__(), "details": details}
+        row = run.row | {"estimate": estimate.__json_encode__(), "details": details}
         self.ledger.commit(row, None)
         self._take_in_learning()
 
@@ -176,7 +176,7 @@ class Lane:
     def _take_in_learning(self) -> None:
         with damage_reported(f"The history of {self.ledger.path}"):
             saved = next(self.ledger.rows())["details"]["learning"]["part"]
-            self.part = Part.from_dict(saved) if saved else self.part.without(self.part.qubits)
+            self.part = ChipPart.from_dict(saved) if saved else self.part.without(self.part.qubits)
         for outdated in "_learning", "_monitor":
             vars(self).pop(outdated, None)
 

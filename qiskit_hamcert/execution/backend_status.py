@@ -12,13 +12,13 @@ from qiskit_ibm_runtime import IBMBackend
 
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
-from qiskit_hamcert.execution.retry import Patience
+from qiskit_hamcert.execution.retry import RetryPolicy
 
 #: A backend is refreshed after this many seconds or this many runs, whichever comes first.
 REFRESH_SECONDS, REFRESH_RUNS = 600.0, 10
 
 
-class Health:
+class BackendStatus:
     """The latest report on a backend. Only IBM's backends give one.
 
     Attributes:
@@ -26,8 +26,8 @@ class Health:
             experiment keeps its qubits, and with them its state and baseline.
     """
 
-    def __init__(self, backend: BackendV2, patience: Patience) -> None:
-        self._backend, self._patience = backend, patience
+    def __init__(self, backend: BackendV2, retry: RetryPolicy) -> None:
+        self._backend, self._retry = backend, retry
         self.blueprint = backend
         self._refreshed, self._runs = -math.inf, 0
         self._calibrated: str | None = None
@@ -44,7 +44,7 @@ class Health:
         backend, before = self._backend, self._faults
         if not isinstance(backend, IBMBackend):
             return False
-        self._patience(f"refresh {backend.name}", backend.refresh)
+        self._retry(f"refresh {backend.name}", backend.refresh)
         properties = backend.properties()
         if properties is not None:
             gates = {tuple(sorted(gate.qubits)) for gate in properties.faulty_gates()}

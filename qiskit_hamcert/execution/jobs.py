@@ -15,7 +15,7 @@ from qiskit_ibm_runtime import RuntimeJobV2
 
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.backend_kinds import is_simulator
-from qiskit_hamcert.execution.retry import Patience, may_pass
+from qiskit_hamcert.execution.retry import RetryPolicy, is_transient
 
 DONE, CANCELLED, ERROR = FINAL_STATES = "DONE", "CANCELLED", "ERROR"
 # The first and the longest pause between polls.
@@ -35,11 +35,11 @@ class Receipt(TypedDict):
     ran_until: str | None
 
 
-class PatientJob:
+class RetryingJob:
     """A job whose polls and downloads are tried again. All else is the job's own."""
 
-    def __init__(self, job: Any, backend: BackendV2 | None, patience: Patience) -> None:
-        self.job, self._backend, self._patience = job, backend, patience
+    def __init__(self, job: Any, backend: BackendV2 | None, retry: RetryPolicy) -> None:
+        self.job, self._backend, self._retry = job, backend, retry
         self._final: Any = None
         self._result: Any = None
 
@@ -59,7 +59,7 @@ class PatientJob:
         """Return the status as the provider gives it, trying for at most ``seconds``."""
         if self._final is not None:
             return self._final
-        status = self._patience.at_most(seconds)(f"poll job {self.job.job_id()}", self.job.status)
+        status = self._retry.at_most(seconds)(f"poll job {self.job.job_id()}", self.job.status)
         if _name(status) in FINAL_STATES:
             self._final = status
         return status
@@ -105,7 +105,7 @@ class PatientJob:
         """Try to cancel the job, and tell whether it has now ended without a result."""
         # It may have ended meanwhile, some providers cannot cancel, and the service may be down.
         with contextlib.suppress(QiskitError, OSError, NotImplementedError):
-            self._patience.at_most(_STOPPING_SECONDS)(
+            self._retry.at_most(_STOPPING_SECONDS)(
                 f"cancel job {self.job.job_id()}", self.job.cancel
             )
             return _name(self.status(_STOPPING_SECONDS)) in (CANCELLED, ERROR)
@@ -116,7 +116,7 @@ class PatientJob:
         seconds = None
         times: dict[str, str] = {}
         for pause in _USAGE_PAUSES if isinstance(self.job, RuntimeJobV2) else ():
-            metrics = self._patience(f"read the usage of job {self.job.job_id()}", self.job.metrics)
+            metrics = self._retry(f"read the usage of job {self.job.job_id()}", self.job.metrics)
             usage, times = metrics.get("usage") or {}, metrics.get("timestamps") or {}
             if usage.get("status") != "pending":
                 seconds = usage.get("qpu_charge_time_seconds", usage.get("quantum_seconds"))
@@ -134,7 +134,7 @@ class PatientJob:
         # A download that was cut short arrives as nothing, as bare text or as a parser's error.
         for attempt in range(1, _DOWNLOADS + 1):
             try:
-                result = self._patience(what, lambda: self.job.result(**options))
+                result = self._retry(what, lambda: self.job.result(**options))
             except (TypeError, ValueError):
                 if attempt == _DOWNLOADS:
                     raise
@@ -145,7 +145,7 @@ class PatientJob:
         raise ConnectionError(f"Could not {what}: its result arrives empty or cut short.")
 
 
-def wait_for_all(jobs: Sequence[PatientJob], timeout: float | None) -> bool:
+def wait_for_all(jobs: Sequence[RetryingJob], timeout: float | None) -> bool:
     """Wait until all the jobs have ended, and tell whether they did within ``timeout`` seconds."""
     end = None if timeout is None else clock.ticks() + timeout
     try:
@@ -154,7 +154,7 @@ def wait_for_all(jobs: Sequence[PatientJob], timeout: float | None) -> bool:
     except JobTimeoutError:
         return False
     except (QiskitError, OSError) as error:
-        if end is None or clock.ticks() < end or not may_pass(error):
+        if end is None or clock.ticks() < end or not is_transient(error):
             raise
         return False
     return True

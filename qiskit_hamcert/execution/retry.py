@@ -28,7 +28,7 @@ _NETWORK_ERRORS = (
 _T = TypeVar("_T")
 
 
-def may_pass(error: BaseException | None) -> bool:
+def is_transient(error: BaseException | None) -> bool:
     """Tell whether the same call could succeed later."""
     # The client wraps the HTTP error with "from None", which keeps it as the context.
     while isinstance(error, QiskitError) and not isinstance(error, IBMNotAuthorizedError):
@@ -39,7 +39,7 @@ def may_pass(error: BaseException | None) -> bool:
 
 
 @dataclass(frozen=True)
-class Patience:
+class RetryPolicy:
     """Repeats a call, with pauses that double, while it fails in a way that may pass.
 
     Attributes:
@@ -50,9 +50,9 @@ class Patience:
     seconds: float = 600.0
     say: Callable[[str], Any] = logging.getLogger(__name__).warning
 
-    def at_most(self, seconds: float) -> Patience:
-        """Return a patience that ends after this many seconds, if not before."""
-        return Patience(min(seconds, self.seconds), self.say)
+    def at_most(self, seconds: float) -> RetryPolicy:
+        """Return a policy that ends after this many seconds, if not before."""
+        return RetryPolicy(min(seconds, self.seconds), self.say)
 
     def __call__(self, what: str, action: Callable[[], _T]) -> _T:
         """Return what ``action`` returns. ``what`` completes the sentence "Could not ..."."""
@@ -61,7 +61,7 @@ class Patience:
             try:
                 return action()
             except (QiskitError, OSError) as error:
-                if waited >= self.seconds or not may_pass(error):
+                if waited >= self.seconds or not is_transient(error):
                     raise
                 pause = min(pause, LONGEST_PAUSE, self.seconds - waited)
                 self.say(f"Could not {what}; trying again in {pause:.3g} s: {error}")

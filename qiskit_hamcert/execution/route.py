@@ -16,10 +16,10 @@ from qiskit_hamcert.calibration import has_noise_model
 from qiskit_hamcert.circuits.limits import check_sampler
 from qiskit_hamcert.execution import clock, options
 from qiskit_hamcert.execution.backend_kinds import is_simulator, sampler_runs
-from qiskit_hamcert.execution.jobs import PatientJob
+from qiskit_hamcert.execution.jobs import RetryingJob
 from qiskit_hamcert.execution.options import Options
 from qiskit_hamcert.execution.qiskit_internals import backend_of
-from qiskit_hamcert.execution.retry import Patience, may_pass
+from qiskit_hamcert.execution.retry import RetryPolicy, is_transient
 from qiskit_hamcert.execution.sessions import Sessions
 
 # A new job may take a moment to be listed, so one look is not enough.
@@ -67,7 +67,7 @@ class Route:
         backend: Where the jobs run.
         sampler: The user's Sampler, bound to that backend.
         sessions: The sessions to run in, in place of a Sampler.
-        patience: How long to keep trying.
+        retry: How long to keep trying.
     """
 
     def __init__(
@@ -75,9 +75,9 @@ class Route:
         backend: BackendV2,
         sampler: BaseSamplerV2 | None = None,
         sessions: Sessions | None = None,
-        patience: Patience | None = None,
+        retry: RetryPolicy | None = None,
     ) -> None:
-        self.backend, self.patience = backend, patience or Patience()
+        self.backend, self.retry = backend, retry or RetryPolicy()
         self.service: Any = backend.service if isinstance(backend, IBMBackend) else None
         self._sampler, self._sessions = sampler_for(sampler, None), sessions
         self._sent: dict[str, Any] = {}
@@ -94,22 +94,22 @@ class Route:
 
     def send(
         self, circuits: Sequence[QuantumCircuit], run_options: Options, tag: str
-    ) -> PatientJob:
+    ) -> RetryingJob:
         """Submit one job. After a failure it looks for the tag before it submits again."""
         tries: list[None] = []
 
-        def attempt() -> PatientJob:
+        def attempt() -> RetryingJob:
             found = self.find(tag) if tries else None
             tries.append(None)
             return found or self._submit_in_a_live_session(circuits, run_options, tag)
 
         # Another vendor's jobs cannot be looked up, so a second try could pay twice.
-        return attempt() if self.service is None else self.patience("submit a job", attempt)
+        return attempt() if self.service is None else self.retry("submit a job", attempt)
 
-    def find(self, tag: str) -> PatientJob | None:
+    def find(self, tag: str) -> RetryingJob | None:
         """Return the job with this tag, if it was ever submitted."""
         for pause in _LOOK_AGAIN_AFTER if self.service and tag not in self._sent else ():
-            found = self.patience(
+            found = self.retry(
                 f"look for a job tagged {tag}",
                 lambda: self.service.jobs(job_tags=[tag], limit=1, descending=False),
             )
@@ -119,7 +119,7 @@ class Route:
             clock.sleep(pause)
         return self.patient(self._sent[tag]) if tag in self._sent else None
 
-    def fetch(self, job_id: str) -> PatientJob | None:
+    def fetch(self, job_id: str) -> RetryingJob | None:
         """Return the job with this id, unless it ended with its process or has been deleted."""
         for job in self._sent.values():
             if job.job_id() == job_id:
@@ -127,13 +127,13 @@ class Route:
         # Most vendors' backends have retrieve_job, though BackendV2 does not ask for it.
         get = self.service.job if self.service else getattr(self.backend, "retrieve_job", None)
         try:
-            return get and self.patient(self.patience(f"find job {job_id}", lambda: get(job_id)))
+            return get and self.patient(self.retry(f"find job {job_id}", lambda: get(job_id)))
         except RuntimeJobNotFound:
             return None
 
-    def patient(self, job: Any) -> PatientJob:
+    def patient(self, job: Any) -> RetryingJob:
         """Return a job of this backend in the form that survives a failed call."""
-        return job if isinstance(job, PatientJob) else PatientJob(job, self.backend, self.patience)
+        return job if isinstance(job, RetryingJob) else RetryingJob(job, self.backend, self.retry)
 
     def forget(self) -> None:
         """Let go of the jobs so far, and of their results."""
@@ -151,11 +151,11 @@ class Route:
 
     def _submit_in_a_live_session(
         self, circuits: Sequence[QuantumCircuit], run_options: Options, tag: str
-    ) -> PatientJob:
+    ) -> RetryingJob:
         try:
             return self._submit(circuits, run_options, tag)
         except IBMRuntimeError as error:
-            if may_pass(error):
+            if is_transient(error):
                 raise
             says_closed = "session" in str(error).lower() and "closed" in str(error).lower()
             if self._sessions is None and says_closed:
@@ -170,7 +170,7 @@ class Route:
 
     def _submit(
         self, circuits: Sequence[QuantumCircuit], run_options: Options, tag: str
-    ) -> PatientJob:
+    ) -> RetryingJob:
         if self._is_direct(run_options):
             send, keywords = self.backend.run, options.for_backend(run_options, self.backend)
         else:

@@ -14,7 +14,7 @@ from qiskit_hamcert.execution.options import Options
 from qiskit_hamcert.execution.route import Route, new_tag
 
 
-class Courier:
+class JobSubmitter:
     """Submits an experiment's jobs. ``BaseExperiment.run`` takes one in place of a Sampler.
 
     Args:
@@ -44,8 +44,8 @@ class Courier:
         return [job.job for job in jobs] if is_simulator(self.route.backend) else jobs
 
 
-class CompositeCourier(Courier):
-    """A courier for stock composites, which split the circuits themselves and expect a Sampler."""
+class CompositeSubmitter(JobSubmitter):
+    """For stock composites, which split the circuits themselves and expect a Sampler."""
 
     def __init__(self, route: Route, options: Options) -> None:
         super().__init__(route)

@@ -28,7 +28,7 @@ from qiskit_hamcert.experiments.state import alarm_thresholds, state_after
 from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason
 from qiskit_hamcert.probes.spec import check_delta, check_interval
 from qiskit_hamcert.statistics.verdict import ACCEPT, INCONCLUSIVE, REJECT, Verdict
-from qiskit_hamcert.visualization.results import Panel, certification_figure, monitor_figure
+from qiskit_hamcert.visualization.results import FigurePanel, certification_figure, monitor_figure
 
 STATE_ARTIFACT = "monitor_state"
 
@@ -85,7 +85,7 @@ class CertificationAnalysis(RecordAnalysis):
             ),
             *_shared_results(record, finding.qubits, blind, finding.cause, quality),
         ]
-        panel = Panel(finding.qubits, record.assessment.draw)
+        panel = FigurePanel(finding.qubits, record.assessment.draw)
         return results, [certification_figure(verdict, reason.message, panel)] if plot else []
 
 
@@ -153,7 +153,7 @@ class ChangePointAnalysis(RecordAnalysis):
         thresholds = dict(
             zip(series.families, series.highest(alarm_thresholds(record)), strict=True)
         )
-        panel = Panel(state.drifted_qubits, record.assessment.draw)
+        panel = FigurePanel(state.drifted_qubits, record.assessment.draw)
         figure = monitor_figure(
             state.trace, state.blocks, thresholds, state.changepoint, reason.message, panel
         )

@@ -26,7 +26,7 @@ from qiskit_hamcert.experiments.record import DESIGN_KEY, Design
 from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.probes.compiler import Recipes
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL, Probe
-from qiskit_hamcert.probes.spec import Goal, Order, Question
+from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
 from qiskit_hamcert.storage import digest, reading, stamped
 from qiskit_hamcert.terms import Term
 
@@ -39,39 +39,39 @@ _DERIVED = {
 
 
 class DriftExperiment(Runnable):
-    """An experiment that asks a question with a probe: a certification, a block or a learning."""
+    """An experiment that looks for drift with a probe: a certification, a block or a learning."""
 
     _kind: ClassVar[str]
 
     def __init__(
         self,
-        question: Question,
+        spec: DriftSpec,
         probe: type[Probe],
-        goal: Goal,
+        error_budget: ErrorBudget,
         analysis: BaseAnalysis,
         backend: BackendV2 | None,
         baseline: Baseline | None,
         num_samples: int | None,
         seed: int | None,
     ) -> None:
-        self._conditions = Conditions.of(question)
+        self._conditions = Conditions.of(spec)
         if baseline is not None:
             baseline.check_fits(self._conditions)
-        self.question, self._baseline = question, baseline
-        self._probe_type, self._goal = probe, goal
+        self.spec, self._baseline = spec, baseline
+        self._probe_type, self._error_budget = probe, error_budget
         # Copies share this, so that the next block finds its circuits compiled.
         self._latest_probe: list[Probe] = []
-        super().__init__(question.qubits, analysis=analysis)
+        super().__init__(spec.qubits, analysis=analysis)
         options = self._checked_options({"num_samples": num_samples, "seed": seed})
         self.experiment_options.update_options(**options)
         self._remember(
-            physical_qubits=list(question.qubits),
-            hamiltonian=question.hamiltonian,
-            time=question.time,
-            epsilon=question.epsilon,
-            evolution=question.evolution,
-            tolerance=question.tolerance,
-            repetitions=question.repetitions,
+            physical_qubits=list(spec.qubits),
+            hamiltonian=spec.hamiltonian,
+            time=spec.time,
+            epsilon=spec.epsilon,
+            evolution=spec.evolution,
+            tolerance=spec.tolerance,
+            repetitions=spec.repetitions,
             **options,
         )
         self._set_backend(backend)
@@ -88,12 +88,12 @@ class DriftExperiment(Runnable):
     @property
     def hamiltonian(self) -> SparsePauliOp:
         """The hypothesis H0, without its identity term."""
-        return self.question.hamiltonian.to_operator()
+        return self.spec.hamiltonian.to_operator()
 
     @property
     def terms(self) -> tuple[Term, ...]:
         """The terms of H0, in a size that is linear in their number."""
-        return self.question.hamiltonian.terms
+        return self.spec.hamiltonian.terms
 
     @property
     def baseline(self) -> Baseline | None:
@@ -108,10 +108,10 @@ class DriftExperiment(Runnable):
     @property
     def shots(self) -> int:
         """The shots of each circuit, from the run option or else derived."""
-        order = self._order()
-        if order.shots is not None:
-            return order.shots
-        derived = self._probe.derived_shots(order)
+        request = self._request()
+        if request.shots is not None:
+            return request.shots
+        derived = self._probe.derived_shots(request)
         return self._probe.within_reason("shots", derived, MAX_DERIVED_SHOTS)
 
     @property
@@ -140,7 +140,7 @@ class DriftExperiment(Runnable):
     def circuits(self) -> list[QuantumCircuit]:
         """Return the circuits on qubits 0 to n-1."""
         warn_if_a_batch_counts_jobs()
-        return list(map(appendable, self._probe.program.logical_circuits(*self._recipes())))
+        return list(map(appendable, self._probe.compiler.logical_circuits(*self._recipes())))
 
     def native_circuits(self) -> list[QuantumCircuit]:
         """Return the circuits as they are submitted: on physical qubits, in native gates."""
@@ -156,9 +156,9 @@ class DriftExperiment(Runnable):
     def _set_backend(self, backend: BackendV2 | None) -> None:
         latest, layout = self._latest_probe, self._layout()
         if not (
-            latest and latest[0].program.backend is backend and layout in (None, latest[0].layout)
+            latest and latest[0].compiler.backend is backend and layout in (None, latest[0].layout)
         ):
-            probe = self._probe_type(self.question, self._goal, backend, layout)
+            probe = self._probe_type(self.spec, self._error_budget, backend, layout)
             if self._baseline is not None and backend is not None:
                 self._baseline.check_backend(backend)
             latest[:] = [probe]
@@ -167,8 +167,8 @@ class DriftExperiment(Runnable):
             super()._set_backend(backend)
 
     def _finalize(self) -> None:
-        self._probe.check_order(self._order())
-        if self._probe.program.has_mid_circuit_measure and _is_plain_simulator(self.backend):
+        self._probe.check_request(self._request())
+        if self._probe.compiler.has_mid_circuit_measure and _is_plain_simulator(self.backend):
             raise ValueError(
                 f"backend {self.backend.name} offers 'measure_2', but its simulator cannot run it. "
                 "Use qiskit_hamcert.simulation.SimulatedDevice.from_backend(backend, ...)."
@@ -179,18 +179,18 @@ class DriftExperiment(Runnable):
         super()._finalize()
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
-        return self._probe.program.native_circuits(*self._recipes())
+        return self._probe.compiler.native_circuits(*self._recipes())
 
     def broadcasts(self) -> float:
         """Return the broadcasts that the dearest circuit needs."""
-        return self._probe.program.broadcasts(*self._recipes())
+        return self._probe.compiler.broadcasts(*self._recipes())
 
     def _metadata(self) -> dict[str, Any]:
         settings = self._settings()
         design = Design(
             experiment=self._kind,
             conditions=self._conditions,
-            scorer=self._probe.scorer(self._order()),
+            scorer=self._probe.scorer(self._request()),
             backend=self.backend and self.backend.name,
             token=self._token(settings),
             num_circuits=len(settings),
@@ -198,9 +198,9 @@ class DriftExperiment(Runnable):
         )
         return {**super()._metadata(), DESIGN_KEY: design.__json_encode__()}
 
-    def _order(self) -> Order:
+    def _request(self) -> RunRequest:
         options, shots = self.experiment_options, self.run_options.get("shots")
-        return Order(
+        return RunRequest(
             options.seed,
             self._block_number(),
             options.num_samples,
@@ -209,7 +209,7 @@ class DriftExperiment(Runnable):
         )
 
     def _settings(self) -> Sequence[Any]:
-        return self._probe.settings(self._order())
+        return self._probe.settings(self._request())
 
     def _token(self, settings: Sequence[Any]) -> str:
         """Return the mark by which an analysis knows these circuits from any others."""
@@ -252,7 +252,7 @@ class DriftExperiment(Runnable):
 
     def __copy__(self) -> DriftExperiment:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
@@ -262,8 +262,8 @@ class DriftExperiment(Runnable):
         arguments = {**state["__init_args__"], **state["__init_kwargs__"]}
         if "backend" in arguments:
             arguments["backend"] = state["_backend"]
-        vars(self).update(vars(type(self)(**arguments)))
-        vars(self).update({name: value for name, value in state.items() if name not in _DERIVED})
+        self.__dict__.update(vars(type(self)(**arguments)))
+        self.__dict__.update({name: value for name, value in state.items() if name not in _DERIVED})
         self._set_backend(self.backend)
 
     def __json_encode__(self) -> dict[str, Any]:

@@ -18,12 +18,12 @@ from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_b
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.record import CERTIFICATION, one_record
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.probes.compiler import Program
+from qiskit_hamcert.probes.compiler import CircuitCompiler
 from qiskit_hamcert.probes.fidelity import sizing
 from qiskit_hamcert.probes.fidelity.scorer import FidelityScorer, read_layout
-from qiskit_hamcert.probes.fidelity.signal_model import Model
+from qiskit_hamcert.probes.fidelity.signal_model import SignalModel
 from qiskit_hamcert.probes.fidelity.vetting import MIRRORED, Answers, named
-from qiskit_hamcert.probes.spec import Question
+from qiskit_hamcert.probes.spec import DriftSpec
 from qiskit_hamcert.protocol.settings import EVOLUTION
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.statistics.scores import lower_bound
@@ -113,7 +113,7 @@ class Baseline(StoredFile):
         """
         check_on_backend((), backend)
         margin = _checks.between("margin", margin, 0, 1)
-        question = Question(
+        spec = DriftSpec(
             physical_qubits,
             hamiltonian,
             time,
@@ -123,11 +123,11 @@ class Baseline(StoredFile):
             drifts,
             repetitions=repetitions,
         )
-        size = len(question.qubits)
+        size = len(spec.qubits)
         count = None if num_samples is None else _checks.num_samples(num_samples, size)
-        program = Program(question, backend)
-        program.calibration = _free_decay(Calibration.of(backend), question, backend, t2_star)
-        model = Model(program)
+        compiler = CircuitCompiler(spec, backend)
+        compiler.calibration = _free_decay(Calibration.of(backend), spec, backend, t2_star)
+        model = SignalModel(compiler)
         predicted = model.predicted(sizing.panel(model, count, _checks.concrete_seed(seed)))
         # Twelve decimals survive any JSON tool, and so the fingerprint in a state does.
         outcomes = [
@@ -138,7 +138,7 @@ class Baseline(StoredFile):
             for each in predicted.outcomes
         ]
         floor = Floor(outcomes, margin, predicted.slopes)
-        return cls(Conditions.of(question), model.layout, backend.name, floor)
+        return cls(Conditions.of(spec), model.layout, backend.name, floor)
 
     @property
     def physical_qubits(self) -> tuple[int, ...]:
@@ -230,7 +230,7 @@ class Baseline(StoredFile):
 
 
 def _free_decay(
-    calibration: Calibration, question: Question, backend: BackendV2, t2_star: Any
+    calibration: Calibration, spec: DriftSpec, backend: BackendV2, t2_star: Any
 ) -> Calibration:
     """Return the calibration to predict with, and warn of the figures that it has to assume."""
     if t2_star is not None and not isinstance(t2_star, Mapping):
@@ -238,7 +238,7 @@ def _free_decay(
     times = {q: _checks.between("Each t2_star", t, 0, 1) for q, t in (t2_star or {}).items()}
     doubts = [
         f"qubit {qubit}: {doubt}"
-        for qubit in question.qubits
+        for qubit in spec.qubits
         for name, doubt in calibration.doubts(qubit).items()
         if name != "T2" or qubit not in times
     ]
@@ -249,10 +249,10 @@ def _free_decay(
             stacklevel=3,
         )
     echoed = [
-        q for q in question.qubits if q not in times and math.isfinite(calibration.lifetimes(q)[1])
+        q for q in spec.qubits if q not in times and math.isfinite(calibration.lifetimes(q)[1])
     ]
     # A simulated device decays freely with the T2 that it reports.
-    if echoed and question.evolution is None and not backend.name.startswith(SIMULATED_PREFIX):
+    if echoed and spec.evolution is None and not backend.name.startswith(SIMULATED_PREFIX):
         warnings.warn(
             f"The prediction takes {backend.name}'s T2, an echo time, for the free decay of qubits "
             f"{echoed}. On hardware free decay is faster, and a healthy device may be rejected. "

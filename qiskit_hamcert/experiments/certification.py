@@ -13,7 +13,7 @@ from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.baseline import Baseline, floor_of
 from qiskit_hamcert.experiments.record import CERTIFICATION
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.probes.spec import Goal, Question, check_delta
+from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, check_delta
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 
 
@@ -73,8 +73,8 @@ class HamiltonianCertification(DriftExperiment):
         tolerance: float | None = None,
         repetitions: int | None = None,
     ) -> None:
-        goal, floor = Goal(delta=check_delta(delta)), floor_of(baseline)
-        question = Question(
+        error_budget, floor = ErrorBudget(delta=check_delta(delta)), floor_of(baseline)
+        spec = DriftSpec(
             physical_qubits,
             hamiltonian,
             time,
@@ -86,8 +86,8 @@ class HamiltonianCertification(DriftExperiment):
             tolerance=tolerance,
             repetitions=repetitions,
         )
-        kind, analysis = probe_for(probe, question), CertificationAnalysis()
-        super().__init__(question, kind, goal, analysis, backend, baseline, num_samples, seed)
+        kind, analysis = probe_for(probe, spec), CertificationAnalysis()
+        super().__init__(spec, kind, error_budget, analysis, backend, baseline, num_samples, seed)
 
     def _design_options(self) -> dict[str, Any]:
-        return {"delta": self._goal.delta}
+        return {"delta": self._error_budget.delta}

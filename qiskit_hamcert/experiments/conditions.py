@@ -12,8 +12,8 @@ from qiskit_hamcert.experiments.fingerprints import (
     could_have_fingerprint,
     hamiltonian_fingerprint,
 )
-from qiskit_hamcert.experiments.numeric_fingerprint import Outline, is_same_number
-from qiskit_hamcert.probes.spec import Question
+from qiskit_hamcert.experiments.numeric_fingerprint import NumericFingerprint, is_same_number
+from qiskit_hamcert.probes.spec import DriftSpec
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 
 __all__ = ["Conditions", "circuit_fingerprint", "hamiltonian_fingerprint"]
@@ -31,24 +31,26 @@ class Conditions:
     time: float
     evolution: str | None
     strategy: str
-    outlines: Mapping[str, Outline] = field(default_factory=dict, compare=False, repr=False)
+    outlines: Mapping[str, NumericFingerprint] = field(
+        default_factory=dict, compare=False, repr=False
+    )
     repetitions: int = 1
 
     @classmethod
-    def of(cls, question: Question) -> Conditions:
-        """Return the conditions of a question."""
-        hamiltonian, evolution = question.hamiltonian, question.evolution
-        outlines = {"hamiltonian": Outline.of_hamiltonian(hamiltonian)}
+    def of(cls, spec: DriftSpec) -> Conditions:
+        """Return the conditions of a spec."""
+        hamiltonian, evolution = spec.hamiltonian, spec.evolution
+        outlines = {"hamiltonian": NumericFingerprint.of_hamiltonian(hamiltonian)}
         if evolution is not None:
-            outlines["evolution"] = Outline.of_circuit(evolution)
+            outlines["evolution"] = NumericFingerprint.of_circuit(evolution)
         return cls(
-            question.qubits,
+            spec.qubits,
             hamiltonian_fingerprint(hamiltonian),
-            question.time,
+            spec.time,
             None if evolution is None else circuit_fingerprint(evolution),
-            question.strategy.name,
+            spec.strategy.name,
             outlines,
-            question.repetitions or 1,
+            spec.repetitions or 1,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -81,7 +83,10 @@ class Conditions:
             _checks.above("time", value["time"]),
             None if evolution is None else _checks.fingerprint("evolution", evolution),
             _checks.one_of("strategy", value["strategy"], STRATEGIES),
-            {name: Outline.from_dict(each) for name, each in value.get("outlines", {}).items()},
+            {
+                name: NumericFingerprint.from_dict(each)
+                for name, each in value.get("outlines", {}).items()
+            },
             _checks.integer("repetitions", value.get("repetitions", 1)),
         )
 

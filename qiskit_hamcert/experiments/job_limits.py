@@ -22,7 +22,7 @@ from qiskit_hamcert.circuits.limits import (
 )
 from qiskit_hamcert.execution.qiskit_internals import submit_once_through, uses_backend_run
 from qiskit_hamcert.execution.route import Route
-from qiskit_hamcert.execution.submitter import CompositeCourier
+from qiskit_hamcert.execution.submitter import CompositeSubmitter
 
 
 class Budgeted(BaseExperiment):
@@ -114,7 +114,7 @@ def _submit_composite(
         for each, limit in zip(composites, given, strict=True):
             if not each.experiment_options.get("separate_jobs"):
                 each.experiment_options.update_options(max_circuits=job_limit(each, shots, limit))
-        return run_jobs(circuits, CompositeCourier(route, options), **run_options)
+        return run_jobs(circuits, CompositeSubmitter(route, options), **run_options)
     finally:
         for each, limit in zip(composites, given, strict=True):
             each.experiment_options.update_options(max_circuits=limit)

@@ -19,7 +19,7 @@ from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.hamiltonians import HamiltonianLike
 from qiskit_hamcert.probes.rotation.diagonal.learning import LearningProbe
 from qiskit_hamcert.probes.rotation.results import draw_values, term_results
-from qiskit_hamcert.probes.spec import Goal, Question
+from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget
 from qiskit_hamcert.terms import TermSum, is_diagonal
 from qiskit_hamcert.visualization.results import learning_figure
 
@@ -80,16 +80,16 @@ class HamiltonianLearning(DriftExperiment):
             time = time or float(repetitions)
             largest = _USUAL_PHASE_ERROR / 2 * repetitions / time
         guess = TermSum(len(qubits), ()) if hamiltonian is None else hamiltonian
-        question = Question(
+        spec = DriftSpec(
             qubits, guess, time, largest, evolution, "static", "diagonal", repetitions=repetitions
         )
-        if not is_diagonal(question.hamiltonian.terms):
+        if not is_diagonal(spec.hamiltonian.terms):
             raise ValueError(
                 "hamiltonian must be made of Z alone, as that of idle qubits or of CZ gates is. "
                 "For any other, take the estimate of a certification with probe='rotation'."
             )
         super().__init__(
-            question, LearningProbe, Goal(), LearningAnalysis(), backend, None, None, 0
+            spec, LearningProbe, ErrorBudget(), LearningAnalysis(), backend, None, None, 0
         )
         self._remember(max_frequency=max_frequency)
 

@@ -18,7 +18,7 @@ from qiskit_hamcert.experiments.baseline import Baseline, floor_of
 from qiskit_hamcert.experiments.record import MONITOR, complete_records, whole
 from qiskit_hamcert.experiments.state import MonitorState, Subject, state_after
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.probes.spec import Goal, Question, check_interval
+from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, check_interval
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 
 
@@ -59,8 +59,11 @@ class ChangePointMonitor(DriftExperiment):
         tolerance: float | None = None,
         repetitions: int | None = None,
     ) -> None:
-        goal, floor = Goal(interval=check_interval(false_alarm_interval)), floor_of(baseline)
-        question = Question(
+        error_budget, floor = (
+            ErrorBudget(interval=check_interval(false_alarm_interval)),
+            floor_of(baseline),
+        )
+        spec = DriftSpec(
             physical_qubits,
             hamiltonian,
             time,
@@ -72,9 +75,9 @@ class ChangePointMonitor(DriftExperiment):
             tolerance=tolerance,
             repetitions=repetitions,
         )
-        kind, analysis = probe_for(probe, question), ChangePointAnalysis()
-        super().__init__(question, kind, goal, analysis, backend, baseline, num_samples, seed)
-        self.subject = Subject(self._conditions, question.epsilon, **kind.traits(question))
+        kind, analysis = probe_for(probe, spec), ChangePointAnalysis()
+        super().__init__(spec, kind, error_budget, analysis, backend, baseline, num_samples, seed)
+        self.subject = Subject(self._conditions, spec.epsilon, **kind.traits(spec))
         self._set_state(state)
 
     @property
@@ -179,14 +182,14 @@ class ChangePointMonitor(DriftExperiment):
         self._state = state
         self._remember(state=state)
         if self._layout() not in (None, self._probe.layout):
-            self._set_backend(self._probe.program.backend)
+            self._set_backend(self._probe.compiler.backend)
 
     def _layout(self) -> dict[str, Any] | None:
         return (self._state and self._state.layout) or super()._layout()
 
     def _design_options(self) -> dict[str, Any]:
         state = self._state and self._state.__json_encode__()
-        return {"false_alarm_interval": self._goal.interval, "state": state}
+        return {"false_alarm_interval": self._error_budget.interval, "state": state}
 
     def _block_number(self) -> int:
         return 0 if self._state is None else self._state.blocks

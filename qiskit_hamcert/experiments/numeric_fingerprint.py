@@ -38,7 +38,7 @@ def is_same_number(first: float, second: float) -> bool:
 
 
 @dataclass(frozen=True)
-class Outline:
+class NumericFingerprint:
     """A fingerprint of all that is discrete, and the real numbers by name.
 
     Attributes:
@@ -52,8 +52,8 @@ class Outline:
     sums: tuple[tuple[float, float], ...] = ()
 
     @classmethod
-    def of_hamiltonian(cls, hamiltonian: TermSum) -> Outline:
-        """Outline a Hamiltonian. The term ``"ZX 0 2"`` has Z on qubit 0 and X on qubit 2."""
+    def of_hamiltonian(cls, hamiltonian: TermSum) -> NumericFingerprint:
+        """Sum up a Hamiltonian. The term ``"ZX 0 2"`` has Z on qubit 0 and X on qubit 2."""
         values = {
             " ".join([paulis, *map(str, qubits)]): coefficient
             for paulis, qubits, coefficient in hamiltonian.terms
@@ -61,8 +61,8 @@ class Outline:
         return cls._sized(hamiltonian.num_qubits, values)
 
     @classmethod
-    def of_circuit(cls, circuit: QuantumCircuit) -> Outline:
-        """Outline the gates on each qubit, however they are named, nested or interleaved."""
+    def of_circuit(cls, circuit: QuantumCircuit) -> NumericFingerprint:
+        """Sum up the gates on each qubit, however they are named, nested or interleaved."""
         wires: list[list[Any]] = [[] for _ in circuit.qubits]
         values = {}
         for name, qubits, numbers in _gates(circuit):
@@ -74,7 +74,7 @@ class Outline:
         return cls._sized(digest(wires), values)
 
     @classmethod
-    def _sized(cls, shape: int | str, values: Mapping[str, float]) -> Outline:
+    def _sized(cls, shape: int | str, values: Mapping[str, float]) -> NumericFingerprint:
         return cls(shape, values) if len(values) <= MAX_LISTED else cls(shape, {}, _fold(values))
 
     def terms(self) -> TermSum:
@@ -87,7 +87,7 @@ class Outline:
         terms.sort(key=lambda term: [-column for column in term.columns(size)])
         return TermSum(size, tuple(terms))
 
-    def difference(self, other: Outline, time: float) -> str | None:
+    def difference(self, other: NumericFingerprint, time: float) -> str | None:
         """Describe the largest real difference, for numbers that ``time`` turns into angles."""
         if self.shape != other.shape:
             if isinstance(self.shape, str):
@@ -116,7 +116,7 @@ class Outline:
         return {"shape": self.shape, "values": dict(self.values), "sums": sums}
 
     @classmethod
-    def from_dict(cls, value: Mapping[str, Any]) -> Outline:
+    def from_dict(cls, value: Mapping[str, Any]) -> NumericFingerprint:
         """Read :meth:`to_dict`'s form."""
         shape = value["shape"]
         shape = shape if isinstance(shape, str) else _checks.integer("shape", shape)

@@ -15,8 +15,8 @@ from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, Scorer, Suspicion
-from qiskit_hamcert.probes.spec import Goal, check_delta, check_interval
+from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, Scorer, ThresholdCrossing
+from qiskit_hamcert.probes.spec import ErrorBudget, check_delta, check_interval
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.statistics.evidence import leaders
 from qiskit_hamcert.statistics.fit import Fit
@@ -127,7 +127,7 @@ class Record(Stored):
     @cached_property
     def assessment(self) -> Assessment:
         """The outcomes, scored."""
-        return self.design.scorer.assess(self.outcomes, Goal.of(self.design.options))
+        return self.design.scorer.assess(self.outcomes, ErrorBudget.of(self.design.options))
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -142,7 +142,7 @@ class Record(Stored):
         evidence = self.assessment.evidence
         levels = evidence.series.mix(evidence.scores)
         excess = levels - evidence.series.alarm_thresholds(math.exp(self.verdict.threshold))
-        return self.assessment.explain(Suspicion(levels, leaders(excess)))
+        return self.assessment.explain(ThresholdCrossing(levels, leaders(excess)))
 
     def fit(self) -> Fit | None:
         """Return the run's estimate, if the probe gives one, with what a rejection names."""

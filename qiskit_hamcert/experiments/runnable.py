@@ -18,7 +18,7 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.execution import cost
 from qiskit_hamcert.execution.options import check_values
 from qiskit_hamcert.execution.route import Route, sampler_for
-from qiskit_hamcert.execution.submitter import Courier
+from qiskit_hamcert.execution.submitter import JobSubmitter
 from qiskit_hamcert.experiments.job_limits import Budgeted, fit_enclosing_composites, job_limit
 
 
@@ -33,7 +33,7 @@ class Runnable(Budgeted):
     def run(
         self,
         backend: BackendV2 | Session | None = None,
-        sampler: BaseSamplerV2 | Session | Courier | None = None,
+        sampler: BaseSamplerV2 | Session | JobSubmitter | None = None,
         analysis: BaseAnalysis | str | None = "default",
         timeout: float | None = None,
         backend_run: bool | None = None,
@@ -53,7 +53,7 @@ class Runnable(Budgeted):
             sampler, session = None, sampler
         if session is not None and backend_run:
             raise ValueError("session excludes sampler and backend_run; use Sampler(session).")
-        if not isinstance(sampler, Courier):
+        if not isinstance(sampler, JobSubmitter):
             sampler = sampler_for(sampler, session, backend or self.backend)
         if not (isinstance(analysis, BaseAnalysis) or analysis in ("default", None, True, False)):
             raise TypeError(f"analysis must be an analysis, 'default' or None, got {analysis!r}.")
@@ -106,6 +106,10 @@ class Runnable(Budgeted):
     def _run_jobs(
         self, circuits: list[QuantumCircuit], sampler: Any = None, **options: Any
     ) -> list[Job]:
-        courier = sampler if isinstance(sampler, Courier) else Courier(Route(self.backend, sampler))
+        submitter = (
+            sampler
+            if isinstance(sampler, JobSubmitter)
+            else JobSubmitter(Route(self.backend, sampler))
+        )
         options.update(shots=self.shots, backend_run=self._backend_run)
-        return courier.deliver(circuits, self._max_circuits(), options)
+        return submitter.deliver(circuits, self._max_circuits(), options)

@@ -16,7 +16,7 @@ from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.numeric_fingerprint import is_same_number
 from qiskit_hamcert.experiments.record import MONITOR, Design, Record, one_record
 from qiskit_hamcert.experiments.saved_state import Reading, read_charts, read_reading, read_trace
-from qiskit_hamcert.probes.scorer import Memory, Suspicion
+from qiskit_hamcert.probes.scorer import Memory, ThresholdCrossing
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
 from qiskit_hamcert.statistics.cusum import Charts
@@ -262,6 +262,8 @@ def _read(record: Record, charts: Charts, levels: np.ndarray, memory: Memory) ->
     if is_quiet:
         return Reading(*chart)
     likeliest = charts.likeliest_changepoint(series, leader)
-    finding = record.assessment.explain(Suspicion(levels, leaders(excess), memory, likeliest))
+    finding = record.assessment.explain(
+        ThresholdCrossing(levels, leaders(excess), memory, likeliest)
+    )
     earliest = min(likeliest, *map(charts.earliest_changepoint, finding.witnesses))
     return Reading(*chart, likeliest, earliest, finding.qubits, finding.cause, fit=finding.fit)

@@ -18,7 +18,7 @@ from typing import Any
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.lock import FileLock
-from qiskit_hamcert.history.rows import BLOCK, RESTART, Row, check_order, check_row, documents
+from qiskit_hamcert.history.rows import BLOCK, RESTART, Row, check_request, check_row, documents
 from qiskit_hamcert.storage import (
     FormatError,
     PathLike,
@@ -218,7 +218,7 @@ def _next_row(
         row = with_integers(parse(text, source))
         check_row(row)
         if last is None and "checksum" not in row:
-            check_order(previous, row)
+            check_request(previous, row)
             return row, None
         verify(row)
         if row.pop("follows") != last:

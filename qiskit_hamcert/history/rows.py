@@ -61,7 +61,7 @@ def check_row(row: Row) -> None:
             _checks.integer("Each drifted qubit", qubit, 0)
 
 
-def check_order(previous: Row | None, row: Row) -> None:
+def check_request(previous: Row | None, row: Row) -> None:
     """Refuse rows that cannot follow each other. It is all that guards rows without checksums."""
     before = previous and ("alarm" if previous.get("alarm") else previous["kind"])
     allowed = {BLOCK: (None, BLOCK, JOB, RESTART), JOB: (BLOCK,), RESTART: ("alarm",)}

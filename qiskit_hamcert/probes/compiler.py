@@ -1,4 +1,4 @@
-"""A question's circuits on one backend. It knows neither strategy nor probe, only their plans."""
+"""A spec's circuits on one backend. It knows neither strategy nor probe, only their plans."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from qiskit_hamcert.circuits.evolution import (
     translated,
 )
 from qiskit_hamcert.circuits.limits import broadcasts
-from qiskit_hamcert.probes.spec import PULSES, Question
+from qiskit_hamcert.probes.spec import PULSES, DriftSpec
 from qiskit_hamcert.protocol.plan import Plan
 
 # More would take gigabytes.
@@ -40,29 +40,29 @@ class Recipe(NamedTuple):
 Recipes = Callable[[], Sequence[Recipe]]
 
 
-class Program:
-    """Compiles recipes for a question.
+class CircuitCompiler:
+    """Compiles recipes for a spec.
 
     Args:
-        question: What is asked.
+        spec: What is asked.
         backend: Where it runs, if that is known yet.
 
     Attributes:
-        time: The question's time, as the backend can play it.
+        time: The spec's time, as the backend can play it.
     """
 
-    def __init__(self, question: Question, backend: BackendV2 | None) -> None:
-        self.question, self.backend = question, backend
+    def __init__(self, spec: DriftSpec, backend: BackendV2 | None) -> None:
+        self.spec, self.backend = spec, backend
         self.calibration: Calibration | None = None
         self._target = None
         if backend is not None:
-            question.check_backend(backend)
+            spec.check_backend(backend)
             self._target = backend.target
             self.calibration = Calibration(self._target)
-        self.time = question.time
-        if question.evolution is None:
-            self.time = rounded_time(question.time, self._target)
-        self._width = max(question.qubits) + 1
+        self.time = spec.time
+        if spec.evolution is None:
+            self.time = rounded_time(spec.time, self._target)
+        self._width = max(spec.qubits) + 1
         if self._target is not None and self._target.build_coupling_map() is not None:
             self._width = self._target.num_qubits
         self.native_evolution = self._evolution(self.time, native=True)
@@ -76,21 +76,21 @@ class Program:
         """Whether the backend reports noise on these qubits."""
         if self.backend is None or self.calibration is None:
             return False
-        return has_noise_model(self.backend) or self.calibration.is_noisy(self.question.qubits)
+        return has_noise_model(self.backend) or self.calibration.is_noisy(self.spec.qubits)
 
     @cached_property
     def has_mid_circuit_measure(self) -> bool:
         """Whether outcomes that are fed forward are read with an instruction of their own."""
-        return self.question.strategy.dynamic and MID_CIRCUIT_MEASURE in self._mid_circuit_names()
+        return self.spec.strategy.dynamic and MID_CIRCUIT_MEASURE in self._mid_circuit_names()
 
     def part_of_time(self, fraction: float) -> float:
         """Return the playable time that is nearest to a fraction of the whole.
 
         An evolution without ``repetitions`` can only be played whole.
         """
-        question, target = self.question, self._target
-        if question.evolution is not None:
-            steps = question.repetitions or 1
+        spec, target = self.spec, self._target
+        if spec.evolution is not None:
+            steps = spec.repetitions or 1
             return self.time * (max(round(fraction * steps), 1) / steps)
         shortest = 0.0
         if target is not None and target.dt is not None:
@@ -123,7 +123,7 @@ class Program:
     def _mid_circuit_names(self) -> list[str]:
         if self.calibration is None:
             return []
-        return [self.calibration.measure_name(q, mid_circuit=True) for q in self.question.qubits]
+        return [self.calibration.measure_name(q, mid_circuit=True) for q in self.spec.qubits]
 
     def _build(
         self, token: str, recipes: Sequence[Recipe], *, native: bool
@@ -149,7 +149,7 @@ class Program:
         return circuits
 
     def _builder(self, time: float, *, native: bool) -> CircuitBuilder:
-        qubits = self.question.qubits
+        qubits = self.spec.qubits
         if not native:
             return CircuitBuilder(range(len(qubits)), self._evolution(time, native=False))
         reads = None
@@ -160,14 +160,14 @@ class Program:
         return CircuitBuilder(qubits, evolution, reads)
 
     def _evolution(self, time: float, *, native: bool) -> QuantumCircuit:
-        qubits: Sequence[int] = self.question.qubits
+        qubits: Sequence[int] = self.spec.qubits
         qubits, width = (qubits, self._width) if native else (range(len(qubits)), len(qubits))
-        if self.question.evolution is None:
+        if self.spec.evolution is None:
             return idle_circuit(time, qubits, width, self._target)
         target = self._target if native else None
-        step = gate_circuit(self.question.evolution, qubits, width, target)
+        step = gate_circuit(self.spec.evolution, qubits, width, target)
         repeated = step.copy()
-        for _ in range(round(time / self.time * (self.question.repetitions or 1)) - 1):
+        for _ in range(round(time / self.time * (self.spec.repetitions or 1)) - 1):
             # Without the barrier, a later transpiler would cancel a CZ against the next.
             repeated.barrier(qubits)
             repeated.compose(step, inplace=True, copy=False)

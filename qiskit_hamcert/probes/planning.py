@@ -60,7 +60,7 @@ class MonitorPlan:
         return "\n".join(lines)
 
 
-class Wish(NamedTuple):
+class PlanRequest(NamedTuple):
     """The planner's arguments that bear on sizes. Shots that are ``None`` are to be chosen."""
 
     interval: float

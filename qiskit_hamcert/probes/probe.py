@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 from qiskit.providers import BackendV2
 
-from qiskit_hamcert.probes.compiler import Program, Recipe
-from qiskit_hamcert.probes.planning import Candidate, Wish
+from qiskit_hamcert.probes.compiler import CircuitCompiler, Recipe
+from qiskit_hamcert.probes.planning import Candidate, PlanRequest
 from qiskit_hamcert.probes.scorer import Scorer
-from qiskit_hamcert.probes.spec import Goal, Order, Question
+from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
 
 #: Derived sizes stop here. Beyond it, a mistake of units is likelier than a real wish.
 MAX_DERIVED_SHOTS = 100_000
@@ -26,8 +26,8 @@ class Probe(ABC):
     A *setting* is any plain JSON from which the probe can make one circuit's recipe.
 
     Args:
-        question: What is asked.
-        goal: The error rate to keep.
+        spec: What is asked.
+        error_budget: The error rate to keep.
         backend: Where it runs, if that is known yet.
         layout: The layout of a baseline or of a monitor's state, to repeat its circuits exactly.
 
@@ -46,30 +46,30 @@ class Probe(ABC):
 
     def __init__(
         self,
-        question: Question,
-        goal: Goal,
+        spec: DriftSpec,
+        error_budget: ErrorBudget,
         backend: BackendV2 | None,
         layout: dict[str, Any] | None = None,
     ) -> None:
-        self.question, self.goal = question, goal
-        self.program = Program(question, backend)
+        self.spec, self.error_budget = spec, error_budget
+        self.compiler = CircuitCompiler(spec, backend)
 
     @classmethod
     @abstractmethod
-    def refusal(cls, question: Question) -> str | None:
-        """Return why this probe cannot answer a question, with the remedy, or ``None``."""
+    def refusal(cls, spec: DriftSpec) -> str | None:
+        """Return why this probe cannot serve a spec, with the remedy, or ``None``."""
 
     @classmethod
     @abstractmethod
-    def traits(cls, question: Question) -> dict[str, Any]:
+    def traits(cls, spec: DriftSpec) -> dict[str, Any]:
         """Return the ``traits`` that its scorer will have, whatever the backend."""
 
     @abstractmethod
-    def settings(self, order: Order) -> Sequence[Any]:
+    def settings(self, request: RunRequest) -> Sequence[Any]:
         """Return one setting for each circuit."""
 
     @abstractmethod
-    def derived_shots(self, order: Order) -> int:
+    def derived_shots(self, request: RunRequest) -> int:
         """Return the shots of each circuit, for a user who sets none."""
 
     @abstractmethod
@@ -77,12 +77,12 @@ class Probe(ABC):
         """Return the recipe of each setting."""
 
     @abstractmethod
-    def scorer(self, order: Order) -> Scorer:
+    def scorer(self, request: RunRequest) -> Scorer:
         """Return what the analysis needs to score this run."""
 
     @abstractmethod
-    def candidate(self, wish: Wish) -> Candidate:
-        """Size a monitor with this question's time, for the planner."""
+    def candidate(self, request: PlanRequest) -> Candidate:
+        """Size a monitor with this spec's time, for the planner."""
 
     def count_samples(self, settings: Sequence[Any]) -> int:
         """Return how many of the settings count for ``num_samples``."""
@@ -91,18 +91,18 @@ class Probe(ABC):
     def check_samples(self, num_samples: int) -> None:  # noqa: B027
         """Refuse a number of settings that the probe cannot take. By default any will do."""
 
-    def check_order(self, order: Order) -> None:  # noqa: B027
+    def check_request(self, request: RunRequest) -> None:  # noqa: B027
         """Refuse or warn of a run before it is paid for. By default any will do."""
 
     def within_reason(self, name: str, derived: int, limit: int) -> int:
         """Refuse a derived size that nobody would want to pay for."""
         if derived > limit:
-            angle = self.program.time * self.question.epsilon
+            angle = self.compiler.time * self.spec.epsilon
             advice = (
                 f"time * epsilon is {angle:.2g}, and 0.1 to 0.6 is economical. Check that epsilon "
                 "is in rad/s and time in seconds, bring them into that range"
             )
-            if angle >= 0.1 and self.program.is_noisy:
+            if angle >= 0.1 and self.compiler.is_noisy:
                 advice = (
                     "The noise leaves too little signal. Use better qubits, a shorter evolution"
                 )

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from qiskit_experiments.framework import AnalysisResultData
 from uncertainties import UFloat
 
-from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.evidence import Evidence
 from qiskit_hamcert.statistics.fit import Fit
@@ -20,7 +20,7 @@ from qiskit_hamcert.statistics.fit import Fit
 Memory = dict[str, Any] | None
 
 
-class Outcome(Protocol):
+class CircuitOutcome(Protocol):
     """What one circuit gave."""
 
     @property
@@ -59,7 +59,7 @@ class Finding(NamedTuple):
     fit: Fit | None = None
 
 
-class Suspicion(NamedTuple):
+class ThresholdCrossing(NamedTuple):
     """Evidence that has passed its threshold.
 
     Attributes:
@@ -113,15 +113,15 @@ class Scorer(ABC):
         """Return the scorer for another epsilon, or refuse it."""
 
     @abstractmethod
-    def decode(self, rule: Mapping[str, Any], counts: Mapping[Any, int]) -> Outcome:
+    def decode(self, rule: Mapping[str, Any], counts: Mapping[Any, int]) -> CircuitOutcome:
         """Reduce one circuit's counts."""
 
     @abstractmethod
-    def read_outcome(self, value: Mapping[str, Any]) -> Outcome:
+    def read_outcome(self, value: Mapping[str, Any]) -> CircuitOutcome:
         """Read a saved outcome, and refuse one that no run could have given."""
 
     @abstractmethod
-    def assess(self, outcomes: Sequence[Any], goal: Goal) -> Assessment:
+    def assess(self, outcomes: Sequence[Any], error_budget: ErrorBudget) -> Assessment:
         """Score a run's outcomes."""
 
 
@@ -145,7 +145,7 @@ class Assessment(ABC):
         return TOO_FEW_SHOTS
 
     @abstractmethod
-    def explain(self, suspicion: Suspicion) -> Finding:
+    def explain(self, crossing: ThresholdCrossing) -> Finding:
         """Say what changed."""
 
     def blind(self, before: Collection[int] = ()) -> tuple[int, ...]:

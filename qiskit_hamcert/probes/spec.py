@@ -27,7 +27,7 @@ _MAX_LOCAL_TERMS, _TERMS_PER_QUBIT = 4**9, 100
 _MIN_ANGLE = 1e-30
 
 
-class Question:
+class DriftSpec:
     """The checked arguments that both experiments, the planner and predicted baselines share."""
 
     def __init__(
@@ -94,7 +94,7 @@ class Question:
                 )
 
 
-class Goal(NamedTuple):
+class ErrorBudget(NamedTuple):
     """The error rate to keep: a certification's ``delta``, or a monitor's ``interval``."""
 
     delta: float | None = None
@@ -111,12 +111,12 @@ class Goal(NamedTuple):
         return 0.0 if self.interval is None else 1 / (self.interval + 1)
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> Goal:
+    def of(cls, options: Mapping[str, Any]) -> ErrorBudget:
         """Return the goal in a design's options."""
         return cls(options.get("delta"), options.get("false_alarm_interval"))
 
 
-class Order(NamedTuple):
+class RunRequest(NamedTuple):
     """The options of one run that bear on its size.
 
     Attributes:

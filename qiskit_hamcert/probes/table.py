@@ -5,17 +5,17 @@ from __future__ import annotations
 from qiskit_hamcert import _checks
 from qiskit_hamcert.probes.fidelity.probe import FidelityProbe
 from qiskit_hamcert.probes.probe import Probe
-from qiskit_hamcert.probes.rotation.diagonal.probe import RotationProbe
-from qiskit_hamcert.probes.rotation.general.probe import LinearProbe
+from qiskit_hamcert.probes.rotation.diagonal.probe import DiagonalProbe
+from qiskit_hamcert.probes.rotation.general.probe import GeneralProbe
 from qiskit_hamcert.probes.scorer import Scorer
-from qiskit_hamcert.probes.spec import Question
+from qiskit_hamcert.probes.spec import DriftSpec
 
 DEFAULT_PROBE = "fidelity"
 
-#: For each name, the first of its probes that takes a question answers it.
+#: For each name, the first of its probes that accepts a spec serves it.
 PROBES: dict[str, tuple[type[Probe], ...]] = {
     "fidelity": (FidelityProbe,),
-    "rotation": (RotationProbe, LinearProbe),
+    "rotation": (DiagonalProbe, GeneralProbe),
 }
 
 _SCORERS = {each.scorer_type.key: each.scorer_type for row in PROBES.values() for each in row}
@@ -26,11 +26,11 @@ def scorer_type(key: str) -> type[Scorer]:
     return _SCORERS[_checks.one_of("probe", key, _SCORERS)]
 
 
-def probe_for(name: str, question: Question) -> type[Probe]:
-    """Return the probe of that name for a question, or refuse with the last one's reason."""
+def probe_for(name: str, spec: DriftSpec) -> type[Probe]:
+    """Return the probe of that name for a spec, or refuse with the last one's reason."""
     refusal = None
     for probe in PROBES[_checks.one_of("probe", name, PROBES)]:
-        refusal = probe.refusal(question)
+        refusal = probe.refusal(spec)
         if refusal is None:
             return probe
     raise ValueError(refusal)

@@ -26,7 +26,7 @@ _EPSILON = float(np.finfo(float).eps)
 _BATCH = 2**18
 
 
-class Series(NamedTuple):
+class TaylorSeries(NamedTuple):
     """A truncated series.
 
     Attributes:
@@ -46,7 +46,7 @@ def taylor_series(
     preparation: np.ndarray,
     tolerance: float,
     max_terms: int,
-) -> Series:
+) -> TaylorSeries:
     """Return the series of the lowest order whose error is at most ``tolerance``.
 
     For real ``x``, the remainder of ``exp(ix)`` is no larger than the first term left out. That
@@ -93,7 +93,7 @@ def taylor_series(
             break
         total = add([total, power])
         needed = _least_order(order + 1, size, size / previous, tolerance)
-    return Series(total, order, size + rounding)
+    return TaylorSeries(total, order, size + rounding)
 
 
 def _least_order(order: int, size: float, ratio: float, tolerance: float) -> int:

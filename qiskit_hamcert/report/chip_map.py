@@ -13,8 +13,8 @@ from matplotlib.colors import to_hex
 
 from qiskit_hamcert.probes.units import HERTZ, RADIANS
 from qiskit_hamcert.report.drawing import Drawing, Where, drawing
-from qiskit_hamcert.report.record import Source
-from qiskit_hamcert.report.series import FRACTION, Series, readable
+from qiskit_hamcert.report.record import WatchRecord
+from qiskit_hamcert.report.series import FRACTION, TimeSeries, readable
 from qiskit_hamcert.report.summary import findings
 
 _TITLES = {
@@ -30,7 +30,7 @@ _LISTED = 5
 
 
 @dataclass(frozen=True)
-class Part:
+class MapElement:
     """A watched qubit or coupler.
 
     Attributes:
@@ -43,7 +43,7 @@ class Part:
     """
 
     qubits: Where
-    series: Series | None
+    series: TimeSeries | None
     fill: str | None
     is_dark: bool
     is_blind: bool
@@ -66,14 +66,14 @@ class ChipMap:
 
     title: str
     members: list[int]
-    parts: dict[Where, Part]
-    largest: list[Part]
+    parts: dict[Where, MapElement]
+    largest: list[MapElement]
     limit: float | None
     unit: str
     drawing: Drawing
 
 
-def chip_maps(sources: Sequence[Source]) -> list[ChipMap]:
+def chip_maps(sources: Sequence[WatchRecord]) -> list[ChipMap]:
     """Return one map for each unit of drift. The layers of a chip's gates share theirs."""
     groups: dict[str | None, list[int]] = defaultdict(list)
     units = [next((s.unit for s in each.series if s.start is not None), None) for each in sources]
@@ -90,7 +90,7 @@ def colour(share: float) -> str:
     return to_hex(_COLOURS(0.5 + _REACH * min(max(share, -1.0), 1.0)))
 
 
-def _chip_map(unit: str | None, members: list[int], everything: Sequence[Source]) -> ChipMap:
+def _chip_map(unit: str | None, members: list[int], everything: Sequence[WatchRecord]) -> ChipMap:
     sources = [everything[index] for index in members]
     leaders = _leaders(sources)
     limit = _limit(sources, [abs(each.drift) for each in leaders.values() if each and each.drift])
@@ -101,7 +101,7 @@ def _chip_map(unit: str | None, members: list[int], everything: Sequence[Source]
         share = None if series is None or series.drift is None else series.drift / limit
         fill = None if share is None else colour(share)
         is_dark = abs(share or 0.0) > 0.75
-        parts[where] = Part(where, series, fill, is_dark, where in blind, alarms[where])
+        parts[where] = MapElement(where, series, fill, is_dark, where in blind, alarms[where])
     clear = [
         (abs(series.drift), where)
         for where, series in leaders.items()
@@ -122,9 +122,9 @@ def _chip_map(unit: str | None, members: list[int], everything: Sequence[Source]
     )
 
 
-def _leaders(sources: Sequence[Source]) -> dict[Where, Series | None]:
+def _leaders(sources: Sequence[WatchRecord]) -> dict[Where, TimeSeries | None]:
     """Return the quantity with the largest drift on each qubit and pair."""
-    own: dict[Where, list[Series]] = {(qubit,): [] for each in sources for qubit in each.qubits}
+    own: dict[Where, list[TimeSeries]] = {(qubit,): [] for each in sources for qubit in each.qubits}
     for series in (each for source in sources for each in source.series):
         if series.start is not None and len(series.qubits) <= 2:
             own.setdefault(series.qubits, []).append(series)
@@ -134,7 +134,7 @@ def _leaders(sources: Sequence[Source]) -> dict[Where, Series | None]:
     }
 
 
-def _limit(sources: Sequence[Source], drifts: list[float]) -> float:
+def _limit(sources: Sequence[WatchRecord], drifts: list[float]) -> float:
     """Return a round drift that leaves noise pale, and that a few outliers do not stretch."""
     floors = [2 * each.epsilon[0] for each in sources if each.epsilon] or [0.2]
     least = max(*floors, float(np.percentile(drifts or [0.0], 95)))

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, JOB, RESTART
-from qiskit_hamcert.report.record import Source
+from qiskit_hamcert.report.record import WatchRecord
 
 _PURPOSES = {"Blocks": [BLOCK], "Learning H0": [EXPERIMENT, RESTART], "Your jobs": [JOB]}
 _RECENT = 20
 
 
-class Item(NamedTuple):
+class BillLine(NamedTuple):
     """One line of the bill. What was not recorded is ``None``."""
 
     purpose: str
@@ -37,7 +37,7 @@ class Cost:
         unrecorded: How many blocks are too old to have a cost.
     """
 
-    items: list[Item]
+    items: list[BillLine]
     shots: int
     seconds: float | None
     budget: float | None
@@ -45,13 +45,13 @@ class Cost:
     unrecorded: int
 
 
-def cost(sources: Sequence[Source], spent_elsewhere: float) -> Cost:
+def cost(sources: Sequence[WatchRecord], spent_elsewhere: float) -> Cost:
     """Add up some watches, which share one budget, and the seconds of others that share it."""
     events = pd.concat([each.events for each in sources]).sort_values("time")
     # A restart that learned nothing is no run.
     events = events[(events.kind != RESTART) | (events.qpu_seconds > 0)]
     items = [
-        Item(purpose, len(own), _sum(own.shots), _sum(own.qpu_seconds))
+        BillLine(purpose, len(own), _sum(own.shots), _sum(own.qpu_seconds))
         for purpose, kinds in _PURPOSES.items()
         if len(own := events[events.kind.isin(kinds)])
     ]
@@ -61,7 +61,7 @@ def cost(sources: Sequence[Source], spent_elsewhere: float) -> Cost:
         ("Other watches on this budget", spent_elsewhere),
     ):
         if seconds > 1e-6:
-            items.append(Item(purpose, None, None, seconds))
+            items.append(BillLine(purpose, None, None, seconds))
     spent += spent_elsewhere
     budget = _budget(sources)
     blocks = events[events.kind == BLOCK].qpu_seconds
@@ -74,7 +74,7 @@ def cost(sources: Sequence[Source], spent_elsewhere: float) -> Cost:
     return Cost(items, shots, spent if is_recorded else None, budget, left, unrecorded)
 
 
-def _budget(sources: Sequence[Source]) -> float | None:
+def _budget(sources: Sequence[WatchRecord]) -> float | None:
     """Return the budget that the watch with the latest event ran under."""
     active = [each for each in sources if len(each.events) and "qpu_budget" in each.about]
     latest = max(active, key=lambda each: each.events.finished.iloc[-1], default=sources[0])

@@ -18,7 +18,7 @@ from qiskit_hamcert.report import summary
 from qiskit_hamcert.report.chip_map import chip_maps, colour
 from qiskit_hamcert.report.cost import cost
 from qiskit_hamcert.report.payload import packed
-from qiskit_hamcert.report.record import Source
+from qiskit_hamcert.report.record import WatchRecord
 from qiskit_hamcert.storage import PathLike, write_atomically
 
 
@@ -39,7 +39,7 @@ def write_report(
         FormatError: If a checkpoint is damaged.
     """
     _check_path(path)
-    sources = [Source.of_file(*entry) for entry in _labelled(checkpoints).items()]
+    sources = [WatchRecord.of_file(*entry) for entry in _labelled(checkpoints).items()]
     if len({each.ledger.path for each in sources}) < len(sources):
         raise ValueError("checkpoints holds the same file twice, which would double its cost.")
     devices = sorted({each.about["backend"] for each in sources if each.about.get("backend")})
@@ -50,7 +50,9 @@ def write_report(
     return write_page(sources, path)
 
 
-def write_page(sources: Sequence[Source], path: PathLike, spent_elsewhere: float = 0.0) -> Path:
+def write_page(
+    sources: Sequence[WatchRecord], path: PathLike, spent_elsewhere: float = 0.0
+) -> Path:
     """Write the page of some watches. Others on their budget have spent ``spent_elsewhere``."""
     _check_path(path)
     target = Path(path).resolve()

@@ -10,11 +10,11 @@ from typing import Any
 
 import pandas as pd
 
-from qiskit_hamcert.report.record import Source
+from qiskit_hamcert.report.record import WatchRecord
 from qiskit_hamcert.report.summary import findings
 
 
-def packed(sources: Sequence[Source]) -> str:
+def packed(sources: Sequence[WatchRecord]) -> str:
     """Return the series and the events of all watches, as compressed JSON."""
     events = pd.concat([each.events.assign(watch=index) for index, each in enumerate(sources)])
     events = events.sort_values("finished", kind="stable")
@@ -29,7 +29,7 @@ def packed(sources: Sequence[Source]) -> str:
     return base64.b64encode(zlib.compress(text.encode(), 4)).decode()
 
 
-def _watch(source: Source) -> dict[str, Any]:
+def _watch(source: WatchRecord) -> dict[str, Any]:
     return {
         "label": source.label,
         "epsilon": source.epsilon and source.epsilon[0],

@@ -15,7 +15,7 @@ from qiskit_hamcert.experiments.state import Subject
 from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.history.rows import BLOCK, RESTART, Row
 from qiskit_hamcert.probes.units import display
-from qiskit_hamcert.report.series import Measurements, Series
+from qiskit_hamcert.report.series import Measurements, TimeSeries
 from qiskit_hamcert.statistics.fit import DETUNING
 from qiskit_hamcert.storage import PathLike, damage_reported
 
@@ -23,7 +23,7 @@ from qiskit_hamcert.storage import PathLike, damage_reported
 _SIMULATORS = (SIMULATED_PREFIX, "fake_", "aer_", "basic_simulator", "generic_backend")
 
 
-class Source:
+class WatchRecord:
     """A watch's record, read once. Make one with :meth:`of_file` or :meth:`of_ledger`.
 
     Attributes:
@@ -39,7 +39,7 @@ class Source:
         self._baseline_backend: str | None = None
 
     @classmethod
-    def of_file(cls, label: str, checkpoint: PathLike) -> Source:
+    def of_file(cls, label: str, checkpoint: PathLike) -> WatchRecord:
         """Read a checkpoint, which may be that of a running watch."""
         source = cls(label, Ledger(checkpoint), {})
         if not Path(checkpoint).exists():
@@ -50,7 +50,7 @@ class Source:
         return source
 
     @classmethod
-    def of_ledger(cls, ledger: Ledger, about: Mapping[str, Any]) -> Source:
+    def of_ledger(cls, ledger: Ledger, about: Mapping[str, Any]) -> WatchRecord:
         """Read a watch's own ledger. ``about`` is what the watch would write to it next."""
         source = cls("", ledger, about)
         for row in ledger.rows():
@@ -95,7 +95,7 @@ class Source:
         return (self.backend or "").lower().startswith(_SIMULATORS)
 
     @cached_property
-    def series(self) -> list[Series]:
+    def series(self) -> list[TimeSeries]:
         """Every quantity that its blocks measured."""
         with damage_reported(f"The history of {self.ledger.path}"):
             return self._measurements.series(self.qubits)

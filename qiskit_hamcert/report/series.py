@@ -21,7 +21,7 @@ _DIGITS = 3
 
 
 @dataclass(frozen=True)
-class Series:
+class TimeSeries:
     """One quantity over all the blocks of a watch. A block that did not measure it has NaN.
 
     Attributes:
@@ -141,12 +141,12 @@ class Measurements:
         for name, numbers in by_qubit.items():
             self._by_qubit[name][block] = np.array(numbers, float)
 
-    def series(self, qubits: Sequence[int]) -> list[Series]:
+    def series(self, qubits: Sequence[int]) -> list[TimeSeries]:
         """Return every quantity that some block measured on a watch's physical qubits."""
         found = [*self._of_terms(), *self._of_qubits(qubits)]
         return [each for each in found if np.isfinite(each.values).any()]
 
-    def _of_terms(self) -> Iterator[Series]:
+    def _of_terms(self) -> Iterator[TimeSeries]:
         table = np.full((self._blocks, len(self._columns), 4), np.nan)
         for block, (columns, readings) in self._terms.items():
             table[block, columns] = readings
@@ -154,7 +154,7 @@ class Measurements:
             name, scale, unit = display(kind, self.step)
             values, changes, errors = scale * table[:, column, :3].T
             h0 = values - changes
-            yield Series(
+            yield TimeSeries(
                 name,
                 in_words(name) if unit else f"{name} term",
                 qubits,
@@ -167,7 +167,7 @@ class Measurements:
                 is_relative=self.step is not None,
             )
 
-    def _of_qubits(self, qubits: Sequence[int]) -> Iterator[Series]:
+    def _of_qubits(self, qubits: Sequence[int]) -> Iterator[TimeSeries]:
         # In a layer of gates, time is counted in gates.
         lifetime = ("s", 1.0) if self.step is None else ("gates", 1 / self.step)
         for name, label, (unit, scale) in (
@@ -182,7 +182,7 @@ class Measurements:
             for index, qubit in enumerate(qubits):
                 values, errors = table[:, :, index]
                 settled = np.isfinite(values + errors)
-                series = Series(name, label, (qubit,), unit, values, errors, settled)
+                series = TimeSeries(name, label, (qubit,), unit, values, errors, settled)
                 if name == REJECTION_RATE and settled.any():
                     start, error = table[:, settled, index][:, 0].tolist()
                     series = replace(series, start=start, start_error=error)

@@ -11,7 +11,7 @@ from typing import Any
 
 from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.history.rows import JOB
-from qiskit_hamcert.report.record import Source
+from qiskit_hamcert.report.record import WatchRecord
 from qiskit_hamcert.report.series import readable
 
 # A check is overdue after this many of the watch's usual pauses, but not within an hour.
@@ -38,7 +38,7 @@ class Status:
 
 
 @dataclass(frozen=True)
-class Finding:
+class AlarmSummary:
     """An alarm, and what followed.
 
     Attributes:
@@ -54,7 +54,7 @@ class Finding:
     outcome: str
 
 
-def status(sources: Sequence[Source]) -> Status:
+def status(sources: Sequence[WatchRecord]) -> Status:
     """Answer for all the watches together. The worst news wins."""
     started = [each for each in sources if len(each.blocks)]
     if not started:
@@ -64,17 +64,17 @@ def status(sources: Sequence[Source]) -> Status:
     return Status(*_verdict(sources, started), checked, max(_PAUSES * max(pauses), _HOUR))
 
 
-def findings(sources: Sequence[Source]) -> list[Finding]:
+def findings(sources: Sequence[WatchRecord]) -> list[AlarmSummary]:
     """Return every alarm, the newest first."""
     found = [
-        Finding(source.label, alarm, _moves(alarm), _outcome(source, alarm))
+        AlarmSummary(source.label, alarm, _moves(alarm), _outcome(source, alarm))
         for source in sources
         for alarm in source.ledger.history.alarms
     ]
     return sorted(found, key=lambda each: each.alarm.time)[::-1]
 
 
-def jobs(sources: Sequence[Source]) -> list[dict[str, Any]]:
+def jobs(sources: Sequence[WatchRecord]) -> list[dict[str, Any]]:
     """Return the user's jobs, the newest first, each with its ``verdict`` and its ``alarm``."""
     found = []
     for source in sources:
@@ -90,19 +90,19 @@ def jobs(sources: Sequence[Source]) -> list[dict[str, Any]]:
     return sorted(found, key=lambda job: job["time"])[::-1]
 
 
-def notes(sources: Sequence[Source]) -> list[dict[str, Any]]:
+def notes(sources: Sequence[WatchRecord]) -> list[dict[str, Any]]:
     """Return the events that the watch made a note on, the newest first."""
     noted = (source.events[source.events.note.notna()].to_dict("records") for source in sources)
     return sorted((row for rows in noted for row in rows), key=lambda row: row["time"])[::-1]
 
 
-def epsilons(sources: Sequence[Source]) -> list[str]:
+def epsilons(sources: Sequence[WatchRecord]) -> list[str]:
     """Put in words each size of drift that the watches look for."""
     sizes = [(each.epsilon[0], *readable(each.epsilon[1])) for each in sources if each.epsilon]
     return sorted({f"{size / multiple:.3g} {unit}".rstrip() for size, multiple, unit in sizes})
 
 
-def left_out(sources: Sequence[Source]) -> dict[int, str]:
+def left_out(sources: Sequence[WatchRecord]) -> dict[int, str]:
     """Return why the command does not watch some qubits. One that any layer has is watched."""
     reasons = {qubit: why for each in sources for qubit, why in each.about.get("left_out", ())}
     watched = {qubit for each in sources for qubit in each.qubits}
@@ -118,7 +118,9 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _verdict(sources: Sequence[Source], started: Sequence[Source]) -> tuple[str, str, str]:
+def _verdict(
+    sources: Sequence[WatchRecord], started: Sequence[WatchRecord]
+) -> tuple[str, str, str]:
     alarmed = [each for each in started if each.blocks.alarm.iloc[-1]]
     open_ = [each for each in alarmed if len(each.blocks) not in each.recalibrated]
     if open_:
@@ -141,7 +143,7 @@ def _verdict(sources: Sequence[Source], started: Sequence[Source]) -> tuple[str,
     return "good", "It has changed, and is steady now" if updates else "Yes, no drift found", reason
 
 
-def _quiet_reasons(started: Sequence[Source], updates: int) -> Iterator[str]:
+def _quiet_reasons(started: Sequence[WatchRecord], updates: int) -> Iterator[str]:
     yield "The latest block raised no alarm."
     latest = [each.blocks.iloc[-1] for each in started]
     if (share := max(block.cusum / block.threshold for block in latest)) >= 0.5:
@@ -160,7 +162,7 @@ def _quiet_reasons(started: Sequence[Source], updates: int) -> Iterator[str]:
         yield f"Since the start, {counted(far, 'term')} moved by more than ε."
 
 
-def _qubits(alarmed: Sequence[Source]) -> str:
+def _qubits(alarmed: Sequence[WatchRecord]) -> str:
     qubits = sorted({q for each in alarmed for q in each.ledger.history.alarms[-1].drifted_qubits})
     if not qubits:
         return "the watched qubits"
@@ -169,7 +171,7 @@ def _qubits(alarmed: Sequence[Source]) -> str:
     return f"qubit{'s' * (len(qubits) > 1)} {', '.join(map(str, qubits))}"
 
 
-def _usual_pause(source: Source) -> float:
+def _usual_pause(source: WatchRecord) -> float:
     pauses = source.blocks.time.diff().dropna()
     return float(pauses.median().total_seconds()) if len(pauses) else 0.0
 
@@ -185,7 +187,7 @@ def _moves(alarm: Alarm) -> list[tuple[tuple[int, ...], str]]:
     return [((qubit,), f"{what} changed") for qubit in alarm.drifted_qubits]
 
 
-def _outcome(source: Source, alarm: Alarm) -> str:
+def _outcome(source: WatchRecord, alarm: Alarm) -> str:
     if alarm.block in source.recalibrated:
         return f"{source.recalibrated[alarm.block]} updated"
     return "still open" if alarm is source.ledger.history.open_alarm else "H0 kept"

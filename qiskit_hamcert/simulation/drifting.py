@@ -19,7 +19,7 @@ from qiskit_hamcert.models import idle_hamiltonian
 from qiskit_hamcert.simulation.device import SimulatedDevice
 
 
-class Quantity(NamedTuple):
+class DriftingTerm(NamedTuple):
     """One number of the chip that drifts.
 
     Attributes:
@@ -37,7 +37,7 @@ class Jump(NamedTuple):
     """A sudden change of a quantity by ``size``, in force from ``step`` on."""
 
     step: int
-    quantity: Quantity
+    quantity: DriftingTerm
     size: float
 
 
@@ -92,7 +92,7 @@ class DriftingDevice(SimulatedDevice):
 
     Attributes:
         step: The present step.
-        truth: The present value of each :class:`Quantity`.
+        truth: The present value of each :class:`DriftingTerm`.
         jumps: The jumps up to and including the present step, in order.
     """
 
@@ -110,10 +110,12 @@ class DriftingDevice(SimulatedDevice):
 
     def _begin(self, seed: int) -> None:
         self._drift_seed = seed
-        self._quantities = [Quantity("detuning", (qubit,)) for qubit in self._qubits]
+        self._quantities = [DriftingTerm("detuning", (qubit,)) for qubit in self._qubits]
         for pair in sorted(self.gate_errors):
-            self._quantities += [Quantity(kind, pair) for kind in ("zz_rate", "gate_z", "gate_zz")]
-            self._quantities.append(Quantity("gate_z", pair[::-1]))
+            self._quantities += [
+                DriftingTerm(kind, pair) for kind in ("zz_rate", "gate_z", "gate_zz")
+            ]
+            self._quantities.append(DriftingTerm("gate_z", pair[::-1]))
         self._good = self._good_places()
         self.step = -1
         self.set_step(0)
@@ -170,7 +172,7 @@ class DriftingDevice(SimulatedDevice):
         candidates = [quantity for quantity in inside if quantity.qubits in self._good] or inside
         rng = np.random.default_rng([self._drift_seed, 2 + family])
         step = int(rng.integers(*_STEPS_TO_FIRST_JUMP, endpoint=True))
-        displaced: dict[Quantity, float] = {}
+        displaced: dict[DriftingTerm, float] = {}
         while candidates and step <= last_step:
             quantity = candidates[rng.integers(len(candidates))]
             if quantity in displaced:

@@ -16,14 +16,14 @@ from qiskit_hamcert.statistics.verdict import Verdict
 from qiskit_hamcert.visualization.style import BAD, GOOD, NEUTRAL, REFERENCES, TARGETS
 
 
-class Panel(NamedTuple):
+class FigurePanel(NamedTuple):
     """A figure's right half: the physical qubits that drifted, and a function that draws it."""
 
     drifted: Sequence[int]
     draw: Callable[[Axes, Sequence[int]], None]
 
 
-def certification_figure(verdict: Verdict, message: str, panel: Panel) -> Figure:
+def certification_figure(verdict: Verdict, message: str, panel: FigurePanel) -> Figure:
     """Draw the evidence against its threshold, beside the probe's panel."""
     colour = {"accept": GOOD, "reject": BAD}.get(verdict.value, NEUTRAL)
     figure, axes = _two_panels(verdict.value.capitalize(), message, colour, panel)
@@ -52,7 +52,7 @@ def monitor_figure(
     thresholds: Mapping[str, float],
     changepoint: int | None,
     message: str,
-    panel: Panel,
+    panel: FigurePanel,
 ) -> Figure:
     """Draw the CUSUM charts with their alarm and changepoint, beside the latest block."""
     is_alarm = changepoint is not None
@@ -106,7 +106,9 @@ def _evidence_scale(axes: Axes, name: str, threshold: float) -> None:
     axes.set_ylabel(f"{name} (nats; log scale beyond {max(10.0, threshold):.0f})")
 
 
-def _two_panels(headline: str, message: str, colour: str, panel: Panel) -> tuple[Figure, Axes]:
+def _two_panels(
+    headline: str, message: str, colour: str, panel: FigurePanel
+) -> tuple[Figure, Axes]:
     if panel.drifted:
         names = textwrap.shorten(", ".join(map(str, panel.drifted)), 50, placeholder=" ...")
         headline += f": qubit{'s' * (len(panel.drifted) > 1)} {names}"

@@ -16,7 +16,7 @@ UserJob = Callable[[], Any]
 Jobs = Mapping[str, UserJob] | Iterable[UserJob | tuple[str, UserJob]]
 
 
-class Entry(NamedTuple):
+class QueuedJob(NamedTuple):
     """A job. One that is known only by its place has a ``mark``, to tell it from another."""
 
     name: str
@@ -40,7 +40,7 @@ class JobQueue:
             for place, item in self._drawn:
                 _entry(place, item)
 
-    def first_not_in(self, done: Mapping[str, Sequence[str | None]]) -> Entry | None:
+    def first_not_in(self, done: Mapping[str, Sequence[str | None]]) -> QueuedJob | None:
         """Return the next job, given the marks of the finished jobs of each name."""
         while self._drawn or self._draw():
             place, item = self._drawn[0]
@@ -68,7 +68,7 @@ class JobQueue:
         return bool(self._drawn)
 
 
-def _check_same(entry: Entry, mark: str | None) -> None:
+def _check_same(entry: QueuedJob, mark: str | None) -> None:
     """Refuse to take a job for the one that had its place before a restart."""
     if None not in (entry.mark, mark) and entry.mark != mark:
         raise ValueError(
@@ -89,7 +89,7 @@ def takes(function: Any, count: int) -> bool:
     return True
 
 
-def _entry(place: int, item: Any) -> Entry:
+def _entry(place: int, item: Any) -> QueuedJob:
     is_named = isinstance(item, tuple) and len(item) == 2
     name, function = item if is_named else (f"job-{place}", item)
     if not takes(function, 0):
@@ -97,7 +97,7 @@ def _entry(place: int, item: Any) -> Entry:
             "jobs must hold functions that start a job and take no argument, such as "
             f"lambda: experiment.run(); {name} is {function!r}."
         )
-    return Entry(str(name), function, None if is_named else digest(_described(function)))
+    return QueuedJob(str(name), function, None if is_named else digest(_described(function)))
 
 
 def _described(function: Any) -> list[Any]:

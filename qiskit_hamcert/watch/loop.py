@@ -24,7 +24,7 @@ from qiskit_hamcert.history.details import block_details, movement
 from qiskit_hamcert.history.history import Alarm, describe_changes
 from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.history.rows import BLOCK, RESTART, Row, moment, new_row, timestamp
-from qiskit_hamcert.report import Source, write_page
+from qiskit_hamcert.report import WatchRecord, write_page
 from qiskit_hamcert.storage import PathLike
 from qiskit_hamcert.visualization.history import history_figure
 from qiskit_hamcert.watch.arguments import check_functions, checked_interval
@@ -187,7 +187,7 @@ class Watch:
     def report(self, path: PathLike) -> Path:
         """Write the watch so far as one HTML page that needs no network, and return its path."""
         elsewhere = self._budget.spent - self._ledger.spent if self._budget else 0.0
-        source = Source.of_ledger(self._ledger, self._about(self.monitor))
+        source = WatchRecord.of_ledger(self._ledger, self._about(self.monitor))
         return write_page([source], path, max(elsewhere, 0.0))
 
     def run(self) -> Watch:
@@ -265,17 +265,17 @@ class Watch:
 
     def _run_block(self) -> None:
         runner, monitor = self._runner, self.monitor
-        paid = runner.run(BLOCK, monitor, lambda data: runner.bound(monitor).after(data))
-        self._data = {self._ledger.head.rows + 1: paid.data}
-        history, state = self._ledger.history, paid.answer.state
+        run = runner.run(BLOCK, monitor, lambda data: runner.bound(monitor).after(data))
+        self._data = {self._ledger.head.rows + 1: run.data}
+        history, state = self._ledger.history, run.answer.state
         assert state is not None
-        row, notes = paid.row | history.block_row(state), history.blindness_changes(state)
-        row["details"] = block_details(paid.data)
+        row, notes = run.row | history.block_row(state), history.blindness_changes(state)
+        row["details"] = block_details(run.data)
         if notes:
             row["note"] = " ".join(filter(None, [row.get("note"), *notes]))
         for note in notes:
             self._say(note)
-        self._commit(row, paid.answer)
+        self._commit(row, run.answer)
 
     def _report(self) -> BlockReport:
         history, state = self._ledger.history, self.monitor.state

@@ -12,26 +12,26 @@ from qiskit.providers import BackendV2, JobError
 from qiskit_experiments.framework import ExperimentData
 from qiskit_ibm_runtime import Session
 
-from qiskit_hamcert.execution.backend_status import Health, changes
+from qiskit_hamcert.execution.backend_status import BackendStatus, changes
 from qiskit_hamcert.execution.qiskit_internals import backend_of
-from qiskit_hamcert.execution.retry import Patience
+from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.execution.route import Route, sampler_for
 from qiskit_hamcert.execution.sessions import CLOSED, OPEN, Sessions, close_abandoned, settle
 from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.history.rows import Row
 from qiskit_hamcert.watch.budget import Budget, cautious
-from qiskit_hamcert.watch.step_submitter import Delivery, Terms
+from qiskit_hamcert.watch.step_submitter import StepOptions, StepSubmitter
 
 #: How long a watch keeps trying while the service is out of reach, in seconds.
-PATIENCE = 24 * 3600.0
+RETRY_SECONDS = 24 * 3600.0
 
 _T = TypeVar("_T")
 _Experiment = TypeVar("_Experiment", bound=Runnable)
 
 
 @dataclass(frozen=True)
-class Paid(Generic[_T]):
+class FinishedRun(Generic[_T]):
     """A finished run. It counts once its ``row``, with any more fields, has been committed."""
 
     answer: _T
@@ -64,21 +64,21 @@ class Runner:
         say: Callable[[str], Any] = print,
     ) -> None:
         self._ledger, self._budget, self._timeout = ledger, budget, timeout
-        self._patience = Patience(PATIENCE, say)
+        self._retry = RetryPolicy(RETRY_SECONDS, say)
         self._sessions: Sessions | None = None
         self._session = self._sampler = None
         if isinstance(sampler, Session) and session is None:
             session, sampler = sampler, None
         if callable(session) and sampler is None:
-            self._sessions = Sessions(session, self._patience, ledger.meter_session)
+            self._sessions = Sessions(session, self._retry, ledger.meter_session)
         elif callable(session):
             raise ValueError("session excludes sampler; give one of them.")
         else:
             self._session, self._sampler = session, sampler_for(sampler, session, backend)
         self.backend = backend_of(self._sampler) or backend
-        self._connection: tuple[Route, Health] | None = None
+        self._connection: tuple[Route, BackendStatus] | None = None
         # The number of rows at the latest run, and that run.
-        self._latest: tuple[int, Paid[Any]] | None = None
+        self._latest: tuple[int, FinishedRun[Any]] | None = None
         if budget is not None:
             budget.cover(ledger)
 
@@ -121,7 +121,7 @@ class Runner:
 
     def run(
         self, kind: str, experiment: Runnable, read: Callable[[ExperimentData], _T]
-    ) -> Paid[_T]:
+    ) -> FinishedRun[_T]:
         """Run an experiment, or pick up its jobs if the ledger's open step has sent them.
 
         Args:
@@ -139,23 +139,23 @@ class Runner:
         route, health = self._connected()
         health.refresh_if_due()
         experiment = self._as_sent(kind, self.bound(experiment))
-        terms = Terms(
+        terms = StepOptions(
             kind, _plain_options(experiment), self._rate(kind), self._budget, self._timeout
         )
-        delivery = Delivery(route, health, self._sessions, ledger, terms)
-        data = experiment.run(sampler=delivery).block_for_results()
+        submitter = StepSubmitter(route, health, self._sessions, ledger, terms)
+        data = experiment.run(sampler=submitter).block_for_results()
         try:
             answer = read(data)
         except JobError as error:
-            delivery.write_off(str(error))
+            submitter.write_off(str(error))
             raise
         report, known = health.report(experiment.physical_qubits), ledger.history.backend_report
         notes = changes(known, report)
         for note in notes:
-            self._patience.say(note)
+            self._retry.say(note)
         self.read_meter()
-        row = delivery.row(notes) | ({} if report in (None, known) else {"backend_report": report})
-        self._latest = ledger.head.rows, Paid(answer, data, row)
+        row = submitter.row(notes) | ({} if report in (None, known) else {"backend_report": report})
+        self._latest = ledger.head.rows, FinishedRun(answer, data, row)
         route.forget()
         return self._latest[1]
 
@@ -178,18 +178,18 @@ class Runner:
     def _for_sessions(self, state: str, action: Callable[..., None]) -> None:
         for session_id in self._ledger.sessions(state):
             if service := getattr(self.backend, "service", None):
-                action(session_id, service, self._patience, self._ledger.meter_session)
+                action(session_id, service, self._retry, self._ledger.meter_session)
 
-    def _connected(self) -> tuple[Route, Health]:
+    def _connected(self) -> tuple[Route, BackendStatus]:
         if self._connection is None:
             if self.backend is None and self._sessions is not None:
                 self.backend = backend_of(sampler_for(None, self._sessions.current()))
             if self.backend is None:
                 raise QiskitError("Cannot run the watch: give the monitor a backend.")
             self.check_backend()
-            health = Health(self.backend, self._patience)
+            health = BackendStatus(self.backend, self._retry)
             health.refresh()
-            route = Route(self.backend, self._sampler, self._sessions, self._patience)
+            route = Route(self.backend, self._sampler, self._sessions, self._retry)
             self._connection = route, health
         return self._connection
 

@@ -12,13 +12,13 @@ from qiskit_ibm_runtime.exceptions import IBMRuntimeError
 
 from qiskit_hamcert.execution import cost
 from qiskit_hamcert.execution.backend_kinds import is_simulator
-from qiskit_hamcert.execution.backend_status import Health
-from qiskit_hamcert.execution.jobs import CANCELLED, PatientJob, Receipt, wait_for_all
+from qiskit_hamcert.execution.backend_status import BackendStatus
+from qiskit_hamcert.execution.jobs import CANCELLED, Receipt, RetryingJob, wait_for_all
 from qiskit_hamcert.execution.options import Options
-from qiskit_hamcert.execution.retry import may_pass
+from qiskit_hamcert.execution.retry import is_transient
 from qiskit_hamcert.execution.route import Route, new_tag
 from qiskit_hamcert.execution.sessions import Sessions
-from qiskit_hamcert.execution.submitter import Courier, split
+from qiskit_hamcert.execution.submitter import JobSubmitter, split
 from qiskit_hamcert.history.ledger import Ledger, Step
 from qiskit_hamcert.history.rows import Row
 from qiskit_hamcert.storage import digest
@@ -29,7 +29,7 @@ _ROUNDS = 3
 
 
 @dataclass(frozen=True)
-class Terms:
+class StepOptions:
     """How a step is to be run.
 
     Attributes:
@@ -47,15 +47,20 @@ class Terms:
     timeout: float | None
 
 
-class Delivery(Courier):
-    """A courier that picks up the jobs in the ledger, sends the missing ones, and waits for all."""
+class StepSubmitter(JobSubmitter):
+    """Picks up the jobs in the ledger, sends the missing ones, and waits for all."""
 
     def __init__(
-        self, route: Route, health: Health, sessions: Sessions | None, ledger: Ledger, terms: Terms
+        self,
+        route: Route,
+        health: BackendStatus,
+        sessions: Sessions | None,
+        ledger: Ledger,
+        terms: StepOptions,
     ) -> None:
         super().__init__(route, health.blueprint)
         self._health, self._sessions, self._ledger, self._terms = health, sessions, ledger, terms
-        self._jobs: dict[str, PatientJob] = {}
+        self._jobs: dict[str, RetryingJob] = {}
         self._shots = 0
 
     def deliver(
@@ -71,7 +76,7 @@ class Delivery(Courier):
                 self._send_missing(parts, options)
             except IBMRuntimeError as error:
                 # The service refuses circuits on a qubit that has turned faulty.
-                if may_pass(error) or not rounds_left or not self._health.refresh():
+                if is_transient(error) or not rounds_left or not self._health.refresh():
                     raise
                 continue
             failures, ended_with_session = self._wait()
@@ -79,7 +84,7 @@ class Delivery(Courier):
                 break
             if not rounds_left or not (ended_with_session or self._health.refresh()):
                 raise JobError(" ".join(failures))
-            self.route.patience.say(" ".join([*failures, "Sending it again."]))
+            self.route.retry.say(" ".join([*failures, "Sending it again."]))
         jobs = [self._jobs[str(number)] for number in range(len(parts))]
         for job in jobs:
             job.result()
@@ -163,7 +168,7 @@ class Delivery(Courier):
             self._ledger.write_off([number], [lost], f"Job {saved['id']} could not be found again.")
         return job is not None
 
-    def _keep(self, number: str, tag: str, job: PatientJob) -> None:
+    def _keep(self, number: str, tag: str, job: RetryingJob) -> None:
         session = self._sessions and self._sessions.open_id
         self._ledger.set_jobs({number: {"tag": tag, "id": str(job.job_id()), "session": session}})
         self._jobs[number] = job

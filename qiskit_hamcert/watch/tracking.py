@@ -62,15 +62,15 @@ class Tracker:
         row: Row = {}
         if unsure and self._can_learn(monitor, _qubits(unsure), alarm.block):
             learning = _learning(monitor, fit, unsure)
-            paid = self._runner.run(RESTART, learning, HamiltonianEstimate.from_data)
+            run = self._runner.run(RESTART, learning, HamiltonianEstimate.from_data)
             known, wanted = set(map(_key, fit.quantities)), set(map(_key, named))
-            learned = [each for each in paid.answer.fit.quantities if _key(each) in known]
+            learned = [each for each in run.answer.fit.quantities if _key(each) in known]
             own = [each for each in learned if each.settled and _key(each) in wanted]
             moves.update({_key(each): each for each in [*_clear_moves(learned, limit), *own]})
             failed = [each for each in unsure if _key(each) not in map(_key, own)]
             self._ledger.remember(unlearned={"qubits": _qubits(failed), "at": alarm.block})
-            note = f"Learned qubits {_qubits(unsure)} again. {paid.row.get('note', '')}"
-            row = {**paid.row, "note": note.strip()}
+            note = f"Learned qubits {_qubits(unsure)} again. {run.row.get('note', '')}"
+            row = {**run.row, "note": note.strip()}
         left = [each for each in named if _key(each) not in moves]
         if left:
             names = "; ".join(describe(each, fit.step) for each in left)
@@ -83,10 +83,10 @@ class Tracker:
         return hamiltonian, {**row, "changes": changes, "step": fit.step}
 
     def _can_learn(self, monitor: ChangePointMonitor, qubits: list[int], block: int) -> bool:
-        question = monitor.question
-        is_repeatable = question.evolution is None or (question.repetitions or 1) > 1
+        spec = monitor.spec
+        is_repeatable = spec.evolution is None or (spec.repetitions or 1) > 1
         # Dynamic strategies estimate Pauli terms, which are not the quantities that learning gives.
-        if not is_repeatable or not question.is_diagonal or question.strategy.dynamic:
+        if not is_repeatable or not spec.is_diagonal or spec.strategy.dynamic:
             return False
         failed = self._ledger.recall("unlearned", {"qubits": [], "at": block})
         is_recent = 0 < block - failed["at"] < _BLOCKS_BEFORE_RETRY
@@ -97,16 +97,16 @@ def _learning(
     monitor: ChangePointMonitor, fit: Fit, unsure: Sequence[Quantity]
 ) -> HamiltonianLearning:
     """Return a learning of all the monitor's qubits, which costs no more than one of a few."""
-    question = monitor.question
-    is_idle = question.evolution is None
+    spec = monitor.spec
+    is_idle = spec.evolution is None
     learning = HamiltonianLearning(
-        question.qubits,
+        spec.qubits,
         monitor.backend,
-        max_frequency=min(_PERIODS / question.time, _MAX_FREQUENCY),
-        time=_LONGER * question.time if is_idle else question.time,
+        max_frequency=min(_PERIODS / spec.time, _MAX_FREQUENCY),
+        time=_LONGER * spec.time if is_idle else spec.time,
         hamiltonian=monitor.hamiltonian,
-        evolution=question.evolution,
-        repetitions=question.repetitions,
+        evolution=spec.evolution,
+        repetitions=spec.repetitions,
     )
     learning.analysis = None
     if all(each.settled for each in unsure):

@@ -15,11 +15,11 @@ from qiskit_ibm_runtime import RuntimeJobV2
 
 from qiskit_hamcert.execution.jobs import wait_for_all
 from qiskit_hamcert.execution.qiskit_internals import download_again
-from qiskit_hamcert.execution.retry import may_pass
+from qiskit_hamcert.execution.retry import is_transient
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.history.rows import JOB, Row
-from qiskit_hamcert.watch.job_queue import Entry
+from qiskit_hamcert.watch.job_queue import QueuedJob
 from qiskit_hamcert.watch.runner import Runner
 
 _CONTAINERS = (Mapping, list, tuple, set, frozenset, GeneratorType, map)
@@ -51,7 +51,7 @@ class UserJobs:
             ledger.write_off(found, [job.receipt(0.0) for job in jobs], note)
         return None
 
-    def run(self, entry: Entry) -> Row:
+    def run(self, entry: QueuedJob) -> Row:
         """Call a function, wait for what it returns, and return the row."""
         self._ledger.begin(JOB, {"job": entry.name, "mark": entry.mark})
         # One statement, so that an interruption cannot come between the call and keeping it.
@@ -118,9 +118,9 @@ class UserJobs:
                 download_again(handle, route.patient)
                 raise_job_error(handle)
             else:
-                route.patience(f"get the result of {name}", handle.result)
+                route.retry(f"get the result of {name}", handle.result)
         except Exception as error:  # It is raised once the function's other jobs have ended.
-            if may_pass(error) and _has_id(handle):
+            if is_transient(error) and _has_id(handle):
                 raise
             return error
         return None

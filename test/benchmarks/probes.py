@@ -6,7 +6,7 @@ from qiskit_hamcert import ChangePointMonitor, rydberg_chain
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.noise.prediction import draw
 from qiskit_hamcert.probes.fidelity.budgets import monitor_detector
-from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.simulation import SimulatedDevice
 from qiskit_hamcert.statistics.tally import Tally
 from qiskit_hamcert.terms import Term
@@ -73,7 +73,7 @@ def fidelity_without_noise(epsilon, rng):
 
         def evidence(pool=pool):
             chosen = [pool[index] for index in rng.integers(len(pool), size=size)]
-            return scorer.assess(draw(chosen, 1, rng), Goal(interval=INTERVAL)).evidence
+            return scorer.assess(draw(chosen, 1, rng), ErrorBudget(interval=INTERVAL)).evidence
 
         series = evidence().series
         blocks += [blocks_to_alarm(series, lambda e=evidence: e().scores) for _ in range(RUNS)]

@@ -4,7 +4,7 @@ import numpy as np
 from qiskit.circuit.library import RZGate
 
 import qiskit_hamcert as hc
-from qiskit_hamcert.probes.rotation.diagonal.forecast import Forecast
+from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.verdict import REJECT, decide
 from test.benchmarks.chips import BLOCKS, ROTATION, IdleChip, measured, run, run_parts, with_shots
@@ -85,7 +85,7 @@ def drawn_at_tolerance():
         arguments = noisy(qubits)
         probe = hc.HamiltonianCertification(*arguments, delta=0.25, **ROTATION)._probe
         monitor = hc.ChangePointMonitor(*arguments, false_alarm_interval=4, **ROTATION)._probe
-        forecast, scorer = Forecast(probe.program, probe._schedule), probe._scorer
+        forecast, scorer = DiagonalForecast(probe.compiler, probe._schedule), probe._scorer
         fields = np.full(scorer.layout.neighbour_bits.shape[:2], scorer.tolerance)
         tally = forecast.tally(shots)
         once, watching = scorer.cones(probe.goal), scorer.cones(monitor.goal)

@@ -11,14 +11,14 @@ from qiskit.quantum_info import SparsePauliOp, pauli_basis, random_clifford
 
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.hamiltonians import as_term_sum
-from qiskit_hamcert.probes.spec import Question
+from qiskit_hamcert.probes.spec import DriftSpec
 from test.circuits.test_evolution import built, holding, loop, wrapped
 
 
 def conditions(hamiltonian, evolution=None, time=1e-5):
     terms = as_term_sum(hamiltonian)
     qubits = range(terms.num_qubits)
-    return Conditions.of(Question(qubits, hamiltonian, time, 1, evolution, "local", "diagonal"))
+    return Conditions.of(DriftSpec(qubits, hamiltonian, time, 1, evolution, "local", "diagonal"))
 
 
 def differences(saved, given, form=Conditions.to_saved):

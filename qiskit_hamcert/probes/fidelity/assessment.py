@@ -16,7 +16,7 @@ from qiskit_hamcert.probes.fidelity.detector import POOLED, Detector
 from qiskit_hamcert.probes.fidelity.diagnosis import diagnose
 from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
 from qiskit_hamcert.probes.fidelity.vetting import Answers, is_below, named
-from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, Suspicion
+from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, ThresholdCrossing
 from qiskit_hamcert.protocol.settings import EVOLUTION
 from qiskit_hamcert.statistics.tally import REFERENCE_CELL, Floor, Outcome, Tally
 from qiskit_hamcert.visualization.rates import draw_rates
@@ -86,10 +86,10 @@ class FidelityAssessment(Assessment):
         detector = self._detector
         return super().doubt() if detector.resolved[detector.certifying].all() else _UNRESOLVED
 
-    def explain(self, suspicion: Suspicion) -> Finding:
+    def explain(self, crossing: ThresholdCrossing) -> Finding:
         """Tell a drift from a change in preparation or readout, and name its qubits."""
         detector = self._detector
-        indices, cause = diagnose(detector, suspicion.levels, self._tally)
+        indices, cause = diagnose(detector, crossing.levels, self._tally)
         if mute := set(np.flatnonzero(self._answers.mute).tolist()):
             # A qubit that does not answer spoils its own rate, and the bases of its neighbours.
             neighbours = detector.signal.neighbours

@@ -12,8 +12,8 @@ from qiskit_hamcert.probes.fidelity.budgets import monitor_detector
 from qiskit_hamcert.probes.fidelity.detector import Detector
 from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
 from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
-from qiskit_hamcert.probes.fidelity.signal_model import Model
-from qiskit_hamcert.probes.planning import MonitorPlan, Wish, qpu_seconds
+from qiskit_hamcert.probes.fidelity.signal_model import SignalModel
+from qiskit_hamcert.probes.planning import MonitorPlan, PlanRequest, qpu_seconds
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SETTINGS, MAX_DERIVED_SHOTS, Probe
 from qiskit_hamcert.protocol.settings import EVOLUTION, fresh_settings
 from qiskit_hamcert.statistics.tally import Outcome, Tally
@@ -28,11 +28,11 @@ _BASELINE_RISK = 0.005
 class FidelityCandidate:
     """The sizes that go with one idle time."""
 
-    def __init__(self, probe: Probe, model: Model, wish: Wish) -> None:
-        interval, shots, baseline_shots, seed = wish
+    def __init__(self, probe: Probe, model: SignalModel, request: PlanRequest) -> None:
+        interval, shots, baseline_shots, seed = request
         self._probe, self._model, self._interval = probe, model, interval
         self._rng = np.random.default_rng(seed)
-        if model.program.is_noisy:
+        if model.compiler.is_noisy:
             self._settings = sizing.panel(model, None, seed)
             self._baseline_shots = baseline_shots or min(
                 sizing.baseline_shots(model, self._settings, _BASELINE_RISK),
@@ -62,10 +62,10 @@ class FidelityCandidate:
 
     def plan(self) -> MonitorPlan:
         model, settings = self._model, self._settings
-        qubits = np.array(model.program.question.qubits)
+        qubits = np.array(model.compiler.spec.qubits)
         healthy = Tally(model.predicted(settings).outcomes, len(qubits))
         return MonitorPlan(
-            time=model.program.question.time,
+            time=model.compiler.spec.time,
             num_samples=sum(setting.kind == EVOLUTION for setting in settings),
             num_circuits=len(settings),
             baseline_shots=self._baseline_shots,
@@ -84,7 +84,7 @@ class FidelityCandidate:
         model, rng = self._model, self._rng
         plans, delays = model.plans(self._settings), []
         for sign in 1, -1:
-            detuning = Term("Z", (self._slowest,), sign * model.program.question.epsilon)
+            detuning = Term("Z", (self._slowest,), sign * model.compiler.spec.epsilon)
             drifted = model.predictor().outcomes(plans, [detuning])
             for _ in range(_SIMULATED_RUNS // 2):
                 detector = self._detector
@@ -106,7 +106,7 @@ class FidelityCandidate:
 
     def _seconds(self, shots: int) -> float:
         recipes, predictor = self._probe.recipes(self._settings), self._model.predictor()
-        program = self._probe.program
+        compiler = self._probe.compiler
         durations = [predictor.duration(recipe.plan) for recipe in recipes]
-        dearest = program.broadcasts("plan", lambda: recipes)
-        return qpu_seconds(program.backend, durations, shots, dearest)
+        dearest = compiler.broadcasts("plan", lambda: recipes)
+        return qpu_seconds(compiler.backend, durations, shots, dearest)

@@ -15,7 +15,7 @@ from qiskit_hamcert.probes.fidelity.budgets import certification_detector, monit
 from qiskit_hamcert.probes.fidelity.detector import Detector, Signal, series_names
 from qiskit_hamcert.probes.fidelity.vetting import MIRRORED
 from qiskit_hamcert.probes.scorer import Memory, Scorer
-from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS, MAX_ANGLE
 from qiskit_hamcert.statistics.tally import Floor, Outcome, read_rates, read_slopes
 from qiskit_hamcert.storage import digest
@@ -41,7 +41,7 @@ class FidelityScorer(Scorer):
     layout: dict[str, Any]
     forecast: dict[str, Any] | None
     floor: Floor | None
-    _detectors: dict[Goal, Detector] = field(default_factory=dict, init=False, repr=False)
+    _detectors: dict[ErrorBudget, Detector] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def traits(self) -> dict[str, Any]:
@@ -98,16 +98,16 @@ class FidelityScorer(Scorer):
         """Read a saved outcome."""
         return Outcome.from_dict(value, len(self.qubits))
 
-    def assess(self, outcomes: Sequence[Outcome], goal: Goal) -> FidelityAssessment:
+    def assess(self, outcomes: Sequence[Outcome], error_budget: ErrorBudget) -> FidelityAssessment:
         """Score a run's rejections."""
-        if goal not in self._detectors:
-            self._detectors[goal] = detector_for(self.signal, self.floor, goal)
+        if error_budget not in self._detectors:
+            self._detectors[error_budget] = detector_for(self.signal, self.floor, error_budget)
         return FidelityAssessment(
-            self._detectors[goal],
+            self._detectors[error_budget],
             outcomes,
             self.qubits,
             self.epsilon,
-            delta=goal.delta,
+            delta=error_budget.delta,
             floor=self.floor,
             is_mirrored=bool(self.layout.get(MIRRORED)),
             records_floor=self.forecast is not None,
@@ -154,11 +154,11 @@ def _read_signal(value: Mapping[str, Any], num_qubits: int) -> Signal:
     )
 
 
-def detector_for(signal: Signal, floor: Floor | None, goal: Goal) -> Detector:
+def detector_for(signal: Signal, floor: Floor | None, error_budget: ErrorBudget) -> Detector:
     """Return a certification's detector or a monitor's."""
-    if goal.delta is None:
+    if error_budget.delta is None:
         return monitor_detector(signal, floor)
-    return certification_detector(signal, floor, goal.delta)
+    return certification_detector(signal, floor, error_budget.delta)
 
 
 def traits_of(drifts: str, floor: Floor | None) -> dict[str, Any]:

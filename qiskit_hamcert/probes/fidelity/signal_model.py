@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qiskit_hamcert.noise.prediction import Predictor
-from qiskit_hamcert.probes.compiler import Program
+from qiskit_hamcert.probes.compiler import CircuitCompiler
 from qiskit_hamcert.probes.fidelity.detector import Signal
 from qiskit_hamcert.probes.fidelity.vetting import MIRRORED, mirrored
 from qiskit_hamcert.protocol.plan import Plan
@@ -15,11 +15,11 @@ from qiskit_hamcert.protocol.strategy import Strategy
 from qiskit_hamcert.statistics.tally import Floor
 
 
-class Model:
+class SignalModel:
     """A program's strategy, with its signal and its predicted rates.
 
     Args:
-        program: The question on its backend.
+        compiler: The spec on its backend.
         layout: A baseline's layout.
 
     Attributes:
@@ -27,17 +27,17 @@ class Model:
             from release 0.1 are not, unless it has no rejection that mirroring could change.
     """
 
-    def __init__(self, program: Program, layout: dict[str, Any] | None = None) -> None:
-        self.program, question = program, program.question
-        self.strategy: Strategy = question.strategy(
-            question.hamiltonian, program.time, question.epsilon, question.drifts, layout
+    def __init__(self, compiler: CircuitCompiler, layout: dict[str, Any] | None = None) -> None:
+        self.compiler, spec = compiler, compiler.spec
+        self.strategy: Strategy = spec.strategy(
+            spec.hamiltonian, compiler.time, spec.epsilon, spec.drifts, layout
         )
         self.layout = self.strategy.layout if layout is None else layout
-        if layout is None or _is_flawless(question.floor):
+        if layout is None or _is_flawless(spec.floor):
             self.layout = {**self.layout, MIRRORED: True}
         self.signal = Signal(
-            question.drifts,
-            program.time * question.epsilon,
+            spec.drifts,
+            compiler.time * spec.epsilon,
             self.strategy.signal,
             self.strategy.pooled,
             self.strategy.dispersion,
@@ -52,17 +52,17 @@ class Model:
 
     def predictor(self) -> Predictor:
         """Return the predictor for the backend's reported noise."""
-        program = self.program
-        if program.calibration is None:
+        compiler = self.compiler
+        if compiler.calibration is None:
             raise ValueError("backend must be given: a prediction needs its calibration data.")
-        gates = None if program.question.evolution is None else program.native_evolution
-        return Predictor(self.strategy, program.calibration, program.question.qubits, gates)
+        gates = None if compiler.spec.evolution is None else compiler.native_evolution
+        return Predictor(self.strategy, compiler.calibration, compiler.spec.qubits, gates)
 
     def predicted(self, settings: Sequence[Setting]) -> Floor:
         """Return the rejection probabilities of a healthy device, and their slopes."""
         if self._predicted[0] != settings:
             predictor, plans = self.predictor(), self.plans(settings)
-            slopes = predictor.slopes(plans) if self.program.is_noisy else None
+            slopes = predictor.slopes(plans) if self.compiler.is_noisy else None
             self._predicted = settings, Floor(predictor.outcomes(plans), slopes=slopes)
         return self._predicted[1]
 

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit_hamcert.probes.fidelity.detector import POOLED
 from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
 from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
-from qiskit_hamcert.probes.fidelity.signal_model import Model
+from qiskit_hamcert.probes.fidelity.signal_model import SignalModel
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL
 from qiskit_hamcert.protocol.settings import (
     PANEL_SETTINGS_PER_GROUP,
@@ -35,17 +35,17 @@ _ECONOMICAL_CLEARANCE = 0.6
 _MAX_BRANCHES = 20_000_000
 
 
-def panel(model: Model, num_samples: int | None, seed: int) -> list[Setting]:
+def panel(model: SignalModel, num_samples: int | None, seed: int) -> list[Setting]:
     """Return a balanced panel with its references."""
     groups = model.strategy.groups
     count = num_samples or PANEL_SETTINGS_PER_GROUP * len(groups)
     check_panel_size(model, count)
     rng = np.random.default_rng(seed)
     settings = balanced_panel(model.strategy.num_qubits, groups, count, rng)
-    return with_references(settings, mid_circuit=model.program.has_mid_circuit_measure)
+    return with_references(settings, mid_circuit=model.compiler.has_mid_circuit_measure)
 
 
-def check_panel_size(model: Model, num_samples: int) -> None:
+def check_panel_size(model: SignalModel, num_samples: int) -> None:
     """Refuse more settings than there is memory for their trees of bases."""
     size = model.strategy.num_qubits
     if model.strategy.pooled and num_samples > (limit := _MAX_BRANCHES >> size):
@@ -64,7 +64,7 @@ def expected_floor(predicted: Floor, shots: int) -> Floor:
     return predicted._replace(outcomes=outcomes)
 
 
-def baseline_shots(model: Model, settings: list[Setting], risk: float) -> int:
+def baseline_shots(model: SignalModel, settings: list[Setting], risk: float) -> int:
     """Return the shots a setting that resolve epsilon above the predicted floor, where any do."""
     predicted = model.predicted(settings)
     if max(max(outcome.mismatches) for outcome in predicted.outcomes) < 1e-9:
@@ -105,13 +105,13 @@ def block_settings(detector: FreshDetector, shots: int, false_alarm_interval: fl
     return detector.settings_for_evidence(shots, nats / _BLOCKS_OF_EVIDENCE)
 
 
-def in_whole_rounds(model: Model, per_series: int) -> int:
+def in_whole_rounds(model: SignalModel, per_series: int) -> int:
     """Turn the settings that each certifying series needs into a total."""
     groups = len(model.strategy.groups)
     return groups * (math.ceil(per_series / groups) if model.strategy.pooled else per_series)
 
 
-def check_resolution(model: Model, floor: Floor, risk: float) -> None:
+def check_resolution(model: SignalModel, floor: Floor, risk: float) -> None:
     """Refuse an epsilon that no target resolves, and warn of one that only some do."""
     detector = ReplayDetector(model.signal, floor, risk)
     if detector.resolved[detector.certifying].all():
@@ -120,9 +120,7 @@ def check_resolution(model: Model, floor: Floor, risk: float) -> None:
     remedy = _remedy(model, floor, detector)
     if blind.all():
         raise ValueError(f"epsilon cannot be resolved above the baseline's floor. {remedy}")
-    qubits = [
-        qubit for qubit, lost in zip(model.program.question.qubits, blind, strict=True) if lost
-    ]
+    qubits = [qubit for qubit, lost in zip(model.compiler.spec.qubits, blind, strict=True) if lost]
     where = f"on qubits {qubits}" if qubits else "for a drift that is spread over the qubits"
     warnings.warn(
         f"epsilon cannot be resolved above the baseline's floor {where}. Error rates still hold, "
@@ -131,7 +129,7 @@ def check_resolution(model: Model, floor: Floor, risk: float) -> None:
     )
 
 
-def _remedy(model: Model, floor: Floor, detector: ReplayDetector) -> str:
+def _remedy(model: SignalModel, floor: Floor, detector: ReplayDetector) -> str:
     worst = detector.certifying[np.argmin(_clearances(detector))]
     signal, uncertainty = detector.signals[worst], detector.uncertainties[worst]
     options = []

@@ -13,7 +13,7 @@ from qiskit_hamcert.experiments import base
 from qiskit_hamcert.noise.prediction import draw
 from qiskit_hamcert.probes.fidelity import sizing
 from qiskit_hamcert.probes.fidelity.budgets import certification_detector, monitor_detector
-from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.tally import Floor, Tally
 from qiskit_hamcert.statistics.verdict import decide
@@ -196,7 +196,7 @@ def test_a_drift_that_relaxation_hides_is_never_accepted():
     )
     hidden = predicted(panel.recording, pauli("Z", [1], -epsilon, 3))
     scorer = dataclasses.replace(panel.design.scorer, floor=panel.floor(rng), forecast=None)
-    assessment = scorer.assess(draw(hidden, 10**6, rng), Goal(delta=0.01))
+    assessment = scorer.assess(draw(hidden, 10**6, rng), ErrorBudget(delta=0.01))
     assert decide(assessment.evidence, 0.01).value == "inconclusive"
     assert assessment.doubt().code == "unresolved"
 

@@ -11,13 +11,13 @@ from matplotlib.axes import Axes
 
 from qiskit_hamcert.probes.rotation import changepoint_sums
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
-from qiskit_hamcert.probes.rotation.diagonal.estimator import Estimator
+from qiskit_hamcert.probes.rotation.diagonal.estimator import TermEstimator
 from qiskit_hamcert.probes.rotation.diagonal.health import health
 from qiskit_hamcert.probes.rotation.diagonal.phases import Fields, unwrap
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally
 from qiskit_hamcert.probes.rotation.results import draw_fit
-from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, Suspicion
-from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, ThresholdCrossing
+from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.evidence import Evidence
 from qiskit_hamcert.statistics.fit import Fit
@@ -34,19 +34,26 @@ _NAMING_ERRORS = 3.5
 _DIFFERENT_DEVICE = 3.0
 
 
-class RotationAssessment(Assessment):
+class DiagonalAssessment(Assessment):
     """A tally, with the test and the estimator that read it."""
 
-    def __init__(self, cones: Cones, estimator: Estimator, tally: TurnTally, goal: Goal) -> None:
-        self._cones, self._estimator, self._tally, self._goal = cones, estimator, tally, goal
+    def __init__(
+        self, cones: Cones, estimator: TermEstimator, tally: TurnTally, error_budget: ErrorBudget
+    ) -> None:
+        self._cones, self._estimator, self._tally, self._error_budget = (
+            cones,
+            estimator,
+            tally,
+            error_budget,
+        )
 
     @cached_property
     def evidence(self) -> Evidence:  # type: ignore[override]
         """All that the verdict and the charts see."""
         risk = self._cones.risk
-        if self._goal.interval is not None:
+        if self._error_budget.interval is not None:
             # The leak bounds may fail in each block, at their part of the false-alarm rate.
-            risk = 1 - (1 - LEAK_RISK) * (1 - self._goal.spent_at_zero)
+            risk = 1 - (1 - LEAK_RISK) * (1 - self._error_budget.spent_at_zero)
         return self._cones.evidence(self._tally, self._cones.series(risk))
 
     def claim(self) -> str:
@@ -60,13 +67,13 @@ class RotationAssessment(Assessment):
     def blind(self, before: Collection[int] = ()) -> tuple[int, ...]:
         """Return the qubits whose contrast is too faint to show epsilon, or to rule it out."""
         series, qubits = self.evidence.series, np.array(self._estimator.qubits)
-        needed = series.alarm_thresholds(1 / self._goal.rate)[: len(qubits)]
-        if self._goal.interval is not None:
+        needed = series.alarm_thresholds(1 / self._error_budget.rate)[: len(qubits)]
+        if self._error_budget.interval is not None:
             needed = needed / np.where(np.isin(qubits, [*before]), RECOVERED_BLOCKS, BLIND_BLOCKS)
         fields = self._fields
         contrast = np.abs(fields.contrast) - _CONTRAST_DOUBT * np.sqrt(fields.contrast_variance)
         power = self._cones.power(self._tally, contrast.clip(0, 1) * fields.has_contrast)
-        is_cleared = self.evidence.acceptance[: len(qubits)] >= -math.log(self._goal.rate)
+        is_cleared = self.evidence.acceptance[: len(qubits)] >= -math.log(self._error_budget.rate)
         return tuple(sorted(qubits[(power < needed) & ~is_cleared].tolist()))
 
     def remember(self, memory: Memory, charts: Charts) -> Memory:
@@ -74,15 +81,15 @@ class RotationAssessment(Assessment):
         windows = changepoint_sums.carried(memory["windows"] if memory else [], self._sums, charts)
         return {"layout": self._cones.layout.to_dict(), "windows": windows}
 
-    def explain(self, suspicion: Suspicion) -> Finding:
+    def explain(self, crossing: ThresholdCrossing) -> Finding:
         """Name the terms that moved, and estimate them from the blocks since the changepoint."""
         latest = fit = self.fit()
-        windows = suspicion.memory["windows"] if suspicion.memory else []
-        for blocks, sums in changepoint_sums.since(windows, suspicion.changepoint):
+        windows = crossing.memory["windows"] if crossing.memory else []
+        for blocks, sums in changepoint_sums.since(windows, crossing.changepoint):
             fit = self._estimator.fit(sums, blocks) if blocks > 1 else latest
-            if agree(fit, latest, _moved(fit, suspicion)):
+            if agree(fit, latest, _moved(fit, crossing)):
                 break
-        moved = _moved(fit, suspicion)
+        moved = _moved(fit, crossing)
         qubits = {qubit for index in moved for qubit in fit.quantities[index].qubits}
         # Terms of opposite signs weaken each other's series, as the three of an RZZ error do.
         beside = (
@@ -121,18 +128,18 @@ class RotationAssessment(Assessment):
         return self._estimator.fit(self._sums)
 
 
-def _moved(fit: Fit, suspicion: Suspicion) -> tuple[int, ...]:
+def _moved(fit: Fit, crossing: ThresholdCrossing) -> tuple[int, ...]:
     """Choose among the high series those whose own term changed, and explain every leader.
 
     A detuning lifts the series of its pairs too, and a ZZ rate those of its two qubits.
     """
     terms = fit.quantities
     clarity = np.array([abs(each.change) / each.error for each in terms])
-    is_high = suspicion.levels[: len(terms)] >= math.log(100 * len(fit.qubits))
-    is_high[list(suspicion.leaders)] = True
+    is_high = crossing.levels[: len(terms)] >= math.log(100 * len(fit.qubits))
+    is_high[list(crossing.leaders)] = True
     moved = set(np.flatnonzero(is_high & (clarity >= _NAMING_ERRORS)).tolist())
     explained = {qubit for index in moved for qubit in terms[index].qubits}
-    for leader in suspicion.leaders:
+    for leader in crossing.leaders:
         if explained.isdisjoint(terms[leader].qubits):
             near = [
                 index

@@ -32,7 +32,7 @@ def couplings_of(h0: Iterable[Term], layout: Layout) -> np.ndarray:
     return np.array(list(sizes.values()))
 
 
-class Estimator:
+class TermEstimator:
     """Reduces a run to sums that add over blocks, and fits the terms to such sums.
 
     Its quantities are in the order of the series: each qubit's detuning, then each pair's rate.

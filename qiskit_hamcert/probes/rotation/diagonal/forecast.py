@@ -6,7 +6,7 @@ import numpy as np
 
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.noise.prediction import gate_noise
-from qiskit_hamcert.probes.compiler import Program
+from qiskit_hamcert.probes.compiler import CircuitCompiler
 from qiskit_hamcert.probes.rotation.diagonal.schedule import Schedule
 from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnTally
 
@@ -14,7 +14,7 @@ from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnTally
 _UNREPORTED_ERROR = 0.04
 
 
-class Forecast:
+class DiagonalForecast:
     """Predicts a schedule's tally. It leaves out leaks, which hardly change the shots needed.
 
     Attributes:
@@ -22,17 +22,17 @@ class Forecast:
         duration: About how long the longest circuit evolves, in seconds.
     """
 
-    def __init__(self, program: Program, schedule: Schedule) -> None:
+    def __init__(self, compiler: CircuitCompiler, schedule: Schedule) -> None:
         layout, self._times = schedule.layout, schedule.times
-        self._layout, fraction = layout, schedule.times / program.time
+        self._layout, fraction = layout, schedule.times / compiler.time
         misread = np.full((layout.size, 2), _UNREPORTED_ERROR)
         excited, coherent, intact = np.ones((3, layout.size, 1))
-        self.duration = program.time if program.question.evolution is None else 0.0
-        if program.backend is not None and program.is_noisy:
-            calibration, qubits = Calibration.of(program.backend), program.question.qubits
-            waits = [program.time] * layout.size
-            if program.question.evolution is not None:
-                survival, waits = gate_noise(program.native_evolution, calibration, qubits)
+        self.duration = compiler.time if compiler.spec.evolution is None else 0.0
+        if compiler.backend is not None and compiler.is_noisy:
+            calibration, qubits = Calibration.of(compiler.backend), compiler.spec.qubits
+            waits = [compiler.time] * layout.size
+            if compiler.spec.evolution is not None:
+                survival, waits = gate_noise(compiler.native_evolution, calibration, qubits)
                 intact, self.duration = np.array(survival)[:, None], max(waits)
             decays = [calibration.decay(q, wait) for q, wait in zip(qubits, waits, strict=True)]
             excited, coherent = np.array(decays).T[..., None]

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 
 from qiskit_hamcert.calibration import coupled_pairs
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
-from qiskit_hamcert.probes.rotation.diagonal.probe import RotationProbe
+from qiskit_hamcert.probes.rotation.diagonal.probe import DiagonalProbe
 from qiskit_hamcert.probes.rotation.diagonal.schedule import watched_pairs
-from qiskit_hamcert.probes.spec import Order
+from qiskit_hamcert.probes.spec import RunRequest
 
 #: The longest time may be this many times the shortest. The search grows with the ratio.
 MAX_SPAN = 1024
@@ -29,18 +29,18 @@ _SETTLED_TURN = 0.8
 _MOST_UNCHARTED = 8
 
 
-class LearningProbe(RotationProbe):
-    """Takes the question's epsilon for the largest coefficient that a term may have."""
+class LearningProbe(DiagonalProbe):
+    """Takes the spec's epsilon for the largest coefficient that a term may have."""
 
-    def derived_shots(self, order: Order) -> int:
+    def derived_shots(self, request: RunRequest) -> int:
         """Return shots that settle a qubit with a tenth of the usual contrast."""
         return _SHOTS // self._schedule.layout.patterns
 
-    def check_order(self, order: Order) -> None:
+    def check_request(self, request: RunRequest) -> None:
         """Refuse to leave couplings out in silence, which would spoil the detunings too."""
-        backend, qubits = self.program.backend, self.question.qubits
+        backend, qubits = self.compiler.backend, self.spec.qubits
         is_uncharted = backend is not None and coupled_pairs(backend.target, qubits) is None
-        if is_uncharted and not (self._schedule.layout.pairs or self.question.hamiltonian.terms):
+        if is_uncharted and not (self._schedule.layout.pairs or self.spec.hamiltonian.terms):
             raise ValueError(
                 f"backend has no coupling map, so any two of the {len(qubits)} qubits may be "
                 f"coupled. Take at most {_MOST_UNCHARTED}, or name the pairs by the ZZ terms of a "
@@ -48,23 +48,23 @@ class LearningProbe(RotationProbe):
             )
 
     def _new_layout(self) -> Layout:
-        return Layout.of(len(self.question.qubits), watched_pairs(self.program, _MOST_UNCHARTED))
+        return Layout.of(len(self.spec.qubits), watched_pairs(self.compiler, _MOST_UNCHARTED))
 
     def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
-        program, question = self.program, self.question
-        if question.repetitions is None:
+        compiler, spec = self.compiler, self.spec
+        if spec.repetitions is None:
             # A target's field sums its detuning and its ZZ rates, and must turn it by less than π.
-            shortest = 0.95 * math.pi / (2 * question.epsilon * (1 + layout.links.shape[1]))
+            shortest = 0.95 * math.pi / (2 * spec.epsilon * (1 + layout.links.shape[1]))
         else:
-            shortest = program.time / question.repetitions
-        if program.time > MAX_SPAN * shortest:
+            shortest = compiler.time / spec.repetitions
+        if compiler.time > MAX_SPAN * shortest:
             raise ValueError(
                 f"time must be at most {MAX_SPAN * shortest:.3g}, which is {MAX_SPAN} times the "
-                f"shortest time needed; got {program.time:.3g}. Shorten it, or lower max_frequency "
-                "or repetitions."
+                f"shortest time needed; got {compiler.time:.3g}. Shorten it, or lower "
+                "max_frequency or repetitions."
             )
-        count = max(math.ceil(math.log(program.time / shortest, _RATIO)) + 1, _FEWEST_TIMES)
-        times = sorted({program.part_of_time(_RATIO**-k) for k in range(count)}, reverse=True)
+        count = max(math.ceil(math.log(compiler.time / shortest, _RATIO)) + 1, _FEWEST_TIMES)
+        times = sorted({compiler.part_of_time(_RATIO**-k) for k in range(count)}, reverse=True)
         if times[-1] > 1.05 * shortest:
             raise ValueError(
                 f"max_frequency needs a delay of {shortest:.3g} s, and this backend's shortest is "
@@ -73,4 +73,4 @@ class LearningProbe(RotationProbe):
         return times, [(2, 2) if k < _PRECISE_TIMES else (1, 1) for k in range(len(times))]
 
     def _resolution(self) -> float:
-        return _SETTLED_TURN / (2 * self.program.time)
+        return _SETTLED_TURN / (2 * self.compiler.time)

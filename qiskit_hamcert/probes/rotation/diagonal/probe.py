@@ -11,15 +11,15 @@ import numpy as np
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert.probes.compiler import Recipe
-from qiskit_hamcert.probes.planning import Wish
+from qiskit_hamcert.probes.planning import PlanRequest
 from qiskit_hamcert.probes.probe import Probe
 from qiskit_hamcert.probes.rotation.diagonal import sizing
-from qiskit_hamcert.probes.rotation.diagonal.forecast import Forecast
+from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.schedule import Schedule, watched_pairs
-from qiskit_hamcert.probes.rotation.diagonal.scorer import RotationScorer, traits_of
+from qiskit_hamcert.probes.rotation.diagonal.scorer import DiagonalScorer, traits_of
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnSetting
-from qiskit_hamcert.probes.spec import Goal, Order, Question
+from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
 from qiskit_hamcert.terms import is_diagonal
 
@@ -36,57 +36,57 @@ _REPEATS_OF_ONE_TIME = ((1, 3),)
 _MOST_UNCHARTED = 4
 
 
-def tolerance_of(question: Question) -> float:
+def tolerance_of(spec: DriftSpec) -> float:
     """Return the drift that still counts as healthy."""
-    return question.epsilon / 4 if question.tolerance is None else question.tolerance
+    return spec.epsilon / 4 if spec.tolerance is None else spec.tolerance
 
 
-class RotationProbe(Probe):
+class DiagonalProbe(Probe):
     """Measures each target along and across the axis that H0 predicts, at a few times."""
 
-    scorer_type = RotationScorer
+    scorer_type = DiagonalScorer
 
     def __init__(
         self,
-        question: Question,
-        goal: Goal,
+        spec: DriftSpec,
+        error_budget: ErrorBudget,
         backend: BackendV2 | None,
         layout: dict[str, Any] | None = None,
     ) -> None:
-        super().__init__(question, goal, backend, layout)
-        size = len(question.qubits)
+        super().__init__(spec, error_budget, backend, layout)
+        size = len(spec.qubits)
         patterns = self._new_layout() if layout is None else Layout.from_dict(layout, size)
-        self._schedule = Schedule(self.program, patterns, *self._times(patterns))
+        self._schedule = Schedule(self.compiler, patterns, *self._times(patterns))
         self.layout = patterns.to_dict()
-        self.signal = np.full(size, math.sin(self.program.time * question.epsilon) ** 2)
+        self.signal = np.full(size, math.sin(self.compiler.time * spec.epsilon) ** 2)
         self.window_floor = np.zeros(size)
 
     @classmethod
-    def refusal(cls, question: Question) -> str | None:
+    def refusal(cls, spec: DriftSpec) -> str | None:
         """Take a diagonal H0 with diagonal drifts, whose other qubits need not be read first."""
-        if question.floor is not None:
+        if spec.floor is not None:
             return NO_BASELINE
-        if question.strategy.dynamic or question.drifts != "diagonal":
+        if spec.strategy.dynamic or spec.drifts != "diagonal":
             return (
                 "probe='rotation' needs strategy='static' and drifts='diagonal', got "
-                f"{question.strategy.name!r} and {question.drifts!r}. Else use probe='fidelity'."
+                f"{spec.strategy.name!r} and {spec.drifts!r}. Else use probe='fidelity'."
             )
-        if not is_diagonal(question.hamiltonian.terms):
+        if not is_diagonal(spec.hamiltonian.terms):
             return (
                 "hamiltonian must be made of Z alone for probe='rotation' with strategy='static'."
             )
         return None
 
     @classmethod
-    def traits(cls, question: Question) -> dict[str, Any]:
+    def traits(cls, spec: DriftSpec) -> dict[str, Any]:
         """Return the probe's name and the tolerance."""
-        return traits_of(tolerance_of(question))
+        return traits_of(tolerance_of(spec))
 
-    def settings(self, order: Order) -> list[TurnSetting]:
+    def settings(self, request: RunRequest) -> list[TurnSetting]:
         """Return the schedule's settings, which are the same for every run."""
         return self._schedule.settings
 
-    def derived_shots(self, order: Order) -> int:
+    def derived_shots(self, request: RunRequest) -> int:
         """Return the shots that meet delta, or that find epsilon at once on most qubits."""
         return self._shots
 
@@ -94,14 +94,14 @@ class RotationProbe(Probe):
         """Return the schedule's recipes."""
         return self._schedule.recipes(settings)
 
-    def scorer(self, order: Order) -> RotationScorer:
+    def scorer(self, request: RunRequest) -> DiagonalScorer:
         """Return the layout, the times and H0."""
         return self._scorer
 
-    def candidate(self, wish: Wish) -> sizing.RotationCandidate:
+    def candidate(self, request: PlanRequest) -> sizing.DiagonalCandidate:
         """Size a block."""
-        cones = self._scorer.cones(self.goal)
-        return sizing.RotationCandidate(self.program, self._schedule, cones, wish)
+        cones = self._scorer.cones(self.error_budget)
+        return sizing.DiagonalCandidate(self.compiler, self._schedule, cones, request)
 
     def check_samples(self, num_samples: int) -> None:
         """Refuse another number than the schedule's."""
@@ -112,12 +112,12 @@ class RotationProbe(Probe):
             )
 
     def _new_layout(self) -> Layout:
-        return Layout.of(len(self.question.qubits), watched_pairs(self.program, _MOST_UNCHARTED))
+        return Layout.of(len(self.spec.qubits), watched_pairs(self.compiler, _MOST_UNCHARTED))
 
     def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
         """Return the times, and how often each direction along and across is measured at each."""
-        time, epsilon = self.program.time, self.question.epsilon
-        times = sorted(set(map(self.program.part_of_time, _FRACTIONS)), reverse=True)
+        time, epsilon = self.compiler.time, self.spec.epsilon
+        times = sorted(set(map(self.compiler.part_of_time, _FRACTIONS)), reverse=True)
         # A turn of 2tε must not pass a quarter, beyond which it comes nearer to the cone again.
         limit = min(MAX_ANGLE, math.pi / 4 * time / times[-1])
         if time * epsilon > limit:
@@ -130,26 +130,29 @@ class RotationProbe(Probe):
 
     def _resolution(self) -> float:
         """Return the largest error of a field that still counts as settled."""
-        return self.question.epsilon / 2
+        return self.spec.epsilon / 2
 
     @cached_property
-    def _scorer(self) -> RotationScorer:
-        question = self.question
-        return RotationScorer(
-            question.qubits,
-            question.epsilon,
-            tolerance_of(question),
+    def _scorer(self) -> DiagonalScorer:
+        spec = self.spec
+        return DiagonalScorer(
+            spec.qubits,
+            spec.epsilon,
+            tolerance_of(spec),
             self._resolution(),
             self._schedule.layout,
             self._schedule.times,
-            question.hamiltonian.terms,
-            None if question.repetitions is None else question.time / question.repetitions,
+            spec.hamiltonian.terms,
+            None if spec.repetitions is None else spec.time / spec.repetitions,
         )
 
     @cached_property
     def _shots(self) -> int:
-        cones, forecast = self._scorer.cones(self.goal), Forecast(self.program, self._schedule)
-        if self.goal.delta is not None:
-            return sizing.certification_shots(cones, forecast, self.goal.delta)
-        assert self.goal.interval is not None
-        return sizing.block_shots(cones, forecast, self.goal.interval)
+        cones, forecast = (
+            self._scorer.cones(self.error_budget),
+            DiagonalForecast(self.compiler, self._schedule),
+        )
+        if self.error_budget.delta is not None:
+            return sizing.certification_shots(cones, forecast, self.error_budget.delta)
+        assert self.error_budget.interval is not None
+        return sizing.block_shots(cones, forecast, self.error_budget.interval)

@@ -9,22 +9,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_hamcert.calibration import coupled_pairs
-from qiskit_hamcert.probes.compiler import Program, Recipe
+from qiskit_hamcert.probes.compiler import CircuitCompiler, Recipe
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnSetting
 from qiskit_hamcert.protocol.plan import Measurement, Plan
 from qiskit_hamcert.protocol.settings import Setting
 
 
-def watched_pairs(program: Program, most_uncharted: int) -> set[tuple[int, int]]:
+def watched_pairs(compiler: CircuitCompiler, most_uncharted: int) -> set[tuple[int, int]]:
     """Return the pairs that H0 or the backend couples, numbered as in the Hamiltonian.
 
     A backend without a coupling map may couple any two qubits. Up to ``most_uncharted`` qubits,
     all their pairs are watched.
     """
-    qubits, terms = program.question.qubits, program.question.hamiltonian.terms
+    qubits, terms = compiler.spec.qubits, compiler.spec.hamiltonian.terms
     pairs = {pair for term in terms for pair in itertools.combinations(sorted(term.qubits), 2)}
-    coupled = None if program.backend is None else coupled_pairs(program.backend.target, qubits)
+    coupled = None if compiler.backend is None else coupled_pairs(compiler.backend.target, qubits)
     if coupled is None:
         coupled = tuple(itertools.combinations(qubits, 2)) if len(qubits) <= most_uncharted else ()
     position = {qubit: index for index, qubit in enumerate(qubits)}
@@ -38,7 +38,7 @@ class Schedule:
     A job gives all its circuits the same shots, so a time or an axis gets more by coming oftener.
 
     Args:
-        program: The question on its backend.
+        compiler: The spec on its backend.
         layout: The groups and patterns.
         times: The times, longest first.
         repeats: For each time, how often each direction is measured along, and across.
@@ -46,13 +46,13 @@ class Schedule:
 
     def __init__(
         self,
-        program: Program,
+        compiler: CircuitCompiler,
         layout: Layout,
         times: Sequence[float],
         repeats: Sequence[tuple[int, int]],
     ) -> None:
         self.layout, self.times = layout, np.array(times)
-        self._terms = program.question.hamiltonian.terms
+        self._terms = compiler.spec.hamiltonian.terms
         # A cell's circuits stand together, so that they share a job if the run is split.
         self.settings = [
             TurnSetting(group, pattern, time, axis)

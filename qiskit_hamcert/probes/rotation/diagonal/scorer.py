@@ -12,20 +12,20 @@ import numpy as np
 from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits.decoder import bit_rows
 from qiskit_hamcert.probes.rotation.changepoint_sums import check_windows
-from qiskit_hamcert.probes.rotation.diagonal.assessment import RotationAssessment
+from qiskit_hamcert.probes.rotation.diagonal.assessment import DiagonalAssessment
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones, series_names
-from qiskit_hamcert.probes.rotation.diagonal.estimator import SUMS, Estimator, couplings_of
+from qiskit_hamcert.probes.rotation.diagonal.estimator import SUMS, TermEstimator, couplings_of
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnOutcome, TurnTally, read_setting
 from qiskit_hamcert.probes.scorer import Memory, Scorer
-from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
 from qiskit_hamcert.statistics.fit import terms_from_lists, terms_to_lists
 from qiskit_hamcert.terms import Term, is_diagonal
 
 
 @dataclass(frozen=True, eq=False)
-class RotationScorer(Scorer):
+class DiagonalScorer(Scorer):
     """Scores turns.
 
     Attributes:
@@ -67,7 +67,7 @@ class RotationScorer(Scorer):
     @classmethod
     def from_dict(
         cls, value: Mapping[str, Any], qubits: tuple[int, ...], epsilon: float
-    ) -> RotationScorer:
+    ) -> DiagonalScorer:
         """Read :meth:`to_dict`'s form."""
         times = [_checks.above("Each time", time) for time in value["times"]]
         tolerance = _checks.real("tolerance", value["tolerance"])
@@ -96,7 +96,7 @@ class RotationScorer(Scorer):
             check_windows(memory["windows"], SUMS * num_qubits * layout.patterns)
         return series_names(layout)
 
-    def with_epsilon(self, epsilon: Any) -> RotationScorer:
+    def with_epsilon(self, epsilon: Any) -> DiagonalScorer:
         """Return the scorer for another epsilon, with the same tolerance."""
         largest = min(MAX_ANGLE / self.times[0], math.pi / 4 / self.times[-1])
         return replace(self, epsilon=_checks.between("epsilon", epsilon, self.tolerance, largest))
@@ -110,23 +110,25 @@ class RotationScorer(Scorer):
         """Read a saved outcome."""
         return TurnOutcome.from_dict(value, self.layout, len(self.times))
 
-    def cones(self, goal: Goal) -> Cones:
+    def cones(self, error_budget: ErrorBudget) -> Cones:
         """Return the test that keeps a goal."""
         couplings = couplings_of(self.h0, self.layout)
-        risk = LEAK_RISK * goal.rate
+        risk = LEAK_RISK * error_budget.rate
         return Cones(self.layout, self.times, couplings, self.epsilon, self.tolerance, risk)
 
-    def assess(self, outcomes: Sequence[TurnOutcome], goal: Goal) -> RotationAssessment:
+    def assess(
+        self, outcomes: Sequence[TurnOutcome], error_budget: ErrorBudget
+    ) -> DiagonalAssessment:
         """Score a run's outcomes."""
-        return self.assess_tally(TurnTally.of(outcomes, self.layout, len(self.times)), goal)
+        return self.assess_tally(TurnTally.of(outcomes, self.layout, len(self.times)), error_budget)
 
-    def assess_tally(self, tally: TurnTally, goal: Goal) -> RotationAssessment:
+    def assess_tally(self, tally: TurnTally, error_budget: ErrorBudget) -> DiagonalAssessment:
         """Score counts that are already added up."""
-        cones = self.cones(goal)
-        estimator = Estimator(cones, self.qubits, self.h0, self.step, self.resolution)
-        return RotationAssessment(cones, estimator, tally, goal)
+        cones = self.cones(error_budget)
+        estimator = TermEstimator(cones, self.qubits, self.h0, self.step, self.resolution)
+        return DiagonalAssessment(cones, estimator, tally, error_budget)
 
 
 def traits_of(tolerance: float) -> dict[str, Any]:
     """Return what the scores depend on."""
-    return {"drifts": "diagonal", "probe": RotationScorer.key, "tolerance": tolerance}
+    return {"drifts": "diagonal", "probe": DiagonalScorer.key, "tolerance": tolerance}

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from qiskit_hamcert.probes.compiler import Program
-from qiskit_hamcert.probes.planning import MonitorPlan, Wish, qpu_seconds
+from qiskit_hamcert.probes.compiler import CircuitCompiler
+from qiskit_hamcert.probes.planning import MonitorPlan, PlanRequest, qpu_seconds
 from qiskit_hamcert.probes.rotation.diagonal.assessment import BLIND_BLOCKS
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
-from qiskit_hamcert.probes.rotation.diagonal.forecast import Forecast
+from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
 from qiskit_hamcert.probes.rotation.diagonal.schedule import Schedule
 
 # A default block finds epsilon at once, with this probability, on this share of the qubits.
@@ -30,14 +30,16 @@ _MIN_SHOTS, _HOPELESS = 8, 1e12
 _SIMULATED_RUNS, _MAX_BLOCKS = 20, 100
 
 
-def block_needs(cones: Cones, forecast: Forecast, interval: float, shots: float) -> np.ndarray:
+def block_needs(
+    cones: Cones, forecast: DiagonalForecast, interval: float, shots: float
+) -> np.ndarray:
     """Return the shots that each qubit needs for an alarm in one block, judged at ``shots``."""
     threshold = cones.series(LEAK_RISK).alarm_thresholds(interval)[0] + _MIXTURE_NATS
     power = _MIXTURE_GAIN * cones.power(forecast.tally(shots), forecast.contrast)
     return shots * _mean_needed(threshold, 1 - _POWER) / np.maximum(power, 1 / _HOPELESS)
 
 
-def block_shots(cones: Cones, forecast: Forecast, interval: float) -> int:
+def block_shots(cones: Cones, forecast: DiagonalForecast, interval: float) -> int:
     """Return the shots a circuit that find a detuning of epsilon at once on most qubits.
 
     They also rule one out on most terms, or no quiet block would clear the jobs before it.
@@ -55,7 +57,7 @@ def block_shots(cones: Cones, forecast: Forecast, interval: float) -> int:
     return int(shots)
 
 
-def certification_shots(cones: Cones, forecast: Forecast, delta: float) -> int:
+def certification_shots(cones: Cones, forecast: DiagonalForecast, delta: float) -> int:
     """Return the shots a circuit that accept a healthy device, and reject a drift of epsilon."""
     count = cones.layout.size + len(cones.layout.pairs)
     # The price of a contrast, and a drift's spread over the patterns, cost about this much.
@@ -87,34 +89,43 @@ def _settled(need: Callable[[float], float]) -> int:
     return math.ceil(shots)
 
 
-class RotationCandidate:
+class DiagonalCandidate:
     """The size of a block that goes with one time."""
 
-    def __init__(self, program: Program, schedule: Schedule, cones: Cones, wish: Wish) -> None:
-        self._program, self._schedule, self._cones, self._wish = program, schedule, cones, wish
-        self._forecast = Forecast(program, schedule)
-        needed = block_shots(cones, self._forecast, wish.interval)
-        self._shots = wish.shots or needed
+    def __init__(
+        self, compiler: CircuitCompiler, schedule: Schedule, cones: Cones, request: PlanRequest
+    ) -> None:
+        self._compiler, self._schedule, self._cones, self._request = (
+            compiler,
+            schedule,
+            cones,
+            request,
+        )
+        self._forecast = DiagonalForecast(compiler, schedule)
+        needed = block_shots(cones, self._forecast, request.interval)
+        self._shots = request.shots or needed
         self.cost = 0.0, float(needed)
 
     def plan(self) -> MonitorPlan:
         """Simulate blocks with a detuning on the slowest qubit that is not blind."""
-        program, schedule, cones = self._program, self._schedule, self._cones
+        compiler, schedule, cones = self._compiler, self._schedule, self._cones
         power = cones.power(self._forecast.tally(self._shots), self._forecast.contrast)
-        threshold = cones.series(LEAK_RISK).alarm_thresholds(self._wish.interval)[0]
+        threshold = cones.series(LEAK_RISK).alarm_thresholds(self._request.interval)[0]
         # The analysis takes off its doubt about the contrast, which about halves a faint power.
         is_blind = power < 2 * threshold / BLIND_BLOCKS
         slowest = int(
             np.argmax(power) if is_blind.all() else np.argmin(power + _HOPELESS * is_blind)
         )
-        qubits, size = np.array(program.question.qubits), len(schedule.settings)
+        qubits, size = np.array(compiler.spec.qubits), len(schedule.settings)
         times = schedule.times[[each.time for each in schedule.settings]]
-        assert program.backend is not None
-        assert program.calibration is not None
-        reading = max(program.calibration.duration("measure", [qubit]) for qubit in qubits.tolist())
-        durations = times / program.time * self._forecast.duration + reading
+        assert compiler.backend is not None
+        assert compiler.calibration is not None
+        reading = max(
+            compiler.calibration.duration("measure", [qubit]) for qubit in qubits.tolist()
+        )
+        durations = times / compiler.time * self._forecast.duration + reading
         return MonitorPlan(
-            time=program.question.time,
+            time=compiler.spec.time,
             num_samples=size,
             num_circuits=size,
             baseline_shots=0,
@@ -124,11 +135,11 @@ class RotationCandidate:
             delay=self._mean_delay(slowest, threshold),
             unresolved_qubits=tuple(qubits[is_blind].tolist()),
             baseline_seconds=0.0,
-            block_seconds=qpu_seconds(program.backend, durations.tolist(), self._shots, 0.0),
+            block_seconds=qpu_seconds(compiler.backend, durations.tolist(), self._shots, 0.0),
         )
 
     def _mean_delay(self, qubit: int, threshold: float) -> float:
-        cones, rng = self._cones, np.random.default_rng(self._wish.seed)
+        cones, rng = self._cones, np.random.default_rng(self._request.seed)
         series, fields = cones.series(LEAK_RISK), np.zeros(cones.layout.neighbour_bits.shape[:2])
         fields[qubit] = cones.epsilon
         alarms, sums = 0, 0.0

@@ -18,8 +18,8 @@ from qiskit_hamcert.probes.rotation.general.moments import Moments
 from qiskit_hamcert.probes.rotation.general.panel import Panel
 from qiskit_hamcert.probes.rotation.general.weights import WHOLLY_SEEN
 from qiskit_hamcert.probes.rotation.results import draw_fit
-from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, Reason, Suspicion
-from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, Reason, ThresholdCrossing
+from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.fit import Fit
 
@@ -27,7 +27,7 @@ from qiskit_hamcert.statistics.fit import Fit
 _CONTRAST_DOUBT = 2.0
 
 
-class LinearAssessment(Assessment):
+class GeneralAssessment(Assessment):
     """A run's moments, with the bets that score them.
 
     Args:
@@ -37,7 +37,7 @@ class LinearAssessment(Assessment):
         step: The time of one gate, if the evolution is a repeated layer.
         moments: What the run gave.
         shots: The shots of each circuit.
-        goal: The error rate to keep.
+        error_budget: The error rate to keep.
     """
 
     def __init__(
@@ -48,12 +48,12 @@ class LinearAssessment(Assessment):
         step: float | None,
         moments: Moments,
         shots: int,
-        goal: Goal,
+        error_budget: ErrorBudget,
     ) -> None:
         self._panel, self._bets, self._qubits, self._step = panel, bets, qubits, step
-        self._moments, self._shots, self._goal = moments, shots, goal
+        self._moments, self._shots, self._error_budget = moments, shots, error_budget
         self._time, self._sums = panel.strategy.time, sums_of(moments, shots)
-        series = replace(bets.series, risk=goal.spent_at_zero)
+        series = replace(bets.series, risk=error_budget.spent_at_zero)
         self.evidence = bets.evidence(moments, shots)._replace(series=series)
 
     def claim(self) -> str:
@@ -80,14 +80,17 @@ class LinearAssessment(Assessment):
         contrast -= _CONTRAST_DOUBT * np.sqrt(moments.contrast_variance)
         turn = bets.turn_at_epsilon(contrast.clip(0, 1))
         power = bets.term_scores(turn, moments, self._shots).max(axis=1)
-        needed = bets.series.alarm_thresholds(1 / self._goal.rate)[: len(power)]
+        needed = bets.series.alarm_thresholds(1 / self._error_budget.rate)[: len(power)]
         blind = []
         for index, qubit in enumerate(self._qubits):
             blocks = RECOVERED_BLOCKS if qubit in before else BLIND_BLOCKS
-            terms, patience = panel.own_terms[index], 1 if self._goal.interval is None else blocks
-            is_faint = not len(terms) or (power[terms] * patience < needed[terms]).any()
+            terms, retry = (
+                panel.own_terms[index],
+                1 if self._error_budget.interval is None else blocks,
+            )
+            is_faint = not len(terms) or (power[terms] * retry < needed[terms]).any()
             # No number of shots certifies such a qubit, though a monitor may still see it drift.
-            is_faint |= self._goal.interval is None and (length[terms] < TOO_WEAK).any()
+            is_faint |= self._error_budget.interval is None and (length[terms] < TOO_WEAK).any()
             if is_faint and not self._is_cleared[panel.regions_of(index)].all():
                 blind.append(qubit)
         return tuple(sorted(blind))
@@ -97,16 +100,16 @@ class LinearAssessment(Assessment):
         windows = changepoint_sums.carried(memory["windows"] if memory else [], self._sums, charts)
         return {"layout": self._panel.layout, "windows": windows}
 
-    def explain(self, suspicion: Suspicion) -> Finding:
+    def explain(self, crossing: ThresholdCrossing) -> Finding:
         """Name the terms that moved, and estimate them from the blocks since the changepoint."""
         panel, tolerance = self._panel, self._bets.tolerance / self._time
         fit = self._fit
-        windows = suspicion.memory["windows"] if suspicion.memory else []
-        for blocks, sums in changepoint_sums.since(windows, suspicion.changepoint):
+        windows = crossing.memory["windows"] if crossing.memory else []
+        for blocks, sums in changepoint_sums.since(windows, crossing.changepoint):
             fit = fit_of(panel, self._qubits, self._step, sums, blocks)
-            if agree(fit, self._fit, moved_terms(panel, fit, suspicion.leaders, tolerance)):
+            if agree(fit, self._fit, moved_terms(panel, fit, crossing.leaders, tolerance)):
                 break
-        moved = moved_terms(panel, fit, suspicion.leaders, tolerance)
+        moved = moved_terms(panel, fit, crossing.leaders, tolerance)
         qubits = {qubit for index in moved for qubit in fit.quantities[index].qubits}
         witnesses = tuple(
             len(panel.terms) + index
@@ -131,7 +134,9 @@ class LinearAssessment(Assessment):
     @cached_property
     def _is_cleared(self) -> np.ndarray:
         """Whether each region has ruled a drift of epsilon out."""
-        return self.evidence.acceptance[len(self._panel.terms) :] >= -math.log(self._goal.rate)
+        return self.evidence.acceptance[len(self._panel.terms) :] >= -math.log(
+            self._error_budget.rate
+        )
 
     def _covered(self) -> str:
         layout = self._panel.layout

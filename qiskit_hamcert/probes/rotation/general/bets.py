@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from qiskit_hamcert.probes.rotation.general.allowance import Allowance
-from qiskit_hamcert.probes.rotation.general.moments import Estimator, Moments
+from qiskit_hamcert.probes.rotation.general.moments import MomentEstimator, Moments
 from qiskit_hamcert.probes.rotation.general.weights import HIDDEN, WHOLLY_SEEN, Solution
 from qiskit_hamcert.statistics.evidence import Evidence, Series
 
@@ -57,7 +57,7 @@ class Bets:
     def __init__(
         self,
         solution: Solution,
-        estimator: Estimator,
+        estimator: MomentEstimator,
         allowance: Allowance,
         is_pair: np.ndarray,
         names: Sequence[str],

@@ -9,7 +9,7 @@ import numpy as np
 from qiskit.transpiler import Target
 
 from qiskit_hamcert.calibration import Calibration
-from qiskit_hamcert.probes.compiler import Program
+from qiskit_hamcert.probes.compiler import CircuitCompiler
 from qiskit_hamcert.probes.rotation.general.branches import BranchPredictor
 from qiskit_hamcert.probes.rotation.general.moments import Moments
 from qiskit_hamcert.probes.rotation.general.panel import Panel
@@ -19,17 +19,15 @@ from qiskit_hamcert.terms import Term
 _MANY = 1e6
 
 
-class Forecast:
+class GeneralForecast:
     """Exact chances for a program's panel. Without a backend the device is taken as perfect."""
 
-    def __init__(self, program: Program, panel: Panel) -> None:
-        self.panel, backend = panel, program.backend
+    def __init__(self, compiler: CircuitCompiler, panel: Panel) -> None:
+        self.panel, backend = panel, compiler.backend
         calibration = Calibration(Target()) if backend is None else Calibration.of(backend)
-        has_gates = backend is not None and program.question.evolution is not None
-        gates = program.native_evolution if has_gates else None
-        self.predictor = BranchPredictor(
-            panel.strategy, calibration, program.question.qubits, gates
-        )
+        has_gates = backend is not None and compiler.spec.evolution is not None
+        gates = compiler.native_evolution if has_gates else None
+        self.predictor = BranchPredictor(panel.strategy, calibration, compiler.spec.qubits, gates)
 
     def chances(self, drift: Sequence[Term] = ()) -> list[np.ndarray]:
         """Return each qubit's mean counts at one shot a circuit, with terms added to H0."""

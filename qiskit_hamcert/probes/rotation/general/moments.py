@@ -40,7 +40,7 @@ class Moments(NamedTuple):
         return Moments(self.turn, self.contrast, *(each / factor for each in self[2:]))
 
 
-class Estimator:
+class MomentEstimator:
     """Applies a panel's weights.
 
     Args:

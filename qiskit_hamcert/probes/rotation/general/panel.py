@@ -1,4 +1,4 @@
-"""A question's fixed panel: which terms are watched, in which circuits, and with what weights."""
+"""A spec's fixed panel: which terms are watched, in which circuits, and with what weights."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ import numpy as np
 from qiskit_hamcert import _checks
 from qiskit_hamcert.probes.rotation.general import patches
 from qiskit_hamcert.probes.rotation.general.allowance import Allowance
-from qiskit_hamcert.probes.rotation.general.moments import Estimator
+from qiskit_hamcert.probes.rotation.general.moments import MomentEstimator
 from qiskit_hamcert.probes.rotation.general.response import respond
-from qiskit_hamcert.probes.rotation.general.weights import Solution, Source, solve
+from qiskit_hamcert.probes.rotation.general.weights import Solution, TargetResponse, solve
 from qiskit_hamcert.protocol.plan import Plan
 from qiskit_hamcert.protocol.settings import LETTERS, Setting
 from qiskit_hamcert.protocol.strategies import STRATEGIES
@@ -193,13 +193,13 @@ class Panel:
             h0 = [term for qubit in patch.qubits for term in starting_at[qubit]]
             drifts = [self.terms[index] for index in own]
             response = respond(patch, h0, drifts, self.strategy.time, self._steps)
-            sources.append(Source(group[patch.target], own, response))
+            sources.append(TargetResponse(group[patch.target], own, response))
         return solve(sources, [term.qubits for term in self.terms])
 
     @cached_property
-    def estimator(self) -> Estimator:
+    def estimator(self) -> MomentEstimator:
         """What sums a run's counts."""
-        return Estimator(self.solution.weights, len(self.terms), self.regions)
+        return MomentEstimator(self.solution.weights, len(self.terms), self.regions)
 
 
 def panel_of(

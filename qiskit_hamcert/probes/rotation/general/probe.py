@@ -13,11 +13,11 @@ from qiskit.providers import BackendV2
 
 from qiskit_hamcert.calibration import coupled_pairs, has_noise_model
 from qiskit_hamcert.probes.compiler import Recipe
-from qiskit_hamcert.probes.planning import Wish
+from qiskit_hamcert.probes.planning import PlanRequest
 from qiskit_hamcert.probes.probe import Probe
 from qiskit_hamcert.probes.rotation.diagonal.probe import NO_BASELINE, tolerance_of
 from qiskit_hamcert.probes.rotation.general import sizing
-from qiskit_hamcert.probes.rotation.general.forecast import Forecast
+from qiskit_hamcert.probes.rotation.general.forecast import GeneralForecast
 from qiskit_hamcert.probes.rotation.general.panel import (
     MAX_TERMS,
     choose_layout,
@@ -25,9 +25,9 @@ from qiskit_hamcert.probes.rotation.general.panel import (
     watched_terms,
 )
 from qiskit_hamcert.probes.rotation.general.patches import MAX_PATCH, turned
-from qiskit_hamcert.probes.rotation.general.scorer import LinearScorer, traits_of
+from qiskit_hamcert.probes.rotation.general.scorer import GeneralScorer, traits_of
 from qiskit_hamcert.probes.rotation.general.weights import HIDDEN, WHOLLY_SEEN
-from qiskit_hamcert.probes.spec import Goal, Order, Question
+from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
 from qiskit_hamcert.protocol.visibility import guaranteed_signal, local_visibility
 from qiskit_hamcert.storage import digest
 
@@ -36,93 +36,93 @@ from qiskit_hamcert.storage import digest
 _KEPT, _KEPT_UNREPORTED = 0.95, 0.8
 
 
-class LinearProbe(Probe):
+class GeneralProbe(Probe):
     """Measures each target on two axes across the predicted vector, and on one along it."""
 
-    scorer_type = LinearScorer
+    scorer_type = GeneralScorer
 
     def __init__(
         self,
-        question: Question,
-        goal: Goal,
+        spec: DriftSpec,
+        error_budget: ErrorBudget,
         backend: BackendV2 | None,
         layout: dict[str, Any] | None = None,
     ) -> None:
-        super().__init__(question, goal, backend, layout)
-        time, size = self.program.time, len(question.qubits)
+        super().__init__(spec, error_budget, backend, layout)
+        time, size = self.compiler.time, len(spec.qubits)
         self.layout = layout or self._new_layout()
-        self._scorer = LinearScorer(
-            question.qubits,
-            question.epsilon,
-            tolerance_of(question),
-            question.hamiltonian,
+        self._scorer = GeneralScorer(
+            spec.qubits,
+            spec.epsilon,
+            tolerance_of(spec),
+            spec.hamiltonian,
             time,
-            question.repetitions,
-            question.strategy.name,
+            spec.repetitions,
+            spec.strategy.name,
             self.layout,
         )
         self._panel, self._sizes = self._scorer.panel, dict[float, int]()
         self._check_sight()
-        self.signal = np.full(size, math.sin(time * question.epsilon) ** 2)
+        self.signal = np.full(size, math.sin(time * spec.epsilon) ** 2)
         self.window_floor = self._panel.strategy.floor
         # Settings make the mark on the circuits, which must change with the panel.
         mark = digest(self.layout)
         self._settings = [(*row, mark) for row in self._panel.rows]
 
     @classmethod
-    def refusal(cls, question: Question) -> str | None:
+    def refusal(cls, spec: DriftSpec) -> str | None:
         """Take any H0, if the strategy's preparations can show the drifts."""
-        if question.floor is not None:
+        if spec.floor is not None:
             return NO_BASELINE
-        if not question.strategy.dynamic and question.drifts != "diagonal":
+        if not spec.strategy.dynamic and spec.drifts != "diagonal":
             return (
                 "probe='rotation' with strategy='static' needs drifts='diagonal', got "
-                f"{question.drifts!r}: neighbours that are prepared along Z hide a term such as "
+                f"{spec.drifts!r}: neighbours that are prepared along Z hide a term such as "
                 "XX. Pass drifts='diagonal' if only Z and ZZ terms matter, or strategy='local'."
             )
-        if question.strategy.pooled and len(question.qubits) > MAX_PATCH:
+        if spec.strategy.pooled and len(spec.qubits) > MAX_PATCH:
             return (
                 f"probe='rotation' with strategy='adaptive' holds at most {MAX_PATCH} qubits, for "
-                f"it fits every term on every branch; got {len(question.qubits)}. Use "
+                f"it fits every term on every branch; got {len(spec.qubits)}. Use "
                 "strategy='local', or probe='fidelity'."
             )
         return None
 
     @classmethod
-    def traits(cls, question: Question) -> dict[str, Any]:
+    def traits(cls, spec: DriftSpec) -> dict[str, Any]:
         """Return the covered drifts, the probe's name and the tolerance."""
-        return traits_of(question.drifts, tolerance_of(question))
+        return traits_of(spec.drifts, tolerance_of(spec))
 
-    def settings(self, order: Order) -> Sequence[Any]:
+    def settings(self, request: RunRequest) -> Sequence[Any]:
         """Return the panel's rows, which are the same for every run."""
         return self._settings
 
-    def derived_shots(self, order: Order) -> int:
+    def derived_shots(self, request: RunRequest) -> int:
         """Return the shots that meet delta, or that find epsilon at once on most terms."""
-        backend = self.program.backend
-        is_unreported = order.adds_noise or (backend is not None and has_noise_model(backend))
+        backend = self.compiler.backend
+        is_unreported = request.adds_noise or (backend is not None and has_noise_model(backend))
         return self._shots(_KEPT_UNREPORTED if is_unreported else _KEPT)
 
     def recipes(self, settings: Sequence[Any]) -> list[Recipe]:
         """Return the strategy's plans, with the targets' axes turned."""
         plans = [list(map(turned, group)) for group in self._panel.plans]
         rows = [list(setting[:4]) for setting in settings]
-        return [Recipe(plans[r[0]][r[1]][r[2], r[3]], self.program.time, {"row": r}) for r in rows]
+        return [Recipe(plans[r[0]][r[1]][r[2], r[3]], self.compiler.time, {"row": r}) for r in rows]
 
-    def scorer(self, order: Order) -> LinearScorer:
+    def scorer(self, request: RunRequest) -> GeneralScorer:
         """Return H0 and the layout."""
         return self._scorer
 
-    def candidate(self, wish: Wish) -> sizing.LinearCandidate:
+    def candidate(self, request: PlanRequest) -> sizing.GeneralCandidate:
         """Size a block."""
         self._bias_within(1.0)
-        return sizing.LinearCandidate(
-            self.program,
+        return sizing.GeneralCandidate(
+            self.compiler,
             self._scorer,
             self._forecast,
             lambda: self.recipes(self._settings),
-            self.derived_shots(Order(wish.seed)),
-            wish,
+            self.derived_shots(RunRequest(request.seed)),
+            request,
         )
 
     def check_samples(self, num_samples: int) -> None:
@@ -133,9 +133,9 @@ class LinearProbe(Probe):
                 "settings are fixed, not drawn. Set the shots to spend more or less."
             )
 
-    def check_order(self, order: Order) -> None:
+    def check_request(self, request: RunRequest) -> None:
         """Refuse noise whose bias passes the tolerance, and warn if it takes half of it."""
-        if self.program.is_noisy:
+        if self.compiler.is_noisy:
             self._bias_within(1.0)
             complaint = self._complaint(0.5)
             if complaint:
@@ -148,12 +148,12 @@ class LinearProbe(Probe):
 
     def _complaint(self, part: float) -> str | None:
         """Describe the bias, if it is more than a part of the tolerance."""
-        time, tolerance, bias = self.program.time, self._scorer.tolerance, self._forecast.bias
+        time, tolerance, bias = self.compiler.time, self._scorer.tolerance, self._forecast.bias
         biased = sizing.biased_regions(self._scorer.bets(self._panel), self._forecast, part)
         if not len(biased):
             return None
         regions = region_qubits(self.layout)
-        qubits = sorted({self.question.qubits[q] for index in biased for q in regions[index]})
+        qubits = sorted({self.spec.qubits[q] for index in biased for q in regions[index]})
         return (
             f"with the reported relaxation and readout errors, qubits {qubits} would look like a "
             f"drift of up to {bias[biased].max() / time:.2g}, and tolerance is {tolerance:.2g}. "
@@ -162,25 +162,21 @@ class LinearProbe(Probe):
         )
 
     def _new_layout(self) -> dict[str, Any]:
-        question, backend, couplers = self.question, self.program.backend, []
+        spec, backend, couplers = self.spec, self.compiler.backend, []
         # Qubits that play gates are not idle, so a coupler between two of their pairs is left out.
-        if backend is not None and question.evolution is None:
-            position = {qubit: index for index, qubit in enumerate(question.qubits)}
-            pairs = coupled_pairs(backend.target, question.qubits) or ()
+        if backend is not None and spec.evolution is None:
+            position = {qubit: index for index, qubit in enumerate(spec.qubits)}
+            pairs = coupled_pairs(backend.target, spec.qubits) or ()
             couplers = [[position[qubit] for qubit in pair] for pair in pairs]
-        strategy = question.strategy(
-            question.hamiltonian, self.program.time, question.epsilon, None
-        )
-        layout = choose_layout(strategy, question.drifts, couplers)
+        strategy = spec.strategy(spec.hamiltonian, self.compiler.time, spec.epsilon, None)
+        layout = choose_layout(strategy, spec.drifts, couplers)
         if (count := len(watched_terms(layout))) > MAX_TERMS:
             raise ValueError(
                 f"probe='rotation' fits at most {MAX_TERMS:,} terms at once with this H0 and "
                 f"strategy, but these qubits have {count:,}. Split physical_qubits into parts, or "
                 "pass drifts='diagonal'."
             )
-        for qubit, *others in zip(
-            question.qubits, layout["windows"], layout["unread"], strict=True
-        ):
+        for qubit, *others in zip(spec.qubits, layout["windows"], layout["unread"], strict=True):
             if sum(map(len, others)) >= MAX_PATCH:
                 raise ValueError(
                     f"probe='rotation' fits a qubit with at most {MAX_PATCH - 1} neighbours, but "
@@ -191,32 +187,36 @@ class LinearProbe(Probe):
 
     def _check_sight(self) -> None:
         """Refuse a time that hides terms, unless it is the price of repeating a gate."""
-        question, time, seen = self.question, self.program.time, self._panel.solution.seen
-        is_repeated = (question.repetitions or 1) > 1
+        spec, time, seen = self.spec, self.compiler.time, self._panel.solution.seen
+        is_repeated = (spec.repetitions or 1) > 1
         if seen.min() >= WHOLLY_SEEN or (is_repeated and seen.max() > HIDDEN):
             return
         # Where H0 is the cause, this names a time that works.
-        visibility = local_visibility(question.hamiltonian.terms, len(question.qubits), "two-qubit")
-        guaranteed_signal(visibility, time, question.epsilon)
+        visibility = local_visibility(spec.hamiltonian.terms, len(spec.qubits), "two-qubit")
+        guaranteed_signal(visibility, time, spec.epsilon)
         paulis, where, _ = self._panel.terms[int(np.argmin(seen))]
         raise ValueError(
-            f"strategy={question.strategy.name!r} cannot tell a {paulis} term on qubits "
-            f"{[question.qubits[q] for q in where]} from noise or from other terms. Use a shorter "
+            f"strategy={spec.strategy.name!r} cannot tell a {paulis} term on qubits "
+            f"{[spec.qubits[q] for q in where]} from noise or from other terms. Use a shorter "
             "time, another strategy, or probe='fidelity'."
         )
 
     @cached_property
-    def _forecast(self) -> Forecast:
-        return Forecast(self.program, self._panel)
+    def _forecast(self) -> GeneralForecast:
+        return GeneralForecast(self.compiler, self._panel)
 
     def _shots(self, kept: float) -> int:
         if kept not in self._sizes:
-            size = sizing.block_shots if self.goal.delta is None else sizing.certification_shots
-            shots = size(self._scorer.bets(self._panel), self._forecast, self.goal, kept)
+            size = (
+                sizing.block_shots
+                if self.error_budget.delta is None
+                else sizing.certification_shots
+            )
+            shots = size(self._scorer.bets(self._panel), self._forecast, self.error_budget, kept)
             if math.isinf(shots):
                 raise ValueError(
                     "epsilon cannot be told from tolerance with any number of shots: at time * "
-                    f"epsilon = {self.program.time * self.question.epsilon:.2g}, noise leaves "
+                    f"epsilon = {self.compiler.time * self.spec.epsilon:.2g}, noise leaves "
                     f"{self._forecast.healthy.contrast.max():.0%} of the contrast. Check the "
                     "units, bring that product to between 0.1 and 0.6, or use a shorter time, a "
                     "smaller tolerance or better qubits."

@@ -10,12 +10,12 @@ from typing import Any
 from qiskit_hamcert import _checks
 from qiskit_hamcert.probes.rotation.changepoint_sums import check_windows
 from qiskit_hamcert.probes.rotation.general import panel as panels
-from qiskit_hamcert.probes.rotation.general.assessment import LinearAssessment
+from qiskit_hamcert.probes.rotation.general.assessment import GeneralAssessment
 from qiskit_hamcert.probes.rotation.general.bets import Bets
 from qiskit_hamcert.probes.rotation.general.estimate import SUMS
 from qiskit_hamcert.probes.rotation.general.outcome import BranchOutcome, tables_of
 from qiskit_hamcert.probes.scorer import Memory, Scorer
-from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
 from qiskit_hamcert.statistics.fit import terms_from_lists, terms_to_lists
@@ -23,7 +23,7 @@ from qiskit_hamcert.terms import TermSum
 
 
 @dataclass(frozen=True, eq=False)
-class LinearScorer(Scorer):
+class GeneralScorer(Scorer):
     """Scores the turn of every watched term.
 
     Attributes:
@@ -76,7 +76,7 @@ class LinearScorer(Scorer):
     @classmethod
     def from_dict(
         cls, value: Mapping[str, Any], qubits: tuple[int, ...], epsilon: float
-    ) -> LinearScorer:
+    ) -> GeneralScorer:
         """Read :meth:`to_dict`'s form."""
         panels.check_layout(value["layout"], len(qubits))
         tolerance, steps = _checks.real("tolerance", value["tolerance"]), value["repetitions"]
@@ -105,7 +105,7 @@ class LinearScorer(Scorer):
             check_windows(memory["windows"], 1 + SUMS * len(panels.watched_terms(layout)))
         return _series_names(layout)
 
-    def with_epsilon(self, epsilon: Any) -> LinearScorer:
+    def with_epsilon(self, epsilon: Any) -> GeneralScorer:
         """Return the scorer for another epsilon, with the same tolerance."""
         largest = MAX_ANGLE / self.time
         return replace(self, epsilon=_checks.between("epsilon", epsilon, self.tolerance, largest))
@@ -118,21 +118,27 @@ class LinearScorer(Scorer):
         """Read a saved outcome."""
         return BranchOutcome.from_dict(value, self.layout)
 
-    def assess(self, outcomes: Sequence[BranchOutcome], goal: Goal) -> LinearAssessment:
+    def assess(
+        self, outcomes: Sequence[BranchOutcome], error_budget: ErrorBudget
+    ) -> GeneralAssessment:
         """Score a run's outcomes. The weights fit only a whole panel, so a part counts as none."""
         panel = self.panel
         is_whole = sorted(each.row for each in outcomes) == sorted(panel.rows)
         if not is_whole or len({each.shots for each in outcomes}) > 1:
             outcomes = []
         return self.assess_tables(
-            tables_of(outcomes, self.layout), outcomes[0].shots if outcomes else 1, goal
+            tables_of(outcomes, self.layout), outcomes[0].shots if outcomes else 1, error_budget
         )
 
-    def assess_tables(self, tables: Sequence[Any], shots: int, goal: Goal) -> LinearAssessment:
+    def assess_tables(
+        self, tables: Sequence[Any], shots: int, error_budget: ErrorBudget
+    ) -> GeneralAssessment:
         """Score counts that are already added up."""
         panel, step = self.panel, self.repetitions and self.time / self.repetitions
         moments = panel.estimator.moments(tables, shots)
-        return LinearAssessment(panel, self.bets(panel), self.qubits, step, moments, shots, goal)
+        return GeneralAssessment(
+            panel, self.bets(panel), self.qubits, step, moments, shots, error_budget
+        )
 
     @cached_property
     def _names(self) -> list[str]:
@@ -141,7 +147,7 @@ class LinearScorer(Scorer):
 
 def traits_of(drifts: str, tolerance: float) -> dict[str, Any]:
     """Return what the scores depend on."""
-    return {"drifts": drifts, "probe": LinearScorer.key, "tolerance": tolerance}
+    return {"drifts": drifts, "probe": GeneralScorer.key, "tolerance": tolerance}
 
 
 def _series_names(layout: Mapping[str, Any]) -> list[str]:

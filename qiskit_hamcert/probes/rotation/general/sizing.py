@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from qiskit_hamcert.probes.compiler import Program, Recipe
-from qiskit_hamcert.probes.planning import MonitorPlan, Wish, qpu_seconds
+from qiskit_hamcert.probes.compiler import CircuitCompiler, Recipe
+from qiskit_hamcert.probes.planning import MonitorPlan, PlanRequest, qpu_seconds
 from qiskit_hamcert.probes.rotation.general.bets import Bets
-from qiskit_hamcert.probes.rotation.general.forecast import Forecast, drawn
-from qiskit_hamcert.probes.rotation.general.scorer import LinearScorer
-from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.probes.rotation.general.forecast import GeneralForecast, drawn
+from qiskit_hamcert.probes.rotation.general.scorer import GeneralScorer
+from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.terms import Term
 
 # A default block finds epsilon at once, with this probability, on this share of the terms and
@@ -26,27 +26,27 @@ _SIMULATED_RUNS, _MAX_BLOCKS = 20, 200
 _ROUNDING = 1e-9
 
 
-def biased_regions(bets: Bets, forecast: Forecast, part: float) -> np.ndarray:
+def biased_regions(bets: Bets, forecast: GeneralForecast, part: float) -> np.ndarray:
     """Return the regions whose predicted bias takes more than a part of the tolerance."""
     room = part * bets.tolerance + bets.region_allowances(forecast.healthy)
     return np.flatnonzero(forecast.bias > room + _ROUNDING)
 
 
 def term_needs(
-    bets: Bets, forecast: Forecast, goal: Goal, miss: float, kept: float = 1.0
+    bets: Bets, forecast: GeneralForecast, error_budget: ErrorBudget, miss: float, kept: float = 1.0
 ) -> np.ndarray:
     """Return the shots a circuit that find epsilon on each term in one run, or infinity.
 
     Args:
         bets: The test.
         forecast: The device.
-        goal: The error rate to keep.
+        error_budget: The error rate to keep.
         miss: The chance of a miss to allow.
         kept: The part of the forecast's contrast to count on.
     """
     healthy = forecast.healthy
     turn = bets.turn_at_epsilon(kept * healthy.contrast) - np.abs(healthy.turn)
-    thresholds = bets.series.alarm_thresholds(1 / goal.rate)[: len(turn)]
+    thresholds = bets.series.alarm_thresholds(1 / error_budget.rate)[: len(turn)]
     shortfall = stats.norm.isf(miss) * np.sqrt(healthy.turn_variance)
 
     def suffices(shots: float) -> np.ndarray:
@@ -57,9 +57,11 @@ def term_needs(
     return _fewest(suffices)
 
 
-def block_shots(bets: Bets, forecast: Forecast, goal: Goal, kept: float = 1.0) -> float:
+def block_shots(
+    bets: Bets, forecast: GeneralForecast, error_budget: ErrorBudget, kept: float = 1.0
+) -> float:
     """Return the shots a circuit that find epsilon at once on most terms and qubits, or inf."""
-    needs = term_needs(bets, forecast, goal, 1 - _POWER, kept)
+    needs = term_needs(bets, forecast, error_budget, 1 - _POWER, kept)
     by_qubit = np.array([needs[own].max(initial=0.0) for own in forecast.panel.own_terms])
     needs, by_qubit = needs[np.isfinite(needs)], by_qubit[np.isfinite(by_qubit)]
     if not len(needs):
@@ -68,10 +70,12 @@ def block_shots(bets: Bets, forecast: Forecast, goal: Goal, kept: float = 1.0) -
     return float(min(wanted, _BLOCK_PATIENCE * np.median(needs)))
 
 
-def certification_shots(bets: Bets, forecast: Forecast, goal: Goal, kept: float) -> float:
+def certification_shots(
+    bets: Bets, forecast: GeneralForecast, error_budget: ErrorBudget, kept: float
+) -> float:
     """Return the shots a circuit that accept a healthy device and reject epsilon, or infinity."""
     healthy, regions = forecast.healthy, forecast.panel.regions
-    errors = stats.norm.isf(goal.rate / len(regions))
+    errors = stats.norm.isf(error_budget.rate / len(regions))
     # The size of a turn exceeds its root mean square by few errors of its widest term.
     scatter = [healthy.turn_variance[region] for region in regions]
     noise = np.array([math.sqrt(each.sum()) + errors * math.sqrt(each.max()) for each in scatter])
@@ -81,21 +85,21 @@ def certification_shots(bets: Bets, forecast: Forecast, goal: Goal, kept: float)
         contrast = kept * moments.contrast - errors * np.sqrt(moments.contrast_variance)
         sizes = forecast.bias + noise / math.sqrt(shots)
         evidence = bets.acceptance(sizes, moments._replace(contrast=contrast), shots)
-        return evidence >= -math.log(goal.rate)
+        return evidence >= -math.log(error_budget.rate)
 
     # A drift that is spread evenly over a region is found by the region's own series.
     turns = bets.turn_at_epsilon(kept * healthy.contrast)
     turn = np.array([np.sqrt(np.mean(turns[region] ** 2)) for region in regions]) - forecast.bias
     typical = np.array([math.sqrt(each.mean()) for each in scatter])
     own = slice(len(turns), None)
-    thresholds = bets.series.alarm_thresholds(1 / goal.rate)[own]
+    thresholds = bets.series.alarm_thresholds(1 / error_budget.rate)[own]
 
     def rejects(shots: float) -> np.ndarray:
         sizes = np.maximum(turn - errors * typical / math.sqrt(shots), 0.0)
         scores = bets.region_scores(sizes, healthy.repeated(shots), shots)
         return np.asarray((scores + bets.series.log_weights[own]).max(axis=1) >= thresholds)
 
-    needs = term_needs(bets, forecast, goal, goal.rate, kept)
+    needs = term_needs(bets, forecast, error_budget, error_budget.rate, kept)
     needs = needs[np.isfinite(needs)]
     if not len(needs):
         return math.inf
@@ -113,22 +117,26 @@ def _fewest(suffices: Callable[[float], np.ndarray]) -> np.ndarray:
     return needs
 
 
-class LinearCandidate:
+class GeneralCandidate:
     """The size of a block that goes with one time."""
 
     def __init__(
         self,
-        program: Program,
-        scorer: LinearScorer,
-        forecast: Forecast,
+        compiler: CircuitCompiler,
+        scorer: GeneralScorer,
+        forecast: GeneralForecast,
         recipes: Callable[[], list[Recipe]],
         needed: int,
-        wish: Wish,
+        request: PlanRequest,
     ) -> None:
-        self._program, self._scorer, self._forecast = program, scorer, forecast
-        self._recipes, self._wish, self._goal = recipes, wish, Goal(interval=wish.interval)
-        self._shots, self._bets = wish.shots or needed, scorer.bets(forecast.panel)
-        self._needs = term_needs(self._bets, forecast, self._goal, 1 - _POWER)
+        self._compiler, self._scorer, self._forecast = compiler, scorer, forecast
+        self._recipes, self._request, self._error_budget = (
+            recipes,
+            request,
+            ErrorBudget(interval=request.interval),
+        )
+        self._shots, self._bets = request.shots or needed, scorer.bets(forecast.panel)
+        self._needs = term_needs(self._bets, forecast, self._error_budget, 1 - _POWER)
         #: Losing a tenth of the terms, or a bias that nears the tolerance, outweighs any shots.
         lost = np.isinf(self._needs).mean() > 1 - _SHARE
         is_biased = len(biased_regions(self._bets, forecast, 0.5)) > 0
@@ -136,10 +144,10 @@ class LinearCandidate:
 
     def plan(self) -> MonitorPlan:
         """Simulate blocks with a detuning on the slowest qubit that is not blind."""
-        program, forecast, shots = self._program, self._forecast, self._shots
-        qubits, terms = program.question.qubits, forecast.panel.terms
+        compiler, forecast, shots = self._compiler, self._forecast, self._shots
+        qubits, terms = compiler.spec.qubits, forecast.panel.terms
         tables = [shots * each for each in forecast.chances()]
-        blind = self._scorer.assess_tables(tables, shots, self._goal).blind()
+        blind = self._scorer.assess_tables(tables, shots, self._error_budget).blind()
         slowest = max(
             range(len(qubits)),
             key=lambda q: (qubits[q] not in blind, self._needs[terms.index(Term("Z", (q,), 1.0))]),
@@ -149,10 +157,10 @@ class LinearCandidate:
         plans = {recipe.plan.setting: recipe.plan for recipe in recipes}
         lengths = {setting: forecast.predictor.duration(plan) for setting, plan in plans.items()}
         durations = [lengths[recipe.plan.setting] for recipe in recipes]
-        dearest = program.broadcasts("plan", lambda: recipes)
-        assert program.backend is not None
+        dearest = compiler.broadcasts("plan", lambda: recipes)
+        assert compiler.backend is not None
         return MonitorPlan(
-            time=program.question.time,
+            time=compiler.spec.time,
             num_samples=len(recipes),
             num_circuits=len(recipes),
             baseline_shots=0,
@@ -162,14 +170,14 @@ class LinearCandidate:
             delay=self._mean_delay(slowest),
             unresolved_qubits=blind,
             baseline_seconds=0.0,
-            block_seconds=qpu_seconds(program.backend, durations, shots, dearest),
+            block_seconds=qpu_seconds(compiler.backend, durations, shots, dearest),
         )
 
     def _mean_delay(self, qubit: int) -> float:
         bets, forecast, shots = self._bets, self._forecast, self._shots
-        rng, epsilon = np.random.default_rng(self._wish.seed), self._scorer.epsilon
+        rng, epsilon = np.random.default_rng(self._request.seed), self._scorer.epsilon
         drifted = [forecast.chances([Term("Z", (qubit,), sign * epsilon)]) for sign in (1, -1)]
-        thresholds = bets.series.alarm_thresholds(self._wish.interval)
+        thresholds = bets.series.alarm_thresholds(self._request.interval)
         alarms, sums, blocks = 0, 0.0, 0
         while alarms < _SIMULATED_RUNS and blocks < _MAX_BLOCKS:
             moments = forecast.panel.estimator.moments(

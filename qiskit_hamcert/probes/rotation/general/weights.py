@@ -31,7 +31,7 @@ _MIN_INFORMATION = 0.01
 _NEGLIGIBLE = 1e-6
 
 
-class Source(NamedTuple):
+class TargetResponse(NamedTuple):
     """One target's response, with its group and the indices of the terms that it answers to."""
 
     group: int
@@ -74,7 +74,7 @@ class Solution(NamedTuple):
     speeds: np.ndarray
 
 
-def solve(sources: Sequence[Source], orders: Sequence[Sequence[int]]) -> Solution:
+def solve(sources: Sequence[TargetResponse], orders: Sequence[Sequence[int]]) -> Solution:
     """Find the weights. ``orders[k]`` holds the indices of the sources that term ``k`` acts on."""
     num_terms = len(orders)
     places: dict[Nuisance, int] = {}
@@ -149,7 +149,7 @@ def _inverse(normal: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _contrast_weights(
-    sources: Sequence[Source], orders: Sequence[Sequence[int]]
+    sources: Sequence[TargetResponse], orders: Sequence[Sequence[int]]
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Weigh the preparations of a term's own qubits by how fast it turns them."""
     totals, squares, found = np.zeros(len(orders)), np.zeros(len(orders)), []

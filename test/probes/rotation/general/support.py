@@ -13,7 +13,7 @@ from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.probes.rotation.general.branches import BranchPredictor
 from qiskit_hamcert.probes.rotation.general.forecast import drawn
 from qiskit_hamcert.probes.rotation.general.patches import played, turned
-from qiskit_hamcert.probes.spec import Goal
+from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.protocol.bases import basis_bras
 from qiskit_hamcert.statistics.verdict import decide
 from test.support import design_of, exact_evolution
@@ -77,7 +77,7 @@ class Exact:
 
     def __init__(self, experiment, noise, qubits=None):
         design = design_of(experiment)
-        self.scorer, self.goal = design.scorer, Goal.of(design.options)
+        self.scorer, self.goal = design.scorer, ErrorBudget.of(design.options)
         self.panel, self.shots = self.scorer.panel, experiment.shots
         qubits = qubits or range(len(self.scorer.qubits))
         self._predictor = BranchPredictor(self.panel.strategy, noise, qubits)
