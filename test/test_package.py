@@ -58,7 +58,7 @@ def test_the_mathematics_needs_no_experiment_and_no_backend(imports, part):
 
 
 def test_the_api_reference_lists_exactly_the_exported_names():
-    page = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "api.rst").read_text(encoding="utf-8")
     sections = re.split(r"\.\. module:: (\S+)", page)[1:]
     assert len(sections) == 6
     for module, text in zip(sections[::2], sections[1::2], strict=True):

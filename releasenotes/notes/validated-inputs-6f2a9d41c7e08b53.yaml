@@ -22,12 +22,12 @@ upgrade:
     An ``evolution`` whose transpiler layout moves its qubits is refused, unless H0 is plainly written
     for the moved qubits. Pass the circuit as it was before transpiling.
   - |
-    Sizes now have limits, which :doc:`limits` lists.
+    Sizes now have limits, which :doc:`/explanation/limits` lists.
   - |
     An analysis refuses a wrong option when it is set, and no longer when it runs.
   - |
     A verdict has the new reasons ``blind_qubits``, ``below_baseline`` and ``hidden_terms``. See
-    :doc:`/results`.
+    :doc:`/reference/results`.
 fixes:
   - |
     A saved file with a changed digit, a repeated key, a huge number or deep nesting loaded in silence,
