@@ -49,7 +49,9 @@ class Vendor(BackendV2):
 
 
 def new_service(**keywords):
-    return Service("manila", [0, 1], IDLE_H0, **keywords)
+    service = Service("manila", [0, 1], IDLE_H0, **keywords)
+    service.seconds_a_shot = 3e-4
+    return service
 
 
 @cache

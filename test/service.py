@@ -79,7 +79,7 @@ class Service:
         self.lock, self.chance = threading.RLock(), random.Random(seed)
         self.calls, self.planned = Counter(), defaultdict(deque)
         self.failure_rate = self.queue_seconds = 0
-        self.session_seconds, self.seconds_a_job, self.seconds_a_shot = 8 * 3600, 2.0, 3e-4
+        self.session_seconds, self.seconds_a_job, self.seconds_a_shot = 8 * 3600, 2.0, None
         self.is_out_of_time, self.next_job_fails = False, None
         self._database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
         self._database.executescript(
@@ -199,7 +199,7 @@ class Service:
         circuits = compiler.circuits.to_python()
         reason, self.next_job_fails = self.next_job_fails or self._refusal(circuits), None
         shots = compiler.shots * len(circuits)
-        seconds = self.seconds_a_job + (0 if reason else self.seconds_a_shot * shots)
+        seconds = self.seconds_a_job + (0 if reason else compiler.shots * self._sweep(circuits))
         if session and start >= session["ends"]:
             reason, seconds, start = "The session ended before the job ran.", 0, session["ends"]
         job = {"tags": job_tags or [], "session": session_id, "shots": shots, "seconds": seconds}
@@ -290,6 +290,12 @@ class Service:
         seconds = max(end - session.get("first", end), 0) if session["mode"] == "dedicated" else 0
         state = {"state": "active" if is_open else "closed", "accepting_jobs": is_open}
         return {**session, **state, "backend_name": self.name, "elapsed_time": seconds}
+
+    def _sweep(self, circuits):
+        if self.seconds_a_shot is not None:
+            return self.seconds_a_shot * len(circuits)
+        target = self.device.target
+        return sum(250e-6 + circuit.estimate_duration(target) for circuit in circuits)
 
     def _refusal(self, circuits):
         for index, entries in enumerate(self.properties["qubits"]):

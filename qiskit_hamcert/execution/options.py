@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+import numbers
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
+from qiskit_ibm_runtime import IBMBackend
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.execution.backend_kinds import is_simulator
@@ -80,6 +82,21 @@ def for_backend(options: Options, backend: BackendV2) -> dict[str, Any]:
 def is_runtime_sampler(sampler: Any) -> bool:
     """Tell whether a Sampler is one of qiskit-ibm-runtime's."""
     return hasattr(getattr(sampler, "options", None), "environment")
+
+
+def chosen_rep_delay(
+    options: Options, sampler: BaseSamplerV2 | None, backend: BackendV2
+) -> float | None:
+    """Return the repetition delay that a job will get, unless it is the backend's default."""
+    delays = [options.get("rep_delay")]
+    own = getattr(sampler, "options", None)
+    if is_runtime_sampler(sampler):
+        delays.append(getattr(getattr(own, "execution", None), "rep_delay", None))
+    elif not isinstance(backend, IBMBackend):
+        # These reach backend.run. IBM's Sampler never reads a backend's options.
+        delays.append((getattr(own, "run_options", None) or {}).get("rep_delay"))
+        delays.append(getattr(backend.options, "rep_delay", None))
+    return next((float(delay) for delay in delays if isinstance(delay, numbers.Real)), None)
 
 
 def configured(sampler: BaseSamplerV2, options: Options, tag: str | None) -> BaseSamplerV2:

@@ -92,6 +92,11 @@ class Route:
         else:
             options.for_backend(run_options, self.backend)
 
+    def rep_delay(self, run_options: Options) -> float | None:
+        """Return the repetition delay of a job with these options, unless it is the default."""
+        sampler = None if run_options.get("backend_run") else self._sampler
+        return options.chosen_rep_delay(run_options, sampler, self.backend)
+
     def send(
         self, circuits: Sequence[QuantumCircuit], run_options: Options, tag: str
     ) -> RetryingJob:

@@ -33,11 +33,13 @@ class Budgeted(BaseExperiment):
         """Return the broadcasts that the dearest circuit needs."""
 
     @abstractmethod
-    def shot_seconds(self) -> float:
+    def shot_seconds(self, rep_delay: float | None = None) -> float:
         """Return the QPU time for one shot of the longest circuit."""
 
 
-def job_limit(experiment: BaseExperiment, shots: int, other_limit: int | None) -> int:
+def job_limit(
+    experiment: BaseExperiment, shots: int, other_limit: int | None, rep_delay: float | None = None
+) -> int:
     """Return how many of an experiment's circuits fit one job, by the strictest budget in it."""
     parts = [part for part in _tree(experiment) if isinstance(part, Budgeted)]
     limit = circuits_per_job(
@@ -45,7 +47,7 @@ def job_limit(experiment: BaseExperiment, shots: int, other_limit: int | None) -
         shots,
         min((part.experiment_options.max_broadcasts for part in parts), default=MAX_BROADCASTS),
         min((part.experiment_options.max_job_shots for part in parts), default=MAX_SHOTS),
-        max((part.shot_seconds() for part in parts), default=0.0),
+        max((part.shot_seconds(rep_delay) for part in parts), default=0.0),
     )
     return min(limit, other_limit or limit)
 
@@ -113,7 +115,8 @@ def _submit_composite(
     try:
         for each, limit in zip(composites, given, strict=True):
             if not each.experiment_options.get("separate_jobs"):
-                each.experiment_options.update_options(max_circuits=job_limit(each, shots, limit))
+                fitting = job_limit(each, shots, limit, route.rep_delay(options))
+                each.experiment_options.update_options(max_circuits=fitting)
         return run_jobs(circuits, CompositeSubmitter(route, options), **run_options)
     finally:
         for each, limit in zip(composites, given, strict=True):

@@ -16,7 +16,7 @@ from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.execution import cost
-from qiskit_hamcert.execution.options import check_values
+from qiskit_hamcert.execution.options import check_values, chosen_rep_delay
 from qiskit_hamcert.execution.route import Route, sampler_for
 from qiskit_hamcert.execution.submitter import JobSubmitter
 from qiskit_hamcert.experiments.job_limits import Budgeted, fit_enclosing_composites, job_limit
@@ -68,18 +68,37 @@ class Runnable(Budgeted):
             experiment.backend = backend
         return BaseExperiment.job_info(experiment)
 
-    def shot_seconds(self) -> float:
-        """Return the QPU time for one shot of the longest circuit."""
+    def shot_seconds(self, rep_delay: float | None = None) -> float:
+        """Return the QPU time for one shot of the longest circuit, by default at its own delay."""
         if self.backend is None:
             return 0.0
-        delay = self.run_options.get("rep_delay")
-        return cost.shot_seconds(self._transpiled_circuits(), self.backend, delay)
+        delay = self._rep_delay(None) if rep_delay is None else rep_delay
+        lengths = cost.circuit_lengths(self._transpiled_circuits(), self.backend)
+        return max(lengths) + cost.between_shots(self.backend, delay)
 
-    def qpu_seconds(self) -> float:
-        """Return a generous estimate of the QPU time that one run takes on its backend."""
-        circuits = len(self._transpiled_circuits())
-        jobs = math.ceil(circuits / self._max_circuits())
-        return jobs * cost.SECONDS_PER_JOB + circuits * self.shots * self.shot_seconds()
+    def qpu_seconds(self, sampler: BaseSamplerV2 | None = None) -> float:
+        """Return the QPU time of one run on the experiment's backend, by IBM's formula.
+
+        That is two seconds for each job, and for each shot the circuit's length, a reset and the
+        repetition delay. It builds the circuits, and sends nothing.
+
+        Args:
+            sampler: The Sampler that will run it, in case that has a ``rep_delay`` of its own.
+        """
+        if self.backend is None:
+            jobs = math.ceil(len(self._transpiled_circuits()) / self._max_circuits())
+            return jobs * cost.SECONDS_PER_JOB
+        delay = self._rep_delay(sampler)
+        lengths = cost.circuit_lengths(self._transpiled_circuits(), self.backend)
+        per_job = self._circuits_per_job(delay)
+        return cost.qpu_seconds(self.backend, lengths, self.shots, per_job=per_job, rep_delay=delay)
+
+    def _rep_delay(self, sampler: BaseSamplerV2 | None) -> float | None:
+        return chosen_rep_delay(vars(self.run_options), sampler, self.backend)
+
+    def _circuits_per_job(self, rep_delay: float | None) -> int:
+        limit = self._max_circuits()
+        return limit if rep_delay is None else job_limit(self, self.shots, limit, rep_delay)
 
     def _finalize(self) -> None:
         for name in inspect.signature(type(self)).parameters:
@@ -112,4 +131,5 @@ class Runnable(Budgeted):
             else JobSubmitter(Route(self.backend, sampler))
         )
         options.update(shots=self.shots, backend_run=self._backend_run)
-        return submitter.deliver(circuits, self._max_circuits(), options)
+        per_job = self._circuits_per_job(submitter.route.rep_delay(options))
+        return submitter.deliver(circuits, per_job, options)
