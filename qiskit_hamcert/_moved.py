@@ -35,6 +35,8 @@ _MOVES = (
     ("statistics", _GENERAL, "linear_allowance:allowance linear_bets:bets"),
     ("statistics", _GENERAL, "linear_moments:moments linear_weights:weights"),
 )
+#: Classes that left their module, by their old module and name.
+_MOVED_CLASSES = {("probes.plan", "MonitorPlan"): "chip.planner"}
 #: What old pickles call an experiment's inner parts. It builds those anew from its arguments.
 _DISCARDED = [
     "Question",
@@ -90,6 +92,8 @@ class _MovedModules(MetaPathFinder, Loader):
         def look_up(name: str) -> object:
             if (inner := f"{module.__name__}.{name}") in MOVED_MODULES:
                 return importlib.import_module(inner)
+            if home := _MOVED_CLASSES.get((module.__name__.removeprefix(f"{_PACKAGE}."), name)):
+                return getattr(importlib.import_module(f"{_PACKAGE}.{home}"), name)
             return Discarded if name in _DISCARDED else getattr(successor, name)
 
         vars(module)["__getattr__"] = look_up

@@ -2,41 +2,33 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from qiskit.providers import BackendV2
-from qiskit.quantum_info import SparseObservable
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.chip.layers import GateLayer, layer_of
 from qiskit_hamcert.chip.measured_backend import Health, MeasuredBackend
-from qiskit_hamcert.chip.planner import plan_monitor
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.learning import HamiltonianLearning
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
-from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
+from qiskit_hamcert.experiments.presets import learned_h0 as learned_h0
+from qiskit_hamcert.hamiltonians import HamiltonianLike
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.terms import TermSum
 
 #: Measured noise may raise a block's shots to this many times those that the plan announced.
 MOST_GROWTH = 4
-# The turn, in radians, that epsilon gives in a block's longest circuit. The probe sees up to 12π,
-# so jumps of about 60 epsilon stay in view: 300 kHz at 5 kHz.
-_TURN = 0.64
-# Beyond this many gates, a usual pair loses more in contrast than it gains in angle.
-_MOST_REPETITIONS, _MOST_GENERAL_REPETITIONS, _LEARNING_REPETITIONS = 128, 32, 64
+_LEARNING_REPETITIONS = 64
 # The planner's shots suffice for an alarm. With these many more, that block's estimate is more
 # often good enough to follow, which saves a learning at the price of several blocks.
 _SHOTS_TO_TRACK = 1.5
 # A learning's usual shots serve an epsilon down to these. Its errors must stay well within the
 # tolerance, so a smaller one gets more shots, up to a limit.
 _FINE_HERTZ, _FINE_RADIANS, _MOST_LEARNING_FACTOR = 2e3, 4e-3, 16
-_DIAGONAL = {"strategy": "static", "drifts": "diagonal", "probe": "rotation"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,13 +111,10 @@ class IdleQubits(ChipPart):
     """Detunings and ZZ rates."""
 
     def sized(self, backend: BackendV2) -> ChipPart:
-        """Take the planner's time, unless that would lose sight of large jumps."""
-        spec = backend, self.qubits, TermSum(len(self.qubits), ()), math.pi * self.epsilon
-        options: dict[str, Any] = _DIAGONAL
-        plan = plan_monitor(*spec, **options)
-        if plan.time > (longest := float(f"{_TURN / (2 * math.pi * self.epsilon):.2g}")):
-            plan = plan_monitor(*spec, **options, time=longest)
-        return dataclasses.replace(self, time=plan.time, shots=round(_SHOTS_TO_TRACK * plan.shots))
+        """Take the time that the monitor chooses, and shots that also track."""
+        monitor = dataclasses.replace(self, time=0, shots=0).monitor(backend)
+        shots = round(_SHOTS_TO_TRACK * monitor.shots)
+        return dataclasses.replace(self, time=monitor.spec.time, shots=shots)
 
     def resized(self, backend: BackendV2, measured: tuple[int, ...], health: Health) -> ChipPart:
         """Plan again with the free decay times and the readout errors."""
@@ -138,47 +127,35 @@ class IdleQubits(ChipPart):
 
     def _monitor(self, backend: BackendV2, h0: HamiltonianLike | None) -> ChangePointMonitor:
         h0 = TermSum(len(self.qubits), ()) if h0 is None else h0
-        options: dict[str, Any] = _DIAGONAL
-        epsilon = math.pi * self.epsilon
-        return ChangePointMonitor(self.qubits, h0, self.time, epsilon, backend, **options)
+        return ChangePointMonitor.for_idle(
+            self.qubits, h0, backend, drift_hz=self.epsilon, tolerance=None, time=self.time or None
+        )
 
 
 class DiagonalLayer(ChipPart):
     """The Z and ZZ phases of a layer of CZ gates."""
 
-    _options: Mapping[str, Any] = _DIAGONAL
-
     def sized(self, backend: BackendV2) -> ChipPart:
-        """Repeat the gate until epsilon gives the usual turn."""
-        return self._repeated(backend, min(round(_TURN / self.epsilon), _MOST_REPETITIONS))
+        """Take the repetitions and shots that the monitor chooses."""
+        monitor = dataclasses.replace(self, time=0, shots=0).monitor(backend)
+        return dataclasses.replace(self, time=round(monitor.spec.time), shots=monitor.shots)
 
     def learning(self, backend: BackendV2) -> DriftExperiment:
         """Return a learning of the layer's phases."""
-        layer = self._layer(backend)
-        learning = HamiltonianLearning(
-            self.qubits,
-            backend,
-            hamiltonian=layer.hamiltonian,
-            evolution=layer.evolution,
-            repetitions=max(int(self.time), _LEARNING_REPETITIONS),
+        learning = HamiltonianLearning.for_layer(
+            self._layer(backend), backend, repetitions=max(int(self.time), _LEARNING_REPETITIONS)
         )
         return _finer(learning, _FINE_RADIANS / self.epsilon)
 
-    def _repeated(self, backend: BackendV2, repetitions: int) -> ChipPart:
-        part = dataclasses.replace(self, time=max(repetitions, 1), shots=0)
-        return dataclasses.replace(part, shots=part.monitor(backend).shots)
-
     def _monitor(self, backend: BackendV2, h0: HamiltonianLike | None) -> ChangePointMonitor:
         layer = self._layer(backend)
-        return ChangePointMonitor(
-            self.qubits,
+        return ChangePointMonitor.for_layer(
+            layer,
             layer.hamiltonian if h0 is None else h0,
-            self.time,
-            self.epsilon / 2,  # A term c P turns by 2c in each gate.
             backend,
-            evolution=layer.evolution,
-            repetitions=int(self.time),
-            **self._options,
+            drift_rad=self.epsilon,
+            tolerance=None,
+            repetitions=int(self.time) or None,
         )
 
     def _layer(self, backend: BackendV2) -> GateLayer:
@@ -189,17 +166,6 @@ class DiagonalLayer(ChipPart):
 
 class GeneralLayer(DiagonalLayer):
     """The errors that add up when an ECR or CX gate is repeated. It takes dynamic circuits."""
-
-    _options: Mapping[str, Any] = {"strategy": "local", "probe": "rotation"}
-
-    def sized(self, backend: BackendV2) -> ChipPart:
-        """Take the most repetitions that the noise allows. An even number disentangles the pair."""
-        halves = min(_TURN / self.epsilon, _MOST_GENERAL_REPETITIONS) // 2
-        while halves > 1:
-            with contextlib.suppress(ValueError):
-                return self._repeated(backend, 2 * int(halves))
-            halves //= 2
-        return self._repeated(backend, 2)
 
     def learning(self, backend: BackendV2) -> DriftExperiment:
         """Return a block with twice the shots, which measures the errors of the ideal gates."""
@@ -213,18 +179,6 @@ class GeneralLayer(DiagonalLayer):
 def part_type(gate: str | None) -> type[ChipPart]:
     """Return the kind of part for a gate's name, or for idle qubits."""
     return {None: IdleQubits, "cz": DiagonalLayer}.get(gate, GeneralLayer)
-
-
-def learned_h0(fit: Fit, qubits: tuple[int, ...]) -> TermSum:
-    """Return the Hamiltonian of some of a learning's qubits, while the others stay in 0."""
-    position = {fit.qubits.index(qubit): index for index, qubit in enumerate(qubits)}
-    own = [each for each in fit.quantities if each.settled and set(each.qubits) <= set(qubits)]
-    terms = [
-        (paulis, [position[index] for index in where], coefficient)
-        for paulis, where, coefficient in [*fit.h0, *fit.drift(own)]
-        if position.keys() >= set(where)
-    ]
-    return as_term_sum(SparseObservable.from_sparse_list(terms, len(qubits)))
 
 
 def _finer(learning: HamiltonianLearning, precision: float) -> HamiltonianLearning:

@@ -27,6 +27,7 @@ from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.probes.compiler import Recipes
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL, Probe
 from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
+from qiskit_hamcert.probes.table import warn_if_needlessly_general
 from qiskit_hamcert.storage import digest, reading, stamped
 from qiskit_hamcert.terms import Term
 
@@ -70,12 +71,15 @@ class DriftExperiment(Runnable):
             time=spec.time,
             epsilon=spec.epsilon,
             evolution=spec.evolution,
+            strategy=spec.strategy.name,
+            drifts=spec.drifts,
             tolerance=spec.tolerance,
             repetitions=spec.repetitions,
             **options,
         )
         self._set_backend(backend)
         self._check_samples(options)
+        warn_if_needlessly_general(probe, spec)
 
     @classmethod
     def _default_experiment_options(cls) -> Options:

@@ -23,7 +23,7 @@ from qiskit_hamcert.probes.fidelity import sizing
 from qiskit_hamcert.probes.fidelity.scorer import FidelityScorer, read_layout
 from qiskit_hamcert.probes.fidelity.signal_model import SignalModel
 from qiskit_hamcert.probes.fidelity.vetting import MIRRORED, Answers, named
-from qiskit_hamcert.probes.spec import DriftSpec
+from qiskit_hamcert.probes.spec import Drifts, DriftSpec, StrategyName
 from qiskit_hamcert.protocol.settings import EVOLUTION
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.statistics.scores import lower_bound
@@ -94,8 +94,8 @@ class Baseline(StoredFile):
         *,
         margin: float = 0.2,
         evolution: QuantumCircuit | None = None,
-        strategy: str = "adaptive",
-        drifts: str = "two-qubit",
+        strategy: StrategyName = "adaptive",
+        drifts: Drifts = "two-qubit",
         num_samples: int | None = None,
         seed: int | None = None,
         repetitions: int | None = None,

@@ -11,9 +11,26 @@ from qiskit.providers import BackendV2
 from qiskit_hamcert.experiments.analysis import CertificationAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.baseline import Baseline, floor_of
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.presets import (
+    DEFAULT_DRIFT_HZ,
+    DEFAULT_DRIFT_RAD,
+    Layer,
+    idle_arguments,
+    layer_arguments,
+)
 from qiskit_hamcert.experiments.record import CERTIFICATION
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, check_delta
+from qiskit_hamcert.probes.spec import (
+    DEFAULT_DRIFTS,
+    DEFAULT_STRATEGY,
+    Drifts,
+    DriftSpec,
+    ErrorBudget,
+    ProbeName,
+    StrategyName,
+    check_delta,
+)
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 
 
@@ -64,12 +81,12 @@ class HamiltonianCertification(DriftExperiment):
         *,
         evolution: QuantumCircuit | None = None,
         delta: float = 0.01,
-        strategy: str = "adaptive",
+        strategy: StrategyName = DEFAULT_STRATEGY,
         baseline: Baseline | None = None,
         num_samples: int | None = None,
         seed: int | None = None,
-        drifts: str = "two-qubit",
-        probe: str = DEFAULT_PROBE,
+        drifts: Drifts = DEFAULT_DRIFTS,
+        probe: ProbeName = DEFAULT_PROBE,
         tolerance: float | None = None,
         repetitions: int | None = None,
     ) -> None:
@@ -88,6 +105,58 @@ class HamiltonianCertification(DriftExperiment):
         )
         kind, analysis = probe_for(probe, spec), CertificationAnalysis()
         super().__init__(spec, kind, error_budget, analysis, backend, baseline, num_samples, seed)
+
+    @classmethod
+    def for_idle(
+        cls,
+        physical_qubits: Sequence[int],
+        hamiltonian: HamiltonianLike | HamiltonianEstimate,
+        backend: BackendV2,
+        *,
+        drift_hz: float = DEFAULT_DRIFT_HZ,
+        tolerance: float | None = None,
+        time: float | None = None,
+        **options: Any,
+    ) -> HamiltonianCertification:
+        """Certify idle qubits with the rotation probe, and choose the strategy and the time.
+
+        Args:
+            physical_qubits: The qubits, up to a whole chip.
+            hamiltonian: Their Hamiltonian in rad/s, or an estimate that covers them.
+            backend: Where to run. Its reported noise decides the time and the shots.
+            drift_hz: The change of a detuning to detect, in hertz.
+            tolerance: The change that counts as healthy, in hertz. By default a quarter of that.
+            time: Keep this idle time, in seconds.
+            options: The constructor's ``delta`` and ``seed``.
+        """
+        given = physical_qubits, hamiltonian, backend, drift_hz, tolerance, time
+        return cls(**idle_arguments(*given, options))
+
+    @classmethod
+    def for_layer(
+        cls,
+        layer: Layer,
+        hamiltonian: HamiltonianLike | HamiltonianEstimate,
+        backend: BackendV2,
+        *,
+        drift_rad: float = DEFAULT_DRIFT_RAD,
+        tolerance: float | None = None,
+        repetitions: int | None = None,
+        **options: Any,
+    ) -> HamiltonianCertification:
+        """Certify a layer of gates with the rotation probe, and choose how often to repeat it.
+
+        Args:
+            layer: One of :func:`gate_layers`.
+            hamiltonian: ``layer.hamiltonian`` for the ideal gates, or an estimate of the layer.
+            backend: Where to run.
+            drift_rad: The change of a phase to detect, in radians a gate.
+            tolerance: The change that counts as healthy, likewise. By default a quarter of that.
+            repetitions: Keep this many gates in the longest circuit.
+            options: The constructor's ``delta`` and ``seed``.
+        """
+        given = layer, hamiltonian, backend, drift_rad, tolerance, repetitions
+        return cls(**layer_arguments(*given, options))
 
     def _design_options(self) -> dict[str, Any]:
         return {"delta": self._error_budget.delta}

@@ -14,9 +14,10 @@ from qiskit_experiments.framework import AnalysisResultData
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.presets import Layer, check_layer
 from qiskit_hamcert.experiments.record import LEARNING, Design, Record
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
-from qiskit_hamcert.hamiltonians import HamiltonianLike
+from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.probes.rotation.diagonal.learning import LearningProbe
 from qiskit_hamcert.probes.rotation.results import draw_values, term_results
 from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget
@@ -36,7 +37,7 @@ class HamiltonianLearning(DriftExperiment):
     """Finds every detuning and every coupled pair's ZZ rate on its qubits, in one job.
 
     Read the result with :meth:`HamiltonianEstimate.from_data`. It can also find the phase errors
-    of a layer of CZ gates: give it the layer's ``evolution`` and ``hamiltonian``.
+    of a layer of CZ gates: see :meth:`for_layer`.
 
     Args:
         physical_qubits: The qubits to learn. Those that the backend couples are pairs.
@@ -92,6 +93,24 @@ class HamiltonianLearning(DriftExperiment):
             spec, LearningProbe, ErrorBudget(), LearningAnalysis(), backend, None, None, 0
         )
         self._remember(max_frequency=max_frequency)
+
+    @classmethod
+    def for_layer(
+        cls, layer: Layer, backend: BackendV2, *, repetitions: int | None = None
+    ) -> HamiltonianLearning:
+        """Learn the phase errors of a layer of CZ gates, which is one of :func:`gate_layers`."""
+        if not is_diagonal(as_term_sum(check_layer(layer).hamiltonian).terms):
+            raise ValueError(
+                "layer must be one of CZ gates. For any other, take the estimate of "
+                "HamiltonianCertification.for_layer(layer, layer.hamiltonian, backend)."
+            )
+        return cls(
+            layer.physical_qubits,
+            backend,
+            hamiltonian=layer.hamiltonian,
+            evolution=layer.evolution,
+            repetitions=repetitions,
+        )
 
     def _design_options(self) -> dict[str, Any]:
         return {}

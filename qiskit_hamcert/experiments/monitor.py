@@ -15,10 +15,27 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.baseline import Baseline, floor_of
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.presets import (
+    DEFAULT_DRIFT_HZ,
+    DEFAULT_DRIFT_RAD,
+    Layer,
+    idle_arguments,
+    layer_arguments,
+)
 from qiskit_hamcert.experiments.record import MONITOR, complete_records, whole
 from qiskit_hamcert.experiments.state import MonitorState, Subject, state_after
 from qiskit_hamcert.hamiltonians import HamiltonianLike
-from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, check_interval
+from qiskit_hamcert.probes.spec import (
+    DEFAULT_DRIFTS,
+    DEFAULT_STRATEGY,
+    Drifts,
+    DriftSpec,
+    ErrorBudget,
+    ProbeName,
+    StrategyName,
+    check_interval,
+)
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 
 
@@ -49,13 +66,13 @@ class ChangePointMonitor(DriftExperiment):
         *,
         evolution: QuantumCircuit | None = None,
         false_alarm_interval: float = 1000,
-        strategy: str = "adaptive",
+        strategy: StrategyName = DEFAULT_STRATEGY,
         baseline: Baseline | None = None,
         num_samples: int | None = None,
         seed: int | None = None,
         state: MonitorState | None = None,
-        drifts: str = "two-qubit",
-        probe: str = DEFAULT_PROBE,
+        drifts: Drifts = DEFAULT_DRIFTS,
+        probe: ProbeName = DEFAULT_PROBE,
         tolerance: float | None = None,
         repetitions: int | None = None,
     ) -> None:
@@ -79,6 +96,44 @@ class ChangePointMonitor(DriftExperiment):
         super().__init__(spec, kind, error_budget, analysis, backend, baseline, num_samples, seed)
         self.subject = Subject(self._conditions, spec.epsilon, **kind.traits(spec))
         self._set_state(state)
+
+    @classmethod
+    def for_idle(
+        cls,
+        physical_qubits: Sequence[int],
+        hamiltonian: HamiltonianLike | HamiltonianEstimate,
+        backend: BackendV2,
+        *,
+        drift_hz: float = DEFAULT_DRIFT_HZ,
+        tolerance: float | None = None,
+        time: float | None = None,
+        **options: Any,
+    ) -> ChangePointMonitor:
+        """Watch idle qubits. The arguments are those of :meth:`HamiltonianCertification.for_idle`.
+
+        The ``options`` are ``false_alarm_interval``, ``seed`` and ``state``, whose time is kept.
+        """
+        given = physical_qubits, hamiltonian, backend, drift_hz, tolerance, time
+        return cls(**idle_arguments(*given, options))
+
+    @classmethod
+    def for_layer(
+        cls,
+        layer: Layer,
+        hamiltonian: HamiltonianLike | HamiltonianEstimate,
+        backend: BackendV2,
+        *,
+        drift_rad: float = DEFAULT_DRIFT_RAD,
+        tolerance: float | None = None,
+        repetitions: int | None = None,
+        **options: Any,
+    ) -> ChangePointMonitor:
+        """Watch gates. The arguments are those of :meth:`HamiltonianCertification.for_layer`.
+
+        The ``options`` are as for :meth:`for_idle`. A state's repetitions are kept.
+        """
+        given = layer, hamiltonian, backend, drift_rad, tolerance, repetitions
+        return cls(**layer_arguments(*given, options))
 
     @property
     def state(self) -> MonitorState | None:

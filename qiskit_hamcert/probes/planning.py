@@ -14,22 +14,8 @@ from qiskit_hamcert.execution import cost
 
 
 @dataclass(frozen=True)
-class MonitorPlan:
-    """What :func:`plan_monitor` recommends, and what it predicts. Times are in seconds.
-
-    Attributes:
-        time: The idle time.
-        num_samples: The settings in the baseline and in each block. References come on top.
-        num_circuits: The circuits in each, references included.
-        baseline_shots: The baseline's shots a circuit; 0 if none is needed.
-        shots: A block's shots a circuit.
-        floor: The mean share of a healthy device's targets that are not found as H0 predicts.
-        slowest_qubit: The physical qubit on which a drift takes longest to find.
-        delay: The mean number of blocks until a detuning of epsilon on that qubit alarms.
-        unresolved_qubits: Physical qubits too noisy to show such a drift.
-        baseline_seconds: The QPU time of the baseline.
-        block_seconds: The QPU time of one block.
-    """
+class PlanFigures:
+    """A probe's sizes for one time, and what they buy. ``MonitorPlan`` explains each."""
 
     time: float
     num_samples: int
@@ -42,22 +28,6 @@ class MonitorPlan:
     unresolved_qubits: tuple[int, ...]
     baseline_seconds: float
     block_seconds: float
-
-    def __str__(self) -> str:
-        size = self.num_circuits
-        lines = [
-            f"Idle for {self.time:.3g} s; a healthy device rejects {self.floor:.1%} of shots.",
-            f"Baseline: {size} circuits of {self.baseline_shots} shots, "
-            f"{self.baseline_seconds:.0f} s of QPU time."
-            if self.baseline_shots
-            else "No baseline is needed.",
-            f"Block: {size} circuits of {self.shots} shots, {self.block_seconds:.1f} s.",
-            f"A detuning of epsilon on qubit {self.slowest_qubit}, the slowest, alarms in "
-            f"{self.delay:.1f} blocks.",
-        ]
-        if self.unresolved_qubits:
-            lines.append(f"It cannot be resolved on qubits {list(self.unresolved_qubits)}.")
-        return "\n".join(lines)
 
 
 class PlanRequest(NamedTuple):
@@ -74,7 +44,7 @@ class Candidate(Protocol):
 
     cost: tuple[float, float]
 
-    def plan(self) -> MonitorPlan:
+    def plan(self) -> PlanFigures:
         """Predict what the sizes buy."""
 
 

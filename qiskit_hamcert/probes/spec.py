@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
@@ -16,6 +16,18 @@ from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
 from qiskit_hamcert.statistics.tally import Floor
 from qiskit_hamcert.terms import is_diagonal
+
+StrategyName = Literal["adaptive", "local", "static"]
+Drifts = Literal["two-qubit", "diagonal"]
+ProbeName = Literal["fidelity", "rotation"]
+
+
+class _Default(str):
+    """A value that the user did not type, so that advice can leave a deliberate choice alone."""
+
+
+DEFAULT_STRATEGY = cast(StrategyName, _Default("adaptive"))
+DEFAULT_DRIFTS = cast(Drifts, _Default("two-qubit"))
 
 #: The builder's gates. They are native on IBM hardware, and are translated for other backends.
 PULSES = ("rz", "sx", "x")
@@ -55,7 +67,11 @@ class DriftSpec:
                 f"time * epsilon must be above {_MIN_ANGLE:g}, got {self.time * self.epsilon:g}. "
                 "Check that epsilon is in rad/s and time in seconds; 0.1 to 0.6 is economical."
             )
-        self.drifts = _checks.one_of("drifts", drifts, DRIFT_LETTERS)
+        self.drifts = str(_checks.one_of("drifts", drifts, DRIFT_LETTERS))
+        #: Whether the user asked for more than diagonal drifts and static circuits.
+        self.wants_general = drifts is not DEFAULT_DRIFTS and (
+            drifts != "diagonal" or strategy is not DEFAULT_STRATEGY
+        )
         limit = max(_MAX_LOCAL_TERMS, _TERMS_PER_QUBIT * len(self.qubits))
         self.hamiltonian = as_term_sum(hamiltonian, MAX_TERMS if self.strategy.pooled else limit)
         _checks.same_width(self.hamiltonian.num_qubits, self.qubits)

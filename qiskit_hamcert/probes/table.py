@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
+
 from qiskit_hamcert import _checks
 from qiskit_hamcert.probes.fidelity.probe import FidelityProbe
 from qiskit_hamcert.probes.probe import Probe
 from qiskit_hamcert.probes.rotation.diagonal.probe import DiagonalProbe
 from qiskit_hamcert.probes.rotation.general.probe import GeneralProbe
 from qiskit_hamcert.probes.scorer import Scorer
-from qiskit_hamcert.probes.spec import DriftSpec
+from qiskit_hamcert.probes.spec import DriftSpec, ProbeName
+from qiskit_hamcert.terms import is_diagonal
 
-DEFAULT_PROBE = "fidelity"
+DEFAULT_PROBE: ProbeName = "fidelity"
 
 #: For each name, the first of its probes that accepts a spec serves it.
 PROBES: dict[str, tuple[type[Probe], ...]] = {
@@ -34,3 +37,15 @@ def probe_for(name: str, spec: DriftSpec) -> type[Probe]:
         if refusal is None:
             return probe
     raise ValueError(refusal)
+
+
+def warn_if_needlessly_general(probe: type[Probe], spec: DriftSpec) -> None:
+    """Say how to get the cheap tier, where only a default has led to the dear one."""
+    if probe is GeneralProbe and not spec.wants_general and is_diagonal(spec.hamiltonian.terms):
+        warnings.warn(
+            f"probe='rotation' with strategy={spec.strategy.name!r} and drifts={spec.drifts!r} "
+            "takes dynamic circuits and many more shots than this hamiltonian needs, for it is "
+            "made of Z alone. If only Z and ZZ terms can drift, use for_idle or for_layer, or pass "
+            "strategy='static' and drifts='diagonal'. To keep this choice, pass both arguments.",
+            stacklevel=4,
+        )

@@ -13,7 +13,7 @@ from qiskit_hamcert.probes.fidelity.detector import Detector
 from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
 from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
 from qiskit_hamcert.probes.fidelity.signal_model import SignalModel
-from qiskit_hamcert.probes.planning import MonitorPlan, PlanRequest, qpu_seconds
+from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest, qpu_seconds
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SETTINGS, MAX_DERIVED_SHOTS, Probe
 from qiskit_hamcert.protocol.settings import EVOLUTION, fresh_settings
 from qiskit_hamcert.statistics.tally import Outcome, Tally
@@ -60,11 +60,11 @@ class FidelityCandidate:
         #: Losing a qubit outweighs any number of shots.
         self.cost = float(lost.sum()), float(self._efforts[self._slowest])
 
-    def plan(self) -> MonitorPlan:
+    def plan(self) -> PlanFigures:
         model, settings = self._model, self._settings
         qubits = np.array(model.compiler.spec.qubits)
         healthy = Tally(model.predicted(settings).outcomes, len(qubits))
-        return MonitorPlan(
+        return PlanFigures(
             time=model.compiler.spec.time,
             num_samples=sum(setting.kind == EVOLUTION for setting in settings),
             num_circuits=len(settings),

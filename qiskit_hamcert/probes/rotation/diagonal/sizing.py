@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from qiskit_hamcert.probes.compiler import CircuitCompiler
-from qiskit_hamcert.probes.planning import MonitorPlan, PlanRequest, qpu_seconds
+from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest, qpu_seconds
 from qiskit_hamcert.probes.rotation.diagonal.assessment import BLIND_BLOCKS
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
 from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
@@ -106,7 +106,7 @@ class DiagonalCandidate:
         self._shots = request.shots or needed
         self.cost = 0.0, float(needed)
 
-    def plan(self) -> MonitorPlan:
+    def plan(self) -> PlanFigures:
         """Simulate blocks with a detuning on the slowest qubit that is not blind."""
         compiler, schedule, cones = self._compiler, self._schedule, self._cones
         power = cones.power(self._forecast.tally(self._shots), self._forecast.contrast)
@@ -124,7 +124,7 @@ class DiagonalCandidate:
             compiler.calibration.duration("measure", [qubit]) for qubit in qubits.tolist()
         )
         durations = times / compiler.time * self._forecast.duration + reading
-        return MonitorPlan(
+        return PlanFigures(
             time=compiler.spec.time,
             num_samples=size,
             num_circuits=size,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from qiskit_hamcert.probes.compiler import CircuitCompiler, Recipe
-from qiskit_hamcert.probes.planning import MonitorPlan, PlanRequest, qpu_seconds
+from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest, qpu_seconds
 from qiskit_hamcert.probes.rotation.general.bets import Bets
 from qiskit_hamcert.probes.rotation.general.forecast import GeneralForecast, drawn
 from qiskit_hamcert.probes.rotation.general.scorer import GeneralScorer
@@ -142,7 +142,7 @@ class GeneralCandidate:
         is_biased = len(biased_regions(self._bets, forecast, 0.5)) > 0
         self.cost = float(lost) + float(is_biased), float(needed * len(forecast.panel.rows))
 
-    def plan(self) -> MonitorPlan:
+    def plan(self) -> PlanFigures:
         """Simulate blocks with a detuning on the slowest qubit that is not blind."""
         compiler, forecast, shots = self._compiler, self._forecast, self._shots
         qubits, terms = compiler.spec.qubits, forecast.panel.terms
@@ -159,7 +159,7 @@ class GeneralCandidate:
         durations = [lengths[recipe.plan.setting] for recipe in recipes]
         dearest = compiler.broadcasts("plan", lambda: recipes)
         assert compiler.backend is not None
-        return MonitorPlan(
+        return PlanFigures(
             time=compiler.spec.time,
             num_samples=len(recipes),
             num_circuits=len(recipes),
