@@ -2,15 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
-
-from qiskit.providers import BackendV2
-
-from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS, circuits_per_job
-from qiskit_hamcert.execution import cost
 
 
 @dataclass(frozen=True)
@@ -46,14 +39,3 @@ class Candidate(Protocol):
 
     def plan(self) -> PlanFigures:
         """Predict what the sizes buy."""
-
-
-def qpu_seconds(
-    backend: BackendV2, durations: Sequence[float], shots: int, broadcasts: float
-) -> float:
-    """Return the usage of circuits of these lengths, of which the dearest needs ``broadcasts``."""
-    rest = cost.rep_delay(backend)
-    longest = max(durations, default=0.0) + rest
-    per_job = circuits_per_job(broadcasts, shots, MAX_BROADCASTS, MAX_SHOTS, longest)
-    jobs = math.ceil(len(durations) / per_job)
-    return cost.SECONDS_PER_JOB * jobs + shots * sum(duration + rest for duration in durations)

@@ -57,7 +57,13 @@ def test_the_time_follows_the_coherence_and_the_cost_follows_the_shots():
     assert best.shots * best.delay < short.shots * short.delay / 3
 
     plan = plan_monitor(*arguments, EPSILON, time=IDLE, shots=50)
-    assert plan.block_seconds == pytest.approx(2 + 6000 * (250e-6 + 22e-6), rel=0.01)
+    assert plan.block_seconds == pytest.approx(
+        plan.monitor(
+            Baseline.from_backend(*arguments, IDLE, EPSILON, t2_star={0: 1e-4, 1: 1e-4, 2: 1e-4})
+        ).qpu_seconds(),
+        rel=0.01,
+    )
+    assert plan.block_seconds == pytest.approx(2 + 6000 * (250e-6 + 24e-6), rel=0.01)
 
 
 def test_an_epsilon_that_cannot_be_resolved_is_refused():

@@ -8,8 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
+from qiskit_hamcert.execution.cost import qpu_seconds
 from qiskit_hamcert.probes.compiler import CircuitCompiler
-from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest, qpu_seconds
+from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest
 from qiskit_hamcert.probes.rotation.diagonal.assessment import BLIND_BLOCKS
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
 from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast

@@ -8,8 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
+from qiskit_hamcert.execution.cost import qpu_seconds
 from qiskit_hamcert.probes.compiler import CircuitCompiler, Recipe
-from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest, qpu_seconds
+from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest
 from qiskit_hamcert.probes.rotation.general.bets import Bets
 from qiskit_hamcert.probes.rotation.general.forecast import GeneralForecast, drawn
 from qiskit_hamcert.probes.rotation.general.scorer import GeneralScorer
