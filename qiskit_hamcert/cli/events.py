@@ -14,7 +14,7 @@ from qiskit_hamcert.cli.folder import Settings
 from qiskit_hamcert.cli.lane import Lane
 from qiskit_hamcert.cli.quantities import counted, show_duration, show_epsilon, show_qubits
 from qiskit_hamcert.history.history import Alarm, describe_changes
-from qiskit_hamcert.history.rows import Row, moment
+from qiskit_hamcert.history.rows import RestartRow, Row
 from qiskit_hamcert.probes.units import display
 
 _TERMS_SHOWN, _WIDTH = 4, 100
@@ -97,11 +97,11 @@ def plan(
 
 def learned(lane: Lane, lanes: Sequence[Lane]) -> Event:
     """Say what a learning found, and what blocks follow from it."""
-    row, terms, size = lane.ledger.latest, lane.fit.quantities, _size(lane)
+    row, terms, size = lane.ledger.history.rows[-1], lane.fit.quantities, _size(lane)
     settled = sum(each.settled for each in terms)
     fields = {**size, "terms": len(terms), "settled": settled, "left_out": lane.unsettled}
     text = f"Learned{_of(lane)}: {settled} of {counted(len(terms), 'term')} settled"
-    text += f", in {_qpu(row['qpu_seconds'])}."
+    text += f", in {_qpu(row.qpu_seconds or 0.0)}."
     if lane.unsettled:
         text += f" Left out for terms that did not settle: {_qubits(lane.unsettled)}."
     if lane.part.qubits:
@@ -111,20 +111,20 @@ def learned(lane: Lane, lanes: Sequence[Lane]) -> Event:
 
 def block(lane: Lane, lanes: Sequence[Lane]) -> Event:
     """Say what the latest block found."""
-    row, history = lane.ledger.latest, lane.ledger.history
-    alarm, blind = history.open_alarm, row.get("blind_qubits", [])
-    time = moment(row.get("ran_until") or row["finished"])
+    row, alarm = lane.ledger.history.last_block, lane.ledger.history.open_alarm
+    assert row is not None
+    blind, time = row.blind_qubits, row.span[1]
     fields = {
         **_place(lane, lanes),
         "time": time,
         "alarm": alarm is not None,
-        "cusum": row["cusum"],
-        "threshold": row["threshold"],
+        "cusum": row.cusum,
+        "threshold": row.threshold,
         "blind_qubits": blind,
         **_findings(alarm),
         **_cost(row, lanes),
     }
-    verdict = f"no alarm (evidence {row['cusum']:.1f} of {row['threshold']:.1f})"
+    verdict = f"no alarm (evidence {row.cusum:.1f} of {row.threshold:.1f})"
     if alarm is not None:
         moved = _some(alarm.estimate.changes()) if alarm.estimate else ""
         verdict = (
@@ -133,18 +133,19 @@ def block(lane: Lane, lanes: Sequence[Lane]) -> Event:
         )
     text = f"Block {fields['block']}{_of(lane, ', ')}, {_utc(time)}: {verdict}."
     text += f" Blind: {_qubits(blind)}." if blind else ""
-    text += f" QPU {row['qpu_seconds']:.1f} s, {spent_by(lanes):.0f} s in all."
+    text += f" QPU {row.qpu_seconds:.1f} s, {spent_by(lanes):.0f} s in all."
     return Event("block", fields, text + _note(row))
 
 
 def tracked(lane: Lane, lanes: Sequence[Lane]) -> Event:
     """Say how H0 has followed the latest alarm."""
-    row = lane.ledger.latest
-    changes = _terms(row["changes"], row["step"])
+    row = lane.ledger.history.rows[-1]
+    assert isinstance(row, RestartRow)
+    changes = _terms(row.changes or (), row.step)
     fields = {**_place(lane, lanes), "changes": changes, **_cost(row, lanes)}
     moves = f"H0 now follows {_some(describe_changes(row))}." if changes else "H0 is unchanged."
     text = f"Tracked{_of(lane)}: {moves}{_note(row)}"
-    text += f" QPU {row['qpu_seconds']:.1f} s." if row["qpu_seconds"] else ""
+    text += f" QPU {row.qpu_seconds:.1f} s." if row.qpu_seconds else ""
     return Event("tracked", fields, text)
 
 
@@ -193,11 +194,11 @@ def _place(lane: Lane, lanes: Sequence[Lane]) -> dict[str, Any]:
 
 def _cost(row: Row, lanes: Sequence[Lane]) -> dict[str, Any]:
     return {
-        "job_ids": row.get("job_ids", []),
-        "shots": row.get("shots", 0),
-        "qpu_seconds": row["qpu_seconds"],
+        "job_ids": row.job_ids,
+        "shots": row.shots or 0,
+        "qpu_seconds": row.qpu_seconds,
         "total_qpu_seconds": spent_by(lanes),
-        "note": row.get("note"),
+        "note": row.note,
     }
 
 
@@ -274,7 +275,7 @@ def _of(lane: Lane, joint: str = " ") -> str:
 
 
 def _note(row: Row) -> str:
-    return f" {' '.join(row['note'].split())}" if row.get("note") else ""
+    return f" {' '.join(row.note.split())}" if row.note else ""
 
 
 def _qpu(seconds: float) -> str:

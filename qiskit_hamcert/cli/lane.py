@@ -24,7 +24,7 @@ from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.record import one_record
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import EXPERIMENT, Row
+from qiskit_hamcert.history.rows import EXPERIMENT, LearnedPart, LearningDetails, LearningRow, Row
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.storage import FormatError, damage_reported, digest
 from qiskit_hamcert.watch.budget import Budget
@@ -35,16 +35,11 @@ UNSETTLED = "learning did not settle its terms"
 
 
 class CommandLedger(Ledger):
-    """Saves no token that an error quotes, and holds signals from a row's saving to its telling.
-
-    Attributes:
-        latest: The row that this process saved last.
-    """
+    """Saves no token that an error quotes, and holds signals from a row's saving to its telling."""
 
     def __init__(self, path: Path, console: Console, signals: Signals) -> None:
         super().__init__(path)
         self._console, self._signals = console, signals
-        self.latest: Row = {}
 
     def lock(self) -> contextlib.AbstractContextManager[Any]:
         """Keep a ``Watch`` in Python out of the checkpoint."""
@@ -57,7 +52,6 @@ class CommandLedger(Ledger):
         """Add a row. The caller releases the signals."""
         self._signals.hold()
         super().commit(row, state, **about)
-        self.latest = row
 
     def write_off(
         self, keys: Collection[str], receipts: list[Receipt], note: str | None = None
@@ -102,7 +96,7 @@ class Lane:
     def pending_job_ids(self) -> list[str]:
         """The jobs that the next run will pick up. A simulator's end with the process."""
         step = None if is_simulator(self._device.backend) else self.ledger.step
-        return [job["id"] for job in step.jobs.values() if "id" in job] if step else []
+        return step.job_ids if step else []
 
     @property
     def watch(self) -> SteppedWatch:
@@ -114,7 +108,7 @@ class Lane:
     def fit(self) -> Fit:
         """What the learning found."""
         with damage_reported(f"The history of {self.ledger.path}"):
-            return HamiltonianEstimate.__json_decode__(next(self.ledger.rows())["estimate"]).fit
+            return HamiltonianEstimate.__json_decode__(self._learning_row().estimate).fit
 
     def learning_seconds(self) -> float:
         """Return the QPU time of a learning that has still to be sent."""
@@ -153,8 +147,8 @@ class Lane:
                 part = part.resized(backend, estimate.physical_qubits, health)
             except ValueError as error:
                 console.note(f"Blocks keep the announced size, for planning again failed: {error}")
-        details = {"learning": {"health": health, "part": part.to_dict() if part.qubits else None}}
-        row = run.row | {"estimate": estimate.__json_encode__(), "details": details}
+        details = LearningDetails(LearnedPart(health, part.to_dict() if part.qubits else None))
+        row = LearningRow(**run.row.fields(), estimate=estimate.__json_encode__(), details=details)
         self.ledger.commit(row, None)
         self._take_in_learning()
 
@@ -173,9 +167,15 @@ class Lane:
         h0 = learned_h0(self.fit, self.part.qubits) if self.is_learned else None
         return self.part.monitor(self._device.blueprint(), h0)
 
+    def _learning_row(self) -> LearningRow:
+        if not isinstance(row := next(self.ledger.rows()), LearningRow):
+            raise TypeError("its first row is no learning.")
+        return row
+
     def _take_in_learning(self) -> None:
         with damage_reported(f"The history of {self.ledger.path}"):
-            saved = next(self.ledger.rows())["details"]["learning"]["part"]
+            details = self._learning_row().details
+            saved = details.learning.part if details else None
             self.part = ChipPart.from_dict(saved) if saved else self.part.without(self.part.qubits)
         for outdated in "_learning", "_monitor":
             vars(self).pop(outdated, None)

@@ -18,7 +18,6 @@ from qiskit_hamcert.cli.folder import Settings
 from qiskit_hamcert.cli.lane import Lane
 from qiskit_hamcert.cli.quantities import show_duration
 from qiskit_hamcert.execution import clock
-from qiskit_hamcert.history.rows import moment
 from qiskit_hamcert.watch.budget import Budget
 
 #: The seconds before a failed job is sent again. A failure after the last of them ends the run.
@@ -115,7 +114,7 @@ class Rounds:
         if not every or last is None or lane.ledger.promised:
             return
         # A clock that was set back must not lengthen it.
-        seconds = every - max((clock.now() - moment(last["started"])).total_seconds(), 0.0)
+        seconds = every - max((clock.now() - last.started).total_seconds(), 0.0)
         if seconds > 0:
             due = clock.now() + timedelta(seconds=seconds)
             self._console.note(f"{label} is due at {due:%Y-%m-%d %H:%M:%S} UTC.")

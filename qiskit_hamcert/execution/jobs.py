@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import datetime, timezone
-from typing import Any, TypedDict
+from typing import Any
 
 from dateutil.parser import isoparse
 from qiskit.exceptions import QiskitError
@@ -26,7 +27,8 @@ _STOPPING_SECONDS = 15.0
 _USAGE_PAUSES = (0.5, 1.0, 2.0, 4.0, 8.0, 0.0)
 
 
-class Receipt(TypedDict):
+@dataclass(frozen=True)
+class Receipt:
     """What one job cost, and when the device ran it. The times are ISO text in UTC, if known."""
 
     id: str

@@ -10,6 +10,7 @@ import glob
 import itertools
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +19,9 @@ from typing import Any
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.lock import FileLock
-from qiskit_hamcert.history.rows import BLOCK, RESTART, Row, check_request, check_row, documents
+from qiskit_hamcert.history.pending import Pending
+from qiskit_hamcert.history.plain import from_plain, to_plain
+from qiskit_hamcert.history.rows import BlockRow, RestartRow, Row, check_order, read_row
 from qiskit_hamcert.storage import (
     FormatError,
     PathLike,
@@ -34,6 +37,7 @@ from qiskit_hamcert.storage import (
 )
 
 _REMEDY = "Restore it, or move the watch's files away."
+_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,7 @@ class Checkpoint:
     def rows(self, head: Head | None = None) -> Iterator[Row]:
         """Stream the rows that count, whole. Damage anywhere raises before the stream ends."""
         head, source = head or self.head(), self.history_path
-        texts = documents(source) if source.exists() else iter(())
+        texts = _documents(source) if source.exists() else iter(())
         has_checksums = self._read_header(next(texts, None), head)
         count, previous, last = 0, None, "" if has_checksums else None
         for count, text in enumerate(itertools.islice(texts, head.rows), 1):
@@ -102,14 +106,14 @@ class Checkpoint:
         if uncounted is not None:
             _next_row(uncounted, f"The last row of {source}", previous, last)
 
-    def pending(self) -> dict[str, Any]:
+    def pending(self) -> Pending:
         """Read what was saved between rows."""
         path = self._pending_path
         if not path.exists():
-            return {}
+            return Pending()
         with reading("pending", parse(read_text(path), path), path) as body:
             _require_checksum(body)
-            return dict(with_integers(body["pending"]))
+            return from_plain(Pending, with_integers(body["pending"]))
 
     def lock(self) -> FileLock:
         """Hold the files for one watch, until the returned context ends."""
@@ -132,7 +136,7 @@ class Checkpoint:
         if size is None or last is None:
             lines, last = [_line(stamped("history", {}))], ""
             for row in self.rows(head):
-                linked = sealed({**row, "follows": last})
+                linked = sealed({**row.to_dict(), "follows": last})
                 lines.append(_line(linked))
                 last = linked["checksum"]
             write_atomically(self.history_path, "".join(lines))
@@ -144,7 +148,7 @@ class Checkpoint:
 
     def append(self, row: Row, head: Head) -> None:
         """Add a row, and the head that counts it."""
-        linked = sealed({**row, "follows": self._last})
+        linked = sealed({**row.to_dict(), "follows": self._last})
         line = _line(linked).encode()
         with self.history_path.open("r+b") as file:
             file.truncate(self._bytes)
@@ -154,10 +158,10 @@ class Checkpoint:
             os.fsync(file.fileno())
         self._commit(head, self._bytes + len(line), linked["checksum"])
 
-    def save_pending(self, pending: dict[str, Any]) -> None:
+    def save_pending(self, pending: Pending) -> None:
         """Replace what is saved between rows."""
         write_atomically(
-            self._pending_path, _line(sealed(stamped("pending", {"pending": pending})))
+            self._pending_path, _line(sealed(stamped("pending", {"pending": to_plain(pending)})))
         )
 
     def _commit(self, head: Head, size: int, last: str) -> None:
@@ -215,25 +219,49 @@ def _next_row(
 ) -> tuple[Row, str | None]:
     """Read the row after one whose checksum is ``last``, and return it and its own checksum."""
     with damage_reported(source):
-        row = with_integers(parse(text, source))
-        check_row(row)
-        if last is None and "checksum" not in row:
-            check_request(previous, row)
+        document = with_integers(parse(text, source))
+        row = read_row(document)
+        if last is None and "checksum" not in document:
+            check_order(previous, row)
             return row, None
-        verify(row)
-        if row.pop("follows") != last:
+        verify(document)
+        if document["follows"] != last:
             raise ValueError("a row was moved, dropped or repeated.")
-        return row, row.pop("checksum")
+        return row, document["checksum"]
 
 
 def _ends_in(row: Row | None, state: MonitorState | None) -> bool:
-    if row is None or row["kind"] not in (BLOCK, RESTART):
+    if isinstance(row, RestartRow):
+        return state is None
+    if not isinstance(row, BlockRow):
         return True
-    if state is None or row["kind"] == RESTART:
-        return state is None and row["kind"] == RESTART
-    return abs(row["cusum"] - state.cusum) <= 1e-9 * max(abs(state.cusum), 1.0)
+    return state is not None and abs(row.cusum - state.cusum) <= 1e-9 * max(abs(state.cusum), 1.0)
 
 
-def _line(document: Row) -> str:
+def _documents(path: Path) -> Iterator[str]:
+    """Stream the text of each JSON object in a file, be it on one line or indented."""
+    with path.open("rb") as raw:
+        encoding = json.detect_encoding(raw.read(4))
+    lines: list[str] = []
+    depth = 0
+    try:
+        with path.open(encoding=encoding) as file:
+            for marked in file:
+                line = marked.lstrip("\ufeff")
+                if not line.strip():
+                    continue
+                lines.append(line)
+                bare = _STRING.sub("", line)
+                depth += bare.count("{") - bare.count("}")
+                if depth <= 0:
+                    yield "".join(lines)
+                    lines, depth = [], 0
+    except UnicodeError as error:
+        raise FormatError(f"{path} is truncated, or is not a text file: {error}.") from error
+    if lines:
+        yield "".join(lines)
+
+
+def _line(document: Mapping[str, Any]) -> str:
     # ASCII alone, so that characters and bytes count alike.
     return json.dumps(document, ensure_ascii=True, allow_nan=False) + "\n"

@@ -4,34 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import pandas as pd
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert.experiments.record import MONITOR, one_record
-from qiskit_hamcert.history.rows import Row
+from qiskit_hamcert.history.rows import BlockDetails, BlockRow, RestartRow, Row, TermReading
 from qiskit_hamcert.probes.units import display
 
 _COLUMNS = ["term", "qubits", "start", "h0", "measured", "error", "moved", "unit"]
 
 
-def block_details(data: ExperimentData) -> dict[str, Any]:
-    """Return a block's ``terms`` and ``step``, its ``health`` and its ``rates``, if it has them."""
+def block_details(data: ExperimentData) -> BlockDetails:
+    """Return what a block measured, with no more digits than mean something."""
     assessment = one_record(data, MONITOR, None).assessment
-    fit, health, rates = assessment.fit(), assessment.health(), assessment.rates()
-    details: dict[str, Any] = {}
-    if fit is not None:
-        details["step"] = fit.step
-        details["terms"] = [
-            [kind, list(qubits), _short(value, 9), _short(change), _short(error, 4), settled]
-            for kind, qubits, value, change, error, settled in fit.quantities
-        ]
-    if health is not None:
-        details["health"] = {name: [_short(x, 3) for x in each] for name, each in health.items()}
-    if rates is not None:
-        details["rates"] = [[_short(each.n, 4), _short(each.s, 3)] for each in rates]
-    return details
+    fit, health, rates = assessment.fit(), assessment.health() or {}, assessment.rates()
+    return BlockDetails(
+        step=None if fit is None else fit.step,
+        terms=tuple(
+            TermReading(kind, qubits, _short(value, 9), _short(change), _short(error, 4), settled)
+            for kind, qubits, value, change, error, settled in (fit.quantities if fit else ())
+        ),
+        health={name: [_short(x, 3) for x in each] for name, each in health.items()},
+        rates=() if rates is None else tuple((_short(r.n, 4), _short(r.s, 3)) for r in rates),
+    )
 
 
 def movement(rows: Iterable[Row]) -> pd.DataFrame:
@@ -39,17 +35,19 @@ def movement(rows: Iterable[Row]) -> pd.DataFrame:
     terms: dict[tuple[str, tuple[int, ...]], dict[str, float]] = {}
     step = None
     for row in rows:
-        details = row.get("details", {})
-        step = details.get("step", step)
-        for kind, qubits, value, change, error, settled in details.get("terms", ()):
-            blank = {"start": value - change, "measured": math.nan, "error": math.nan}
-            term = terms.setdefault((kind, tuple(qubits)), blank)
-            term.update(
-                h0=value - change, **({"measured": value, "error": error} if settled else {})
-            )
-        for kind, qubits, change, _ in row.get("changes", ()):
-            if (kind, tuple(qubits)) in terms:
-                terms[kind, tuple(qubits)]["h0"] += change
+        if isinstance(row, BlockRow) and row.details and row.details.terms:
+            step = row.details.step
+            for each in row.details.terms:
+                value, change, error = (math.nan if x is None else x for x in each[2:5])
+                blank = {"start": value - change, "measured": math.nan, "error": math.nan}
+                term = terms.setdefault((each.kind, each.qubits), blank)
+                term.update(h0=value - change)
+                if each.settled:
+                    term.update(measured=value, error=error)
+        elif isinstance(row, RestartRow):
+            for kind, qubits, change, _ in row.changes or ():
+                if (kind, qubits) in terms:
+                    terms[kind, qubits]["h0"] += change
     records = []
     for (kind, qubits), term in terms.items():
         name, scale, unit = display(kind, step)

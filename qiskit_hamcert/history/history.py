@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import math
 from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,9 +12,16 @@ import pandas as pd
 
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.state import MonitorState
-from qiskit_hamcert.history.rows import BLOCK, BULKY, EXPERIMENT, JOB, RESTART, Row, moment
+from qiskit_hamcert.history.rows import (
+    BLOCK,
+    EXPERIMENT,
+    BlockDetails,
+    BlockRow,
+    JobRow,
+    RestartRow,
+    Row,
+)
 from qiskit_hamcert.probes.units import describe
-from qiskit_hamcert.statistics.fit import Quantity
 
 _COLUMNS = {
     "kind": "str",
@@ -91,6 +96,7 @@ class History:
     """The rows of a watch without their bulky fields, and what follows from them.
 
     Attributes:
+        rows: Every row so far.
         alarms: Every alarm so far.
         origin: The blocks before the charts last started from zero.
         last_kind: The kind of the latest block, job or restart.
@@ -106,14 +112,13 @@ class History:
         self.alarms: list[Alarm] = []
         self.origin = 0
         self.last_kind: str | None = None
-        self.last_block: Row | None = None
+        self.last_block: BlockRow | None = None
         self.jobs_done: dict[str, list[str | None]] = defaultdict(list)
         self.qpu_seconds = 0.0
         self.recent_rates: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_RECENT))
         self.recent_job_seconds: deque[float] = deque(maxlen=_RECENT)
         self.backend_report: dict[str, Any] | None = None
-        # As text, a row takes a third of the memory.
-        self._rows: list[str] = []
+        self.rows: list[Row] = []
         self._block_rows: list[int] = []
         self._suspects: set[int] = set()
         for row in rows:
@@ -127,30 +132,34 @@ class History:
     @property
     def open_alarm(self) -> Alarm | None:
         """The alarm that has not been followed by a restart yet."""
-        is_open = self.last_kind == BLOCK and self.last_block and self.last_block["alarm"]
+        is_open = self.last_kind == BLOCK and self.last_block and self.last_block.alarm
         return self.alarms[-1] if is_open else None
 
-    def block_row(self, state: MonitorState) -> Row:
-        """Return the fields of the next block, with its changepoints counted over the watch."""
-        row: Row = {"cusum": state.cusum, "threshold": state.threshold, "alarm": state.alarm}
-        if state.changepoint is not None and state.earliest_changepoint is not None:
+    def block_row(self, run: Row, state: MonitorState, details: BlockDetails) -> BlockRow:
+        """Return the row of the next block, with its changepoints counted over the watch."""
+
+        def counted(block: int | None) -> int | None:
             # A monitor may bring a state with blocks from before the watch.
             offset = self.blocks + 1 - state.blocks
-            row.update(
-                changepoint=max(offset + state.changepoint, self.origin),
-                earliest=max(offset + state.earliest_changepoint, self.origin),
-                drifted_qubits=state.drifted_qubits,
-                cause=state.cause,
-            )
-        if state.estimate is not None:
-            row["estimate"] = state.estimate.__json_encode__()
-        if state.blind_qubits:
-            row["blind_qubits"] = state.blind_qubits
-        return row
+            return None if block is None else max(offset + block, self.origin)
+
+        return BlockRow(
+            **run.fields(),
+            cusum=state.cusum,
+            threshold=state.threshold,
+            alarm=state.alarm,
+            changepoint=counted(state.changepoint),
+            earliest=counted(state.earliest_changepoint),
+            drifted_qubits=tuple(state.drifted_qubits) if state.alarm else None,
+            cause=state.cause,
+            blind_qubits=tuple(state.blind_qubits),
+            estimate=None if state.estimate is None else state.estimate.__json_encode__(),
+            details=details,
+        )
 
     def blindness_changes(self, state: MonitorState) -> list[str]:
         """Describe which qubits the next block finds blind, or no longer so."""
-        before = set((self.last_block or {}).get("blind_qubits", ()))
+        before = set(self.last_block.blind_qubits if self.last_block else ())
         lost, back = sorted({*state.blind_qubits} - before), sorted(before - {*state.blind_qubits})
         return [
             *([f"Qubits {lost} went blind: a drift of epsilon would not show."] if lost else []),
@@ -159,89 +168,78 @@ class History:
 
     def add(self, whole_row: Row) -> None:
         """Take in one event."""
-        row = {name: value for name, value in whole_row.items() if name not in BULKY}
-        kind, seconds = row["kind"], row.get("qpu_seconds", 0.0)
-        self._rows.append(json.dumps(row, separators=(",", ":")))
+        row, seconds = whole_row.without_bulk(), whole_row.qpu_seconds or 0.0
+        self.rows.append(row)
         self.qpu_seconds += seconds
-        self.backend_report = row.get("backend_report", self.backend_report)
-        if "rate" in row:
-            self.recent_rates[kind].append(row["rate"])
-        if kind != EXPERIMENT:
-            self.last_kind = kind
-        if kind == RESTART:
+        self.backend_report = row.backend_report or self.backend_report
+        if row.rate is not None:
+            self.recent_rates[row.kind].append(row.rate)
+        if row.kind != EXPERIMENT:
+            self.last_kind = row.kind
+        if isinstance(row, RestartRow):
             self.origin = self.blocks
-        elif kind == JOB:
-            self.jobs_done[row["job"]].append(row.get("mark"))
+        elif isinstance(row, JobRow):
+            self.jobs_done[row.job].append(row.mark)
             self.recent_job_seconds.append(seconds)
-        elif kind == BLOCK:
-            self._block_rows.append(len(self._rows) - 1)
-            self.last_block = row
-            if row["alarm"]:
+        elif isinstance(whole_row, BlockRow):
+            self._block_rows.append(len(self.rows) - 1)
+            self.last_block = whole_row.without_bulk()
+            if whole_row.alarm:
                 self.alarms.append(self._alarm(whole_row))
 
     def table(self) -> pd.DataFrame:
         """Return one row for each event."""
         records, block = [], 0
-        for index, row in enumerate(map(json.loads, self._rows)):
-            block += row["kind"] == BLOCK
-            blank: Row = {**dict.fromkeys(_COLUMNS), "alarm": False}
-            blank.update(job_ids=[], failed_job_ids=[])
-            if row["kind"] == BLOCK:
-                blank["blind_qubits"] = []
-            row["changes"] = describe_changes(row) if "changes" in row else None
-            records.append({**blank, **row, "block": block, "suspect": index in self._suspects})
+        for index, row in enumerate(self.rows):
+            block += row.kind == BLOCK
+            fields = {k: list(v) if isinstance(v, tuple) else v for k, v in row.fields().items()}
+            if isinstance(row, RestartRow) and row.changes is not None:
+                fields["changes"] = describe_changes(row)
+            place = {"kind": row.kind, "block": block, "suspect": index in self._suspects}
+            records.append({**dict.fromkeys(_COLUMNS), "alarm": False, **fields, **place})
         table = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
         for column in "started", "finished", "ran_from", "ran_until":
-            table[column] = pd.to_datetime(table[column], utc=True, format="ISO8601")
+            table[column] = pd.to_datetime(table[column], utc=True)
         return table
 
-    def _alarm(self, row: Row) -> Alarm:
-        if row["changepoint"] > self.blocks:
-            raise ValueError(f"block {self.blocks} has its changepoint at {row['changepoint']}.")
-        suspects = self._suspects_since(row["earliest"])
+    def _alarm(self, row: BlockRow) -> Alarm:
+        assert row.changepoint is not None
+        assert row.earliest is not None
+        if row.changepoint > self.blocks:
+            raise ValueError(f"block {self.blocks} has its changepoint at {row.changepoint}.")
+        suspects = self._suspects_since(row.earliest)
         self._suspects.update(suspects)
         return Alarm(
             block=self.blocks,
-            time=_span(row)[1],
-            changepoint=row["changepoint"],
-            change_time=self._moment(row["changepoint"], edge=1),
-            earliest_changepoint=row["earliest"],
-            earliest_time=self._moment(row["earliest"], edge=0),
-            drifted_qubits=list(row["drifted_qubits"]),
-            cause=row["cause"],
+            time=row.span[1],
+            changepoint=row.changepoint,
+            change_time=self._moment(row.changepoint, edge=1),
+            earliest_changepoint=row.earliest,
+            earliest_time=self._moment(row.earliest, edge=0),
+            drifted_qubits=list(row.drifted_qubits or ()),
+            cause=row.cause,
             suspect_jobs=list(suspects.values()),
-            estimate=row.get("estimate") and HamiltonianEstimate.__json_decode__(row["estimate"]),
+            estimate=HamiltonianEstimate.__json_decode__(row.estimate) if row.estimate else None,
         )
 
     def _suspects_since(self, block: int) -> dict[int, str]:
         """Return the jobs that the device may have run after a block began, by row."""
         first = self._block_rows[max(block, self.origin + 1) - 1]
-        rows = dict(enumerate(map(json.loads, self._rows[first:]), first))
         # A function may return a job that ran long before. Only the service's own clock can clear
         # it, and only if a block has vouched for that time.
-        since = rows[first].get("ran_from") if block > self.origin else None
+        since = self.rows[first].ran_from if block > self.origin else None
         return {
-            index: row["job"]
-            for index, row in rows.items()
-            if row["kind"] == JOB
-            and not (since and "ran_until" in row and _span(row)[1] < moment(since))
+            index: row.job
+            for index, row in enumerate(self.rows[first:], first)
+            if isinstance(row, JobRow) and not (since and row.ran_until and row.ran_until < since)
         }
 
     def _moment(self, block: int, edge: int) -> datetime:
         if block <= self.origin:
             block, edge = self.origin + 1, 0
-        return _span(json.loads(self._rows[self._block_rows[block - 1]]))[edge]
+        return self.rows[self._block_rows[block - 1]].span[edge]
 
 
-def describe_changes(row: Row) -> list[str]:
+def describe_changes(row: RestartRow) -> list[str]:
     """Put in words each term by which a restart moved H0."""
-    return [
-        describe(Quantity(kind, tuple(qubits), math.nan, change, error), row["step"])
-        for kind, qubits, change, error in row["changes"]
-    ]
-
-
-def _span(row: Row) -> tuple[datetime, datetime]:
-    """Return when the device ran a row's jobs, or else when the watch began and ended it."""
-    names = ("ran_from", "ran_until") if "ran_from" in row else ("started", "finished")
-    return moment(row[names[0]]), moment(row[names[1]])
+    return [describe(each.quantity, row.step) for each in row.changes or ()]

@@ -7,37 +7,17 @@ import dataclasses
 import json
 import uuid
 from collections.abc import Callable, Collection, Iterator
+from datetime import datetime
 from typing import Any
 
+from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.jobs import Receipt
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.checkpoint import Checkpoint, Head
 from qiskit_hamcert.history.history import History
-from qiskit_hamcert.history.rows import Row, new_row, timestamp
+from qiskit_hamcert.history.pending import JobPlan, Pending, RunPlan, SentJob, Step
+from qiskit_hamcert.history.rows import Row, read_row
 from qiskit_hamcert.storage import PathLike, damage_reported
-
-
-@dataclasses.dataclass(frozen=True)
-class Step:
-    """A step that has begun and has no row yet.
-
-    Attributes:
-        kind: The kind of its row.
-        started: When it began.
-        plan: What is needed to take it up again.
-        jobs: For each job: the ``tag``, saved before it is sent, and then the ``id``.
-        forecast: The QPU seconds that those jobs are expected to take.
-        wasted: The receipts of jobs that gave no data.
-        notes: What its row should mention.
-    """
-
-    kind: str
-    started: str
-    plan: dict[str, Any]
-    jobs: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
-    forecast: float = 0.0
-    wasted: list[Receipt] = dataclasses.field(default_factory=list)
-    notes: list[str] = dataclasses.field(default_factory=list)
 
 
 class Ledger:
@@ -45,13 +25,18 @@ class Ledger:
 
     Args:
         path: The checkpoint, or ``None`` to keep the record in memory.
+
+    Attributes:
+        head: What the checkpoint itself holds.
+        history: The rows so far.
+        pending: What was saved since, or belongs to no row.
     """
 
     def __init__(self, path: PathLike | None) -> None:
         self._store = _Memory() if path is None else Checkpoint(path)
         self.path = self._store.path
         self.head, self.history = Head(), History()
-        self._pending: dict[str, Any] = {}
+        self.pending = Pending()
 
     def load(self, see: Callable[[Row], Any] = lambda row: None) -> None:
         """Catch up with the store, and show ``see`` each whole row. This changes no file."""
@@ -62,8 +47,8 @@ class Ledger:
                 history.add(row)
                 see(row)
         # It may be left from a checkpoint that was moved away.
-        is_own = pending.get("watch") == head.about.get("id")
-        self.head, self.history, self._pending = head, history, pending if is_own else {}
+        is_own = pending.watch == head.about.get("id")
+        self.head, self.history, self.pending = head, history, pending if is_own else Pending()
 
     @property
     def is_used(self) -> bool:
@@ -98,28 +83,25 @@ class Ledger:
         self.history.add(row)
         self.head = head
 
-    def recall(self, name: str, default: Any = None) -> Any:
-        """Return a value that :meth:`remember` saved."""
-        return self._pending.get(name, default)
-
-    def remember(self, **values: Any) -> None:
-        """Save a few small values that belong to no row."""
-        pending = {**self._pending, **values, "watch": self.head.about["id"]}
+    def remember(self, **fields: Any) -> None:
+        """Save new values of some fields of :attr:`pending`."""
+        pending = dataclasses.replace(self.pending, **fields, watch=self.head.about["id"])
         self._store.save_pending(pending)
-        self._pending = pending
+        self.pending = pending
 
     @property
     def step(self) -> Step | None:
         """The step under way, if any."""
-        is_open = self.recall("after_rows") == self.head.rows
-        return Step(**self.recall("step")) if is_open else None
+        return self.pending.step if self.pending.after_rows == self.head.rows else None
 
-    def begin(self, kind: str, plan: dict[str, Any], **fields: Any) -> None:
+    def begin(self, kind: str, plan: RunPlan | JobPlan, forecast: float = 0.0) -> None:
         """Start a step. It takes over the costs and notes of one that was given up."""
-        old = self.step or Step(kind, "", {})
-        self._save(Step(kind, timestamp(), plan, wasted=old.wasted, notes=old.notes, **fields))
+        step = Step(kind, clock.now(), plan, forecast=forecast)
+        if old := self.step:
+            step = dataclasses.replace(step, wasted=old.wasted, notes=old.notes)
+        self._save(step)
 
-    def set_jobs(self, jobs: dict[str, dict[str, Any]]) -> None:
+    def set_jobs(self, jobs: dict[str, SentJob]) -> None:
         """Save what is known of some of the step's jobs."""
         if jobs:
             step = self._open_step()
@@ -131,49 +113,49 @@ class Ledger:
         """Give up some of the step's jobs. What they cost still counts."""
         step = self._open_step()
         jobs = {key: job for key, job in step.jobs.items() if key not in keys}
-        wasted = {receipt["id"]: receipt for receipt in [*step.wasted, *receipts]}
-        notes = [*step.notes, note] if note else step.notes
-        self._save(dataclasses.replace(step, jobs=jobs, wasted=[*wasted.values()], notes=notes))
+        wasted = {receipt.id: receipt for receipt in [*step.wasted, *receipts]}
+        notes = (*step.notes, note) if note else step.notes
+        self._save(dataclasses.replace(step, jobs=jobs, wasted=(*wasted.values(),), notes=notes))
 
     def row(self, receipts: list[Receipt], notes: list[str]) -> Row:
-        """Return the row of the step under way, whose jobs have these receipts."""
+        """Return the times and the cost of the step under way, whose jobs have these receipts."""
         step = self._open_step()
-        jobs = sum(receipt["seconds"] for receipt in [*receipts, *step.wasted])
-        # A session is also billed for the time between its jobs.
-        seconds = max(jobs, self.recall("billed", 0.0) - self.history.qpu_seconds)
-        row = new_row(step.kind, step.started, qpu_seconds=seconds)
-        row["job_ids"] = [receipt["id"] for receipt in receipts]
-        if step.wasted:
-            row["failed_job_ids"] = [receipt["id"] for receipt in step.wasted]
-        starts = [receipt["ran_from"] or "" for receipt in receipts]
-        ends = [receipt["ran_until"] or "" for receipt in receipts]
-        if receipts and all([*starts, *ends]):
-            row.update(ran_from=min(starts), ran_until=max(ends))
-        if step.notes or notes:
-            row["note"] = " ".join([*step.notes, *notes])
-        return row
+        jobs = sum(receipt.seconds for receipt in [*receipts, *step.wasted])
+        starts = [receipt.ran_from or "" for receipt in receipts]
+        ends = [receipt.ran_until or "" for receipt in receipts]
+        is_timed = receipts and all([*starts, *ends])
+        return Row(
+            started=step.started,
+            finished=clock.now(),
+            # A session is also billed for the time between its jobs.
+            qpu_seconds=max(jobs, self.pending.billed - self.history.qpu_seconds),
+            job_ids=tuple(receipt.id for receipt in receipts),
+            failed_job_ids=tuple(receipt.id for receipt in step.wasted),
+            ran_from=datetime.fromisoformat(min(starts)) if is_timed else None,
+            ran_until=datetime.fromisoformat(max(ends)) if is_timed else None,
+        ).noting(*step.notes, *notes)
 
     def meter_session(self, session_id: str, seconds: float, state: str) -> None:
         """Take in what the service has billed for a session that the watch opened."""
-        before, bills = self.recall("before_sessions", 0.0), self.recall("sessions", {})
-        is_under_way = self.step and any("id" in job for job in self.step.jobs.values())
+        before, bills = self.pending.before_sessions, self.pending.sessions
+        is_under_way = self.step and self.step.job_ids
         if session_id not in bills and not (bills and is_under_way):
             # The earlier sessions can cost no more, so they need not be told apart.
             before, bills = self.spent, {}
-        seconds = max(seconds, bills.get(session_id, [0.0])[0])
-        bills = {**bills, session_id: [seconds, state]}
+        seconds = max(seconds, bills.get(session_id, (0.0, state))[0])
+        bills = {**bills, session_id: (seconds, state)}
         billed = before + sum(bill for bill, _ in bills.values())
         self.remember(before_sessions=before, sessions=bills, billed=billed)
 
     def sessions(self, state: str) -> list[str]:
         """Return the ids of the watch's latest sessions that are in a state."""
-        return [name for name, (_, own) in self.recall("sessions", {}).items() if own == state]
+        return [name for name, (_, own) in self.pending.sessions.items() if own == state]
 
     @property
     def spent(self) -> float:
         """The QPU seconds of all jobs and sessions that have been accounted for."""
-        wasted = sum(receipt["seconds"] for receipt in self.step.wasted) if self.step else 0.0
-        return float(max(self.history.qpu_seconds + wasted, self.recall("billed", 0.0)))
+        wasted = sum(receipt.seconds for receipt in self.step.wasted) if self.step else 0.0
+        return float(max(self.history.qpu_seconds + wasted, self.pending.billed))
 
     @property
     def promised(self) -> float:
@@ -185,7 +167,7 @@ class Ledger:
         return self.step
 
     def _save(self, step: Step) -> None:
-        self.remember(step=dataclasses.asdict(step), after_rows=self.head.rows)
+        self.remember(step=step, after_rows=self.head.rows)
 
 
 class _Memory:
@@ -196,15 +178,15 @@ class _Memory:
     def __init__(self) -> None:
         self._head = Head()
         self._rows: list[str] = []
-        self._pending: dict[str, Any] = {}
+        self._pending = Pending()
 
     def head(self) -> Head:
         return self._head
 
     def rows(self, head: Head) -> Iterator[Row]:
-        return map(json.loads, self._rows[: head.rows])
+        return (read_row(json.loads(text)) for text in self._rows[: head.rows])
 
-    def pending(self) -> dict[str, Any]:
+    def pending(self) -> Pending:
         return self._pending
 
     def lock(self) -> contextlib.AbstractContextManager[Any]:
@@ -217,8 +199,8 @@ class _Memory:
         self._head = head
 
     def append(self, row: Row, head: Head) -> None:
-        self._rows[head.rows - 1 :] = [json.dumps(row)]
+        self._rows[head.rows - 1 :] = [json.dumps(row.to_dict())]
         self._head = head
 
-    def save_pending(self, pending: dict[str, Any]) -> None:
+    def save_pending(self, pending: Pending) -> None:
         self._pending = pending

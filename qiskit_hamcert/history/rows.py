@@ -1,94 +1,247 @@
-"""The rows of a watch's history: what they hold, and how they are read from a file."""
+"""The rows of a watch's history. Their annotations are their form in a file."""
 
 from __future__ import annotations
 
-import json
-import re
-from collections.abc import Iterator
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
-from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.execution import clock
-from qiskit_hamcert.storage import FormatError
+from qiskit_hamcert.history.plain import Time, from_plain, to_plain
+from qiskit_hamcert.statistics.fit import Quantity
+from qiskit_hamcert.terms import Term
 
-Row = dict[str, Any]
+#: An ``EXPERIMENT`` is the learning that a chip's watch begins with.
+BLOCK, JOB, RESTART, EXPERIMENT = "block", "job", "restart", "experiment"
+# Fields that may be large. They stay in the file, and are read from it when they are needed.
+_BULKY = ("details", "estimate", "hamiltonian", "baseline", "first")
 
-#: An ``EXPERIMENT`` is one that the watch runs for itself beside the blocks.
-BLOCK, JOB, RESTART, EXPERIMENT = KINDS = "block", "job", "restart", "experiment"
-#: Fields that may be large. They stay in the file, and are read from it when they are needed.
-BULKY = ("details", "estimate", "hamiltonian", "baseline", "first")
-
-_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
-
-
-def new_row(kind: str, started: str, **fields: Any) -> Row:
-    """Return the row of a step that ends now."""
-    return {"kind": kind, "started": started, "finished": timestamp(), **fields}
+#: The columns of ``qubit_health``, with ``None`` for what was not measured.
+HealthColumns = dict[str, list[float | None]]
+#: The JSON form of another class, which is decoded only where it is needed.
+Document = dict[str, Any]
 
 
-def timestamp() -> str:
-    """Return the present time as rows hold it."""
-    return clock.now().isoformat()
+class TermReading(NamedTuple):
+    """A :class:`Quantity` as a row keeps it: rounded, and with ``None`` for what is not finite."""
+
+    kind: str
+    qubits: tuple[int, ...]
+    value: float | None
+    change: float | None
+    error: float | None
+    settled: bool
 
 
-def moment(text: str) -> datetime:
-    """Read a row's time."""
-    found = datetime.fromisoformat(text)
-    if found.tzinfo is None:
-        raise ValueError(f"the time {text} has no time zone.")
-    return found
+class TermChange(NamedTuple):
+    """How far H0 was moved in one term, and the standard error of that."""
+
+    kind: str
+    qubits: tuple[int, ...]
+    change: float
+    error: float
+
+    @property
+    def quantity(self) -> Quantity:
+        """The same, without a value."""
+        return Quantity(self.kind, self.qubits, math.nan, self.change, self.error)
 
 
-def check_row(row: Row) -> None:
-    """Refuse a row that no watch could have written."""
-    kind = _checks.one_of("kind", row["kind"], KINDS)
-    moment(row["started"]), moment(row["finished"])
-    if kind == JOB and not isinstance(row["job"], str):
-        raise TypeError(f"a job's name is {row['job']!r}.")
-    if kind == RESTART and not isinstance(row["first"], (str, dict)):
-        raise TypeError(f"a restart's first monitor is {row['first']!r}.")
-    if kind != BLOCK:
-        return
-    cusum, threshold = (_checks.real(name, row[name]) for name in ("cusum", "threshold"))
-    if row["alarm"] is not (cusum >= threshold):
-        raise ValueError(f"a block has alarm={row['alarm']} at CUSUM {cusum:g} of {threshold:g}.")
-    if row["alarm"]:
-        earliest = _checks.integer("earliest", row["earliest"], 0)
-        _checks.integer("changepoint", row["changepoint"], earliest)
-        for qubit in row["drifted_qubits"]:
-            _checks.integer("Each drifted qubit", qubit, 0)
+@dataclass(frozen=True)
+class BlockDetails:
+    """What one block measured.
+
+    Attributes:
+        step: The time that one gate takes, if a layer was repeated.
+        terms: Each term of the Hamiltonian, with the rotation probe.
+        health: Each qubit's lifetimes and readout error.
+        rates: Each qubit's rejection rate and its error, with the paper's probe.
+    """
+
+    step: float | None = None
+    terms: tuple[TermReading, ...] = ()
+    health: HealthColumns = field(default_factory=dict)
+    rates: tuple[tuple[float | None, float | None], ...] = ()
 
 
-def check_request(previous: Row | None, row: Row) -> None:
+@dataclass(frozen=True)
+class LearnedPart:
+    """The ``health`` that a learning found, and the ``part`` of the chip that is left to watch."""
+
+    health: HealthColumns
+    part: Document | None
+
+
+@dataclass(frozen=True)
+class LearningDetails:
+    """What a learning found beside its estimate."""
+
+    learning: LearnedPart
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Row:
+    """What every step leaves: its times and its cost. The history holds only the subclasses.
+
+    Attributes:
+        started: When the watch began the step.
+        finished: When it ended it.
+        qpu_seconds: What it cost, with its failed jobs. Rows of version 1 do not say.
+        job_ids: The jobs whose data it rests on.
+        failed_job_ids: The jobs that were given up.
+        shots: All the shots of a run of the watch's own.
+        rate: The ratio of the service's bill for that run to our estimate.
+        ran_from: When the device began the jobs, if the service says so.
+        ran_until: When it ended them.
+        note: Mishaps and news, for people to read.
+        backend_report: The backend's calibration and faults, if they are not those of before.
+    """
+
+    kind: ClassVar[str]
+
+    started: Time
+    finished: Time
+    qpu_seconds: float | None = None
+    job_ids: tuple[str, ...] = ()
+    failed_job_ids: tuple[str, ...] = ()
+    shots: int | None = None
+    rate: float | None = None
+    ran_from: Time | None = None
+    ran_until: Time | None = None
+    note: str | None = None
+    backend_report: Document | None = None
+
+    @property
+    def span(self) -> tuple[datetime, datetime]:
+        """When the device ran the jobs, or else when the watch began and ended the step."""
+        return self.ran_from or self.started, self.ran_until or self.finished
+
+    def fields(self) -> dict[str, Any]:
+        """Return the fields by name, as the constructor of a subclass takes them."""
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+
+    def noting(self: _Row, *notes: str) -> _Row:
+        """Return this row with more sentences in its note."""
+        return dataclasses.replace(self, note=" ".join(filter(None, [self.note, *notes])) or None)
+
+    def without_bulk(self: _Row) -> _Row:
+        """Return this row without the fields that may be large."""
+        blanks: dict[str, Any] = {name: None for name in _BULKY if hasattr(self, name)}
+        return dataclasses.replace(self, **blanks)
+
+    def to_dict(self) -> Document:
+        """Return plain JSON."""
+        return {"kind": self.kind, **to_plain(self)}
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class BlockRow(Row):
+    """A block. Its changepoints count the blocks of its checkpoint.
+
+    Attributes:
+        cusum: The monitor's chart after it.
+        threshold: That chart's threshold.
+        alarm: Whether it was reached.
+        changepoint: In an alarm, the last block that most likely came before the change.
+        earliest: A 95% lower bound on that.
+        drifted_qubits: In an alarm, the physical qubits that changed.
+        cause: In an alarm, ``"evolution"`` or ``"spam"``.
+        blind_qubits: Those on which a drift of epsilon would not have shown.
+        estimate: In an alarm, the ``HamiltonianEstimate`` since the changepoint.
+        details: What this block alone measured.
+    """
+
+    kind: ClassVar[str] = BLOCK
+
+    cusum: float
+    threshold: float
+    alarm: bool
+    changepoint: int | None = None
+    earliest: int | None = None
+    drifted_qubits: tuple[int, ...] | None = None
+    cause: str | None = None
+    blind_qubits: tuple[int, ...] = ()
+    estimate: Document | None = None
+    details: BlockDetails | None = None
+
+    def __post_init__(self) -> None:
+        if self.alarm != (self.cusum >= self.threshold):
+            raise ValueError(
+                f"a block has alarm={self.alarm} at CUSUM {self.cusum:g} of {self.threshold:g}."
+            )
+        if self.alarm:
+            _checks.integer(
+                "changepoint", self.changepoint, _checks.integer("earliest", self.earliest, 0)
+            )
+            if self.drifted_qubits is None or min(self.drifted_qubits, default=0) < 0:
+                raise ValueError(f"an alarm has the drifted qubits {self.drifted_qubits}.")
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class JobRow(Row):
+    """One of the user's functions.
+
+    Attributes:
+        job: Its name.
+        mark: A fingerprint of one that is known only by its place.
+    """
+
+    kind: ClassVar[str] = JOB
+
+    job: str
+    mark: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class RestartRow(Row):
+    """The answer to an alarm.
+
+    Attributes:
+        first: The ``Subject`` of the monitor that the program began with, or in version 1 a digest.
+        hamiltonian: The new H0, if there is one.
+        baseline: The new ``Baseline``, if there is one.
+        changes: With tracking, each term by which H0 moved.
+        step: The time that one gate takes, if those are a layer's.
+    """
+
+    kind: ClassVar[str] = RESTART
+
+    first: Document | str | None
+    hamiltonian: tuple[Term, ...] | None = None
+    baseline: Document | None = None
+    changes: tuple[TermChange, ...] | None = None
+    step: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class LearningRow(Row):
+    """The learning that found the first H0, with its ``HamiltonianEstimate``."""
+
+    kind: ClassVar[str] = EXPERIMENT
+
+    estimate: Document | None = None
+    details: LearningDetails | None = None
+
+
+_Row = TypeVar("_Row", bound=Row)
+_TYPES: dict[str, type[Row]] = {
+    each.kind: each for each in (BlockRow, JobRow, RestartRow, LearningRow)
+}
+
+
+def read_row(document: Mapping[str, Any]) -> Row:
+    """Read the form of :meth:`Row.to_dict`, and refuse a row that no watch could have written."""
+    return from_plain(_TYPES[_checks.one_of("kind", document["kind"], _TYPES)], document)
+
+
+def check_order(previous: Row | None, row: Row) -> None:
     """Refuse rows that cannot follow each other. It is all that guards rows without checksums."""
-    before = previous and ("alarm" if previous.get("alarm") else previous["kind"])
+    is_alarm = isinstance(previous, BlockRow) and previous.alarm
+    before = "alarm" if is_alarm else previous and previous.kind
     allowed = {BLOCK: (None, BLOCK, JOB, RESTART), JOB: (BLOCK,), RESTART: ("alarm",)}
-    is_earlier = previous and moment(row["finished"]) < moment(previous["started"])
-    if before not in allowed.get(row["kind"], ()) or is_earlier or row == previous:
+    is_earlier = previous and row.finished < previous.started
+    if before not in allowed.get(row.kind, ()) or is_earlier or row == previous:
         raise ValueError("a row was moved, dropped or repeated.")
-
-
-def documents(path: Path) -> Iterator[str]:
-    """Stream the text of each JSON object in a file, be it on one line or indented."""
-    with path.open("rb") as raw:
-        encoding = json.detect_encoding(raw.read(4))
-    lines: list[str] = []
-    depth = 0
-    try:
-        with path.open(encoding=encoding) as file:
-            for marked in file:
-                line = marked.lstrip("\ufeff")
-                if not line.strip():
-                    continue
-                lines.append(line)
-                bare = _STRING.sub("", line)
-                depth += bare.count("{") - bare.count("}")
-                if depth <= 0:
-                    yield "".join(lines)
-                    lines, depth = [], 0
-    except UnicodeError as error:
-        raise FormatError(f"{path} is truncated, or is not a text file: {error}.") from error
-    if lines:
-        yield "".join(lines)

@@ -31,10 +31,15 @@ def describe(quantity: Quantity, step: float | None) -> str:
     >>> describe(Quantity("detuning", (17,), 0.0, -5230.0, 410.0), None)
     'qubit 17: detuning -5.2 ± 0.4 kHz'
     """
+    where = f"qubit{'s' * (len(quantity.qubits) > 1)} {', '.join(map(str, quantity.qubits))}"
+    return f"{where}: {describe_change(quantity, step)}"
+
+
+def describe_change(quantity: Quantity, step: float | None) -> str:
+    """Put a quantity's change in words, without its qubits."""
     name, scale, unit = display(quantity.kind, step)
     multiple, unit = READABLE[unit]
     change, error = (scale / multiple * x for x in (quantity.change, quantity.error))
     digits = max(-math.floor(math.log10(error / 0.95)), 0)
-    where = f"qubit{'s' * (len(quantity.qubits) > 1)} {', '.join(map(str, quantity.qubits))}"
-    text = f"{where}: {in_words(name)} {change:+.{digits}f} ± {error:.{digits}f} {unit}".rstrip()
+    text = f"{in_words(name)} {change:+.{digits}f} ± {error:.{digits}f} {unit}".rstrip()
     return text if quantity.settled else f"{text} (not settled)"

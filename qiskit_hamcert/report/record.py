@@ -13,7 +13,7 @@ import pandas as pd
 from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.experiments.state import Subject
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import BLOCK, RESTART, Row
+from qiskit_hamcert.history.rows import BLOCK, RestartRow, Row
 from qiskit_hamcert.probes.units import display
 from qiskit_hamcert.report.series import Measurements, TimeSeries
 from qiskit_hamcert.statistics.fit import DETUNING
@@ -82,7 +82,8 @@ class WatchRecord:
     @property
     def blind_qubits(self) -> list[int]:
         """The qubits on which the latest block could not have seen epsilon."""
-        return list((self.ledger.history.last_block or {}).get("blind_qubits", ()))
+        last = self.ledger.history.last_block
+        return list(last.blind_qubits) if last else []
 
     @property
     def backend(self) -> str | None:
@@ -127,12 +128,12 @@ class WatchRecord:
 
     def _take(self, row: Row) -> None:
         self._measurements.add(row)
-        self._blocks += row["kind"] == BLOCK
-        if row["kind"] != RESTART:
+        self._blocks += row.kind == BLOCK
+        if not isinstance(row, RestartRow):
             return
-        if "baseline" in row:
+        if row.baseline is not None:
             self.recalibrated[self._blocks] = "baseline"
-            self._baseline_backend = row["baseline"].get("backend")
+            self._baseline_backend = row.baseline.get("backend")
         # Tracking writes H0 down even if it could settle no term.
-        if "hamiltonian" in row and row.get("changes") != []:
+        if row.hamiltonian is not None and row.changes != ():
             self.recalibrated[self._blocks] = "H0"

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_hamcert.history.rows import BLOCK, Row
+from qiskit_hamcert.history.rows import BlockDetails, BlockRow, Row
 from qiskit_hamcert.probes.units import READABLE, display, in_words
 
 REJECTION_RATE, FRACTION = "rejection_rate", "fraction"
@@ -126,17 +126,17 @@ class Measurements:
 
     def add(self, row: Row) -> None:
         """Take in the next row."""
-        if row["kind"] != BLOCK:
+        if not isinstance(row, BlockRow):
             return
-        details, block, columns = row.get("details", {}), self._blocks, self._columns
+        details, block, columns = row.details or BlockDetails(), self._blocks, self._columns
         self._blocks += 1
-        self.step = details.get("step", self.step)
-        if terms := details.get("terms"):
-            where = [columns.setdefault((each[0], tuple(each[1])), len(columns)) for each in terms]
+        self.step = details.step or self.step
+        if terms := details.terms:
+            where = [columns.setdefault((each.kind, each.qubits), len(columns)) for each in terms]
             self._terms[block] = np.array(where), np.array([each[2:] for each in terms], float)
-        by_qubit = dict(details.get("health", {}))
-        if details.get("rates"):
-            rates, errors = zip(*details["rates"], strict=True)
+        by_qubit: dict[str, Sequence[float | None]] = dict(details.health)
+        if details.rates:
+            rates, errors = zip(*details.rates, strict=True)
             by_qubit.update({REJECTION_RATE: rates, f"{REJECTION_RATE}_error": errors})
         for name, numbers in by_qubit.items():
             self._by_qubit[name][block] = np.array(numbers, float)

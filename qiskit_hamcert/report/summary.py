@@ -11,6 +11,7 @@ from typing import Any
 
 from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.history.rows import JOB
+from qiskit_hamcert.probes.units import describe_change
 from qiskit_hamcert.report.record import WatchRecord
 from qiskit_hamcert.report.series import readable
 
@@ -179,10 +180,8 @@ def _usual_pause(source: WatchRecord) -> float:
 def _moves(alarm: Alarm) -> list[tuple[tuple[int, ...], str]]:
     if alarm.estimate is not None and alarm.estimate.fit.moved:
         fit = alarm.estimate.fit
-        return [
-            (fit.quantities[index].qubits, line.partition(": ")[2])
-            for index, line in zip(fit.moved, alarm.estimate.changes(), strict=True)
-        ]
+        moved = (fit.quantities[index] for index in fit.moved)
+        return [(each.qubits, describe_change(each, fit.step)) for each in moved]
     what = "preparation or readout" if alarm.cause == "spam" else "evolution"
     return [((qubit,), f"{what} changed") for qubit in alarm.drifted_qubits]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import weakref
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.details import block_details, movement
 from qiskit_hamcert.history.history import Alarm, describe_changes
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import BLOCK, RESTART, Row, moment, new_row, timestamp
+from qiskit_hamcert.history.rows import BLOCK, RestartRow, Row
 from qiskit_hamcert.report import WatchRecord, write_page
 from qiskit_hamcert.storage import PathLike
 from qiskit_hamcert.visualization.history import history_figure
@@ -32,7 +33,7 @@ from qiskit_hamcert.watch.budget import Budget, OverBudget
 from qiskit_hamcert.watch.job_queue import JobQueue, Jobs
 from qiskit_hamcert.watch.resume import is_current, restart, resumed, signature
 from qiskit_hamcert.watch.runner import Runner
-from qiskit_hamcert.watch.tracking import TRACK, Tracker, check_trackable
+from qiskit_hamcert.watch.tracking import TRACK, Tracked, Tracker, check_trackable
 from qiskit_hamcert.watch.user_jobs import UserJobs
 
 
@@ -130,7 +131,7 @@ class Watch:
         # These are kept under the number of rows that they belong to, so that no interruption can
         # pair them with another step: the monitor, the hook's answer, and a block's data.
         self._monitors: dict[int, ChangePointMonitor] = {}
-        self._answers: dict[int, Any] = {}
+        self._answers: dict[int, tuple[Any, Tracked | None]] = {}
         self._data: dict[int, ExperimentData] = {}
         self._iterator: Callable[[], Generator[BlockReport, None, None] | None] = lambda: None
         self._is_running = False
@@ -232,7 +233,7 @@ class Watch:
         blocks_before = history.blocks
         while True:
             if history.open_alarm is not None:
-                if ledger.recall("reported") != history.blocks:
+                if ledger.pending.reported != history.blocks:
                     yield from self._report_alarm()
                 self._restart(history.open_alarm)
                 if self._recalibrate is None:
@@ -257,10 +258,10 @@ class Watch:
         last = self._ledger.history.last_block
         if self._interval and last is not None:
             # A clock that was set back must not lengthen it.
-            passed = max((clock.now() - moment(last["started"])).total_seconds(), 0.0)
+            passed = max((clock.now() - last.started).total_seconds(), 0.0)
             if self._interval - passed > SECONDS_PER_JOB:
                 self._runner.close_sessions()
-                passed = max((clock.now() - moment(last["started"])).total_seconds(), 0.0)
+                passed = max((clock.now() - last.started).total_seconds(), 0.0)
             clock.sleep(max(self._interval - passed, 0.0))
 
     def _run_block(self) -> None:
@@ -269,10 +270,8 @@ class Watch:
         self._data = {self._ledger.head.rows + 1: run.data}
         history, state = self._ledger.history, run.answer.state
         assert state is not None
-        row, notes = run.row | history.block_row(state), history.blindness_changes(state)
-        row["details"] = block_details(run.data)
-        if notes:
-            row["note"] = " ".join(filter(None, [row.get("note"), *notes]))
+        notes = history.blindness_changes(state)
+        row = history.block_row(run.row, state, block_details(run.data)).noting(*notes)
         for note in notes:
             self._say(note)
         self._commit(row, run.answer)
@@ -284,7 +283,7 @@ class Watch:
         block, alarm = history.blocks, history.open_alarm
         data = self._data.get(self._ledger.head.rows)
         if data is None:
-            ids = history.last_block.get("job_ids")
+            ids = list(history.last_block.job_ids)
             data = ExperimentData(backend=self._runner.backend, job_ids=ids)
         self._say(str(alarm or f"Block {block}: CUSUM {state.cusum:.1f} of {state.threshold:.1f}"))
         return BlockReport(block, state, alarm, data)
@@ -309,33 +308,39 @@ class Watch:
             self._runner.require_budget(BLOCK, self.monitor, more=dearest)
             row = self._user_jobs.run(entry)
         self._commit(row, self.monitor)
-        self._say(f"Job {row['job']} finished")
+        self._say(f"Job {row.job} finished")
         return True
 
     def _restart(self, alarm: Alarm) -> None:
-        started, rows, bound = timestamp(), self._ledger.head.rows, self._runner.bound
+        started, rows, bound = clock.now(), self._ledger.head.rows, self._runner.bound
         if rows not in self._answers:
             self._answers = {rows: self._answer(bound(self.monitor), alarm)}
-        answer, fields = self._answers[rows]
+        answer, tracked = self._answers[rows]
         if answer is not None:
             self._runner.refresh()  # A calibration may have taken qubits out of service.
+        free = Row(started=started, finished=clock.now(), qpu_seconds=0.0)
+        cost = tracked.learning if tracked and tracked.learning else free
+        row = RestartRow(**cost.fields(), first=signature(self._given))
         try:
-            monitor, row = restart(bound(self.monitor), answer, alarm.block)
+            monitor, row = restart(bound(self.monitor), answer, alarm.block, row)
         except ValueError:
             self._answers = {}
             raise
-        row = new_row(RESTART, started, first=signature(self._given), **row) | fields
+        if tracked is not None:
+            row = dataclasses.replace(row, changes=tracked.changes, step=tracked.step)
+            row = row.noting(*tracked.notes)
         self._commit(row, monitor)
-        if "changes" in row:
-            moves = f"H0 now follows {'; '.join(describe_changes(row))}." * bool(row["changes"])
-            self._say(f"{row.get('note', '')} {moves}".strip())
+        if tracked is not None:
+            moves = f"H0 now follows {'; '.join(describe_changes(row))}." * bool(row.changes)
+            self._say(f"{row.note or ''} {moves}".strip())
 
-    def _answer(self, monitor: ChangePointMonitor, alarm: Alarm) -> tuple[Any, Row]:
+    def _answer(self, monitor: ChangePointMonitor, alarm: Alarm) -> tuple[Any, Tracked | None]:
         if callable(self._recalibrate):
-            return self._recalibrate(alarm), {}
+            return self._recalibrate(alarm), None
         if self._recalibrate is None:
-            return None, {}
-        return Tracker(self._ledger, self._runner).follow(monitor, alarm)
+            return None, None
+        tracked = Tracker(self._ledger, self._runner).follow(monitor, alarm)
+        return tracked.hamiltonian, tracked
 
     def _commit(self, row: Row, monitor: ChangePointMonitor) -> None:
         rows = self._ledger.head.rows

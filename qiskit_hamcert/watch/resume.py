@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -13,11 +14,8 @@ from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.state import Subject
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import BLOCK, RESTART, Row
+from qiskit_hamcert.history.rows import BLOCK, RestartRow
 from qiskit_hamcert.storage import damage_reported, digest
-
-# What a calibration changes. After an alarm, a script may come back with new ones.
-_CALIBRATED = ("hamiltonian", "baseline")
 
 
 def resumed(given: ChangePointMonitor, ledger: Ledger) -> ChangePointMonitor:
@@ -31,7 +29,7 @@ def resumed(given: ChangePointMonitor, ledger: Ledger) -> ChangePointMonitor:
     head = ledger.head
     saved = _saved_subject(ledger)
     # Every other difference would make the saved H0 fail with a less helpful message.
-    _refuse(ledger, [each for each in _differences(saved, given) if not _is_calibrated(each)])
+    _refuse(ledger, _differences(saved and _calibrated_as(saved, given.subject), given))
     monitor = _after_restarts(given, ledger)
     if head.state is not None:
         _refuse(ledger, _differences(head.state.subject, monitor))
@@ -57,9 +55,9 @@ def signature(monitor: ChangePointMonitor) -> dict[str, Any]:
 
 
 def restart(
-    monitor: ChangePointMonitor, answer: Any, blocks: int
-) -> tuple[ChangePointMonitor, Row]:
-    """Return the monitor that follows from a hook's answer, and the fields of the restart's row."""
+    monitor: ChangePointMonitor, answer: Any, blocks: int, row: RestartRow
+) -> tuple[ChangePointMonitor, RestartRow]:
+    """Return the monitor that follows from a hook's answer, and the row with that answer."""
     is_pair = isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Baseline)
     if not is_pair:
         answer = (None, answer) if isinstance(answer, Baseline) else (answer, None)
@@ -72,12 +70,11 @@ def restart(
             "baseline), and with a baseline a new Hamiltonian needs the pair. The alarm stays "
             f"open. What it returned was refused: {error}"
         ) from error
-    fields: Row = {"qpu_seconds": 0.0}
-    if hamiltonian is not None:
-        fields["hamiltonian"] = list(following.terms)
-    if baseline is not None:
-        fields["baseline"] = baseline.__json_encode__()
-    return following, fields
+    return following, dataclasses.replace(
+        row,
+        hamiltonian=None if hamiltonian is None else tuple(following.terms),
+        baseline=None if baseline is None else baseline.__json_encode__(),
+    )
 
 
 def _saved_subject(ledger: Ledger) -> Subject | None:
@@ -88,21 +85,25 @@ def _saved_subject(ledger: Ledger) -> Subject | None:
 
 def _after_restarts(given: ChangePointMonitor, ledger: Ledger) -> ChangePointMonitor:
     """Give a script that starts as it first did what its recalibrations returned."""
-    changes: dict[str, Any] = {}
+    terms = saved_baseline = None
     origins, blocks = [], 0
     for row in ledger.rows() if ledger.history.origin else ():
-        blocks += row["kind"] == BLOCK
-        if row["kind"] == RESTART:
+        blocks += row.kind == BLOCK
+        if isinstance(row, RestartRow):
             origins.append(blocks)
             with damage_reported(f"The history of {ledger.path}"):
-                is_own = _is_same(row["first"], given.subject)
-            changes = changes | {k: row[k] for k in _CALIBRATED if k in row} if is_own else {}
+                is_own = _is_same(row.first, given.subject)
+            if is_own:
+                terms = terms if row.hamiltonian is None else row.hamiltonian
+                saved_baseline = row.baseline or saved_baseline
+            else:
+                terms = saved_baseline = None
     hamiltonian = baseline = None
     with damage_reported(f"The history of {ledger.path}"):
-        if "hamiltonian" in changes:
-            hamiltonian = SparsePauliOp.from_sparse_list(changes["hamiltonian"], given.num_qubits)
-        if "baseline" in changes:
-            baseline = Baseline.__json_decode__(changes["baseline"])
+        if terms is not None:
+            hamiltonian = SparsePauliOp.from_sparse_list(terms, given.num_qubits)
+        if saved_baseline is not None:
+            baseline = Baseline.__json_decode__(saved_baseline)
     # Each restart derives its seed from the one before.
     for origin in origins[:-1]:
         given = given.restarted(None, None, origin)
@@ -130,8 +131,12 @@ def _differences(saved: Subject | None, monitor: ChangePointMonitor) -> list[str
     return list(saved.differences(monitor.subject)) if saved else []
 
 
-def _is_calibrated(difference: str) -> bool:
-    return difference.startswith(tuple(f"another {name}" for name in _CALIBRATED))
+def _calibrated_as(saved: Subject, given: Subject) -> Subject:
+    """Give a subject another's H0 and baseline. After an alarm, a script may bring new ones."""
+    ours, theirs = saved.conditions, given.conditions
+    outlines = {**ours.outlines, "hamiltonian": theirs.outlines["hamiltonian"]}
+    conditions = dataclasses.replace(ours, hamiltonian=theirs.hamiltonian, outlines=outlines)
+    return dataclasses.replace(saved, conditions=conditions, baseline=given.baseline)
 
 
 def _refuse(ledger: Ledger, differences: list[str]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -19,6 +20,7 @@ from qiskit_hamcert.execution.route import Route, sampler_for
 from qiskit_hamcert.execution.sessions import CLOSED, OPEN, Sessions, close_abandoned, settle
 from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.pending import RunPlan
 from qiskit_hamcert.history.rows import Row
 from qiskit_hamcert.watch.budget import Budget, cautious
 from qiskit_hamcert.watch.step_submitter import StepOptions, StepSubmitter
@@ -32,7 +34,7 @@ _Experiment = TypeVar("_Experiment", bound=Runnable)
 
 @dataclass(frozen=True)
 class FinishedRun(Generic[_T]):
-    """A finished run. It counts once its ``row``, with any more fields, has been committed."""
+    """A finished run. It counts once a row with the fields of its ``row`` has been committed."""
 
     answer: _T
     data: ExperimentData
@@ -115,7 +117,7 @@ class Runner:
         """Raise ``OverBudget`` unless a run and ``more`` seconds fit the budget."""
         if self._budget is not None:
             self._connected()
-            if self._sessions is not None and self._ledger.recall("pays_for_sessions"):
+            if self._sessions is not None and self._ledger.pending.pays_for_sessions:
                 more += self._budget.session_reserve
             self._budget.require(self._rate(kind) * self.bound(experiment).qpu_seconds() + more)
 
@@ -154,7 +156,9 @@ class Runner:
         for note in notes:
             self._retry.say(note)
         self.read_meter()
-        row = submitter.row(notes) | ({} if report in (None, known) else {"backend_report": report})
+        row = dataclasses.replace(
+            submitter.row(notes), backend_report=None if report == known else report
+        )
         self._latest = ledger.head.rows, FinishedRun(answer, data, row)
         route.forget()
         return self._latest[1]
@@ -202,11 +206,11 @@ class Runner:
     def _as_sent(self, kind: str, experiment: Runnable) -> Runnable:
         """Give an experiment the seed and size of the jobs under way, which a restart may lose."""
         step = self._ledger.step
-        if step is not None and step.kind == kind and step.jobs:
+        if step is not None and step.kind == kind and step.jobs and isinstance(step.plan, RunPlan):
             own = _plain_options(experiment)
-            sent = {k: v for k, v in step.plan["options"].items() if k in own and own[k] != v}
+            sent = {k: v for k, v in step.plan.options.items() if k in own and own[k] != v}
             experiment.set_experiment_options(**sent)
-            experiment.set_run_options(shots=step.plan["shots"])
+            experiment.set_run_options(shots=step.plan.shots)
         return experiment
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
@@ -19,7 +19,8 @@ from qiskit_hamcert.execution.retry import is_transient
 from qiskit_hamcert.execution.route import Route, new_tag
 from qiskit_hamcert.execution.sessions import Sessions
 from qiskit_hamcert.execution.submitter import JobSubmitter, split
-from qiskit_hamcert.history.ledger import Ledger, Step
+from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.pending import RunPlan, SentJob, Step
 from qiskit_hamcert.history.rows import Row
 from qiskit_hamcert.storage import digest
 from qiskit_hamcert.watch.budget import Budget
@@ -70,7 +71,7 @@ class StepSubmitter(JobSubmitter):
         self.route.check(options)
         self._shots = options["shots"] * len(circuits)
         self._open_step(circuits, per_job, options)
-        parts = split(circuits, self._step.plan["per_job"])
+        parts = split(circuits, self._plan.per_job)
         for rounds_left in reversed(range(_ROUNDS)):
             try:
                 self._send_missing(parts, options)
@@ -92,11 +93,11 @@ class StepSubmitter(JobSubmitter):
 
     def row(self, notes: list[str]) -> Row:
         """Return the step's row, with what the jobs cost."""
-        estimates = self._step.plan["estimates"]
+        estimates = self._plan.estimates
         receipts = [self._receipt(str(number)) for number in range(len(estimates))]
         row = self._ledger.row(receipts, notes)
-        useful = row["qpu_seconds"] - sum(receipt["seconds"] for receipt in self._step.wasted)
-        return {**row, "shots": self._shots, "rate": useful / sum(estimates)}
+        useful = (row.qpu_seconds or 0.0) - sum(receipt.seconds for receipt in self._step.wasted)
+        return replace(row, shots=self._shots, rate=useful / sum(estimates))
 
     def write_off(self, note: str | None) -> None:
         """Give up every job of the step, once it has ended."""
@@ -111,13 +112,18 @@ class StepSubmitter(JobSubmitter):
         assert self._ledger.step is not None
         return self._ledger.step
 
+    @property
+    def _plan(self) -> RunPlan:
+        assert isinstance(self._step.plan, RunPlan)
+        return self._step.plan
+
     def _open_step(
         self, circuits: Sequence[QuantumCircuit], per_job: int, options: Options
     ) -> None:
         terms, step = self._terms, self._ledger.step
         mark = digest([options["shots"], [circuit.metadata for circuit in circuits]])
         if step is not None and step.jobs:
-            if (step.kind, step.plan.get("mark")) == (terms.kind, mark):
+            if (step.kind, step.plan.mark) == (terms.kind, mark):
                 return
             self.write_off("Jobs that were sent before a restart no longer fit, and were given up.")
         shot = cost.shot_seconds(circuits, self._health.blueprint, options.get("rep_delay"))
@@ -125,8 +131,7 @@ class StepSubmitter(JobSubmitter):
             cost.SECONDS_PER_JOB + len(part) * options["shots"] * shot
             for part in split(circuits, per_job)
         ]
-        plan = {"mark": mark, "options": terms.options, "shots": options["shots"]}
-        plan.update(per_job=per_job, estimates=estimates)
+        plan = RunPlan(mark, terms.options, options["shots"], per_job, tuple(estimates))
         self._ledger.begin(terms.kind, plan, forecast=terms.rate * sum(estimates))
 
     def _send_missing(self, parts: Sequence[Sequence[QuantumCircuit]], options: Options) -> None:
@@ -137,7 +142,7 @@ class StepSubmitter(JobSubmitter):
             if self._terms.budget is not None:
                 self._terms.budget.require(0.0 if self._step.jobs else self._step.forecast)
             tag = new_tag()
-            self._ledger.set_jobs({key: {"tag": tag}})
+            self._ledger.set_jobs({key: SentJob(tag)})
             self._keep(key, tag, self.route.send(self._health.runnable(part), options, tag))
             self._stop_the_meter_if_short()
 
@@ -145,7 +150,7 @@ class StepSubmitter(JobSubmitter):
         """Near the end of the budget, close the session: it then costs no more than its job."""
         sessions, budget = self._sessions, self._terms.budget
         if sessions is not None and sessions.is_billed:
-            if not self._ledger.recall("pays_for_sessions"):
+            if not self._ledger.pending.pays_for_sessions:
                 self._ledger.remember(pays_for_sessions=True)
             if budget is not None and budget.is_short:
                 sessions.close()
@@ -155,22 +160,22 @@ class StepSubmitter(JobSubmitter):
         saved = self._step.jobs[number]
         if number in self._jobs:
             return True
-        job = self.route.fetch(saved["id"]) if "id" in saved else self.route.find(saved["tag"])
+        job = self.route.fetch(saved.id) if saved.id else self.route.find(saved.tag or "")
         if job is not None:
             self._jobs[number] = job
-            if "id" not in saved:
-                self._keep(number, saved["tag"], job)
-        elif "id" not in saved or is_simulator(self.route.backend):
+            if saved.id is None:
+                self._keep(number, saved.tag, job)
+        elif saved.id is None or is_simulator(self.route.backend):
             self._ledger.write_off([number], [])
         else:
             seconds = self._terms.rate * self._estimate(number)
-            lost = Receipt(id=saved["id"], seconds=seconds, ran_from=None, ran_until=None)
-            self._ledger.write_off([number], [lost], f"Job {saved['id']} could not be found again.")
+            lost = Receipt(id=saved.id, seconds=seconds, ran_from=None, ran_until=None)
+            self._ledger.write_off([number], [lost], f"Job {saved.id} could not be found again.")
         return job is not None
 
-    def _keep(self, number: str, tag: str, job: RetryingJob) -> None:
-        session = self._sessions and self._sessions.open_id
-        self._ledger.set_jobs({number: {"tag": tag, "id": str(job.job_id()), "session": session}})
+    def _keep(self, number: str, tag: str | None, job: RetryingJob) -> None:
+        session = self._sessions.open_id if self._sessions else None
+        self._ledger.set_jobs({number: SentJob(tag, str(job.job_id()), session)})
         self._jobs[number] = job
 
     def _wait(self) -> tuple[list[str], bool]:
@@ -192,7 +197,7 @@ class StepSubmitter(JobSubmitter):
         return failures, ended_with_session
 
     def _ended_with_session(self, number: str, failure: str) -> bool:
-        sessions, session = self._sessions, self._step.jobs[number].get("session")
+        sessions, session = self._sessions, self._step.jobs[number].session
         if sessions is None:
             return False
         if sessions.has_ended():
@@ -208,5 +213,5 @@ class StepSubmitter(JobSubmitter):
         return self._jobs[number].receipt(self._terms.rate * self._estimate(number))
 
     def _estimate(self, number: str) -> float:
-        estimates = self._step.plan.get("estimates")
-        return float(estimates[int(number)]) if estimates else 0.0
+        plan = self._step.plan
+        return plan.estimates[int(number)] if isinstance(plan, RunPlan) else 0.0

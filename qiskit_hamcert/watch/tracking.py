@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 
@@ -13,7 +14,8 @@ from qiskit_hamcert.experiments.learning import HamiltonianLearning
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import RESTART, Row
+from qiskit_hamcert.history.pending import Unlearned
+from qiskit_hamcert.history.rows import RESTART, Row, TermChange
 from qiskit_hamcert.probes.units import describe
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Fit, Quantity
 from qiskit_hamcert.watch.runner import Runner
@@ -45,21 +47,40 @@ def check_trackable(monitor: ChangePointMonitor) -> None:
         )
 
 
+@dataclasses.dataclass(frozen=True)
+class Tracked:
+    """How H0 follows an alarm.
+
+    Attributes:
+        hamiltonian: The new H0.
+        changes: Each term that differs from the old one.
+        step: The time that one gate takes, if those are a layer's.
+        learning: The times and the cost of learning again, if that was needed.
+        notes: What the restart's row should mention.
+    """
+
+    hamiltonian: SparseObservable
+    changes: tuple[TermChange, ...]
+    step: float | None
+    learning: Row | None
+    notes: tuple[str, ...]
+
+
 class Tracker:
     """Finds the Hamiltonian to go on with, and pays for a learning job where it must."""
 
     def __init__(self, ledger: Ledger, runner: Runner) -> None:
         self._ledger, self._runner = ledger, runner
 
-    def follow(self, monitor: ChangePointMonitor, alarm: Alarm) -> tuple[SparseObservable, Row]:
-        """Return the new H0, and the fields that its restart's row gets."""
+    def follow(self, monitor: ChangePointMonitor, alarm: Alarm) -> Tracked:
+        """Return the new H0, and how it was found."""
         assert alarm.estimate is not None
         fit, limit = alarm.estimate.fit, _largest_safe_error(monitor)
         named = [fit.quantities[index] for index in fit.moved]
         unsure = [each for each in named if _field(each) > limit or not each.settled]
         moves = {_key(each): each for each in _clear_moves(fit.quantities, limit)}
         moves.update({_key(each): each for each in named if each.settled})
-        row: Row = {}
+        row, notes = None, []
         if unsure and self._can_learn(monitor, _qubits(unsure), alarm.block):
             learning = _learning(monitor, fit, unsure)
             run = self._runner.run(RESTART, learning, HamiltonianEstimate.from_data)
@@ -68,19 +89,17 @@ class Tracker:
             own = [each for each in learned if each.settled and _key(each) in wanted]
             moves.update({_key(each): each for each in [*_clear_moves(learned, limit), *own]})
             failed = [each for each in unsure if _key(each) not in map(_key, own)]
-            self._ledger.remember(unlearned={"qubits": _qubits(failed), "at": alarm.block})
-            note = f"Learned qubits {_qubits(unsure)} again. {run.row.get('note', '')}"
-            row = {**run.row, "note": note.strip()}
+            self._ledger.remember(unlearned=Unlearned(tuple(_qubits(failed)), alarm.block))
+            row = dataclasses.replace(run.row, note=f"Learned qubits {_qubits(unsure)} again.")
+            row = row.noting(run.row.note or "")
         left = [each for each in named if _key(each) not in moves]
         if left:
             names = "; ".join(describe(each, fit.step) for each in left)
-            row["note"] = f"{row.get('note', '')} H0 stays as it was for {names}.".strip()
-        changes = [
-            [kind, list(qubits), x, error] for kind, qubits, _, x, error, _ in moves.values()
-        ]
+            notes.append(f"H0 stays as it was for {names}.")
+        changes = tuple(TermChange(q.kind, q.qubits, q.change, q.error) for q in moves.values())
         terms = [*monitor.terms, *fit.drift(moves.values())]
         hamiltonian = SparseObservable.from_sparse_list(terms, monitor.num_qubits)
-        return hamiltonian, {**row, "changes": changes, "step": fit.step}
+        return Tracked(hamiltonian, changes, fit.step, row, tuple(notes))
 
     def _can_learn(self, monitor: ChangePointMonitor, qubits: list[int], block: int) -> bool:
         spec = monitor.spec
@@ -88,9 +107,9 @@ class Tracker:
         # Dynamic strategies estimate Pauli terms, which are not the quantities that learning gives.
         if not is_repeatable or not spec.is_diagonal or spec.strategy.dynamic:
             return False
-        failed = self._ledger.recall("unlearned", {"qubits": [], "at": block})
-        is_recent = 0 < block - failed["at"] < _BLOCKS_BEFORE_RETRY
-        return not (is_recent and set(qubits) <= set(failed["qubits"]))
+        failed = self._ledger.pending.unlearned or Unlearned((), block)
+        is_recent = 0 < block - failed.at < _BLOCKS_BEFORE_RETRY
+        return not (is_recent and set(qubits) <= set(failed.qubits))
 
 
 def _learning(

@@ -18,7 +18,8 @@ from qiskit_hamcert.execution.qiskit_internals import download_again
 from qiskit_hamcert.execution.retry import is_transient
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import JOB, Row
+from qiskit_hamcert.history.pending import JobPlan, SentJob
+from qiskit_hamcert.history.rows import JOB, JobRow
 from qiskit_hamcert.watch.job_queue import QueuedJob
 from qiskit_hamcert.watch.runner import Runner
 
@@ -33,51 +34,50 @@ class UserJobs:
         # What the latest function returned, under the number of rows at the time.
         self._returned: dict[int, list[Any]] = {}
 
-    def pick_up(self) -> Row | None:
+    def pick_up(self) -> JobRow | None:
         """Finish the function that was interrupted, if there is one and its jobs can be found."""
         ledger, step = self._ledger, self._ledger.step
-        if step is None or step.kind != JOB:
+        if step is None or not isinstance(step.plan, JobPlan):
             return None
         if ledger.head.rows in self._returned:
             return self._finish()
-        found = {key: self._runner.route.fetch(job["id"]) for key, job in step.jobs.items()}
-        if found and all(found.values()) and all(job["is_all"] for job in step.jobs.values()):
+        found = {job_id: self._runner.route.fetch(job_id) for job_id in step.job_ids}
+        if found and all(found.values()) and all(job.is_all for job in step.jobs.values()):
             self._returned = {ledger.head.rows: list(found.values())}
             return self._finish()
         if found:
             jobs = list(filter(None, found.values()))
             wait_for_all(jobs, None)
-            note = f"Some of {step.plan['job']} ended with its process, so it was run again."
+            note = f"Some of {step.plan.job} ended with its process, so it was run again."
             ledger.write_off(found, [job.receipt(0.0) for job in jobs], note)
         return None
 
-    def run(self, entry: QueuedJob) -> Row:
+    def run(self, entry: QueuedJob) -> JobRow:
         """Call a function, wait for what it returns, and return the row."""
-        self._ledger.begin(JOB, {"job": entry.name, "mark": entry.mark})
+        self._ledger.begin(JOB, JobPlan(entry.name, entry.mark))
         # One statement, so that an interruption cannot come between the call and keeping it.
         self._returned = {self._ledger.head.rows: [entry.function()]}
         return self._finish()
 
-    def _finish(self) -> Row:
+    def _finish(self) -> JobRow:
         ledger, route = self._ledger, self._runner.route
         assert ledger.step is not None
+        assert isinstance(ledger.step.plan, JobPlan)
         plan, handles = ledger.step.plan, self._handles()
         inner = [job for handle in handles for job in _jobs_in(handle)]
         jobs = {str(job.job_id()): route.patient(job) for job in inner if _has_id(job)}
         remote = [job for job in jobs.values() if isinstance(job.job, RuntimeJobV2)]
         is_all = all(isinstance(route.patient(job).job, RuntimeJobV2) for job in inner)
-        ledger.set_jobs({job.job_id(): {"id": job.job_id(), "is_all": is_all} for job in remote})
+        ledger.set_jobs({job.job_id(): SentJob(id=job.job_id(), is_all=is_all) for job in remote})
         wait_for_all(remote, None)
-        failures = [error for handle in handles if (error := self._failure(plan["job"], handle))]
+        failures = [error for handle in handles if (error := self._failure(plan.job, handle))]
         receipts = [job.receipt(0.0) for job in jobs.values()]
         self._runner.read_meter()
         if failures:
             self._returned = {}
-            ledger.write_off(
-                jobs, receipts, f"{plan['job']} failed, and was run again: {failures[0]}"
-            )
+            ledger.write_off(jobs, receipts, f"{plan.job} failed, and was run again: {failures[0]}")
             raise failures[0]
-        return {**ledger.row(receipts, []), **plan}
+        return JobRow(**ledger.row(receipts, []).fields(), job=plan.job, mark=plan.mark)
 
     def _handles(self) -> list[Any]:
         """Return all that can be waited for. It unpacks in place, as a generator runs only once."""

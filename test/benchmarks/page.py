@@ -6,7 +6,7 @@ are then repeated. Every number gets fresh noise of its own error, so that none 
 
 import itertools
 import tempfile
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 import qiskit_hamcert as hc
 from qiskit_hamcert.history.checkpoint import Checkpoint
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import moment
+from qiskit_hamcert.history.rows import read_row
 from qiskit_hamcert.simulation.drifting import DriftingDevice
 from test.benchmarks.measure import seconds
 
@@ -54,19 +54,19 @@ def repeated(rows, rng):
     for turn in itertools.count():
         for row in map(dict, rows):
             for name in {"started", "finished", "ran_from", "ran_until"} & set(row):
-                row[name] = (moment(row[name]) + timedelta(days=turn)).isoformat()
+                row[name] = (datetime.fromisoformat(row[name]) + timedelta(days=turn)).isoformat()
             for name in {"changepoint", "earliest"} & set(row):
                 row[name] += turn * REAL_BLOCKS
             if "details" in row:
                 row["details"] = with_fresh_noise(row["details"], rng)
-            yield row
+            yield read_row(row)
 
 
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         real = real_watch(folder / "real.json")
-        rows = list(real.rows())
+        rows = [row.to_dict() for row in real.rows()]
         job = next(row for row in rows if row["kind"] == "job")
         stream = repeated([*rows, job], np.random.default_rng(1))
         ledger, page, times = Ledger(folder / "long.json"), folder / "page.html", {}

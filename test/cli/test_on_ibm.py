@@ -33,7 +33,7 @@ def test_it_learns_tracks_and_outlasts_faults(hamcert, service):
     assert [line["kind"] for line in first.lines()] == ["plan", "learned", "block", "stop"]
     assert 0.7 < service.bill / first.lines("plan")[0]["qpu_seconds"] < 1.05
     _, block = Checkpoint("w/idle.json").rows()
-    h0 = {tuple(where): value - change for _, where, value, change, *_ in block["details"]["terms"]}
+    h0 = {tuple(where): value - change for _, where, value, change, *_ in block.details.terms}
     assert h0 == pytest.approx({**{(q,): f for q, f in DETUNINGS.items()}, **ZZ_RATES}, abs=700)
 
     service.device.hamiltonian = truth({0: DETUNINGS[0] - 14e3})

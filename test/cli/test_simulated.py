@@ -200,6 +200,6 @@ def test_sigterm_stops_it_cleanly(folder):
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == 143
     told = [line["block"] for line in lines if line["kind"] == "block"]
-    saved = sum(row["kind"] == "block" for row in Checkpoint(folder / "idle.json").rows())
+    saved = sum(row.kind == "block" for row in Checkpoint(folder / "idle.json").rows())
     assert (lines[-1]["reason"], lines[-1]["blocks_done"]) == ("signal", saved)
     assert told == list(range(2, saved + 1))

@@ -3,6 +3,7 @@
 import json
 import shutil
 import tempfile
+from datetime import datetime, timezone
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 from qiskit_hamcert import FormatError
 from qiskit_hamcert.history.checkpoint import Checkpoint
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import EXPERIMENT, new_row, timestamp
+from qiskit_hamcert.history.rows import LearningRow
 from test.scenarios import DRIFTED, quiet, small_monitor
 
 RELEASED = Path(__file__).parents[1] / "data" / "release-watches"
@@ -187,8 +188,10 @@ def test_a_reader_sees_whole_rows_while_the_watch_goes_on(tmp_path):
         ledger.load()
         ledger.start(ledger.head.state)
         earlier = reader.head()
+        now = datetime.now(timezone.utc)
+        row = LearningRow(started=now, finished=now, estimate={"values": [0.5] * 9})
         for _ in range(3):
-            ledger.commit(new_row(EXPERIMENT, timestamp(), details=[0.5] * 9), ledger.head.state)
+            ledger.commit(row, ledger.head.state)
     assert len(list(reader.rows(earlier))) == 1
-    assert [row.get("details") for row in reader.rows()] == [None, *[[0.5] * 9] * 3]
+    assert list(reader.rows())[1:] == [row] * 3
     assert ledger.history.open_alarm.block == 1

@@ -11,6 +11,7 @@ import pytest
 import qiskit_hamcert as hc
 from qiskit_hamcert.history.checkpoint import Checkpoint
 from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.rows import read_row
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.report.reader import MARKUP, ROTATION, text_of
 from test.support import noisy
@@ -19,7 +20,9 @@ RELEASED = Path(__file__).parents[1] / "data" / "version1" / "watch.json"
 
 
 def details(checkpoint):
-    return [row["details"] for row in Checkpoint(checkpoint).rows() if row["kind"] == "block"]
+    return [
+        row.to_dict()["details"] for row in Checkpoint(checkpoint).rows() if row.kind == "block"
+    ]
 
 
 def measured(checkpoint, *qubits):
@@ -34,7 +37,7 @@ def replayed(tracked, folder, rows, edit=lambda row: row, **about):
     ledger.start(None, **{**source.head().about, **about})
     everything = list(source.rows())
     for row in [*everything[:rows], everything[1]][: rows and rows + 1]:
-        ledger.commit(edit(row), None)
+        ledger.commit(read_row(edit(row.to_dict())), None)
     return ledger.path
 
 
@@ -224,7 +227,7 @@ def test_a_checkpoint_of_the_release_and_an_old_check(read, tmp_path):
     assert (reader.text("#chosen"), reader.text("#blind")) == ("Qubit 1", "Not recorded")
     assert "recorded no shots" in reader.text("#cost")
     assert "13:07:5" in reader.texts("#timeline .xtick text")[0]
-    checked = list(Checkpoint(RELEASED).rows())[-1]["finished"]
+    checked = list(Checkpoint(RELEASED).rows())[-1].finished.isoformat()
     for later, age, is_old in (5, "5 minutes ago", False), (3 * 24 * 60, "3 days ago", True):
         reader.page.clock.set_fixed_time(datetime.fromisoformat(checked) + timedelta(minutes=later))
         reader.page.reload()

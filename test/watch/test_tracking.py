@@ -71,7 +71,7 @@ def test_a_jump_beyond_the_blocks_reach_is_learned_and_paid_for_once(device, tmp
     commit, runs, run = Ledger.commit, [], device.run
 
     def interrupted(self, row, *arguments, **keywords):
-        if row["kind"] == "restart":
+        if row.kind == "restart":
             monkeypatch.setattr(Ledger, "commit", commit)
             monkeypatch.setattr(device, "run", lambda *a, **k: runs.append(1) or run(*a, **k))
             raise KeyboardInterrupt

@@ -1,0 +1,115 @@
+"""What a watch saves between rows: the step under way, and a few facts that belong to no row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from qiskit_hamcert.execution.jobs import Receipt
+from qiskit_hamcert.history.plain import Time
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """How an experiment was split into jobs.
+
+    Attributes:
+        mark: A fingerprint of its circuits and shots.
+        options: The experiment options from which its circuits follow.
+        shots: The shots of each circuit.
+        per_job: The most circuits in a job.
+        estimates: The QPU seconds that we expect of each job.
+    """
+
+    mark: str
+    options: dict[str, bool | int | str | None]
+    shots: int
+    per_job: int
+    estimates: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class JobPlan:
+    """Which of the user's functions was called: its name, and the mark of one that has none."""
+
+    job: str
+    mark: str | None = None
+
+
+@dataclass(frozen=True)
+class SentJob:
+    """What is known of a job of the step under way.
+
+    Attributes:
+        tag: Saved before the job is sent, so that it can be found without its id.
+        id: The service's name for it.
+        session: The id of the session that it was sent in.
+        is_all: Whether every job that the user's function returned can be fetched again.
+    """
+
+    tag: str | None = None
+    id: str | None = None
+    session: str | None = None
+    is_all: bool = False
+
+
+@dataclass(frozen=True)
+class Step:
+    """A step that has begun and has no row yet.
+
+    Attributes:
+        kind: The kind of its row.
+        started: When it began.
+        plan: What is needed to take it up again.
+        jobs: Its jobs, by their place in the run, or by their ids if they are the user's.
+        forecast: The QPU seconds that those jobs are expected to take.
+        wasted: The receipts of jobs that gave no data.
+        notes: What its row should mention.
+    """
+
+    kind: str
+    started: Time
+    plan: RunPlan | JobPlan
+    jobs: dict[str, SentJob] = field(default_factory=dict)
+    forecast: float = 0.0
+    wasted: tuple[Receipt, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def job_ids(self) -> list[str]:
+        """The ids of the jobs that the service is known to have taken."""
+        return [job.id for job in self.jobs.values() if job.id is not None]
+
+
+@dataclass(frozen=True)
+class Unlearned:
+    """The ``qubits`` that learning again did not settle, after the alarm ``at`` a block."""
+
+    qubits: tuple[int, ...]
+    at: int
+
+
+@dataclass(frozen=True)
+class Pending:
+    """The content of a watch's ``.pending`` file.
+
+    Attributes:
+        watch: The id of the watch that wrote it.
+        step: The latest step that began.
+        after_rows: How many rows came before that step. With one more, it has ended.
+        reported: The latest alarm that has reached the user, by its block.
+        unlearned: What the latest learning after an alarm left open.
+        pays_for_sessions: Whether the watch's sessions are billed for the time between jobs.
+        before_sessions: The QPU seconds before the latest sessions.
+        sessions: The bill and the state of each of those, by id.
+        billed: The sum of both.
+    """
+
+    watch: str | None = None
+    step: Step | None = None
+    after_rows: int | None = None
+    reported: int | None = None
+    unlearned: Unlearned | None = None
+    pays_for_sessions: bool = False
+    before_sessions: float = 0.0
+    sessions: dict[str, tuple[float, str]] = field(default_factory=dict)
+    billed: float = 0.0
