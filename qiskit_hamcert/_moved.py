@@ -4,55 +4,47 @@ from __future__ import annotations
 
 import importlib
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-_PACKAGE = "qiskit_hamcert"
-_DIAGONAL, _GENERAL = "probes.rotation.diagonal", "probes.rotation.general"
+#: Modules that defined a public name, and their successors.
+_MOVED = {
+    "probes.plan": "chip.planner",
+    "workflow": "watch",
+    "workflow.history": "history.history",
+    "workflow.idle": "chip.idle",
+    "workflow.layers": "chip.layers",
+    "workflow.planner": "chip.planner",
+    "workflow.report": "report",
+    "workflow.report.page": "report.page",
+    "workflow.watch": "watch.loop",
+}
+#: By package, modules that old pickles name only for an experiment's inner parts. It builds those
+#: anew from its arguments, so their successors are free to change.
+_DISCARDED = {
+    "experiments": "outline program",
+    "noise": "branches",
+    "probes": "linear program question",
+    "probes.fidelity": "model",
+    "probes.linear": "forecast outcome panel probe scorer",
+    "probes.rotation": "estimator forecast learning probe schedule scorer",
+    "protocol": "patches patterns response",
+    "simulation": "prediction readout",
+    "statistics": "cones detector diagnosis fresh replay turns linear_allowance linear_bets "
+    "linear_moments linear_weights",
+}
 
-#: Old package, new package, and the modules that moved. ``old:new`` marks one that was renamed.
-_MOVES = (
-    ("", "", "workflow:watch"),
-    ("workflow", "", "report"),
-    ("workflow", "chip", "idle layers planner"),
-    ("workflow", "history", "history"),
-    ("workflow", "watch", "watch:loop budget"),
-    ("workflow.report", "report", "page"),
-    ("experiments", "experiments", "outline:numeric_fingerprint"),
-    ("experiments", "probes", "program:spec"),
-    ("probes", "probes", "question:spec program:compiler plan:planning"),
-    ("probes", "probes.rotation", "linear:general"),
-    ("probes.fidelity", "probes.fidelity", "model:signal_model"),
-    ("probes.linear", _GENERAL, "forecast outcome panel probe scorer"),
-    ("probes.rotation", _DIAGONAL, "estimator forecast learning probe schedule scorer"),
-    ("noise", _GENERAL, "branches"),
-    ("protocol", _DIAGONAL, "patterns"),
-    ("protocol", _GENERAL, "patches response"),
-    ("statistics", "probes.fidelity", "detector fresh replay"),
-    ("statistics", _DIAGONAL, "cones turns"),
-    ("statistics", _GENERAL, "linear_allowance:allowance linear_bets:bets"),
-    ("statistics", _GENERAL, "linear_moments:moments linear_weights:weights"),
-)
-#: Classes that left their module, by their old module and name.
-_MOVED_CLASSES = {("probes.plan", "MonitorPlan"): "chip.planner"}
-#: What old pickles call an experiment's inner parts. It builds those anew from its arguments.
-_DISCARDED = [
-    "Question",
-    "Goal",
-    "Order",
-    "Program",
-    "Model",
-    "Outline",
-    "Forecast",
-    "Estimator",
-    "Source",
-    "RotationProbe",
-    "RotationScorer",
-    "LinearProbe",
-    "LinearScorer",
-]
+#: Each old module's full name, and its successor's if it has one.
+OLD_MODULES: dict[str, str | None] = {
+    **{f"{__package__}.{old}": f"{__package__}.{new}" for old, new in _MOVED.items()},
+    **{
+        f"{__package__}.{package}.{module}": None
+        for package, modules in _DISCARDED.items()
+        for module in modules.split()
+    },
+}
 
 
 class Discarded:
@@ -65,40 +57,31 @@ class Discarded:
         pass
 
 
-def _full_names() -> Iterator[tuple[str, str]]:
-    for old_package, new_package, modules in _MOVES:
-        for module in modules.split():
-            old, _, new = module.partition(":")
-            yield (
-                ".".join(filter(None, (_PACKAGE, old_package, old))),
-                ".".join(filter(None, (_PACKAGE, new_package, new or old))),
-            )
-
-
-MOVED_MODULES = dict(_full_names())
-
-
-class _MovedModules(MetaPathFinder, Loader):
-    """Makes a module under an old name, which hands out the names of its successor."""
+class _OldModules(MetaPathFinder, Loader):
+    """Makes a module under an old name, which holds the names of its successor."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        return ModuleSpec(name, self, is_package=True) if name in MOVED_MODULES else None
+        return ModuleSpec(name, self, is_package=True) if name in OLD_MODULES else None
 
     def exec_module(self, module: ModuleType) -> None:
-        successor = importlib.import_module(MOVED_MODULES[module.__name__])
+        successor = OLD_MODULES[module.__name__]
 
         def look_up(name: str) -> object:
-            if (inner := f"{module.__name__}.{name}") in MOVED_MODULES:
+            if (inner := f"{module.__name__}.{name}") in OLD_MODULES:
                 return importlib.import_module(inner)
-            if home := _MOVED_CLASSES.get((module.__name__.removeprefix(f"{_PACKAGE}."), name)):
-                return getattr(importlib.import_module(f"{_PACKAGE}.{home}"), name)
-            return Discarded if name in _DISCARDED else getattr(successor, name)
+            if successor is None and name.lstrip("_")[:1].isupper():
+                return Discarded
+            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
 
+        if successor is not None:
+            names = vars(importlib.import_module(successor)).items()
+            own = (each for each in names if not isinstance(each[1], ModuleType))
+            vars(module).update(each for each in own if not each[0].startswith("__"))
         vars(module)["__getattr__"] = look_up
 
 
 def install() -> None:
     """Answer imports of the old names. Last in line, so that no other import pays for it."""
-    sys.meta_path.append(_MovedModules())
+    sys.meta_path.append(_OldModules())

@@ -15,6 +15,7 @@ from qiskit_experiments.framework import ExperimentData, ExperimentDecoder
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import qiskit_hamcert as hc
+from qiskit_hamcert import _moved
 from qiskit_hamcert.cli.main import main
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.support import value
@@ -101,6 +102,25 @@ def test_every_released_name_is_still_exported(module):
 def test_released_names_are_found_where_they_were_defined(module):
     for name in DEFINED_IN[module].split():
         assert pickle.loads(f"cqiskit_hamcert.{module}\n{name}\n.".encode()) is getattr(hc, name)
+
+
+def test_every_old_module_imports_and_hides_no_present_one():
+    root = Path(hc.__file__).parents[1]
+    for name in _moved.OLD_MODULES:
+        path = root / name.replace(".", "/")
+        assert not path.with_suffix(".py").exists()
+        assert not (path / "__init__.py").exists()
+        assert importlib.import_module(name).__name__ == name
+    with pytest.raises(ImportError):
+        importlib.import_module("qiskit_hamcert.workflow.nothing")
+    with pytest.raises(ImportError):
+        from qiskit_hamcert.workflow.watch import Nothing  # noqa: F401
+
+
+def test_an_old_path_serves_every_form_of_import():
+    names = {}
+    exec("from qiskit_hamcert.workflow.layers import *", names)
+    assert names["GateLayer"] is hc.GateLayer is hc.workflow.layers.GateLayer
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
