@@ -25,8 +25,10 @@ from qiskit_hamcert.experiments.record import (
 )
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.experiments.state import alarm_thresholds, state_after
+from qiskit_hamcert.probes.rotation.results import term_results
 from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason
 from qiskit_hamcert.probes.spec import check_delta, check_interval
+from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.statistics.verdict import ACCEPT, INCONCLUSIVE, REJECT, Verdict
 from qiskit_hamcert.visualization.results import FigurePanel, certification_figure, monitor_figure
 
@@ -43,8 +45,9 @@ class CertificationAnalysis(RecordAnalysis):
 
     Its results are ``verdict``, ``log_likelihood_ratio``, ``drifted_qubits``,
     ``blind_qubits`` and ``cause``. The default probe adds ``rejection_rate`` and
-    ``qubit_rejection_rate``, and the rotation probe this run's ``estimate``. Its options are
-    ``plot``, and ``delta`` and ``epsilon``, which replace the experiment's unless ``None``.
+    ``qubit_rejection_rate``, and the rotation probe this run's ``estimate`` and a result for each
+    term. Its options are ``plot``, and ``delta`` and ``epsilon``, which replace the experiment's
+    unless ``None``.
     """
 
     _experiment = CERTIFICATION
@@ -84,6 +87,7 @@ class CertificationAnalysis(RecordAnalysis):
                 extra={"threshold": verdict.threshold, "acceptance": verdict.against_drift},
             ),
             *_shared_results(record, finding.qubits, blind, finding.cause, quality),
+            *_term_results(record, finding.fit, blind),
         ]
         panel = FigurePanel(finding.qubits, record.assessment.draw)
         return results, [certification_figure(verdict, reason.message, panel)] if plot else []
@@ -94,8 +98,9 @@ class ChangePointAnalysis(RecordAnalysis):
 
     Its results are ``alarm``, ``cusum``, ``changepoint``, ``drifted_qubits``,
     ``blind_qubits`` and ``cause``. The default probe adds ``rejection_rate`` and
-    ``qubit_rejection_rate``, and the rotation probe this run's ``estimate``. Its options are
-    ``plot``, and ``false_alarm_interval``, which replaces the experiment's unless ``None``.
+    ``qubit_rejection_rate``, and the rotation probe this run's ``estimate`` and a result for each
+    term. Its options are ``plot``; ``term_results``, which is false to save the time of those
+    rows; and ``false_alarm_interval``, which replaces the experiment's unless ``None``.
     """
 
     _experiment = MONITOR
@@ -104,7 +109,7 @@ class ChangePointAnalysis(RecordAnalysis):
     @classmethod
     def _default_options(cls) -> Options:
         options = super()._default_options()
-        options.false_alarm_interval = None
+        options.update_options(false_alarm_interval=None, term_results=True)
         return options
 
     def _with_options(self, design: Design) -> Design:
@@ -147,6 +152,9 @@ class ChangePointAnalysis(RecordAnalysis):
             ),
             ArtifactData(STATE_ARTIFACT, state),
         ]
+        if self.options.term_results:
+            found = state.estimate and state.estimate.fit
+            results += _term_results(record, found, state.blind_qubits)
         if not plot:
             return results, []
         series = record.assessment.evidence.series
@@ -198,6 +206,21 @@ def _unseen(blind: Sequence[int]) -> str:
 
 def _extra(reason: Reason) -> dict[str, Any]:
     return {"reason": reason.code, "message": reason.message}
+
+
+def _term_results(
+    record: Record, found: Fit | None, blind: Sequence[int]
+) -> list[AnalysisResultData]:
+    """Return this run's terms. Only those that were ``found`` to have moved are bad."""
+    fit = None if record.shortfall else record.fit()
+    if fit is None:
+        return []
+    results, moved = term_results(fit, "good"), set(found.moved if found else ())
+    for index, (result, term) in enumerate(zip(results, fit.quantities, strict=True)):
+        result.extra["moved"] = index in moved
+        is_seen = term.settled and set(term.qubits).isdisjoint(blind)
+        result.quality = "bad" if index in moved else "good" if is_seen else "unknown"
+    return results
 
 
 def _shared_results(

@@ -71,7 +71,6 @@ def monitor_figure(
     if changepoint is not None:
         axes.axvline(
             changepoint + 0.5,
-            ymax=0.8,
             color=BAD,
             ls=":",
             label=f"change after block {changepoint}",
@@ -79,7 +78,8 @@ def monitor_figure(
         axes.plot(blocks, levels[-1].max(), "*", color=BAD, markersize=14, label="alarm")
     cusum_axes(axes, max(filter(np.isfinite, thresholds.values())), levels.max(initial=0.0))
     axes.set_xlim(blocks - len(levels) + 0.25, blocks + 0.75)
-    axes.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
+    # Above the axes, where no point of a chart can fall.
+    axes.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
     return figure
 
 
