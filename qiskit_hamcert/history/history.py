@@ -12,6 +12,7 @@ import pandas as pd
 
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.state import MonitorState
+from qiskit_hamcert.history.notices import Notice, NoticeFinder
 from qiskit_hamcert.history.rows import (
     BLOCK,
     EXPERIMENT,
@@ -45,6 +46,7 @@ _COLUMNS = {
     "ran_until": "object",
     "note": "object",
     "changes": "object",
+    "notices": "object",
 }
 # How many of the latest rows a forecast of cost looks at.
 _RECENT = 20
@@ -98,6 +100,7 @@ class History:
     Attributes:
         rows: Every row so far.
         alarms: Every alarm so far.
+        notices: Every notice of worse noise so far.
         origin: The blocks before the charts last started from zero.
         last_kind: The kind of the latest block, job or restart.
         last_block: The latest block's row.
@@ -110,6 +113,8 @@ class History:
 
     def __init__(self, rows: Iterable[Row] = ()) -> None:
         self.alarms: list[Alarm] = []
+        self.notices: list[Notice] = []
+        self._notice_finder = NoticeFinder()
         self.origin = 0
         self.last_kind: str | None = None
         self.last_block: BlockRow | None = None
@@ -186,15 +191,20 @@ class History:
             self.last_block = whole_row.without_bulk()
             if whole_row.alarm:
                 self.alarms.append(self._alarm(whole_row))
+        self.notices += self._notice_finder.read(whole_row, self.blocks)
 
     def table(self) -> pd.DataFrame:
         """Return one row for each event."""
-        records, block = [], 0
+        records, block, notices = [], 0, defaultdict(list)
+        for notice in self.notices:
+            notices[notice.block].append(str(notice))
         for index, row in enumerate(self.rows):
             block += row.kind == BLOCK
             fields = {k: list(v) if isinstance(v, tuple) else v for k, v in row.fields().items()}
             if isinstance(row, RestartRow) and row.changes is not None:
                 fields["changes"] = describe_changes(row)
+            if isinstance(row, BlockRow):
+                fields["notices"] = notices[block]
             place = {"kind": row.kind, "block": block, "suspect": index in self._suspects}
             records.append({**dict.fromkeys(_COLUMNS), "alarm": False, **fields, **place})
         table = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)

@@ -24,6 +24,7 @@ from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.details import block_details, movement
 from qiskit_hamcert.history.history import Alarm, describe_changes
 from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.notices import Notice
 from qiskit_hamcert.history.rows import BLOCK, RestartRow, Row
 from qiskit_hamcert.report import WatchRecord, write_page
 from qiskit_hamcert.storage import PathLike
@@ -127,7 +128,7 @@ class Watch:
         self._user_jobs = UserJobs(self._ledger, self._runner)
         self._given = monitor.copy()
         if self._given.analysis is not None:
-            self._given.analysis.set_options(plot=False)
+            self._given.analysis.set_options(plot=False, term_results=False)
         # These are kept under the number of rows that they belong to, so that no interruption can
         # pair them with another step: the monitor, the hook's answer, and a block's data.
         self._monitors: dict[int, ChangePointMonitor] = {}
@@ -150,6 +151,11 @@ class Watch:
     def alarms(self) -> list[Alarm]:
         """Every alarm so far, those before a restart of the program included."""
         return list(self._ledger.history.alarms)
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Each time that a qubit's T1, T2* or readout error became twice as bad."""
+        return list(self._ledger.history.notices)
 
     @property
     def history(self) -> pd.DataFrame:
@@ -274,7 +280,10 @@ class Watch:
         row = history.block_row(run.row, state, block_details(run.data)).noting(*notes)
         for note in notes:
             self._say(note)
+        told = len(history.notices)
         self._commit(row, run.answer)
+        for notice in history.notices[told:]:
+            self._say(str(notice))
 
     def _report(self) -> BlockReport:
         history, state = self._ledger.history, self.monitor.state

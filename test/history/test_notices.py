@@ -1,0 +1,51 @@
+"""Notices of worse qubits, from watches of a simulated device."""
+
+import numpy as np
+import pytest
+from qiskit_ibm_runtime.fake_provider import FakeFez
+
+import qiskit_hamcert as hc
+from qiskit_hamcert.simulation import SimulatedDevice
+
+QUBITS = [3, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("change", "qubit", "quantity", "after", "words"),
+    [
+        ({"readout_error": {3: 0.13}}, 3, "readout_error", 0.13, "readout error has risen"),
+        ({"lifetimes": {1: (None, 8e-6)}}, 1, "t2_star", 8e-6, "T2* has fallen"),
+        ({"lifetimes": {2: (25e-6, None)}}, 2, "t1", 25e-6, "T1 has fallen"),
+    ],
+)
+def test_a_worse_qubit_is_told_once_and_is_no_alarm(
+    tmp_path, change, qubit, quantity, after, words
+):
+    h0 = hc.idle_hamiltonian(QUBITS)
+    device = SimulatedDevice.from_backend(FakeFez(), QUBITS, h0, seed=1)
+    device.lifetimes = (150e-6, 50e-6)
+    monitor = hc.ChangePointMonitor(
+        QUBITS,
+        h0,
+        20e-6,
+        np.pi * 5e3,
+        device,
+        strategy="static",
+        drifts="diagonal",
+        probe="rotation",
+    )
+    monitor.set_run_options(shots=4 * monitor.shots)
+    lines, path = [], tmp_path / "watch.json"
+    watch = hc.Watch(monitor, checkpoint=path, max_blocks=5, progress=lines.append)
+    for report in watch:
+        if report.block == 2:
+            for name, value in change.items():
+                setattr(device, name, value)
+
+    (notice,) = watch.notices
+    assert (notice.qubit, notice.quantity, watch.alarms) == (qubit, quantity, [])
+    assert notice.block > 2
+    assert notice.after == pytest.approx(after, rel=0.3)
+    assert [line for line in lines if words in line] == [str(notice)]
+    assert watch.history.notices.sum() == [str(notice)]
+    assert hc.Watch(monitor, checkpoint=path).notices == [notice]
