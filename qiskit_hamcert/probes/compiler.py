@@ -83,15 +83,17 @@ class CircuitCompiler:
         """Whether outcomes that are fed forward are read with an instruction of their own."""
         return self.spec.strategy.dynamic and MID_CIRCUIT_MEASURE in self._mid_circuit_names()
 
-    def part_of_time(self, fraction: float) -> float:
+    def part_of_time(self, fraction: float, *, odd: bool = False) -> float:
         """Return the playable time that is nearest to a fraction of the whole.
 
-        An evolution without ``repetitions`` can only be played whole.
+        An evolution without ``repetitions`` can only be played whole. With ``odd``, an even number
+        of steps is made one fewer: a dead gate, or any half-turn, undoes itself in an even number.
         """
         spec, target = self.spec, self._target
         if spec.evolution is not None:
             steps = spec.repetitions or 1
-            return self.time * (max(round(fraction * steps), 1) / steps)
+            count = max(round(fraction * steps), 1)
+            return self.time * ((count - (odd and count % 2 == 0)) / steps)
         shortest = 0.0
         if target is not None and target.dt is not None:
             grid = delay_grid(target)

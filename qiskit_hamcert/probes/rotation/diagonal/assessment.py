@@ -13,10 +13,11 @@ from qiskit_hamcert.probes.rotation import changepoint_sums
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
 from qiskit_hamcert.probes.rotation.diagonal.estimator import TermEstimator
 from qiskit_hamcert.probes.rotation.diagonal.health import health
-from qiskit_hamcert.probes.rotation.diagonal.phases import Fields, unwrap
+from qiskit_hamcert.probes.rotation.diagonal.phases import Fields, search_range, unwrap
+from qiskit_hamcert.probes.rotation.diagonal.reversal import far_off, with_reversals
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally
-from qiskit_hamcert.probes.rotation.results import draw_fit
-from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, ThresholdCrossing
+from qiskit_hamcert.probes.rotation.results import draw_fit, gross_fault
+from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, Reason, ThresholdCrossing
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.evidence import Evidence
@@ -54,7 +55,10 @@ class DiagonalAssessment(Assessment):
         if self._error_budget.interval is not None:
             # The leak bounds may fail in each block, at their part of the false-alarm rate.
             risk = 1 - (1 - LEAK_RISK) * (1 - self._error_budget.spent_at_zero)
-        return self._cones.evidence(self._tally, self._cones.series(risk))
+        evidence = self._cones.evidence(self._tally, self._cones.series(risk))
+        if self._estimator.step is None or len(self._cones.times) == 1:
+            return evidence
+        return evidence._replace(scores=with_reversals(evidence.scores, self._tally))
 
     def claim(self) -> str:
         """Name the sizes of drift that are ruled out."""
@@ -74,7 +78,14 @@ class DiagonalAssessment(Assessment):
         contrast = np.abs(fields.contrast) - _CONTRAST_DOUBT * np.sqrt(fields.contrast_variance)
         power = self._cones.power(self._tally, contrast.clip(0, 1) * fields.has_contrast)
         is_cleared = self.evidence.acceptance[: len(qubits)] >= -math.log(self._error_budget.rate)
-        return tuple(sorted(qubits[(power < needed) & ~is_cleared].tolist()))
+        is_blind = (power < needed) & ~is_cleared | self._is_far_off
+        return tuple(sorted(qubits[is_blind].tolist()))
+
+    def caveat(self, *, has_changed: bool) -> Reason | None:
+        """Name the qubits that are too far off for their turn to be measured."""
+        is_open = self._fields.errors.max(axis=1) > search_range(self._cones.times) / 2
+        qubits = np.array(self._estimator.qubits)[self._is_far_off & (is_open | (not has_changed))]
+        return gross_fault(sorted(qubits.tolist()))
 
     def remember(self, memory: Memory, charts: Charts) -> Memory:
         """Keep the layout, and the sums since each open changepoint."""
@@ -98,7 +109,8 @@ class DiagonalAssessment(Assessment):
             if qubits.issuperset(term.qubits)
             and abs(term.change) - _NAMING_ERRORS * term.error > self._cones.tolerance / math.pi
         )
-        moved = tuple(sorted({*moved, *beside}))
+        far = qubits.intersection(np.array(fit.qubits)[self._is_far_off].tolist())
+        moved = _with_lost_terms(fit, {*moved, *beside}, far)
         witnesses = _witnesses(fit, moved)
         return Finding(tuple(sorted(qubits)), "evolution", witnesses, fit._replace(moved=moved))
 
@@ -116,8 +128,21 @@ class DiagonalAssessment(Assessment):
         draw_fit(axes, self._fit, drifted, (cones.tolerance / math.pi, cones.epsilon / math.pi))
 
     @cached_property
+    def _is_far_off(self) -> np.ndarray:
+        return far_off(self._tally, 0.0, is_repeated=self._estimator.step is not None)
+
+    @cached_property
     def _fields(self) -> Fields:
-        return unwrap(self._tally.measured, self._cones.times, self._cones.epsilon)
+        times, step = self._cones.times, self._estimator.step
+        fields = unwrap(self._tally.measured, times, self._cones.epsilon)
+        turns = 2 * fields.values[..., None] * times
+        is_lost = far_off(self._tally, turns, is_repeated=step is not None)
+        if step is not None and times[-1] > 1.5 * step:
+            # Only a single step tells a gate's large phase from all others.
+            is_lost = is_lost | self._is_far_off
+        return fields._replace(
+            errors=np.where(is_lost[:, None], search_range(times), fields.errors)
+        )
 
     @cached_property
     def _sums(self) -> np.ndarray:
@@ -151,6 +176,20 @@ def _moved(fit: Fit, crossing: ThresholdCrossing) -> tuple[int, ...]:
             moved.add(best)
             explained.update(terms[best].qubits)
     return tuple(sorted(moved))
+
+
+def _with_lost_terms(fit: Fit, moved: set[int], far: set[int]) -> tuple[int, ...]:
+    """Put a gross fault down to the terms that it left unsettled, not to the steady ones beside."""
+    terms = fit.quantities
+    lost = {i for i, term in enumerate(terms) if not term.settled and far >= set(term.qubits)}
+    explained = {qubit for index in lost for qubit in terms[index].qubits}
+    steady = {
+        index
+        for index in moved
+        if explained >= set(terms[index].qubits)
+        and abs(terms[index].change) < _NAMING_ERRORS * terms[index].error
+    }
+    return tuple(sorted(moved - steady | lost))
 
 
 def _witnesses(fit: Fit, moved: Sequence[int]) -> tuple[int, ...]:

@@ -54,7 +54,7 @@ class TermEstimator:
         resolution: float,
     ) -> None:
         self._layout, self._times = cones.layout, cones.times
-        self.qubits, self._h0, self._step, self._resolution = qubits, h0, step, resolution
+        self.qubits, self._h0, self.step, self._resolution = qubits, h0, step, resolution
         supports = [*((qubit,) for qubit in range(len(qubits))), *self._layout.pairs]
         self._supports = [tuple(sorted(qubits[index] for index in each)) for each in supports]
         # A detuning is the field with all others in 0, and a rate what one other in 1 takes off it.
@@ -95,4 +95,4 @@ class TermEstimator:
             )
             for qubits, given, change, error in rows
         )
-        return Fit(self.qubits, self._h0, quantities, self._step, blocks=blocks)
+        return Fit(self.qubits, self._h0, quantities, self.step, blocks=blocks)

@@ -117,7 +117,9 @@ class DiagonalProbe(Probe):
     def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
         """Return the times, and how often each direction along and across is measured at each."""
         time, epsilon = self.compiler.time, self.spec.epsilon
-        times = sorted(set(map(self.compiler.part_of_time, _FRACTIONS)), reverse=True)
+        longer = map(self.compiler.part_of_time, _FRACTIONS[:-1])
+        shortest = self.compiler.part_of_time(_FRACTIONS[-1], odd=True)
+        times = sorted({*longer, shortest}, reverse=True)
         # A turn of 2tε must not pass a quarter, beyond which it comes nearer to the cone again.
         limit = min(MAX_ANGLE, math.pi / 4 * time / times[-1])
         if time * epsilon > limit:

@@ -18,8 +18,8 @@ from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnOutcome, TurnSetting, TurnTally
 from qiskit_hamcert.probes.rotation.diagonal.wedge import wedge_score
 from qiskit_hamcert.simulation import SimulatedDevice
-from qiskit_hamcert.statistics.verdict import ACCEPT, REJECT, decide
-from test.support import EPSILON, IDLE, noisy, pauli, value
+from qiskit_hamcert.statistics.verdict import ACCEPT, INCONCLUSIVE, REJECT, decide
+from test.support import EPSILON, IDLE, noisy, pauli, rows
 
 ROTATION = {"strategy": "static", "drifts": "diagonal", "probe": "rotation"}
 PAIR, TIMES = Layout.of(2, [(0, 1)]), np.array([1.0, 0.6, 0.23, 0.07])
@@ -132,14 +132,20 @@ def test_an_acceptance_does_not_deny_a_drift_whose_terms_add_up_to_a_half_turn()
     evolution = QuantumCircuit(2)
     evolution.rz(2 * size, [0, 1])
     evolution.rzz(2 * size, 0, 1)
-    experiment = hc.HamiltonianCertification(
-        [0, 1], pauli("ZZ", [0, 1], 0.0, 2), 1, 0.2, evolution=evolution, **ROTATION
-    )
-    data = experiment.run(AerSimulator(seed_simulator=1), backend_run=True)
-    verdict = data.block_for_results().analysis_results("verdict", dataframe=True).iloc[0]
-    assert value(data, "verdict") != ACCEPT or verdict.message.endswith(
-        f"unless those terms add up to more than {math.pi / 2 - 0.2:.3g}."
-    )
+
+    def verdict_of(circuit):
+        experiment = hc.HamiltonianCertification(
+            [0, 1], pauli("ZZ", [0, 1], 0.0, 2), 1, 0.2, evolution=circuit, **ROTATION
+        )
+        data = experiment.run(AerSimulator(seed_simulator=1), backend_run=True)
+        return rows(data, "verdict").iloc[0]
+
+    healthy = verdict_of(QuantumCircuit(2))
+    assert healthy.value == ACCEPT
+    assert healthy.message.endswith(f"those terms add up to more than {math.pi / 2 - 0.2:.3g}.")
+    with pytest.warns(UserWarning, match="far from what H0 predicts"):
+        drifted = verdict_of(evolution)
+    assert (drifted.value, drifted.reason) == (INCONCLUSIVE, "gross_fault")
 
 
 def test_the_threshold_pays_for_the_leak_bounds_and_for_charts_at_zero():
