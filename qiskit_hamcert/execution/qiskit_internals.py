@@ -10,8 +10,9 @@ from typing import Any
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
-from qiskit_ibm_runtime import IBMBackend
+from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, Session
 from qiskit_ibm_runtime.utils.backend_converter import convert_to_target
+from qiskit_ibm_runtime.utils.default_session import get_cm_session
 
 
 def backend_of(sampler: Any) -> BackendV2 | None:
@@ -36,6 +37,44 @@ def including_faulty_parts(backend: IBMBackend) -> IBMBackend:
         backend.configuration(), backend.properties(), filter_faulty=False
     )
     return twin
+
+
+def account_of(backend: IBMBackend, instance: str | None = None) -> QiskitRuntimeService:
+    """Return a twin of a backend's account that knows one instance, by default the backend's.
+
+    The account itself asks the instance that was used last. At each submission it also looks the
+    backend up by name, which can fail, or pick a free instance that has the same backend.
+    """
+    twin = copy.copy(backend.service)
+    client = twin._active_api_client = twin._get_api_client(instance or backend._instance)
+    twin._api_clients = {client._instance: client}
+    twin.backend = functools.partial(_no_lookup, backend)
+    return twin
+
+
+def _no_lookup(backend: IBMBackend, *_: Any, **__: Any) -> IBMBackend:
+    return backend
+
+
+def instances_of(backend: IBMBackend) -> list[str]:
+    """Return the instances of a backend's account, its own first."""
+    return list(dict.fromkeys([backend._instance, *backend.service._get_api_clients()]))
+
+
+def keep_to_own_instance(sampler: Any) -> None:
+    """Make a runtime Sampler of ours submit through :func:`account_of` its backend."""
+    # A session holds the backend itself, and so needs no lookup.
+    if isinstance(sampler._backend, IBMBackend) and not (sampler._mode or get_cm_session()):
+        sampler._service = account_of(sampler._backend)
+        sampler._backend = copy.copy(sampler._backend)
+        sampler._backend._service = sampler._service
+
+
+def session_with_id(backend: IBMBackend, session_id: str) -> Session:
+    """Return a session or batch of a backend. ``Session.from_id`` hides requests that fail."""
+    session = Session(backend, create_new=False)
+    session._session_id = session_id
+    return session
 
 
 def submit_once_through(experiment: BaseExperiment, wrapper: Callable[..., list[Any]]) -> None:
