@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import reduce
 
+import numpy as np
 from qiskit.circuit import (
     Barrier,
     CircuitInstruction,
@@ -62,12 +63,13 @@ class CircuitBuilder:
             for measures in (plain, mid_circuit_measures or plain)
         )
         self._conditions: dict[tuple[int, ...], list[expr.Expr]] = {}
+        self._pulses = list(map(_Pulses, self._qubits))
 
     def build(self, plan: Plan) -> QuantumCircuit:
         """Return the circuit of one plan."""
         circuit = self._empty.copy_empty_like()
-        for qubit, letter in zip(self._qubits, plan.setting.preparation, strict=True):
-            _prepare(circuit, qubit, letter)
+        for pulses, letter in zip(self._pulses, plan.setting.preparation, strict=True):
+            pulses.prepare(circuit, letter)
         # _append is Qiskit's documented fast path for instructions known to be valid.
         circuit._append(self._barrier)
         if plan.setting.kind == EVOLUTION:
@@ -86,16 +88,16 @@ class CircuitBuilder:
         return circuit
 
     def _rotate(self, circuit: QuantumCircuit, measurement: Measurement) -> None:
-        qubit = self._qubits[measurement.qubit]
+        qubit, pulses = self._qubits[measurement.qubit], self._pulses[measurement.qubit]
         axes = measurement.axes.tolist()
         if not measurement.controls:
-            _turn_to_z(circuit, qubit, *axes[0])
+            pulses.turn_to_z(circuit, *axes[0])
             return
         clbits = [self._clbits[control] for control in measurement.controls]
         empty = QuantumCircuit([qubit], clbits, name="basis")
         for condition, axis in zip(self._conditions_on(measurement.controls), axes, strict=True):
             body = empty.copy_empty_like()
-            _turn_to_z(body, qubit, *axis)
+            pulses.turn_to_z(body, *axis)
             # An empty body can hang Aer.
             if len(body):
                 circuit._append(CircuitInstruction(IfElseOp(condition, body), [qubit], clbits))
@@ -115,29 +117,46 @@ class CircuitBuilder:
         return self._conditions[controls]
 
 
-def _prepare(circuit: QuantumCircuit, qubit: Qubit, letter: str) -> None:
-    if letter == "1":
-        circuit.x(qubit)
-    elif letter != "0":
-        circuit.sx(qubit)
-        if letter in _PREPARATION_ANGLES:
-            circuit.rz(_PREPARATION_ANGLES[letter], qubit)
+class _Pulses:
+    """One qubit's gates, ready made. ``circuit.rz`` spends ten times as long on its checks."""
+
+    def __init__(self, qubit: Qubit) -> None:
+        circuit = QuantumCircuit([qubit])
+        circuit.x(0)
+        circuit.sx(0)
+        circuit.rz(0.0, 0)
+        # Never read the last one's operation: Qiskit would cache it, with the old angle.
+        self._x, self._sx, self._rz = circuit.data
+
+    def prepare(self, circuit: QuantumCircuit, letter: str) -> None:
+        """Append the pulses that take 0 to a stabilizer state."""
+        if letter == "1":
+            circuit._append(self._x)
+        elif letter != "0":
+            circuit._append(self._sx)
+            if letter in _PREPARATION_ANGLES:
+                circuit._append(self._rz.replace(params=[_PREPARATION_ANGLES[letter]]))
+
+    def turn_to_z(self, circuit: QuantumCircuit, x: float, y: float, z: float) -> None:
+        """Append the fewest pulses that take an axis to Z."""
+        radius, azimuth = math.hypot(x, y), math.atan2(y, x)
+        if radius < SAME_AXIS:
+            if z < 0:
+                circuit._append(self._x)
+            return
+        angles = [-azimuth, math.pi - math.atan2(radius, z)]
+        for angle in [math.pi / 2 - azimuth] if abs(z) < SAME_AXIS else angles:
+            circuit._append(self._rz.replace(params=[angle]))
+            circuit._append(self._sx)
 
 
-def _turn_to_z(circuit: QuantumCircuit, qubit: Qubit, x: float, y: float, z: float) -> None:
-    """Append the fewest pulses that take an axis to Z."""
-    radius, azimuth = math.hypot(x, y), math.atan2(y, x)
-    if radius < SAME_AXIS:
-        if z < 0:
-            circuit.x(qubit)
-        return
-    if abs(z) < SAME_AXIS:
-        circuit.rz(math.pi / 2 - azimuth, qubit)
-    else:
-        circuit.rz(-azimuth, qubit)
-        circuit.sx(qubit)
-        circuit.rz(math.pi - math.atan2(radius, z), qubit)
-    circuit.sx(qubit)
+def messages(plan: Plan) -> set[frozenset[int]]:
+    """Return the sets of qubits whose outcomes the conditions of a plan's circuit read."""
+    return {
+        frozenset(controls)
+        for _, controls, axes in plan.measurements
+        if controls and (np.hypot(*axes.T[:2]).max() >= SAME_AXIS or axes[:, 2].min() < 0)
+    }
 
 
 def _in_parallel_rounds(layer: list[Measurement]) -> list[Measurement]:
