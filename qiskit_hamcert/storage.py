@@ -26,7 +26,8 @@ FORMAT_VERSIONS = {
     "checkpoint": 2,
     "history": 2,
     "pending": 1,
-    "estimate": 1,
+    "estimate": 2,
+    "model": 1,
     "settings": 1,
 }
 _PREFIX = "qiskit-hamcert/"
@@ -112,13 +113,18 @@ def with_integers(node: Any, depth: int = 0) -> Any:
     return node
 
 
+def kind_of(document: Any) -> str | None:
+    """Return the format that a document names, if it is one of ours."""
+    found = document.get("format") if isinstance(document, Mapping) else None
+    is_ours = isinstance(found, str) and found.startswith(_PREFIX)
+    return str(found).removeprefix(_PREFIX) if is_ours else None
+
+
 @contextmanager
 def reading(kind: str, document: Any, source: object = "The data") -> Iterator[Mapping[str, Any]]:
     """Check a document's stamp, and turn any fault met while reading it into a FormatError."""
-    found = document.get("format") if isinstance(document, Mapping) else None
-    if found != _PREFIX + kind:
-        ours = isinstance(found, str) and found.startswith(_PREFIX)
-        what = f"it is a {found}" if ours else "qiskit-hamcert did not write it"
+    if (found := kind_of(document)) != kind:
+        what = f"it is a {_PREFIX}{found}" if found else "qiskit-hamcert did not write it"
         raise FormatError(f"{source} is not a {_PREFIX}{kind}: {what}.")
     version = document.get("version")
     if isinstance(version, float) and version.is_integer():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime, timezone
 from typing import Any
 
 import pandas as pd
@@ -24,12 +25,20 @@ class HamiltonianEstimate(StoredFile):
 
     Make one with :meth:`from_data` or :meth:`load`, or take an :class:`Alarm`'s. A term that the
     data could not settle is in :attr:`unsettled`, and its error bar spans the values still open.
+    For :class:`ChipModel`, it also carries the run's :func:`qubit_health`.
+
+    Attributes:
+        time: When its run ended, in UTC, if that is known.
+        backend_name: Where that ran, if that is known.
     """
 
     _format = "estimate"
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit = fit
+    def __init__(
+        self, fit: Fit, time: datetime | None = None, backend_name: str | None = None
+    ) -> None:
+        self.fit, self.backend_name = fit, backend_name
+        self.time = time and time.astimezone(timezone.utc)
 
     @classmethod
     def from_data(
@@ -45,13 +54,14 @@ class HamiltonianEstimate(StoredFile):
         Raises:
             qiskit.providers.JobError: If a job failed or was cancelled, or counts are missing.
         """
-        fit = one_record(data, None, physical_qubits).fit()
+        record = one_record(data, None, physical_qubits)
+        fit = record.fit()
         if fit is None:
             raise ValueError(
                 "data must come from HamiltonianLearning or from a run with probe='rotation'. "
                 "The paper's probe sees that the Hamiltonian changed, but not which way."
             )
-        return cls(fit)
+        return cls(fit, data.end_datetime, record.design.backend)
 
     @property
     def physical_qubits(self) -> tuple[int, ...]:
@@ -116,6 +126,9 @@ class HamiltonianEstimate(StoredFile):
         """Describe each term that an alarm or a rejection found to have moved, and by how much."""
         return [describe(self.fit.quantities[index], self.fit.step) for index in self.fit.moved]
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HamiltonianEstimate) and self.fit.to_dict() == other.fit.to_dict()
+
     def __repr__(self) -> str:
         settled = sum(each.settled for each in self.fit.quantities)
         return (
@@ -132,11 +145,17 @@ class HamiltonianEstimate(StoredFile):
         return as_term_sum(observable).to_operator()
 
     def _body(self) -> dict[str, Any]:
-        return self.fit.to_dict()
+        time = self.time and self.time.isoformat()
+        return {**self.fit.to_dict(), "time": time, "backend": self.backend_name}
 
     @classmethod
     def _from_body(cls, body: Mapping[str, Any]) -> HamiltonianEstimate:
-        return cls(Fit.from_dict(body))
+        time, backend = body.get("time"), body.get("backend")
+        if not isinstance(backend, str | None):
+            raise TypeError(f"its backend is {backend!r}")
+        return cls(
+            Fit.from_dict(body), None if time is None else datetime.fromisoformat(time), backend
+        )
 
 
 def qubit_health(

@@ -18,6 +18,7 @@ from qiskit_experiments.framework import (
     ExperimentData,
 )
 
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.record import (
     DESIGN_KEY,
     RECORD_ARTIFACT,
@@ -101,6 +102,9 @@ class RecordAnalysis(BaseAnalysis):
         for result in results:
             qubits = record.design.conditions.physical_qubits
             result.device_components = result.device_components or list(map(Qubit, qubits))
+            if isinstance(estimate := getattr(result, "value", None), HamiltonianEstimate):
+                ended, backend = experiment_data.end_datetime, record.design.backend
+                result.value = HamiltonianEstimate(estimate.fit, ended, backend)
         return results, figures
 
     @abstractmethod

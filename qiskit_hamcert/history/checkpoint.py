@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.experiments.state import MonitorState
+from qiskit_hamcert.experiments.state import MonitorState, Subject
 from qiskit_hamcert.history.lock import FileLock
 from qiskit_hamcert.history.pending import Pending
 from qiskit_hamcert.history.plain import from_plain, to_plain
@@ -57,6 +57,13 @@ class Head:
     state: MonitorState | None = None
     about: dict[str, Any] = field(default_factory=dict)
     last: str | None = None
+
+    @property
+    def subject(self) -> Subject | None:
+        """What is watched. It is unknown while H0 is being learned, and may be in version 1."""
+        if self.about.get("subject"):
+            return Subject.from_dict(self.about["subject"])
+        return None if self.state is None else self.state.subject
 
 
 class Checkpoint:

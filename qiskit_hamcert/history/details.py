@@ -9,10 +9,8 @@ import pandas as pd
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert.experiments.record import MONITOR, one_record
-from qiskit_hamcert.history.rows import BlockDetails, BlockRow, RestartRow, Row, TermReading
-from qiskit_hamcert.probes.units import display
-
-_COLUMNS = ["term", "qubits", "start", "h0", "measured", "error", "moved", "unit"]
+from qiskit_hamcert.history.rows import BlockDetails, Row, TermReading
+from qiskit_hamcert.history.series import PartSeries
 
 
 def block_details(data: ExperimentData) -> BlockDetails:
@@ -31,30 +29,8 @@ def block_details(data: ExperimentData) -> BlockDetails:
 
 
 def movement(rows: Iterable[Row]) -> pd.DataFrame:
-    """Return, for each term, its first H0, its present H0 and its latest settled measurement."""
-    terms: dict[tuple[str, tuple[int, ...]], dict[str, float]] = {}
-    step = None
-    for row in rows:
-        if isinstance(row, BlockRow) and row.details and row.details.terms:
-            step = row.details.step
-            for each in row.details.terms:
-                value, change, error = (math.nan if x is None else x for x in each[2:5])
-                blank = {"start": value - change, "measured": math.nan, "error": math.nan}
-                term = terms.setdefault((each.kind, each.qubits), blank)
-                term.update(h0=value - change)
-                if each.settled:
-                    term.update(measured=value, error=error)
-        elif isinstance(row, RestartRow):
-            for kind, qubits, change, _ in row.changes or ():
-                if (kind, qubits) in terms:
-                    terms[kind, qubits]["h0"] += change
-    records = []
-    for (kind, qubits), term in terms.items():
-        name, scale, unit = display(kind, step)
-        numbers = {**term, "moved": term["measured"] - term["start"]}
-        scaled = {column: scale * number for column, number in numbers.items()}
-        records.append({"term": name, "qubits": qubits, "unit": unit, **scaled})
-    return pd.DataFrame(records, columns=_COLUMNS)
+    """Return :meth:`PartSeries.movement` of some rows."""
+    return PartSeries(rows).movement()
 
 
 def _short(number: float, digits: int = 7) -> float | None:

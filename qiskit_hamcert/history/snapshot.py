@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
+from qiskit_hamcert.history.plain import Time, from_plain, to_plain
+from qiskit_hamcert.probes.units import HERTZ, RADIANS
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE
 
 Z_PHASE, ZZ_PHASE, CROSSTALK = "z_phase", "zz_phase", "crosstalk"
 T1, T2_STAR, READOUT_ERROR = NOISE = "t1", "t2_star", "readout_error"
+SECONDS, FRACTION = "s", "fraction"
+_UNITS = {
+    **dict.fromkeys((DETUNING, ZZ_RATE), HERTZ),
+    **dict.fromkeys((Z_PHASE, ZZ_PHASE, CROSSTALK), RADIANS),
+    **{T1: SECONDS, T2_STAR: SECONDS, READOUT_ERROR: FRACTION},
+}
 
 Status = Literal["steady", "restless", "moved", "blind", "unsettled"]
 Pair = tuple[int, int]
@@ -32,16 +40,22 @@ class TermKey(NamedTuple):
     qubits: tuple[int, ...]
     gate: tuple[int, ...] = ()
 
+    @property
+    def unit(self) -> str:
+        """The unit of its reading. A Pauli term has that of H0, which has no name."""
+        return _UNITS.get(self.name, "")
+
 
 class Reading(NamedTuple):
     """One figure, in hertz, radians a gate, seconds, or as a probability.
 
     Attributes:
-        value: The best value. A gate's is its error from the ideal gate, and a restless term's is
-            the centre of its usual range.
+        value: The best value. A CZ's phase is its error from the ideal gate, and a restless term's
+            is the centre of its usual range.
         error: Its standard error.
         time: When it was measured, in UTC. An estimate from an earlier release does not say.
-        status: ``"blind"`` keeps the last value that was seen. ``"unsettled"`` is only a guess.
+        status: A ``"blind"`` one is no longer watched. An ``"unsettled"`` one has an error that
+            spans the values still open.
         wander: The rms by which the term itself moves about ``value``, if that is known.
         usual_range: How far it may be from its centre without an alarm, if that was learned.
     """
@@ -81,6 +95,24 @@ class ChipSnapshot:
     readings: Mapping[TermKey, Reading]
     backend: str | None = None
 
+    @classmethod
+    def merged(cls, snapshots: Iterable[ChipSnapshot]) -> ChipSnapshot:
+        """Join parts of one chip. The newer figure wins, or the later given if neither is dated."""
+        readings: dict[TermKey, Reading] = {}
+        backends = set()
+        for snapshot in snapshots:
+            backends.add(snapshot.backend)
+            for key, new in snapshot.readings.items():
+                old = readings.get(key, new)
+                is_older = bool(old.time and (new.time is None or new.time < old.time))
+                # A term that is not settled may have jumped. Noise that is not was just too faint.
+                if key.name in NOISE and old.is_known != new.is_known:
+                    is_older = old.is_known
+                readings[key] = old if is_older else new
+        if len(names := sorted(filter(None, backends))) > 1:
+            raise ValueError(f"A model is of one backend, but these figures are of {names}.")
+        return cls(readings, names[0] if names else None)
+
     @cached_property
     def time(self) -> datetime | None:
         """When the newest figure was measured."""
@@ -89,20 +121,26 @@ class ChipSnapshot:
     @cached_property
     def detunings(self) -> dict[int, Reading]:
         """By physical qubit, in hertz."""
-        return self.by_qubit(DETUNING)
+        found = self.by_qubit(DETUNING)
+        # A coefficient of Z is the field that a qubit feels with its neighbours half-way to 1.
+        for qubits, each in self._paulis("Z", "ZZ"):
+            for qubit in qubits:
+                found[qubit] = _added(found.get(qubit), each, 1 / math.pi)
+        return found
 
     @cached_property
     def zz_rates(self) -> dict[Pair, Reading]:
         """By sorted pair, in hertz."""
         own = ((key.qubits, each) for key, each in self.readings.items() if key.name == ZZ_RATE)
-        return {(qubits[0], qubits[1]): each for qubits, each in own}
+        paulis = ((qubits, _added(None, each, 2 / math.pi)) for qubits, each in self._paulis("ZZ"))
+        return {(qubits[0], qubits[1]): each for qubits, each in (*paulis, *own)}
 
     @cached_property
     def gate_phases(self) -> dict[Pair, GateReadings]:
         """By the sorted pair of a CZ, in radians a gate."""
         found = {}
         for key, zz in self.readings.items():
-            if key.name == ZZ_PHASE:
+            if key.name == ZZ_PHASE and key.gate:
                 a, b = key.gate
                 z_a, z_b = (self.readings[TermKey(Z_PHASE, (each,), key.gate)] for each in (a, b))
                 found[a, b] = GateReadings(z_a, z_b, zz)
@@ -111,3 +149,60 @@ class ChipSnapshot:
     def by_qubit(self, name: str) -> dict[int, Reading]:
         """Return ``T1``, ``T2_STAR``, ``READOUT_ERROR`` or ``DETUNING``, by physical qubit."""
         return {key.qubits[0]: each for key, each in self.readings.items() if key.name == name}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON."""
+        figures = [
+            _SavedFigure._make([*key, *each[:4], *(None if math.isnan(x) else x for x in each[4:])])
+            for key, each in self.readings.items()
+        ]
+        return to_plain(_Saved(self.backend, figures))
+
+    @classmethod
+    def from_dict(cls, value: Mapping[str, Any]) -> ChipSnapshot:
+        """Read :meth:`to_dict`'s form."""
+        saved = from_plain(_Saved, value)
+        readings = {
+            TermKey(*each[:3]): Reading(
+                *each[3:7], *(math.nan if x is None else x for x in each[7:])
+            )
+            for each in saved.figures
+        }
+        return cls(readings, saved.backend)
+
+    def _paulis(self, *names: str) -> Iterator[tuple[tuple[int, ...], Reading]]:
+        """Yield the idle Pauli terms with these letters, where no detuning was measured as such."""
+        for key, each in self.readings.items():
+            is_covered = any(TermKey(DETUNING, (q,)) in self.readings for q in key.qubits)
+            if key.name in names and not (key.gate or is_covered):
+                yield key.qubits, each
+
+
+class _SavedFigure(NamedTuple):
+    name: str
+    qubits: tuple[int, ...]
+    gate: tuple[int, ...]
+    value: float
+    error: float
+    time: Time | None
+    status: Status
+    wander: float | None
+    usual_range: float | None
+
+
+@dataclass(frozen=True)
+class _Saved:
+    backend: str | None
+    figures: list[_SavedFigure]
+
+
+def _added(total: Reading | None, term: Reading, factor: float) -> Reading:
+    """Return a sum with a multiple of one more term. It is as doubtful as its worst part."""
+    total = total or Reading(0.0, 0.0, term.time, wander=0.0)
+    return Reading(
+        total.value + factor * term.value,
+        math.hypot(total.error, factor * term.error),
+        total.time,
+        max(total.status, term.status, key=get_args(Status).index),
+        math.hypot(total.wander, factor * term.wander),
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Quantity
 
@@ -11,6 +12,33 @@ _PHASES = {DETUNING: "z_phase", ZZ_RATE: "zz_phase"}
 _WORDS = {ZZ_RATE: "ZZ rate", "z_phase": "Z phase", "zz_phase": "ZZ phase"}
 #: The multiple of each unit that people read best, and its name.
 READABLE = {HERTZ: (1e3, "kHz"), RADIANS: (1e-3, "mrad a gate"), "": (1.0, "")}
+
+# An H0 is taken for a gate's if its phases are within this many radians of the gate's.
+_NEAR = math.pi / 4
+
+
+def gates_of(quantities: Sequence[Quantity], step: float | None) -> dict[int, tuple[int, ...]]:
+    """Return each qubit's sorted pair in a layer of two-qubit gates, as the layer's H0 tells it.
+
+    Among diagonal gates only CZ counts, since phases are given as errors from that.
+
+    >>> cz = Quantity("zz_rate", (3, 4), 0.501, 0.002, 0.001)
+    >>> gates_of([cz, Quantity("zz_rate", (4, 5), 0.001, 0.0, 0.001)], 1.0)
+    {3: (3, 4), 4: (3, 4)}
+    """
+    if step is None:
+        return {}
+    pairs, turned = [], set()
+    for kind, qubits, value, change, *_ in quantities:
+        phase = (value - change) * step * (2 * math.pi if kind in _PHASES else 2)
+        if kind == DETUNING and abs(math.remainder(phase, 2 * math.pi)) > _NEAR:
+            turned.add(qubits[0])
+        is_cz = kind == ZZ_RATE and abs(math.remainder(phase - math.pi, 2 * math.pi)) < _NEAR
+        if is_cz or (kind not in _PHASES and len(qubits) == 2 and abs(phase) > _NEAR):
+            pairs.append(qubits)
+    gates = {qubit: pair for pair in pairs if turned.isdisjoint(pair) for qubit in pair}
+    # Where gates overlap, a step is no layer of them.
+    return gates if len(gates) == 2 * len({*gates.values()}) else {}
 
 
 def display(kind: str, step: float | None) -> tuple[str, float, str]:

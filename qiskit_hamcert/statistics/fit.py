@@ -44,6 +44,7 @@ class Fit(NamedTuple):
         step: The time that one gate takes, if the evolution was a repeated layer.
         moved: The indices of the quantities to which a rejection or an alarm is put down.
         blocks: How many runs it rests on.
+        health: The latest of those runs' columns of ``qubit_health``, with ``None`` for NaN.
     """
 
     qubits: tuple[int, ...]
@@ -52,6 +53,15 @@ class Fit(NamedTuple):
     step: float | None = None
     moved: tuple[int, ...] = ()
     blocks: int = 1
+    health: Mapping[str, list[float | None]] | None = None
+
+    def with_health(self, columns: Mapping[str, Iterable[float]]) -> Fit:
+        """Return this fit with the qubits' noise, to no more digits than mean something."""
+        health = {
+            name: [float(f"{x:.4g}") if math.isfinite(x) else None for x in column]
+            for name, column in columns.items()
+        }
+        return self._replace(health=health)
 
     def drift(self, quantities: Iterable[Quantity]) -> list[Term]:
         """Return the terms that the changes in some of the quantities add to H0."""
@@ -78,6 +88,7 @@ class Fit(NamedTuple):
             "step": self.step,
             "moved": list(self.moved),
             "blocks": self.blocks,
+            **({"health": self.health} if self.health else {}),
         }
 
     @classmethod
@@ -91,7 +102,14 @@ class Fit(NamedTuple):
             raise ValueError("it says that a term moved which it does not hold")
         step = None if value["step"] is None else _checks.above("step", value["step"])
         h0 = terms_from_lists(value["h0"], len(qubits))
-        return cls(qubits, h0, quantities, step, moved, _checks.integer("blocks", value["blocks"]))
+        blocks = _checks.integer("blocks", value["blocks"])
+        health = {
+            name: [None if x is None else _checks.real(name, x) for x in column]
+            for name, column in value.get("health", {}).items()
+        }
+        if any(len(column) != len(qubits) for column in health.values()):
+            raise ValueError("its health is not that of its qubits")
+        return cls(qubits, h0, quantities, step, moved, blocks, health or None)
 
 
 def terms_to_lists(terms: Iterable[Term]) -> list[list[Any]]:

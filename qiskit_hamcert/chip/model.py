@@ -1,0 +1,263 @@
+"""All that is known of a chip at one time."""
+
+from __future__ import annotations
+
+import html
+import os
+from collections import Counter
+from collections.abc import Mapping
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+from uncertainties import UFloat, ufloat
+
+from qiskit_hamcert import storage
+from qiskit_hamcert.execution import clock
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.history.checkpoint import Checkpoint
+from qiskit_hamcert.history.pooling import snapshot_of
+from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.history.snapshot import NOISE, ChipSnapshot, Reading, TermKey
+
+_COLUMNS = [
+    *("term", "qubits", "gate", "value", "error", "wander", "usual_range", "unit"),
+    *("status", "settled", "time", "age"),
+]
+_SHOWN_ROWS = 10
+
+
+class GatePhases(NamedTuple):
+    """The errors of a CZ on the sorted pair ``(a, b)``, in radians a gate.
+
+    The gate acts as if ``RZGate(z_a)``, ``RZGate(z_b)`` and ``CPhaseGate(-zz)`` followed it.
+    """
+
+    z_a: UFloat
+    z_b: UFloat
+    zz: UFloat
+
+
+class ChipModel(storage.StoredFile):
+    """All that is known of a chip at one time, each figure with its error and its age.
+
+    Make one with :meth:`load` or :meth:`from_estimates`. A value is the mean of the latest few
+    readings that agree. A restless term's is the centre of its usual range. A term that its latest
+    run did not settle has an error that spans the values still open.
+    """
+
+    _format = "model"
+
+    def __init__(self, snapshot: ChipSnapshot) -> None:
+        self.snapshot = snapshot
+
+    @classmethod
+    def load(cls, path: storage.PathLike, at: datetime | str | None = None) -> ChipModel:
+        """Read what a watch has measured, even while it runs, or a saved model or estimate.
+
+        Args:
+            path: A watch's folder or checkpoint, or a file that ``save`` wrote.
+            at: Leave out what was measured after this time. One without a time zone is in UTC.
+
+        Raises:
+            FileNotFoundError: If there is nothing at ``path``.
+            FormatError: If it is damaged, of another kind, or from a newer release.
+            ValueError: If no term had been measured by then.
+        """
+        moment = _moment(at)
+        if not isinstance(path, (str, os.PathLike)):
+            raise TypeError(
+                f"path must be a watch's folder or checkpoint, or a saved model; got {path!r}. For "
+                "an estimate, use ChipModel.from_estimates."
+            )
+        if not os.path.exists(path):
+            raise FileNotFoundError(f"There is no folder or file {path}. Give the watch's own.")
+        if saved := cls._saved(Path(path)):
+            if moment and not (saved.time and saved.time <= moment):
+                raise ValueError(
+                    f"{path} holds only its latest figures, so it cannot tell those at {at}. Load "
+                    "the watch's folder, or leave at out."
+                )
+            return saved
+        parts = [_read_part(each, moment) for each in _checkpoints(Path(path))]
+        snapshot = ChipSnapshot.merged(parts)
+        if not snapshot.readings:
+            remedy = "Give a later at." if at else "Wait for its first learning or block."
+            raise ValueError(
+                f"{path} holds no term that was measured{f' by {moment}' if at else ''}. {remedy} "
+                "A watch measures terms only with probe='rotation'."
+            )
+        return cls(snapshot)
+
+    @classmethod
+    def from_estimates(cls, *estimates: HamiltonianEstimate) -> ChipModel:
+        """Join estimates of idle qubits and of gate layers. Where two overlap, the newer counts."""
+        if not estimates:
+            raise ValueError("Give at least one HamiltonianEstimate.")
+        snapshots = []
+        for estimate in estimates:
+            if not isinstance(estimate, HamiltonianEstimate):
+                raise TypeError(
+                    f"Each of estimates must be a HamiltonianEstimate, got {estimate!r}. For a "
+                    "run, pass HamiltonianEstimate.from_data(data); for a list, *estimates."
+                )
+            part = PartSeries()
+            part.add_fit(estimate.fit, estimate.time)
+            snapshots.append(snapshot_of(part, backend=estimate.backend_name))
+        return cls(ChipSnapshot.merged(snapshots))
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write versioned JSON, atomically.
+
+        Raises:
+            FormatError: If ``path`` holds anything but a saved model. It is kept.
+        """
+        if os.path.isdir(path):
+            raise IsADirectoryError(
+                f"path must be a file, such as model.json, not the folder {path}."
+            )
+        super().save(path)
+
+    @property
+    def backend_name(self) -> str | None:
+        """The name of the backend that was measured, if it is known."""
+        return self.snapshot.backend
+
+    @property
+    def time(self) -> datetime | None:
+        """When the newest figure was measured, in UTC, if that is known."""
+        return self.snapshot.time
+
+    @property
+    def physical_qubits(self) -> list[int]:
+        """The qubits of which anything was measured."""
+        return sorted({qubit for key in self.snapshot.readings for qubit in key.qubits})
+
+    @property
+    def detunings(self) -> dict[int, UFloat]:
+        """Each physical qubit's detuning in hertz, as :func:`idle_hamiltonian` takes them."""
+        return {qubit: _number(each) for qubit, each in self.snapshot.detunings.items()}
+
+    @property
+    def zz_rates(self) -> dict[tuple[int, int], UFloat]:
+        """The ZZ rate of each sorted pair of physical qubits, in hertz."""
+        return {pair: _number(each) for pair, each in self.snapshot.zz_rates.items()}
+
+    @property
+    def gate_phases(self) -> dict[tuple[int, int], GatePhases]:
+        """The errors ``(z_a, z_b, zz)`` of the CZ on each sorted pair, in radians a gate."""
+        gates = self.snapshot.gate_phases.items()
+        return {pair: GatePhases(*map(_number, each)) for pair, each in gates}
+
+    @property
+    def restless_qubits(self) -> list[int]:
+        """The qubits with a term whose usual range is wider than epsilon."""
+        keys = (key for key, each in self.snapshot.readings.items() if each.status == "restless")
+        return sorted({qubit for key in keys for qubit in key.qubits})
+
+    def table(self) -> pd.DataFrame:
+        """Return one row for each figure.
+
+        The columns are the ``term``, its ``qubits`` and its ``gate``; the ``value``, its standard
+        ``error``, the rms ``wander`` of the term itself, and the half-width of its ``usual_range``,
+        all in ``unit``; the ``status``, which is steady, restless, moved or blind; whether the
+        value is ``settled``; and the ``time`` and ``age`` of its latest reading.
+        """
+        now, rows = clock.now(), []
+        for key in sorted(self.snapshot.readings, key=_place):
+            each = self.snapshot.readings[key]
+            numbers = each.value, each.error, each.wander, each.usual_range
+            status, age = each.status if each.is_known else "blind", each.time and now - each.time
+            about = key.unit, status, each.status != "unsettled", each.time, age
+            rows.append([key.name, key.qubits, key.gate or None, *numbers, *about])
+        table = pd.DataFrame(rows, columns=_COLUMNS)
+        return table.assign(
+            time=pd.to_datetime(table.time, utc=True), age=pd.to_timedelta(table.age)
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self._summary()}>"
+
+    def _repr_html_(self) -> str:
+        table = self.table()
+        table = table.assign(age=table.age.dt.round("s")).drop(columns=["settled", "time"])
+        # What is not steady is what one looks for.
+        table = table.sort_values("status", key=lambda each: each == "steady", kind="stable")
+        rows = table.head(_SHOWN_ROWS).to_html(index=False, na_rep="", float_format="{:.4g}".format)
+        more = f"<p>table() has all {len(table):,} rows.</p>" * (len(table) > _SHOWN_ROWS)
+        return f"<p>{html.escape(self._summary())}</p>{rows}{more}"
+
+    def _summary(self) -> str:
+        snapshot = self.snapshot
+        gates = {key.gate for key in snapshot.readings if len(key.gate) == 2}
+        terms = Counter(
+            each.status if each.is_known else "blind"
+            for key, each in snapshot.readings.items()
+            if key.name not in NOISE
+        )
+        when = f" at {self.time:%Y-%m-%d %H:%M} UTC" if self.time else ""
+        counts = ", ".join(f"{count} {status}" for status, count in terms.most_common())
+        return (
+            f"ChipModel of {snapshot.backend or 'a chip'}{when}: {len(self.physical_qubits)} "
+            f"qubits, {len(gates)} gates; terms {counts}"
+        )
+
+    @classmethod
+    def _saved(cls, path: Path) -> ChipModel | None:
+        """Read a saved model or estimate. Return ``None`` for a watch's folder or files."""
+        if path.is_dir():
+            return None
+        document = storage.parse(storage.read_text(path), path)
+        kind = storage.kind_of(document)
+        if kind == "estimate":
+            return cls.from_estimates(HamiltonianEstimate.__json_decode__(document, path))
+        return None if kind in ("checkpoint", "settings") else cls.__json_decode__(document, path)
+
+    def _body(self) -> dict[str, Any]:
+        return self.snapshot.to_dict()
+
+    @classmethod
+    def _from_body(cls, body: Mapping[str, Any]) -> ChipModel:
+        return cls(ChipSnapshot.from_dict(body))
+
+
+def _read_part(path: Path, at: datetime | None) -> ChipSnapshot:
+    checkpoint = Checkpoint(path)
+    head = checkpoint.head()
+    with storage.damage_reported(f"The history of {path}"):
+        epsilon = head.subject.epsilon if head.subject else None
+        part = PartSeries(checkpoint.rows(head))
+        return snapshot_of(part, at, epsilon=epsilon, backend=head.about.get("backend"))
+
+
+def _checkpoints(path: Path) -> list[Path]:
+    folder = path.parent if path.name == "settings.json" else path
+    found = sorted(each.with_suffix("") for each in folder.glob("*.history"))
+    return found if folder.is_dir() else [path]
+
+
+def _place(key: TermKey) -> tuple[Any, ...]:
+    """Sort idle terms by name, then each gate's terms together, then the noise."""
+    group = key.name if not key.gate else ""
+    return key.name in NOISE, len(key.gate), key.gate, group, len(key.qubits), key.qubits
+
+
+def _moment(at: object) -> datetime | None:
+    if at is None:
+        return None
+    remedy = f"at must be a datetime, or a time such as '2026-03-01 14:30'; got {at!r}."
+    if not isinstance(at, (datetime, str)):
+        raise TypeError(remedy)
+    try:
+        moment = pd.Timestamp(at)
+    except ValueError:
+        raise ValueError(remedy) from None
+    if moment is pd.NaT:
+        raise ValueError(remedy)
+    found: datetime = moment.to_pydatetime(warn=False)
+    return found if found.tzinfo else found.replace(tzinfo=timezone.utc)
+
+
+def _number(reading: Reading) -> UFloat:
+    return ufloat(reading.value, reading.error)

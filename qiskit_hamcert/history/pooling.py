@@ -1,0 +1,146 @@
+"""From a part's series to each figure's best value at one time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+
+import numpy as np
+
+from qiskit_hamcert.history.series import GATES, REJECTION_RATE, Look, PartSeries, ReadingTable
+from qiskit_hamcert.history.snapshot import (
+    NOISE,
+    SECONDS,
+    Z_PHASE,
+    ZZ_PHASE,
+    ChipSnapshot,
+    Reading,
+    Status,
+    TermKey,
+)
+from qiskit_hamcert.probes.units import RADIANS
+
+# How many of the latest blocks are looked at.
+_WINDOW = 50
+# Errors include a bias that does not average away, and terms wander, so few readings are pooled.
+_MOST_POOLED, _LONGEST_POOL_SECONDS = 6, 3600.0
+# Readings are pooled, newest first, while the means of all shorter runs agree within these errors.
+_AGREEMENT = 1.5
+#: A lifetime counts as measured if it is this many times its error.
+RESOLVED = 3.0
+# A reading that just fails to be settled is no news if it is within this many errors of the last.
+_SAME = 3.0
+# A term has moved if it is this many errors from its start.
+_MOVED_ERRORS = 4.0
+
+
+def snapshot_of(
+    part: PartSeries,
+    at: datetime | None = None,
+    *,
+    epsilon: float | None = None,
+    backend: str | None = None,
+) -> ChipSnapshot:
+    """Return what a part's runs had found by a time. ``epsilon`` is its monitor's."""
+    looks = [look for look in part.looks if not (at and look.time and look.time > at)]
+    if not looks:
+        return ChipSnapshot({}, backend)
+    named = frozenset().union(*(look.moved for look in looks))
+    blocks = [look for look in looks if look.is_block]
+    recent = {id(look) for look in blocks[-_WINDOW:]}
+    looks = [look for look in looks if id(look) in recent or not look.is_block]
+    table = part.table(looks)
+    values, errors, newest, is_settled = _best(table, looks, np.array(part.units) == SECONDS)
+    is_watched = np.full(len(part.keys), not blocks)
+    for look in looks[max(i for i, look in enumerate(looks) if look.is_block) :] if blocks else ():
+        is_watched[look.columns] = True
+    blind = set(blocks[-1].blind_qubits if blocks else ())
+
+    readings = {}
+    for column in np.flatnonzero(np.isfinite(values + errors)).tolist():
+        key, unit = part.keys[column], part.units[column]
+        if unit == GATES or key.name == REJECTION_RATE:
+            continue
+        value, error = float(values[column]), float(errors[column])
+        status: Status = "steady"
+        if not is_settled[column]:
+            status = "unsettled"
+        elif key.name in NOISE:
+            pass
+        elif not (is_watched[column] and blind.isdisjoint(key.qubits)):
+            status = "blind"
+        elif column in part.starts:
+            drift, size = abs(value - part.starts[column]), part.epsilon_in(unit, epsilon or 0.0)
+            is_large = column in named or (size and drift - 2 * error > size)
+            status = "moved" if is_large and drift > _MOVED_ERRORS * error + size / 4 else status
+        elif column in named:
+            status = "moved"
+        value = _from_ideal(key, value) if unit == RADIANS else value
+        readings[key] = Reading(value, error, looks[newest[column]].time, status)
+    return ChipSnapshot(readings, backend)
+
+
+def _best(
+    table: ReadingTable, looks: Sequence[Look], is_lifetime: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return each column's value, its error, the look that dates it, and whether it is settled."""
+    values, errors, usable = table.values.copy(), table.errors.copy(), table.settled == 1
+    # A decay rate has an even error, and a lifetime far beyond the delay has not.
+    errors[:, is_lifetime] /= values[:, is_lifetime] ** 2
+    values[:, is_lifetime] **= -1
+    seconds = np.array([look.time.timestamp() if look.time else 0.0 for look in looks])
+    newest, columns = _last(usable), np.arange(values.shape[1])
+    is_fresh = seconds[newest] - seconds[:, None] <= _LONGEST_POOL_SECONDS
+    value, error = _pooled(values, errors, usable & is_fresh)
+    is_settled = usable.any(axis=0)
+
+    # Where blocks are too short to show a lifetime, the learning may have shown it.
+    is_resolved = usable & (values > RESOLVED * errors)
+    is_faint = is_lifetime & ~(value > RESOLVED * error)
+    last = _last(is_resolved)
+    is_settled &= ~is_faint | is_resolved.any(axis=0)
+    older = is_faint & is_settled
+    value, error = np.where(older, [values[last, columns], errors[last, columns]], [value, error])
+    newest = np.where(older, last, newest)
+
+    # A term that the latest run did not settle may be anywhere that this run allows.
+    last = _last(np.isfinite(values + errors))
+    guess, doubt = values[last, columns], errors[last, columns]
+    is_same = (doubt < _SAME * errors[newest, columns]) & (np.abs(guess - value) < _SAME * doubt)
+    is_lost = ~is_lifetime & ~usable[last, columns] & ~(is_settled & is_same)
+    value = np.where(is_lost & ~is_settled, guess, value)
+    error = np.where(is_lost, np.hypot(doubt, guess - value), error)
+    newest = np.where(is_lost, last, newest)
+
+    error[is_lifetime] /= value[is_lifetime] ** 2
+    value[is_lifetime] **= -1
+    return value, error, newest, is_settled & ~is_lost
+
+
+def _pooled(
+    values: np.ndarray, errors: np.ndarray, usable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Average each column's latest readings, as far back as they agree (Lepski's method)."""
+    order = np.argsort(~usable[::-1], axis=0, kind="stable")[:_MOST_POOLED]
+    values, errors, usable = (
+        np.take_along_axis(each[::-1], order, 0) for each in (values, errors, usable)
+    )
+    weights = np.where(usable, np.fmax(errors, 1e-150), np.nan) ** -2
+    totals = np.cumsum(weights, axis=0)
+    means, spreads = np.cumsum(weights * values, axis=0) / totals, totals**-0.5
+    low = np.maximum.accumulate(means - _AGREEMENT * spreads)
+    high = np.minimum.accumulate(means + _AGREEMENT * spreads)
+    longest = np.maximum((low <= high).sum(axis=0) - 1, 0), np.arange(values.shape[1])
+    return means[longest], spreads[longest]
+
+
+def _last(chosen: np.ndarray) -> np.ndarray:
+    return np.asarray(len(chosen) - 1 - np.argmax(chosen[::-1], axis=0))
+
+
+def _from_ideal(key: TermKey, phase: float) -> float:
+    """Return a phase of a layer of CZ gates as its error."""
+    if not key.gate or key.name not in (Z_PHASE, ZZ_PHASE):
+        return phase
+    return math.remainder(phase - math.pi * (key.name == ZZ_PHASE), 2 * math.pi)

@@ -1,0 +1,281 @@
+"""Each term's series over time. The page, ``movement()`` and ``ChipModel`` all read it here."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.history.rows import (
+    BlockDetails,
+    BlockRow,
+    LearningRow,
+    RestartRow,
+    Row,
+    TermReading,
+)
+from qiskit_hamcert.history.snapshot import (
+    CROSSTALK,
+    FRACTION,
+    NOISE,
+    READOUT_ERROR,
+    SECONDS,
+    ZZ_PHASE,
+    TermKey,
+)
+from qiskit_hamcert.probes.units import display, gates_of
+from qiskit_hamcert.statistics.fit import DETUNING, Fit, Quantity
+
+REJECTION_RATE = "rejection_rate"
+GATES = "gates"
+_MOVEMENT = ["term", "qubits", "start", "h0", "measured", "error", "moved", "unit"]
+
+
+class ReadingTable(NamedTuple):
+    """What is kept of each reading: arrays by look and by term, with NaN where there is none.
+
+    Attributes:
+        values: What was measured.
+        errors: The standard error of each.
+        settled: 1 where the data singled out one value.
+        h0: What H0 had, for a term of the Hamiltonian.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray
+    settled: np.ndarray
+    h0: np.ndarray
+
+
+@dataclass(frozen=True)
+class Look:
+    """One run's readings: a block's, or a learning's.
+
+    Attributes:
+        time: When the device finished it.
+        is_block: Whether it was a block.
+        columns: The place of each of its figures in :attr:`PartSeries.keys`.
+        numbers: Their :class:`ReadingTable`, as one array.
+        blind_qubits: Those on which a block would not have seen epsilon.
+        moved: The columns to which its alarm was put down.
+    """
+
+    time: datetime | None
+    is_block: bool
+    columns: np.ndarray
+    numbers: np.ndarray
+    blind_qubits: tuple[int, ...] = ()
+    moved: frozenset[int] = field(default_factory=frozenset)
+
+
+@dataclass(frozen=True)
+class TimeSeries:
+    """One figure over all the blocks of a part. A block that did not measure it has NaN.
+
+    Attributes:
+        key: Its name, its qubits and its gate.
+        unit: The unit of the numbers.
+        values: What each block measured.
+        errors: The standard error of each.
+        settled: Whether each block singled out one value.
+        h0: What each block's H0 had, for a term of the Hamiltonian.
+        start: What drift is counted from. It is ``None`` for noise, which is not drift.
+        start_error: Its standard error, if it was measured.
+    """
+
+    key: TermKey
+    unit: str
+    values: np.ndarray
+    errors: np.ndarray
+    settled: np.ndarray
+    h0: np.ndarray | None
+    start: float | None
+    start_error: float = 0.0
+
+    @property
+    def latest(self) -> int | None:
+        """The index of the latest block that settled it."""
+        found = np.flatnonzero(self.settled)
+        return int(found[-1]) if len(found) else None
+
+    @property
+    def drift(self) -> float | None:
+        """How far that block's value is from the start."""
+        latest = self.latest
+        is_known = latest is not None and self.start is not None
+        return float(self.values[latest] - self.start) if is_known else None
+
+    @property
+    def drift_error(self) -> float:
+        """The standard error of the drift."""
+        latest = self.latest
+        return math.nan if latest is None else math.hypot(self.errors[latest], self.start_error)
+
+
+class PartSeries:
+    """Takes in the rows of one checkpoint, one by one, and keeps only their numbers.
+
+    Attributes:
+        looks: Every block and learning so far.
+        keys: What each column holds.
+        units: The unit of each column.
+        step: The time that one gate takes, if the part is a layer.
+        starts: By column, a term's value in the first block's H0.
+    """
+
+    def __init__(self, rows: Iterable[Row] = ()) -> None:
+        self.looks: list[Look] = []
+        self.keys: list[TermKey] = []
+        self.units: list[str] = []
+        self.step: float | None = None
+        self.starts: dict[int, float] = {}
+        self._columns: dict[tuple[str, tuple[int, ...]], int] = {}
+        self._scales: list[float] = []
+        self._gates: dict[int, tuple[int, ...]] = {}
+        self._h0: dict[int, float] = {}
+        for row in rows:
+            self.add(row)
+
+    def add(self, row: Row) -> None:
+        """Take in the next row."""
+        if isinstance(row, BlockRow):
+            self._add_block(row)
+        elif isinstance(row, LearningRow) and row.estimate:
+            fit = HamiltonianEstimate.__json_decode__(row.estimate).fit
+            health = row.details.learning.health if row.details else None
+            self.add_fit(fit._replace(health=fit.health or health), row.span[1])
+        elif isinstance(row, RestartRow) and row.changes:
+            self._add_restart(row)
+
+    def add_fit(self, fit: Fit, time: datetime | None) -> None:
+        """Take in a run that is no block."""
+        readings = self._readings(fit.quantities, fit.step, fit.health or {})
+        self.looks.append(Look(time, False, *readings, moved=self._moved(fit)))
+
+    def table(self, looks: Sequence[Look]) -> ReadingTable:
+        """Return the readings of some of the looks."""
+        table = np.full((len(ReadingTable._fields), len(looks), len(self.keys)), np.nan)
+        for index, look in enumerate(looks):
+            table[:, index, look.columns] = look.numbers
+        return ReadingTable(*table)
+
+    def series(self, qubits: Sequence[int] = ()) -> list[TimeSeries]:
+        """Return every figure that a block measured. Rejection rates need the watch's qubits."""
+        values, errors, settled, h0 = self.table([look for look in self.looks if look.is_block])
+        found = []
+        for column in np.flatnonzero(np.isfinite(values).any(axis=0)).tolist():
+            key, own = self.keys[column], (values[:, column], errors[:, column])
+            is_settled, start, error = settled[:, column] == 1, self.starts.get(column), 0.0
+            expected = None if start is None else h0[:, column]
+            if key.name == REJECTION_RATE:
+                if not qubits:
+                    continue
+                key = key._replace(qubits=(qubits[key.qubits[0]],))
+                if is_settled.any():
+                    start, error = (float(each[is_settled][0]) for each in own)
+            found.append(
+                TimeSeries(key, self.units[column], *own, is_settled, expected, start, error)
+            )
+        return found
+
+    def epsilon_in(self, unit: str, epsilon: float) -> float:
+        """Return a monitor's epsilon as the size of a one-qubit term that has this unit."""
+        return display(DETUNING, self.step)[1] * epsilon / math.pi if unit else epsilon
+
+    def movement(self) -> pd.DataFrame:
+        """Return, for each term, its first H0, its present H0 and its latest settled reading."""
+        columns, records = {key: column for column, key in enumerate(self.keys)}, []
+        for each in self.series():
+            if each.start is not None:
+                name = ZZ_PHASE if each.key.name == CROSSTALK else each.key.name
+                value = math.nan if each.latest is None else each.values[each.latest]
+                numbers = self._h0[columns[each.key]], value, each.drift_error, value - each.start
+                records.append([name, each.key.qubits, each.start, *numbers, each.unit])
+        return pd.DataFrame(records, columns=_MOVEMENT)
+
+    def _add_block(self, row: BlockRow) -> None:
+        details = row.details or BlockDetails()
+        terms = details.terms
+        columns, numbers = self._readings(terms, details.step, details.health)
+        self._h0.update(zip(columns[: len(terms)].tolist(), numbers[-1].tolist(), strict=False))
+        if not self.starts.keys() >= self._h0.keys():
+            self.starts = {**self._h0, **self.starts}
+        if details.rates:
+            # A row does not say which qubits these are, so they are known by their places.
+            where = [self._column(REJECTION_RATE, (each,)) for each in range(len(details.rates))]
+            columns = np.append(columns, where)
+            numbers = np.hstack([numbers, _plain(*np.array(details.rates, float).T)])
+        moved: frozenset[int] = frozenset()
+        if row.estimate:
+            moved = self._moved(HamiltonianEstimate.__json_decode__(row.estimate).fit)
+        self.looks.append(Look(row.span[1], True, columns, numbers, row.blind_qubits, moved))
+
+    def _add_restart(self, row: RestartRow) -> None:
+        """Follow H0. If that took a learning, its values are news."""
+        learned = []
+        for kind, qubits, change, error in row.changes or ():
+            if (column := self._columns.get((kind, qubits))) in self._h0:
+                self._h0[column] += self._scales[column] * change
+                value = self._h0[column] / self._scales[column]
+                learned.append(Quantity(kind, qubits, value, change, error))
+        if row.shots and learned:
+            self.looks.append(Look(row.span[1], False, *self._readings(learned, row.step, {})))
+
+    def _readings(
+        self,
+        terms: Sequence[Quantity] | Sequence[TermReading],
+        step: float | None,
+        health: Mapping[str, Sequence[float | None]],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns of a run's terms and of its qubits' noise, and their numbers."""
+        self.step = step or self.step
+        values, changes, errors, settled = np.array([t[2:6] for t in terms], float).reshape(-1, 4).T
+        if any((each.kind, each.qubits) not in self._columns for each in terms):
+            rows = zip(terms, values, changes, strict=True)
+            quantities = [
+                Quantity(t.kind, t.qubits, value, change, 0.0) for t, value, change in rows
+            ]
+            self._gates = {**gates_of(quantities, self.step), **self._gates}
+        columns = [self._column(each.kind, each.qubits) for each in terms]
+        scales = np.array(self._scales)[columns]
+        settled = (settled == 1) & np.isfinite(values + errors)
+        parts = [np.array([scales * values, scales * errors, settled, scales * (values - changes)])]
+        qubits = [each.qubits for each in terms if each.kind == DETUNING]
+        for name in NOISE if health else ():
+            columns += [self._column(name, each) for each in qubits]
+            pair = np.array([health[name], health[f"{name}_error"]], float)
+            parts.append(_plain(*self._scales[columns[-1]] * pair.reshape(2, len(qubits))))
+        return np.array(columns, np.int32), np.hstack(parts)
+
+    def _column(self, kind: str, qubits: tuple[int, ...]) -> int:
+        if (kind, qubits) in self._columns:
+            return self._columns[kind, qubits]
+        name, scale, unit = display(kind, self.step)
+        gate: tuple[int, ...] = ()
+        if kind in (REJECTION_RATE, READOUT_ERROR):
+            unit = FRACTION
+        elif kind in NOISE:
+            # In a layer of gates, time is counted in gates.
+            unit, scale = (SECONDS, 1.0) if self.step is None else (GATES, 1 / self.step)
+        elif self._gates.keys() >= set(qubits):
+            pairs = dict.fromkeys(self._gates[qubit] for qubit in qubits)
+            gate = tuple(qubit for pair in pairs for qubit in pair)
+            name = CROSSTALK if name == ZZ_PHASE and len(pairs) > 1 else name
+        self.keys.append(TermKey(name, qubits, gate))
+        self.units.append(unit)
+        self._scales.append(scale)
+        return self._columns.setdefault((kind, qubits), len(self._columns))
+
+    def _moved(self, fit: Fit) -> frozenset[int]:
+        return frozenset(self._column(*fit.quantities[index][:2]) for index in fit.moved)
+
+
+def _plain(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return the numbers of figures that are no part of H0."""
+    return np.array([values, errors, np.isfinite(values + errors), np.full_like(values, np.nan)])
