@@ -237,9 +237,8 @@ class PartSeries:
         self.step = step or self.step
         values, changes, errors, settled = np.array([t[2:6] for t in terms], float).reshape(-1, 4).T
         if any((each.kind, each.qubits) not in self._columns for each in terms):
-            rows = zip(terms, values, changes, strict=True)
             quantities = [
-                Quantity(t.kind, t.qubits, value, change, 0.0) for t, value, change in rows
+                Quantity(t[0], t[1], values[i], changes[i], 0.0) for i, t in enumerate(terms)
             ]
             self._gates = {**gates_of(quantities, self.step), **self._gates}
         columns = [self._column(each.kind, each.qubits) for each in terms]
