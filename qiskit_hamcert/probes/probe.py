@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from qiskit.providers import BackendV2
@@ -18,6 +18,21 @@ from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
 MAX_DERIVED_SHOTS = 100_000
 MAX_DERIVED_SETTINGS = 200_000
 MAX_DERIVED_TOTAL = 100_000_000
+
+
+class Growth(NamedTuple):
+    """How a certification in rounds grows to its fixed size.
+
+    Attributes:
+        shots: The shots of each circuit at the fixed size.
+        settings_step: Rounds add settings in multiples of this. With 0 they add shots instead.
+        multiplies: Whether the evidence of all the counts is exactly the product of each round's.
+            Then any number of looks is free. Otherwise they share delta.
+    """
+
+    shots: int
+    settings_step: int = 0
+    multiplies: bool = False
 
 
 class Probe(ABC):
@@ -83,6 +98,10 @@ class Probe(ABC):
     @abstractmethod
     def candidate(self, request: PlanRequest) -> Candidate:
         """Size a monitor with this spec's time, for the planner."""
+
+    def growth(self, request: RunRequest, shots: int) -> Growth:
+        """Say how to run in rounds, where one run would give each circuit these shots."""
+        return Growth(shots)
 
     def count_samples(self, settings: Sequence[Any]) -> int:
         """Return how many of the settings count for ``num_samples``."""

@@ -17,10 +17,14 @@ from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
 from qiskit_hamcert.probes.fidelity.scorer import FidelityScorer, detector_for, traits_of
 from qiskit_hamcert.probes.fidelity.signal_model import SignalModel
 from qiskit_hamcert.probes.planning import PlanRequest
-from qiskit_hamcert.probes.probe import MAX_DERIVED_SETTINGS, Probe
+from qiskit_hamcert.probes.probe import MAX_DERIVED_SETTINGS, Growth, Probe
 from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
 from qiskit_hamcert.protocol.settings import EVOLUTION, Setting, fresh_settings
 from qiskit_hamcert.statistics.tally import Tally
+
+# A default run repeats each setting often, to keep its circuits few. Rounds build only the circuits
+# that they need, so they take this many times fewer repeats, which doubles each shot's evidence.
+_FEWER_REPEATS = 4
 
 
 class FidelityProbe(Probe):
@@ -116,6 +120,21 @@ class FidelityProbe(Probe):
     def candidate(self, request: PlanRequest) -> FidelityCandidate:
         """Size a baseline and a block."""
         return FidelityCandidate(self, self.model, request)
+
+    def growth(self, request: RunRequest, shots: int) -> Growth:
+        """Add shots to a baseline's panel, or else fresh settings that take each target in turn."""
+        if self._records_baseline(request):
+            raise ValueError(
+                "baseline is needed to run until decided: the backend is noisy, so without one "
+                "there can be no verdict. Record it with run() and Baseline.from_data while the "
+                "device is good, or pass probe='rotation'."
+            )
+        if self.spec.floor is not None:
+            return Growth(shots, multiplies=True)
+        fewer, is_free = -(-shots // _FEWER_REPEATS), not (request.shots or request.num_samples)
+        if is_free and self._fresh_count(fewer) <= MAX_DERIVED_SETTINGS:
+            shots = fewer
+        return Growth(shots, len(self.model.strategy.groups), multiplies=True)
 
     def count_samples(self, settings: Sequence[Setting]) -> int:
         """Leave out the references."""
