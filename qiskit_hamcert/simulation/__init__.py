@@ -4,5 +4,13 @@ from qiskit_hamcert.paper.exact import rejection_probability
 from qiskit_hamcert.paper.sampler import sample_rejections
 from qiskit_hamcert.paper.sweep import sweep_rejections
 from qiskit_hamcert.simulation.device import SimulatedDevice
+from qiskit_hamcert.simulation.wander import FrequencyNoise, FrequencyTable
 
-__all__ = ["SimulatedDevice", "rejection_probability", "sample_rejections", "sweep_rejections"]
+__all__ = [
+    "FrequencyNoise",
+    "FrequencyTable",
+    "SimulatedDevice",
+    "rejection_probability",
+    "sample_rejections",
+    "sweep_rejections",
+]

@@ -13,7 +13,7 @@ from qiskit_aer import AerSimulator
 
 from qiskit_hamcert.noise.splitting import relaxation_times, slice_count
 from qiskit_hamcert.simulation.clusters import Cluster
-from qiskit_hamcert.simulation.physics import Physics
+from qiskit_hamcert.simulation.physics import HeldSigns, Physics
 from qiskit_hamcert.simulation.timeline import Branch, Evolve, Gate, Read, Wait
 from qiskit_hamcert.simulation.transfer import paulis
 from qiskit_hamcert.terms import Term, is_diagonal, matrix_on, propagator
@@ -24,7 +24,12 @@ _MAX_DENSITY_MATRIX_QUBITS = 8
 
 
 def run_on_aer(
-    cluster: Cluster, source: QuantumCircuit, physics: Physics, shots: int, seed: int
+    cluster: Cluster,
+    source: QuantumCircuit,
+    physics: Physics,
+    shots: int,
+    seed: int,
+    held: HeldSigns,
 ) -> list[int]:
     """Return the clbits of each shot as an integer."""
     limit = MAX_QUBITS if is_diagonal(cluster.terms) else MAX_DENSE_QUBITS
@@ -40,6 +45,8 @@ def run_on_aer(
     # The shots that drew the same signs share a Hamiltonian, and so a run.
     rng = np.random.default_rng(seed)
     drawn = rng.choice([-1, 1], (shots, len(beats)))
+    for column, term in enumerate(beats):
+        drawn[:, column] = held.get(term.qubits[0], drawn[:, column])
     patterns, pattern_of, sizes = np.unique(drawn, axis=0, return_inverse=True, return_counts=True)
     words = np.zeros(shots, dtype=object)
     for index, (signs, size) in enumerate(zip(patterns.tolist(), sizes.tolist(), strict=True)):

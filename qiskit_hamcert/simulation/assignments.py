@@ -18,6 +18,7 @@ from qiskit.transpiler import Target
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.chip.layers import two_qubit_gates
+from qiskit_hamcert.simulation.wander import Wander
 
 
 def by_qubit(name: str, value: Any, default: Sequence[int], size: int) -> dict[int, Any]:
@@ -35,8 +36,8 @@ def by_qubit(name: str, value: Any, default: Sequence[int], size: int) -> dict[i
 def gate_errors(value: Any, target: Target, qubits: Sequence[int]) -> dict[tuple[int, ...], float]:
     """Return infidelities by sorted pair, from a dict or from one number for the qubits' pairs."""
     if not hasattr(value, "items"):
-        value = dict.fromkeys(pairs_among(qubits, target), value)
-    coupled, changes = set(pairs_among(range(target.num_qubits), target)), {}
+        value = dict.fromkeys(pairs_among(qubits, Calibration(target)), value)
+    coupled, changes = set(pairs_among(range(target.num_qubits), Calibration(target))), {}
     for key, error in value.items():
         pair = tuple(sorted(_checks.qubit_indices("Each key of gate_errors", key)))
         if pair not in coupled:
@@ -47,9 +48,9 @@ def gate_errors(value: Any, target: Target, qubits: Sequence[int]) -> dict[tuple
     return changes
 
 
-def pairs_among(qubits: Iterable[int], target: Target) -> dict[tuple[int, ...], float]:
+def pairs_among(qubits: Iterable[int], calibration: Calibration) -> dict[tuple[int, ...], float]:
     """Return the sorted pairs that have a two-qubit gate, each with its lowest reported error."""
-    chosen, calibration = set(qubits), Calibration(target)
+    chosen, target = set(qubits), calibration.target
     found: dict[tuple[int, ...], float] = {}
     for name in two_qubit_gates(target):
         for where in target.qargs_for_operation_name(name) or combinations(sorted(chosen), 2):
@@ -57,6 +58,40 @@ def pairs_among(qubits: Iterable[int], target: Target) -> dict[tuple[int, ...], 
                 pair = tuple(sorted(where))
                 found[pair] = min(found.get(pair, 1.0), calibration.error(name, where))
     return found
+
+
+def neighbour_phases(
+    value: Any, target: Target, qubits: Sequence[int]
+) -> dict[tuple[int, ...], float]:
+    """Return angles by ordered pair, from a dict or from one number for the coupled pairs."""
+    if not hasattr(value, "items"):
+        pairs = pairs_among(qubits, Calibration(target))
+        value = {pair[::direction]: value for pair in pairs for direction in (1, -1)}
+    changes: dict[tuple[int, ...], float] = {}
+    for key, angle in value.items():
+        pair = _checks.qubit_indices("Each key of neighbour_phases", key)
+        if len(pair) != 2 or max(pair) >= target.num_qubits:
+            raise ValueError(
+                "The keys of neighbour_phases must be pairs (pulsed, turned) of physical qubits "
+                f"below {target.num_qubits}, got {key!r}."
+            )
+        changes[pair] = _checks.real("Each of neighbour_phases", angle)
+    return changes
+
+
+def wandering_qubits(value: Any) -> tuple[int, ...]:
+    """Return the qubits that a wander moves."""
+    if not isinstance(value, Wander):
+        kind = type(value).__name__
+        raise TypeError(f"wander must be a FrequencyTable, a FrequencyNoise or None, got {kind}.")
+    return value.qubits
+
+
+def seconds(name: str, value: Any) -> float:
+    """Return a time that is not negative."""
+    if _checks.real(name, value) < 0:
+        raise ValueError(f"{name} must be 0 or more seconds, got {value!r}.")
+    return float(value)
 
 
 def places(

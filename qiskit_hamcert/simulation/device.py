@@ -5,10 +5,11 @@ from __future__ import annotations
 import copy
 import dataclasses
 import uuid
+import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast, get_args
 
 import numpy as np
 from qiskit.circuit import IfElseOp, QuantumCircuit
@@ -22,23 +23,22 @@ from qiskit_aer.jobs import AerJob
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend
+from qiskit_hamcert.execution.cost import shot_seconds
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.simulation import assignments
-from qiskit_hamcert.simulation.aer_engine import run_on_aer
-from qiskit_hamcert.simulation.clusters import split
-from qiskit_hamcert.simulation.job_format import SUCCESS, bound_circuits, experiment_result
-from qiskit_hamcert.simulation.layered import LayeredEngine
-from qiskit_hamcert.simulation.physics import Physics
-from qiskit_hamcert.simulation.timeline import timeline
-from qiskit_hamcert.simulation.trajectories import Trajectories
-from qiskit_hamcert.terms import is_diagonal
-
-#: Wider clusters take the trajectory shortcut, if it splits them into groups of at most this size.
-MAX_AER_QUBITS = 8
+from qiskit_hamcert.simulation.job_format import (
+    SUCCESS,
+    bound_circuits,
+    circuits_of_local_job,
+    experiment_result,
+)
+from qiskit_hamcert.simulation.physics import ActsDuring, Noiseless, Physics
+from qiskit_hamcert.simulation.sampling import SimulatedJob, sample
+from qiskit_hamcert.simulation.wander import Wander
 
 
 class SimulatedDevice(AerSimulator):
-    """A backend on which a Hamiltonian acts during delays.
+    """A backend on which a Hamiltonian acts during delays, or all through a circuit.
 
     It runs any circuit of gates, delays, measurements, resets and ``if``, so stock experiments see
     the Hamiltonian too. Built this way it has no noise, no time grid, and every standard gate on
@@ -49,12 +49,17 @@ class SimulatedDevice(AerSimulator):
         seed: Fixes the sequence of results. Each job still gets shots of its own.
     """
 
-    _engine: LayeredEngine | None = None
+    # On the class, so that devices which earlier releases pickled have them too.
+    _job: SimulatedJob | None = None
+    _wander: Wander | None = None
+    _clock, _job_interval = 0.0, 100.0
+    _has_acted = _is_staged = False
 
     def __init__(self, hamiltonian: HamiltonianLike, seed: int | None = None) -> None:
         checked = as_term_sum(hamiltonian)
         qubits = tuple(range(checked.num_qubits))
-        self._set_up("device", _ideal_target(len(qubits)), qubits, checked.to_operator(), seed)
+        ideal = Calibration(_ideal_target(len(qubits)))
+        self._set_up("device", ideal, qubits, checked.to_operator(), seed)
 
     @classmethod
     def from_backend(
@@ -63,6 +68,8 @@ class SimulatedDevice(AerSimulator):
         physical_qubits: Sequence[int],
         hamiltonian: HamiltonianLike,
         seed: int | None = None,
+        *,
+        noise: bool = True,
     ) -> SimulatedDevice:
         """Return a device with a backend's target and noise.
 
@@ -75,38 +82,48 @@ class SimulatedDevice(AerSimulator):
             physical_qubits: Qubit ``i`` of the Hamiltonian is ``physical_qubits[i]``.
             hamiltonian: The true Hamiltonian, in rad/s.
             seed: Fixes the sequence of results.
+            noise: ``False`` keeps the backend's gates and timing, and leaves out its noise.
         """
         check_on_backend((), backend)
         qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
         check_on_backend(qubits, backend)
         device = cls.__new__(cls)
         name = backend.name.removeprefix(SIMULATED_PREFIX)
-        device._set_up(name, backend.target, qubits, hamiltonian, seed)
+        calibration = (Calibration if noise else Noiseless)(backend.target)
+        device._set_up(name, calibration, qubits, hamiltonian, seed)
         return device
 
     def _set_up(
         self,
         name: str,
-        target: Target,
+        calibration: Calibration,
         qubits: tuple[int, ...],
         hamiltonian: HamiltonianLike,
         seed: int | None,
     ) -> None:
-        AerSimulator.__init__(self, target=target)
+        AerSimulator.__init__(self, target=calibration.target)
         self.name = SIMULATED_PREFIX + name
         self._qubits = qubits
-        self._physics = Physics((), Calibration(target))
+        self._physics = Physics((), calibration)
         self._is_seeded = seed is not None
         self._seeds = np.random.SeedSequence(_checks.concrete_seed(seed))
-        self.hamiltonian = hamiltonian
+        self._set_hamiltonian(hamiltonian)
 
     @property
     def hamiltonian(self) -> SparsePauliOp:
-        """The true Hamiltonian. Assign to it to make the device drift."""
+        """The true Hamiltonian, without its :attr:`wander`. Assign to it to make the device drift.
+
+        The next job warns if neither it nor any earlier one gave the Hamiltonian time to act.
+        """
         return self._hamiltonian.to_operator()
 
     @hamiltonian.setter
     def hamiltonian(self, value: HamiltonianLike) -> None:
+        before = self._hamiltonian
+        self._set_hamiltonian(value)
+        self._is_staged |= self._hamiltonian != before
+
+    def _set_hamiltonian(self, value: HamiltonianLike) -> None:
         checked = as_term_sum(value)
         _checks.same_width(checked.num_qubits, self._qubits)
         terms = [
@@ -115,6 +132,52 @@ class SimulatedDevice(AerSimulator):
         ]
         self._hamiltonian = checked
         self._physics = dataclasses.replace(self._physics, terms=terms)
+
+    @property
+    def acts_during(self) -> ActsDuring:
+        """When the Hamiltonian acts: in ``"delays"``, the default, or in the whole ``"circuit"``.
+
+        In the second mode each instruction lasts as long as the target says, and starts as late as
+        it can. During a two-qubit gate, that pair's own terms give way to the gate's error.
+        """
+        return self._physics.acts_during
+
+    @acts_during.setter
+    def acts_during(self, value: ActsDuring) -> None:
+        mode = cast("ActsDuring", _checks.one_of("acts_during", value, get_args(ActsDuring)))
+        self._physics = dataclasses.replace(self._physics, acts_during=mode)
+
+    @property
+    def wander(self) -> Wander | None:
+        """A :class:`FrequencyTable` or :class:`FrequencyNoise` that adds to the detunings.
+
+        A job sees its values at the :attr:`clock`, which moves on before each job.
+        """
+        return self._wander
+
+    @wander.setter
+    def wander(self, value: Wander | None) -> None:
+        if value is not None:
+            self._by_qubit("wander", dict.fromkeys(assignments.wandering_qubits(value)))
+        self._wander = value
+
+    @property
+    def clock(self) -> float:
+        """The time of the latest job in seconds, from 0. Assign to it to go to another time."""
+        return self._clock
+
+    @clock.setter
+    def clock(self, value: float) -> None:
+        self._clock = _checks.real("clock", value)
+
+    @property
+    def job_interval(self) -> float:
+        """The seconds by which the :attr:`clock` moves on before each job: 100 unless assigned."""
+        return self._job_interval
+
+    @job_interval.setter
+    def job_interval(self, value: float) -> None:
+        self._job_interval = assignments.seconds("job_interval", value)
 
     @property
     def readout_error(self) -> Mapping[int, float]:
@@ -168,6 +231,44 @@ class SimulatedDevice(AerSimulator):
         )
 
     @property
+    def dwell_times(self) -> Mapping[int, float]:
+        """The mean time in seconds for which each qubit's beat keeps its sign; 0 for one shot.
+
+        Shots follow each other as on IBM's hardware: one of every circuit of the job, then the
+        next of every circuit. Assign as for :attr:`beats`.
+        """
+        return MappingProxyType({q: self._physics.dwell_times.get(q, 0.0) for q in self._qubits})
+
+    @dwell_times.setter
+    def dwell_times(self, value: Mapping[int, float] | float) -> None:
+        changes = self._by_qubit("dwell_times", value).items()
+        self._update("dwell_times", {q: assignments.seconds("dwell_times", t) for q, t in changes})
+
+    @property
+    def pulse_phases(self) -> Mapping[int, float]:
+        """The angle of an ``rz`` after each of a qubit's ``sx`` and ``x``, assigned like beats."""
+        return MappingProxyType({q: self._physics.pulse_phases.get(q, 0.0) for q in self._qubits})
+
+    @pulse_phases.setter
+    def pulse_phases(self, value: Mapping[int, float] | float) -> None:
+        changes = self._by_qubit("pulse_phases", value).items()
+        self._update("pulse_phases", {q: _checks.real("pulse_phases", a) for q, a in changes})
+
+    @property
+    def neighbour_phases(self) -> Mapping[tuple[int, int], float]:
+        """The angle of an ``rz`` that one qubit gets from another's ``x``; a quarter from ``sx``.
+
+        It follows the one-qubit gates that are played beside that pulse. Assign
+        ``{(pulsed, turned): radians}``, or a number for all coupled qubits.
+        """
+        return MappingProxyType(self._physics.neighbour_phases)
+
+    @neighbour_phases.setter
+    def neighbour_phases(self, value: Mapping[tuple[int, int], float] | float) -> None:
+        changes = assignments.neighbour_phases(value, self.target, self._qubits)
+        self._update("neighbour_phases", changes)
+
+    @property
     def gate_errors(self) -> Mapping[tuple[int, ...], float]:
         """The infidelity of the two-qubit gates, by sorted pair of the Hamiltonian's qubits.
 
@@ -176,7 +277,7 @@ class SimulatedDevice(AerSimulator):
         lifetimes allow. The target's report stays as it was.
         """
         reported, changed = (
-            assignments.pairs_among(self._qubits, self.target),
+            assignments.pairs_among(self._qubits, self._physics.calibration),
             self._physics.gate_errors,
         )
         return MappingProxyType({pair: changed.get(pair, each) for pair, each in reported.items()})
@@ -218,9 +319,31 @@ class SimulatedDevice(AerSimulator):
         twin = copy.copy(self)
         twin._options = copy.copy(self._options)
         twin._seeds = self._seeds.spawn(1)[0]
-        # The Sampler then hands over its circuits one by one, and they should share their work.
-        twin._engine = LayeredEngine(self._physics)
+        # The Sampler then hands over its circuits one by one, though they are one job.
+        if circuits := circuits_of_local_job():
+            twin._job = self._start_job(circuits, None)
         return twin
+
+    def _start_job(
+        self, circuits: Sequence[QuantumCircuit], rep_delay: float | None
+    ) -> SimulatedJob:
+        self._clock += self._job_interval
+        physics = self._physics
+        if self._wander is not None:
+            physics = physics.shifted(self._wander.at(self._clock))
+        self._has_acted = self._has_acted or any(map(physics.acts_in, circuits))
+        is_lost, self._is_staged = self._is_staged and not self._has_acted, False
+        if is_lost:
+            warnings.warn(
+                "The new SimulatedDevice.hamiltonian has no effect on this job: it acts during "
+                "delays, and these circuits have none. To make gates drift, call "
+                "device.miscalibrate(gate, qubits, error). On a backend's timing, "
+                "device.acts_during = 'circuit' lets it act between gates too.",
+                stacklevel=3,
+            )
+        dwells = circuits and any(physics.dwell_times.values())
+        seconds = shot_seconds(circuits, self, rep_delay) if dwells else 0.0
+        return SimulatedJob(physics, len(circuits), seconds)
 
     def run(
         self,
@@ -238,14 +361,13 @@ class SimulatedDevice(AerSimulator):
         seeds = self._seeds.spawn(1)[0]
         if not self._is_seeded and options.get("seed_simulator") is not None:
             seeds = np.random.SeedSequence(options["seed_simulator"], spawn_key=seeds.spawn_key)
-        engine, keep_memory = self._engine, bool(options.get("memory"))
-        if engine is None or engine.physics is not self._physics:
-            engine = LayeredEngine(self._physics)
+        shared = self._job or self._start_job(bound, options.get("rep_delay"))
+        keep_memory = bool(options.get("memory"))
 
         def execute(_circuits: Any, _binds: Any, _options: Any, job_id: str) -> Result:
             rng = np.random.default_rng(seeds)
             results = [
-                experiment_result(circuit, sample(circuit, engine, shots, rng), memory=keep_memory)
+                experiment_result(circuit, sample(circuit, shared, shots, rng), memory=keep_memory)
                 for circuit in bound
             ]
             header = {"backend_name": self.name, "backend_version": self.backend_version}
@@ -257,32 +379,6 @@ class SimulatedDevice(AerSimulator):
         job.submit()
         executor.shutdown(wait=False)
         return job
-
-
-def sample(
-    circuit: QuantumCircuit,
-    engine: LayeredEngine,
-    shots: int,
-    rng: np.random.Generator,
-) -> list[int]:
-    """Return the clbits of each shot as an integer."""
-    if (layered := engine.run(circuit, shots, rng)) is not None:
-        return layered
-    physics, words = engine.physics, [0] * shots
-    for cluster in split(timeline(circuit, physics), physics.terms):
-        # Aer seeds its shots one after another, so the seeds of two runs must lie far apart.
-        seed = int(rng.integers(2**48))
-        shortcut = None
-        # Aer would need a run for each pattern of the beats' signs.
-        is_costly = len(cluster.qubits) > MAX_AER_QUBITS or physics.beat_terms(cluster.qubits)
-        if is_costly and is_diagonal(cluster.terms):
-            shortcut = Trajectories(cluster, circuit, physics)
-        if shortcut and max(map(len, shortcut.groups)) <= MAX_AER_QUBITS:
-            part = shortcut.run(shots, seed)
-        else:
-            part = run_on_aer(cluster, circuit, physics, shots, seed)
-        words = [word | more for word, more in zip(words, part, strict=True)]
-    return words
 
 
 def _ideal_target(num_qubits: int) -> Target:

@@ -190,8 +190,8 @@ class DriftingDevice(SimulatedDevice):
         for (kind, qubits), value in self.truth.items():
             values[kind][qubits] = value
         detunings = {qubit: hertz for (qubit,), hertz in values["detuning"].items()}
-        self.hamiltonian = idle_hamiltonian(
-            self._qubits, detunings=detunings, zz_rates=values["zz_rate"]
+        self._set_hamiltonian(
+            idle_hamiltonian(self._qubits, detunings=detunings, zz_rates=values["zz_rate"])
         )
         first, second = np.array([[1, -1, 1, -1], [1, 1, -1, -1]])
         gates, z = two_qubit_gates(self.target), values["gate_z"]

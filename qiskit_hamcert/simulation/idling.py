@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from qiskit_hamcert.simulation.physics import Physics
+from qiskit_hamcert.simulation.physics import HeldSigns, Physics
 from qiskit_hamcert.simulation.segments import Run
 from qiskit_hamcert.terms import is_diagonal
 
 #: Takes a number of shots, and tells for each qubit and shot whether it is found in 1.
-Draw = Callable[[int, np.random.Generator], np.ndarray]
+Draw = Callable[[int, np.random.Generator, HeldSigns], np.ndarray]
 _ROUNDING = 1e-12
 
 
@@ -51,7 +51,7 @@ class Idling:
         seconds = sum(segment.seconds * repeats for segment, repeats in runs)
         if not seconds:
             chance = (1 - np.sum(states * axes, axis=1, keepdims=True)) / 2
-            return lambda shots, rng: rng.random((len(chance), shots)) < chance
+            return lambda shots, rng, _: rng.random((len(chance), shots)) < chance
         if self._hamiltonian is None:
             return None
         fields, couplings = self._hamiltonian
@@ -67,7 +67,7 @@ class Idling:
         angle = np.angle(fringe) + 2 * fields * seconds
         beats = 2 * seconds * self._beats[targets, None]
 
-        def draw(shots: int, rng: np.random.Generator) -> np.ndarray:
+        def draw(shots: int, rng: np.random.Generator, held: HeldSigns) -> np.ndarray:
             size = len(others), shots
             was_excited = rng.random(size) < excitation[others, None]
             lives = (rng.standard_exponential(size) + _ROUNDING) * self._t1[others, None]
@@ -75,7 +75,10 @@ class Idling:
             time_excited[others] = was_excited * np.minimum(lives, seconds)
             phase = angle[targets, None] - 4 * (couplings @ time_excited)[targets]
             if beats.any():
-                phase += np.where(rng.random(phase.shape) < 0.5, beats, -beats)
+                signs = np.where(rng.random(phase.shape) < 0.5, 1, -1)
+                for row, target in enumerate(targets.tolist() if held else ()):
+                    signs[row] = held.get(self._qubits[target], signs[row])
+                phase += signs * beats
             means = np.empty_like(time_excited)
             means[others] = axes[others, 2:] * (1 - 2 * (was_excited & (lives > seconds)))
             means[targets] = height[targets, None] + contrast[targets, None] * np.cos(phase)

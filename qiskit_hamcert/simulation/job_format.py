@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -32,6 +33,19 @@ def bound_circuits(
         rows = [dict(zip(binds, row, strict=True)) for row in zip(*binds.values(), strict=True)]
         bound += [circuit.assign_parameters(row) for row in rows] or [circuit]
     return bound
+
+
+def circuits_of_local_job() -> list[QuantumCircuit]:
+    """Return the circuits of the job for which the runtime's Sampler is copying a simulator.
+
+    It shows them to the copy one at a time, so only the call stack tells how many there are. A
+    circuit is listed once for each set of its parameters. The list is empty for any other caller.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "run_quantum_program":
+        frame = frame.f_back
+    items = getattr(frame and frame.f_locals.get("program"), "items", ())
+    return [item.circuit for item in items for _ in range(item.size())]
 
 
 def experiment_result(circuit: QuantumCircuit, words: list[int], *, memory: bool) -> dict[str, Any]:

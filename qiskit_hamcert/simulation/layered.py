@@ -6,6 +6,7 @@ shots of a circuit are sampled together, and there is no approximation.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,7 +14,7 @@ from qiskit.circuit import QuantumCircuit
 
 from qiskit_hamcert.simulation.idling import Idling
 from qiskit_hamcert.simulation.pairs import Pairs
-from qiskit_hamcert.simulation.physics import Physics
+from qiskit_hamcert.simulation.physics import PULSE_POWERS, HeldSigns, Physics
 from qiskit_hamcert.simulation.segments import Run, read_segments
 
 _BITS_PER_BATCH = 2**18
@@ -27,7 +28,7 @@ class LayeredEngine:
         self._registers: dict[tuple[int, ...], _Register] = {}
 
     def run(
-        self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator
+        self, circuit: QuantumCircuit, shots: int, rng: np.random.Generator, held: HeldSigns
     ) -> list[int] | None:
         """Return the clbits of each shot as an integer, or ``None`` for another kind of circuit."""
         target = self.physics.calibration.target
@@ -54,6 +55,7 @@ class LayeredEngine:
         if before is None or after is None or not register.can_measure[rows].all():
             return None
         states, axes, middle = before[:, :, 2], after[:, 2, :], runs[start:stop]
+        states = register.spilled(states, runs[:start])
         evolution = register.pairs if any(run.segment.gates for run in middle) else register.idling
         draw = evolution.sampler(states, middle, axes)
         if draw is None:
@@ -63,7 +65,8 @@ class LayeredEngine:
         words: list[int] = []
         step = max(_BITS_PER_BATCH // len(qubits), 1)
         for done in range(0, shots, step):
-            excited = draw(min(step, shots - done), rng)[rows]
+            signs = {qubit: each[done : done + step] for qubit, each in held.items()}
+            excited = draw(min(step, shots - done), rng, signs)[rows]
             bits = np.zeros((circuit.num_clbits, excited.shape[1]), dtype=bool)
             bits[list(clbits)] = rng.random(excited.shape) < np.where(excited, 1 - down, up)
             words += as_words(bits.T)
@@ -82,7 +85,7 @@ class _Register:
 
     def __init__(self, qubits: tuple[int, ...], physics: Physics) -> None:
         self._qubits, self._physics = list(qubits), physics
-        self._errors = {key: u for key, u in physics.miscalibrations.items() if len(key[1]) == 1}
+        self._errors = {key: u for key, u in physics.faults.items() if len(key[1]) == 1}
         self._gates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self.can_measure = self._supports("measure")
         self.misreading = np.array([physics.misreading("measure", qubit) for qubit in qubits])
@@ -101,6 +104,20 @@ class _Register:
                 matrices *= (survival**uses)[:, None, None]
             total = np.linalg.matrix_power(matrices, repeats) @ total
         return total
+
+    def spilled(self, states: np.ndarray, runs: Sequence[Run]) -> np.ndarray:
+        """Return Bloch vectors after the turns that the neighbours' pulses give them."""
+        if not self._physics.turned_by:
+            return states
+        powers: dict[int, float] = defaultdict(float)
+        for segment, repeats in runs:
+            for name, qubits, _ in segment.gates:
+                powers[qubits[0]] += repeats * PULSE_POWERS.get(name, 0.0)
+        angles = np.zeros(self._physics.calibration.target.num_qubits)
+        for (pulsed, turned), angle in self._physics.neighbour_phases.items():
+            angles[turned] += powers[pulsed] * angle
+        across = (states[:, 0] + 1j * states[:, 1]) * np.exp(1j * angles[self._qubits])
+        return np.column_stack([across.real, across.imag, states[:, 2]])
 
     def _gate(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         if name not in self._gates:

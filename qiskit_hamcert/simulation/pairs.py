@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qiskit_hamcert.simulation.idling import Draw
-from qiskit_hamcert.simulation.physics import Physics
+from qiskit_hamcert.simulation.physics import PULSE_POWERS, HeldSigns, Physics
 from qiskit_hamcert.simulation.segments import Run, Segment
 from qiskit_hamcert.simulation.transfer import relaxation, transfer_matrices
 
@@ -46,7 +46,7 @@ class Pairs:
         mean_high = np.einsum("pi,pi->p", joint[:, 1:, 0], axes[high])[:, None]
         product = np.einsum("pi,pij,pj->p", axes[high], joint[:, 1:, 1:], axes[low])[:, None]
 
-        def draw(shots: int, rng: np.random.Generator) -> np.ndarray:
+        def draw(shots: int, rng: np.random.Generator, _held: HeldSigns) -> np.ndarray:
             first, second = rng.uniform(-1, 1, (2, len(pairs), shots))
             sign = np.where(first >= mean_low, -1, 1)
             excited = np.empty((len(states), shots), dtype=bool)
@@ -58,12 +58,13 @@ class Pairs:
         return draw
 
     def _channel(self, segment: Segment, pairs: Sequence[Pair]) -> np.ndarray | None:
-        """Return a segment's transfer matrices, up to its barrier. ``None`` if it is not native."""
+        """Return a segment's transfer matrices, up to its barrier. ``None`` if out of reach."""
         physics, calibration = self._physics, self._physics.calibration
         row_of = {qubit: row for row, pair in enumerate(pairs) for qubit in pair}
         channels, busy = np.tile(np.eye(16), (len(pairs), 1, 1)), np.zeros(len(pairs))
         for name, qubits, ideal in segment.gates:
-            if not calibration.target.instruction_supported(name, qubits):
+            spills = name in PULSE_POWERS and qubits[0] in physics.turned_by
+            if spills or not calibration.target.instruction_supported(name, qubits):
                 return None
             row, unitary = row_of[qubits[0]], physics.unitary(name, qubits, ideal)
             is_low = qubits[0] == pairs[row][0]

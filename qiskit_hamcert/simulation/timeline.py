@@ -9,17 +9,18 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Clbit, QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 from qiskit.transpiler import Target
 
 from qiskit_hamcert.circuits.evolution import delay_seconds
 from qiskit_hamcert.simulation.conditions import clbits_read, plain_condition
-from qiskit_hamcert.simulation.physics import Physics
+from qiskit_hamcert.simulation.physics import PULSE_POWERS, Physics, z_turn
 
 
 class Gate(NamedTuple):
@@ -62,6 +63,13 @@ class Branch(NamedTuple):
     if_false: list[Gate]
 
 
+class Spill(NamedTuple):
+    """A turn about Z by a neighbour's pulse. It follows the one-qubit gates played beside that."""
+
+    qubits: tuple[int]
+    angle: float
+
+
 Event = Gate | Wait | Evolve | Read | Branch
 
 
@@ -72,23 +80,17 @@ def timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
     # Clbit i is the wire ~i.
     delay_clock: dict[int, float] = defaultdict(float)
     wait_clock: dict[int, float] = defaultdict(float)
-    timed: list[tuple[float, Event]] = []
+    timed: list[tuple[float, Event | Spill]] = []
 
     for instruction in circuit.data:
         name = instruction.name
         qubits = tuple(index[qubit] for qubit in instruction.qubits)
         if name == "delay":
-            delay_clock[qubits[0]] += _seconds(instruction, qubits[0], calibration.target)
+            delay_clock[qubits[0]] += seconds_of(instruction, qubits[0], calibration.target)
             continue
-        # Nothing can show a global phase, or a branch without qubits.
-        if name == "global_phase" or (name == "if_else" and not qubits):
-            _refuse_all_but_gates(*getattr(instruction.operation, "blocks", ()))
+        if is_invisible(instruction):
             continue
-        touched = list(instruction.clbits)
-        if name == "if_else":
-            # Only the builder interface lists a condition's clbits among the instruction's.
-            touched += clbits_read(plain_condition(instruction.operation.condition))
-        clbits = tuple(dict.fromkeys(index[clbit] for clbit in touched))
+        clbits = tuple(index[clbit] for clbit in clbits_of(instruction))
         wires = [*qubits, *(~clbit for clbit in clbits)]
         now = max((delay_clock[wire] for wire in wires), default=0.0)
         start = max((wait_clock[wire] for wire in wires), default=0.0)
@@ -96,9 +98,7 @@ def timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
             if start > wait_clock[qubit]:
                 timed.append((now, Wait((qubit,), start - wait_clock[qubit])))
         if name != "barrier":
-            timed.append((now, _event(instruction, qubits, clbits, physics)))
-        if name.startswith("measure_reset"):
-            timed.append((now, Read((qubits[0],), None)))
+            timed += [(now, event) for event in events_of(instruction, qubits, clbits, physics)]
 
         is_read = name.startswith(("measure", "reset"))
         end = start + (calibration.duration(name, qubits) if is_read or len(qubits) > 1 else 0.0)
@@ -110,18 +110,69 @@ def timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
             delay_clock[~clbit] = now
             if is_read:
                 wait_clock[~clbit] = end + calibration.feed_forward()
+    return in_order(timed)
 
+
+def in_order(timed: list[tuple[float, Event | Spill]]) -> list[Event]:
+    """Return the events by their moments, with the Hamiltonian acting between them."""
     events: list[Event] = []
+    used = {q for _, event in timed if not isinstance(event, Spill) for q in event.qubits}
+    spilled: dict[int, float] = defaultdict(float)
     clock = 0.0
+
+    def turn(qubits: Iterable[int]) -> None:
+        events.extend(Gate((q,), z_turn(spilled.pop(q)), 0.0) for q in qubits if q in spilled)
+
     for moment, event in sorted(timed, key=lambda pair: pair[0]):
         if moment > clock:
+            turn(list(spilled))
             events.append(Evolve((), moment - clock))
             clock = moment
-        events.append(event)
+        if not isinstance(event, Spill):
+            turn(() if isinstance(event, Gate) and len(event.qubits) == 1 else event.qubits)
+            events.append(event)
+        elif event.qubits[0] in used:
+            spilled[event.qubits[0]] += event.angle
     return _merged(events)
 
 
-def _seconds(delay: CircuitInstruction, qubit: int, target: Target) -> float:
+def is_invisible(instruction: CircuitInstruction) -> bool:
+    """Tell whether nothing can show an instruction: a global phase, or a branch without qubits."""
+    name = instruction.name
+    if name == "if_else" and not instruction.qubits:
+        _refuse_all_but_gates(*instruction.operation.blocks)
+        return True
+    return name == "global_phase"
+
+
+def clbits_of(instruction: CircuitInstruction) -> list[Clbit]:
+    """Return the clbits that an instruction writes or reads."""
+    touched = list(instruction.clbits)
+    if instruction.name == "if_else":
+        # Only the builder interface lists a condition's clbits among the instruction's.
+        touched += clbits_read(plain_condition(instruction.operation.condition))
+    return list(dict.fromkeys(touched))
+
+
+def events_of(
+    instruction: CircuitInstruction,
+    qubits: tuple[int, ...],
+    clbits: tuple[int, ...],
+    physics: Physics,
+) -> list[Event | Spill]:
+    """Return what happens at once for an instruction that is no barrier or delay."""
+    name = instruction.name
+    events: list[Event | Spill] = [_event(instruction, qubits, clbits, physics)]
+    if name.startswith("measure_reset"):
+        events.append(Read((qubits[0],), None))
+    if name in PULSE_POWERS:
+        angles = physics.turned_by.get(qubits[0], {})
+        events += [Spill((qubit,), PULSE_POWERS[name] * each) for qubit, each in angles.items()]
+    return events
+
+
+def seconds_of(delay: CircuitInstruction, qubit: int, target: Target) -> float:
+    """Return the length of a delay."""
     if qubit >= target.num_qubits:
         raise ValueError(f"This device has {target.num_qubits} qubits, got a delay on {qubit}.")
     seconds = delay_seconds(delay.operation, target.dt)
@@ -170,9 +221,9 @@ def _matrix(instruction: CircuitInstruction) -> np.ndarray:
     return matrix
 
 
-def _refuse_all_but_gates(*blocks: QuantumCircuit) -> None:
+def _refuse_all_but_gates(*blocks: QuantumCircuit, allows_delays: bool = False) -> None:
     for instruction in (each for block in blocks for each in block.data):
-        is_timed = instruction.name.startswith(("reset", "delay"))
+        is_timed = instruction.name.startswith("reset" if allows_delays else ("reset", "delay"))
         if (
             is_timed
             or instruction.clbits
@@ -183,11 +234,11 @@ def _refuse_all_but_gates(*blocks: QuantumCircuit) -> None:
 
 
 def _body(block: QuantumCircuit, qubits: tuple[int, ...], physics: Physics) -> list[Gate]:
-    _refuse_all_but_gates(block)
+    _refuse_all_but_gates(block, allows_delays=physics.acts_during == "circuit")
     place = dict(zip(block.qubits, qubits, strict=True))
     gates = []
     for instruction in block.data:
-        if instruction.name in ("barrier", "global_phase"):
+        if instruction.name in ("barrier", "delay", "global_phase"):
             continue
         where = tuple(place[qubit] for qubit in instruction.qubits)
         gates.append(_event(instruction, where, (), physics, relaxes=False))

@@ -17,7 +17,7 @@ from qiskit.circuit import Clbit, QuantumCircuit
 from qiskit_hamcert.simulation.clusters import Cluster, connected
 from qiskit_hamcert.simulation.conditions import evaluate
 from qiskit_hamcert.simulation.layered import as_words
-from qiskit_hamcert.simulation.physics import Physics
+from qiskit_hamcert.simulation.physics import HeldSigns, Physics
 from qiskit_hamcert.simulation.timeline import Branch, Evolve, Gate, Read, Wait
 from qiskit_hamcert.simulation.transfer import paulis
 from qiskit_hamcert.terms import Term
@@ -63,14 +63,19 @@ class Trajectories:
             if qubits:
                 self._terms[self._where[qubits[0]][0]].append(term)
 
-    def run(self, shots: int, seed: int) -> list[int]:
+    def run(self, shots: int, seed: int, held: HeldSigns) -> list[int]:
         """Return the clbits of each shot as an integer."""
         self._rng = np.random.default_rng(seed)
         step = max(_AMPLITUDES_PER_BATCH // sum(2 ** len(group) for group in self.groups), 1)
-        batches = [self._batch(min(step, shots - done)) for done in range(0, shots, step)]
+        batches = [
+            self._batch(
+                min(step, shots - done), {q: s[done : done + step] for q, s in held.items()}
+            )
+            for done in range(0, shots, step)
+        ]
         return as_words(np.vstack(batches))
 
-    def _batch(self, shots: int) -> np.ndarray:
+    def _batch(self, shots: int, held: HeldSigns) -> np.ndarray:
         self._shots = np.arange(shots)
         self._bits = np.zeros((self._source.num_clbits, shots), dtype=bool)
         # Shots run along the last axis, where NumPy's loops are long.
@@ -78,8 +83,8 @@ class Trajectories:
         for state in self._states:
             state[0] = 1
         self._beats = [
-            (term.qubits[0], term.coefficient * self._rng.choice([-1, 1], shots))
-            for term in self._physics.beat_terms(self._cluster.qubits)
+            (qubit, field * held.get(qubit, self._rng.choice([-1, 1], shots)))
+            for _, (qubit,), field in self._physics.beat_terms(self._cluster.qubits)
         ]
         for event in self._cluster.events:
             if isinstance(event, Gate):

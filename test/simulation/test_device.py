@@ -12,8 +12,7 @@ from qiskit_experiments.library import T1, RamseyXY
 from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_hamcert import HamiltonianCertification, rydberg_chain
-from qiskit_hamcert.simulation import SimulatedDevice
-from qiskit_hamcert.simulation import device as device_module
+from qiskit_hamcert.simulation import SimulatedDevice, sampling
 from test.support import (
     EPSILON,
     IDLE,
@@ -200,7 +199,7 @@ def test_the_whole_chip_shortcut_matches_plain_aer_on_12_qubits(monkeypatch):
     device.hamiltonian = truth
     experiment = HamiltonianCertification(*arguments, device, strategy="local", seed=1)
     circuits = [each for each in experiment.native_circuits() if each.has_control_flow_op()][2:4]
-    monkeypatch.delattr(device_module, "run_on_aer")
+    monkeypatch.delattr(sampling, "run_on_aer")
 
     def statistics(result):
         bits = np.array([[int(bit) for bit in shot] for shot in result.get_memory()])
@@ -232,8 +231,8 @@ def test_the_shortcut_handles_gates_resets_and_else_like_aer(monkeypatch):
     circuit.measure(1, 1)
     device = SimulatedDevice.from_backend(fake(), range(3), h, seed=1)
     on_aer = counts(device, circuit, 20_000)
-    monkeypatch.setattr(device_module, "MAX_AER_QUBITS", 2)
-    monkeypatch.delattr(device_module, "run_on_aer")
+    monkeypatch.setattr(sampling, "MAX_AER_QUBITS", 2)
+    monkeypatch.delattr(sampling, "run_on_aer")
     assert_counts_match(on_aer, 20_000, np.divide(counts(device, circuit, 400_000), 400_000))
 
 

@@ -14,8 +14,7 @@ from qiskit_aer.noise import depolarizing_error, thermal_relaxation_error
 from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_hamcert import idle_hamiltonian
-from qiskit_hamcert.simulation import SimulatedDevice
-from qiskit_hamcert.simulation import device as device_module
+from qiskit_hamcert.simulation import SimulatedDevice, sampling
 from test.support import assert_counts_match, fake
 
 SHOTS = 40_000
@@ -24,7 +23,7 @@ LIFETIMES = {0: (30e-6, 40e-6), 1: (15e-6, 20e-6), 2: (60e-6, 35e-6), 3: (20e-6,
 
 @pytest.fixture
 def only_layered(monkeypatch):
-    monkeypatch.delattr(device_module, "timeline")
+    monkeypatch.delattr(sampling, "timeline")
 
 
 def counts(device, circuit, shots=SHOTS):
@@ -126,12 +125,12 @@ def test_repeated_czs_match_plain_aer(engine, monkeypatch):
     circuit = sandwich(step, 33, tilted=[0, 2, 3], excited=[1])
     expected = on_plain_aer(circuit, gate)
     if engine == "layered":
-        monkeypatch.delattr(device_module, "timeline")
+        monkeypatch.delattr(sampling, "timeline")
     else:
-        monkeypatch.setattr(device_module.LayeredEngine, "run", lambda *_: None)
+        monkeypatch.setattr(sampling.LayeredEngine, "run", lambda *_: None)
     if engine == "trajectories":
         device.beats = 1.0
-        monkeypatch.delattr(device_module, "run_on_aer")
+        monkeypatch.delattr(sampling, "run_on_aer")
     shots = 10_000 if engine == "trajectories" else SHOTS
     assert_counts_match(counts(device, circuit.measure_all(False), shots), shots, expected)
 
@@ -146,8 +145,8 @@ def test_a_delay_in_the_step_couples_the_pairs_without_a_joint_state(monkeypatch
     step.delay(250)
     circuit = sandwich(step, 4, tilted=[0, 2], excited=[1, 3]).measure_all(False)
     on_aer = counts(device, circuit)
-    monkeypatch.setattr(device_module, "MAX_AER_QUBITS", 2)
-    monkeypatch.delattr(device_module, "run_on_aer")
+    monkeypatch.setattr(sampling, "MAX_AER_QUBITS", 2)
+    monkeypatch.delattr(sampling, "run_on_aer")
     found = counts(device, circuit)
     assert (np.abs(found - on_aer) <= 4.5 * np.sqrt(found + on_aer)).all()
 
@@ -183,7 +182,7 @@ def test_barriers_do_not_decide_the_physics(stretches, tilted, repeats):
     circuit.measure([0, 1, 2], [2, 0, 1])
     found = counts(device, circuit, 4000)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(device_module.LayeredEngine, "run", lambda *_: None)
+        patch.setattr(sampling.LayeredEngine, "run", lambda *_: None)
         general = counts(device, circuit, 4000)
     assert (np.abs(found - general) <= 4.5 * np.sqrt(found + general)).all()
 

@@ -1,0 +1,82 @@
+"""Samples the circuits of one job, each with the first engine that fits it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+
+from qiskit_hamcert.simulation.aer_engine import run_on_aer
+from qiskit_hamcert.simulation.clusters import split
+from qiskit_hamcert.simulation.layered import LayeredEngine
+from qiskit_hamcert.simulation.physics import HeldSigns, Physics
+from qiskit_hamcert.simulation.scheduled import scheduled_timeline
+from qiskit_hamcert.simulation.timeline import timeline
+from qiskit_hamcert.simulation.trajectories import Trajectories
+from qiskit_hamcert.terms import is_diagonal
+
+#: Wider clusters take the trajectory shortcut, if it splits them into groups of at most this size.
+MAX_AER_QUBITS = 8
+
+
+class SimulatedJob:
+    """What the circuits of a job share: the device as it was, and the course of its beats.
+
+    IBM's hardware runs the first shot of every circuit in order, then the second of every
+    circuit, and so on (its guide "Qubit initialization"). So the shots that are close in time
+    belong to neighbouring circuits.
+
+    Args:
+        physics: The device during the job.
+        num_circuits: How many circuits the job has.
+        shot_seconds: The time from one shot to the next.
+    """
+
+    def __init__(self, physics: Physics, num_circuits: int, shot_seconds: float) -> None:
+        self.physics, self.engine = physics, LayeredEngine(physics)
+        self._num_circuits, self._shot_seconds = num_circuits, shot_seconds
+        self._signs: dict[int, np.ndarray] = {}
+        self._done = 0
+
+    def next_signs(self, shots: int, rng: np.random.Generator) -> HeldSigns:
+        """Return the signs of the beats that dwell, in the shots of the job's next circuit."""
+        position = self._done % self._num_circuits
+        self._done += 1
+        if not position:
+            for qubit, dwell in self.physics.dwell_times.items():
+                if dwell and self.physics.beats.get(qubit):
+                    chance = -math.expm1(-2 * self._shot_seconds / dwell) / 2
+                    flips = rng.random(shots * self._num_circuits) < chance
+                    flips[0] = rng.random() < 0.5
+                    is_up = np.logical_xor.accumulate(flips).reshape(shots, -1)
+                    self._signs[qubit] = 2 * is_up.astype(np.int8) - 1
+        return {qubit: signs[:, position] for qubit, signs in self._signs.items()}
+
+
+def sample(
+    circuit: QuantumCircuit, job: SimulatedJob, shots: int, rng: np.random.Generator
+) -> list[int]:
+    """Return the clbits of each shot as an integer, for the job's next circuit."""
+    physics, held = job.physics, job.next_signs(shots, rng)
+    if physics.acts_during == "circuit":
+        events = scheduled_timeline(circuit, physics)
+    elif (layered := job.engine.run(circuit, shots, rng, held)) is not None:
+        return layered
+    else:
+        events = timeline(circuit, physics)
+    words = [0] * shots
+    for cluster in split(events, physics.terms):
+        # Aer seeds its shots one after another, so the seeds of two runs must lie far apart.
+        seed = int(rng.integers(2**48))
+        shortcut = None
+        # Aer would need a run for each pattern of the beats' signs.
+        is_costly = len(cluster.qubits) > MAX_AER_QUBITS or physics.beat_terms(cluster.qubits)
+        if is_costly and is_diagonal(cluster.terms):
+            shortcut = Trajectories(cluster, circuit, physics)
+        if shortcut and max(map(len, shortcut.groups)) <= MAX_AER_QUBITS:
+            part = shortcut.run(shots, seed, held)
+        else:
+            part = run_on_aer(cluster, circuit, physics, shots, seed, held)
+        words = [word | more for word, more in zip(words, part, strict=True)]
+    return words
