@@ -128,6 +128,10 @@ class FidelityAssessment(Assessment):
         counts, shots = tally.by_qubit(tally.mismatches), tally.by_qubit(tally.shots)
         pooled = tally.by_qubit(tally.rejections).sum()
         fallen = is_below(np.append(pooled, counts), np.append(shots.sum(), shots), levels)
+        # A drift can make up for a fall, but not in references, nor in the states on its own axis.
+        levels = detector.least_cell_floors - _HARMLESS_FALL * detector.signal.sizes[:, None]
+        cells = is_below(tally.by_cell(tally.mismatches), tally.by_cell(tally.shots), levels)
+        fallen[1:] |= cells.any(axis=1)
         qubits = named(self._qubits, fallen[1:] | (fallen[POOLED] & detector.signal.pooled))
         if not qubits:
             return None

@@ -49,6 +49,7 @@ class ReplayDetector(Detector):
     Attributes:
         floors: Each series' estimated floor.
         least_floors: The lower bound on each.
+        least_cell_floors: The same for each qubit's Z, X and Y preparations and its references.
         uncertainties: The distance between each series' two bounds.
         signals: The rise of each series under a drift of size epsilon, as far as it is trusted.
     """
@@ -73,6 +74,13 @@ class ReplayDetector(Detector):
             spread = baseline.spread(rates)
             upper, lower = rates + spread, np.maximum(rates - spread, 0.0)
         upper = np.minimum(upper, _MAX_FLOOR)
+
+        cell_counts, cell_shots = floor.by_cell(floor.mismatches), floor.by_cell(floor.shots)
+        self.least_cell_floors = cell_counts / np.maximum(cell_shots, 1)
+        if margin is None:
+            self.least_cell_floors = lower_bound(cell_counts, cell_shots, risk / cell_counts.size)
+        else:
+            self.least_cell_floors -= baseline.spread(self.least_cell_floors)
 
         target_shots = shots[self.targets, 0]
         self._forbidden = floor.by_qubit(floor.rejections - floor.mismatches) / target_shots
