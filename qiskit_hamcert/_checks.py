@@ -6,7 +6,7 @@ import itertools
 import math
 import numbers
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ MAX_QUBIT_SAMPLES = 20_000_000
 
 
 def real(name: str, value: Any) -> float:
-    """Return a finite real number."""
+    """Return a finite real number. One with an error bar, as estimates give, loses the bar."""
+    value = getattr(value, "nominal_value", value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         hint = f" Pass its .{name}." if name in dir(value) else ""
         raise TypeError(f"{name} must be a real number, got {value!r}.{hint}")
@@ -60,6 +61,15 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
     return value
+
+
+def keyed_by_qubits(name: str, value: Any) -> dict[Any, Any]:
+    """Return a dict or a table's column as a dict. ``None`` is an empty one."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping) and not (hasattr(value, "items") and np.ndim(value) == 1):
+        raise TypeError(f"{name} must be a dict keyed by physical qubits, got {value!r}.")
+    return dict(value.items())
 
 
 def fingerprint(name: str, value: Any) -> str:

@@ -10,6 +10,7 @@ from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+from qiskit.circuit import Gate, Instruction, QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, Target
 
@@ -180,13 +181,43 @@ def _figure(value: Any) -> float | None:
 
 
 def coupled_pairs(target: Target, qubits: Collection[int]) -> tuple[tuple[int, int], ...] | None:
-    """Return the sorted pairs of ``qubits`` that a coupler joins, or ``None`` without a map."""
+    """Return the sorted pairs of ``qubits`` that a gate joins, or ``None`` without a map."""
     coupling_map = target.build_coupling_map()
     if coupling_map is None:
         return () if len(qubits) < 2 else None
     chosen = set(qubits)
     edges = coupling_map.get_edges()
     return tuple(sorted({(min(edge), max(edge)) for edge in edges if chosen.issuperset(edge)}))
+
+
+def couplers(backend: BackendV2, qubits: Collection[int]) -> tuple[tuple[int, int], ...] | None:
+    """Return the sorted pairs of ``qubits`` that are coupled, or ``None`` without a map.
+
+    A target drops a gate that is out of order, though its qubits keep their ZZ rate. Only the
+    backend's configuration still lists that pair.
+    """
+    working, configuration = coupled_pairs(backend.target, qubits), None
+    if callable(getattr(backend, "configuration", None)):
+        configuration = backend.configuration()
+    edges, chosen = getattr(configuration, "coupling_map", None) or (), set(qubits)
+    built = {(min(edge), max(edge)) for edge in edges if chosen.issuperset(edge)}
+    return tuple(sorted(built.union(working or ()))) if edges else working
+
+
+def named_operation(target: Target, name: str) -> Instruction:
+    """Return the instruction that plays a target's operation of this name.
+
+    A target may list a standard gate under a name of its own, for another calibration of it.
+    """
+    operation = target.operation_from_name(name)
+    if operation.name == name:
+        return operation
+    shape = operation.num_qubits, operation.num_clbits
+    named = (
+        Gate(name, shape[0], []) if isinstance(operation, Gate) else Instruction(name, *shape, [])
+    )
+    named.definition = QuantumCircuit(*shape).compose(operation)
+    return named
 
 
 def has_noise_model(backend: BackendV2) -> bool:

@@ -89,9 +89,6 @@ def idle_hamiltonian(
     """
     qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
     position = {qubit: index for index, qubit in enumerate(qubits)}
-    for name, given in ("detunings", detunings), ("zz_rates", zz_rates):
-        if given is not None and not isinstance(given, Mapping):
-            raise TypeError(f"{name} must be a dict keyed by physical qubits, got {given!r}.")
 
     def locate(name: str, qubit: int) -> int:
         if qubit not in position:
@@ -102,7 +99,7 @@ def idle_hamiltonian(
         return position[qubit]
 
     fields = [0.0] * len(qubits)
-    for qubit, hertz in (detunings or {}).items():
+    for qubit, hertz in _checks.keyed_by_qubits("detunings", detunings).items():
         fields[locate("detunings", qubit)] = math.pi * _checks.real("Each detuning", hertz)
     if max(map(abs, fields)) >= math.pi * _QUBIT_HERTZ:
         warnings.warn(
@@ -111,7 +108,7 @@ def idle_hamiltonian(
             stacklevel=2,
         )
     pairs: dict[tuple[int, int], float] = {}
-    for key, hertz in (zz_rates or {}).items():
+    for key, hertz in _checks.keyed_by_qubits("zz_rates", zz_rates).items():
         ends = sorted(locate("zz_rates", q) for q in _checks.qubit_indices("A zz_rates key", key))
         if len(ends) != 2 or (ends[0], ends[1]) in pairs:
             raise ValueError(f"zz_rates must name each pair of qubits once, got {key!r}.")

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import pandas as pd
 from qiskit.providers import BackendV2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.calibration import Calibration, check_on_backend, coupled_pairs
+from qiskit_hamcert.calibration import Calibration, check_on_backend, couplers
 from qiskit_hamcert.chip.fringes import RAMSEY_XY, ZZ_RAMSEY, DoubtfulFitError, Fringe
 from qiskit_hamcert.chip.ramsey_fits import fringes, side_by_side
 from qiskit_hamcert.experiments.record import raise_job_error
@@ -43,7 +45,7 @@ def idle_hamiltonian_from_data(
         physical_qubits: Qubit ``i`` of the result is ``physical_qubits[i]``.
         data: Runs of the two experiments, alone or in composites. This waits for them.
         osc_freq: The ``osc_freq`` of the ``RamseyXY`` runs, for data that was loaded without its
-            experiment.
+            experiment, or whose experiment's option has been changed since.
 
     Raises:
         ValueError: If a fit failed or is doubtful, and ``data`` has no good one in its place.
@@ -60,10 +62,10 @@ def idle_hamiltonian_from_data(
     )
     if not found:
         raise ValueError(f"data has no RamseyXY or ZZRamsey result on qubits {list(qubits)}.")
-    couplers = {pair for run in runs for pair in _couplers(run)}
+    coupled = {pair for run in runs for pair in _couplers(run)}
     for run in runs:
-        _check_neighbours(run, found, couplers)
-    _warn_of_gaps(qubits, found, couplers)
+        _check_neighbours(run, found, coupled)
+    _warn_of_gaps(qubits, found, coupled)
     return idle_hamiltonian(
         qubits,
         detunings={where[0]: rate.hertz for where, rate in found.items() if len(where) == 1},
@@ -82,11 +84,14 @@ _Rates = dict[tuple[int, ...], _Rate]
 def _frequencies(measured: Sequence[Fringe], osc_freq: float | None) -> _Rates:
     found: _Rates = {}
     doubts = {}
+    has_loaded = any(each.kind == RAMSEY_XY and each.experiment is None for each in measured)
     for fringe in measured:
+        # Among loaded runs and live ones, osc_freq is meant for those that lack their own.
+        given = None if has_loaded and fringe.experiment is not None else osc_freq
         try:
             hertz, error = fringe.fitted()
             if fringe.runs == 1 and fringe.kind == RAMSEY_XY:
-                hertz = fringe.detuning(hertz, _offset(fringe, osc_freq))
+                hertz = fringe.detuning(hertz, _offset(fringe, given))
             elif fringe.runs == 1:
                 hertz = fringe.zz_rate(hertz)
         except DoubtfulFitError as doubt:
@@ -115,20 +120,28 @@ def _frequencies(measured: Sequence[Fringe], osc_freq: float | None) -> _Rates:
 
 
 def _offset(fringe: Fringe, osc_freq: float | None) -> float:
-    if fringe.experiment is not None:
-        return _checks.real("osc_freq", fringe.experiment.experiment_options.osc_freq)
-    if osc_freq is None:
+    """Return the ``osc_freq`` of a run. Its data hold only the experiment, as that is now."""
+    own = None if fringe.experiment is None else fringe.experiment.experiment_options.osc_freq
+    if osc_freq is None and own is None:
         raise ValueError(f"osc_freq must be given: data does not hold that of {fringe.label}.")
+    if osc_freq is None:
+        return _checks.real("osc_freq", own)
+    if own is not None and not math.isclose(own, osc_freq):
+        warnings.warn(
+            f"osc_freq={osc_freq:g} is taken for {fringe.label}, though that experiment's option "
+            f"is now {own:g}. Leave osc_freq out if the option has not changed since the run.",
+            stacklevel=4,
+        )
     return osc_freq
 
 
 def _couplers(run: ExperimentData) -> Iterable[tuple[int, ...]]:
     if not isinstance(run.backend, BackendV2):
         return ()
-    return coupled_pairs(run.backend.target, range(run.backend.num_qubits or 0)) or ()
+    return couplers(run.backend, range(run.backend.num_qubits or 0)) or ()
 
 
-def _check_neighbours(run: ExperimentData, found: _Rates, couplers: set[tuple[int, ...]]) -> None:
+def _check_neighbours(run: ExperimentData, found: _Rates, coupled: set[tuple[int, ...]]) -> None:
     """Refuse a fit that a busy neighbour's ZZ rate has shifted, or warn if that is unknown."""
     suspects = set()
     for fringe, others in side_by_side(run.experiment):
@@ -141,7 +154,7 @@ def _check_neighbours(run: ExperimentData, found: _Rates, couplers: set[tuple[in
                     f"data has a bad fit for {fringe.label}: it ran in parallel with qubit "
                     f"{other}, whose ZZ rate shifts it. Put them in a BatchExperiment."
                 )
-            if pair in couplers and pair not in found:
+            if pair in coupled and pair not in found:
                 suspects.add(pair)
     if suspects:
         warnings.warn(
@@ -151,10 +164,10 @@ def _check_neighbours(run: ExperimentData, found: _Rates, couplers: set[tuple[in
         )
 
 
-def _warn_of_gaps(qubits: Sequence[int], found: _Rates, couplers: set[tuple[int, ...]]) -> None:
+def _warn_of_gaps(qubits: Sequence[int], found: _Rates, coupled: set[tuple[int, ...]]) -> None:
     wanted: dict[str, set[tuple[int, ...]]] = {
         RAMSEY_XY: {(qubit,) for qubit in qubits},
-        ZZ_RAMSEY: {pair for pair in couplers if set(pair) <= set(qubits)},
+        ZZ_RAMSEY: {pair for pair in coupled if set(pair) <= set(qubits)},
     }
     for kind, places in wanted.items():
         if places & found.keys() and (gaps := sorted(places - found.keys())):
@@ -229,8 +242,7 @@ def idle_chip(
         raise ValueError(
             f"max_readout_error must be a probability, got {max_readout_error!r}. Write 5% as 0.05."
         )
-    if detunings is not None and not isinstance(detunings, Mapping):
-        raise TypeError(f"detunings must be a dict keyed by physical qubits, got {detunings!r}.")
+    detunings = _checks.keyed_by_qubits("detunings", detunings)
     calibration, everyone = Calibration(backend.target), range(backend.num_qubits or 0)
     if not everyone:
         raise ValueError(f"backend {backend.name} must say how many qubits it has, but does not.")
@@ -244,9 +256,9 @@ def idle_chip(
         reasons = "; ".join(f"qubit {qubit}: {excluded[qubit]}" for qubit in everyone[:3])
         hint = " min_t2 is in seconds." if min_t2 > _LONGEST_T2 else ""
         raise ValueError(f"No qubit of {backend.name} is usable; {reasons}.{hint}")
-    pairs = coupled_pairs(backend.target, usable)
+    pairs = couplers(backend, usable)
     rates: Mapping[tuple[int, int], float] = {}
-    if isinstance(zz_rates, Mapping):
+    if isinstance(zz_rates, (Mapping, pd.Series)):
         rates = {
             pair: hertz
             for pair, hertz in zz_rates.items()
@@ -260,7 +272,7 @@ def idle_chip(
         rates = dict.fromkeys(pairs, hertz)
     hamiltonian = idle_hamiltonian(
         usable,
-        detunings={q: hertz for q, hertz in (detunings or {}).items() if q not in excluded},
+        detunings={q: hertz for q, hertz in detunings.items() if q not in excluded},
         zz_rates=rates,
     )
     kind = _UnmeasuredChip if zz_rates is None else Chip

@@ -15,7 +15,7 @@ from qiskit.transpiler import Target
 from scipy.linalg import schur
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.calibration import check_on_backend
+from qiskit_hamcert.calibration import check_on_backend, named_operation
 from qiskit_hamcert.hamiltonians import as_term_sum
 
 _Pair = tuple[int, int]
@@ -81,7 +81,7 @@ def gate_layers(
     for name in names:
         covered = {frozenset(pair) for layer in layers for pair in layer.pairs}
         pairs = [p for p in _working_pairs(backend, name, qubits) if frozenset(p) not in covered]
-        operation = target.operation_from_name(name)
+        operation = named_operation(target, name)
         layers += [layer_of(operation, each, qubits) for each in _disjoint_sets(pairs)]
     if not layers:
         where = "" if physical_qubits is None else f" among physical_qubits {list(qubits)}"

@@ -37,6 +37,8 @@ class MeasuredBackend(BackendV2):
                 target.update_instruction_properties("measure", (qubit,), reading)
         target.qubit_properties = lifetimes
         self._target = target
+        # It lists the couplers whose gates are out of order.
+        self.configuration = getattr(backend, "configuration", None)
 
     @property
     def target(self) -> Target:

@@ -10,6 +10,7 @@ from typing import Any
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.calibration import named_operation
 from qiskit_hamcert.chip.layers import GateLayer, layer_of
 from qiskit_hamcert.chip.measured_backend import Health, MeasuredBackend
 from qiskit_hamcert.experiments.base import DriftExperiment
@@ -159,9 +160,9 @@ class DiagonalLayer(ChipPart):
         )
 
     def _layer(self, backend: BackendV2) -> GateLayer:
-        if self.gate not in backend.target:
+        if self.gate is None or self.gate not in backend.target:
             raise ValueError(f"{backend.name} no longer has the gate {self.gate!r}.")
-        return layer_of(backend.target.operation_from_name(self.gate), self.pairs, self.qubits)
+        return layer_of(named_operation(backend.target, self.gate), self.pairs, self.qubits)
 
 
 class GeneralLayer(DiagonalLayer):

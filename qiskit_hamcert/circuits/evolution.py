@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Sequence
 
 from qiskit import QuantumCircuit, transpile
@@ -23,6 +24,8 @@ from qiskit_hamcert.circuits.reading import (
 _MAX_HARDWARE_DELAY = 0.01
 #: A matrix on more qubits takes over 30,000 two-qubit gates, and minutes to find them.
 _MAX_SYNTHESISED_QUBITS = 8
+#: A delay that is off by a smaller part moves even a detuning of 100 kHz by under 100 Hz.
+_HARMLESS_ROUNDING = 1e-3
 
 
 def delay_grid(target: Target) -> int:
@@ -82,6 +85,24 @@ def gate_circuit(
         else:
             placed.append(operation, where)
     return placed if target is None else _native(placed, qubits, target)
+
+
+def warn_of_rounded_delays(evolution: QuantumCircuit, target: Target) -> None:
+    """Name a delay in the user's circuit that the time grid changes. H0 is not changed with it."""
+    if target.dt is None:
+        return
+    delays = (each for each, _ in steps(evolution) if isinstance(each, Delay))
+    for asked in sorted({delay_seconds(each, target.dt) for each in delays} - {0.0}):
+        played = rounded_time(asked, target)
+        if abs(played / asked - 1) > _HARMLESS_ROUNDING:
+            warnings.warn(
+                f"evolution has a delay of {1e9 * asked:.6g} ns, which the backend plays as "
+                f"{1e9 * played:.6g} ns, so its effect will look {played / asked - 1:+.1%} "
+                f"off. Make each delay a multiple of {delay_grid(target)} dt, which is "
+                f"{1e9 * delay_grid(target) * target.dt:.6g} ns, and time to match.",
+                stacklevel=2,
+            )
+            return
 
 
 def _native(placed: QuantumCircuit, qubits: Sequence[int], target: Target) -> QuantumCircuit:

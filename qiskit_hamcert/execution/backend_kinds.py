@@ -21,6 +21,12 @@ def is_simulator(backend: Any) -> bool:
     return isinstance(backend, AerSimulator) or _is_only_a_model(backend)
 
 
+def is_stock_simulator(backend: Any) -> bool:
+    """Tell whether a backend is one of Qiskit's simulators, on which no Hamiltonian acts."""
+    is_aer = getattr(getattr(backend, "run", None), "__func__", None) is AerSimulator.run
+    return is_aer or _is_only_a_model(backend)
+
+
 def sampler_runs(backend: Any) -> bool:
     """Tell whether the runtime's Sampler gives the answers of this very backend."""
     return isinstance(backend, IBMBackend) or is_simulator(backend)

@@ -11,17 +11,15 @@ from typing import Any, ClassVar
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2, Options
 from qiskit.quantum_info import SparsePauliOp
-from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentConfig
-from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS
 from qiskit_hamcert.experiments.baseline import Baseline
+from qiskit_hamcert.experiments.composites import check_neighbours, shots_within
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.experiments.job_limits import warn_if_a_batch_counts_jobs
+from qiskit_hamcert.experiments.job_limits import finalising_composites, warn_if_a_batch_counts_jobs
 from qiskit_hamcert.experiments.record import DESIGN_KEY, Design
 from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.probes.compiler import Recipes
@@ -43,6 +41,8 @@ class DriftExperiment(Runnable):
     """An experiment that looks for drift with a probe: a certification, a block or a learning."""
 
     _kind: ClassVar[str]
+    # What the run under way asks of the device, which a composite may have chosen.
+    _shots_asked: int | None = None
 
     def __init__(
         self,
@@ -172,15 +172,14 @@ class DriftExperiment(Runnable):
 
     def _finalize(self) -> None:
         self._probe.check_request(self._request())
-        if self._probe.compiler.has_mid_circuit_measure and _is_plain_simulator(self.backend):
-            raise ValueError(
-                f"backend {self.backend.name} offers 'measure_2', but its simulator cannot run it. "
-                "Use qiskit_hamcert.simulation.SimulatedDevice.from_backend(backend, ...)."
-            )
+        self._probe.compiler.check_simulator()
         shots = self.shots
         if self.run_options.get("shots") is None:
             self._probe.within_reason("shots", shots, MAX_DERIVED_TOTAL // len(self._settings()))
         super()._finalize()
+        composites = finalising_composites()
+        check_neighbours(self, composites, has_floor=self._probe.takes_baseline)
+        self._shots_asked = shots_within(composites, shots)
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
         return self._probe.compiler.native_circuits(*self._recipes())
@@ -279,8 +278,3 @@ class DriftExperiment(Runnable):
             experiment = cls.from_config(body["config"])
             experiment.analysis = body["analysis"]
             return experiment
-
-
-def _is_plain_simulator(backend: BackendV2) -> bool:
-    is_simulator = isinstance(backend, (AerSimulator, FakeBackendV2))
-    return is_simulator and not backend.name.startswith(SIMULATED_PREFIX)

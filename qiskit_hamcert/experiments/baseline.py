@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
@@ -233,9 +234,9 @@ def _free_decay(
     calibration: Calibration, spec: DriftSpec, backend: BackendV2, t2_star: Any
 ) -> Calibration:
     """Return the calibration to predict with, and warn of the figures that it has to assume."""
-    if t2_star is not None and not isinstance(t2_star, Mapping):
-        raise TypeError(f"t2_star must be a dict of seconds by physical qubit, got {t2_star!r}.")
-    times = {q: _checks.between("Each t2_star", t, 0, 1) for q, t in (t2_star or {}).items()}
+    # qubit_health has NaN where it measured nothing.
+    given = _checks.keyed_by_qubits("t2_star", t2_star).items()
+    times = {q: _checks.between("Each t2_star", t, 0, 1) for q, t in given if not pd.isna(t)}
     doubts = [
         f"qubit {qubit}: {doubt}"
         for qubit in spec.qubits

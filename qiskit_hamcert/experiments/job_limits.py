@@ -23,6 +23,7 @@ from qiskit_hamcert.circuits.limits import (
 from qiskit_hamcert.execution.qiskit_internals import submit_once_through, uses_backend_run
 from qiskit_hamcert.execution.route import Route
 from qiskit_hamcert.execution.submitter import CompositeSubmitter
+from qiskit_hamcert.experiments.composites import warn_of_unsuitable_shots
 
 
 class Budgeted(BaseExperiment):
@@ -58,7 +59,7 @@ def fit_enclosing_composites(experiment: Budgeted, own_shots: int) -> None:
     A stock composite splits jobs and picks the Sampler without asking its components, and tells
     them nothing of itself. The call stack is the only place to find it.
     """
-    composites = _finalising_composites()
+    composites = finalising_composites()
     if not composites:
         return
     for composite in composites:
@@ -69,14 +70,7 @@ def fit_enclosing_composites(experiment: Budgeted, own_shots: int) -> None:
                 "ParallelExperiment breaks the conditions of dynamic circuits. Use "
                 "DynamicParallelExperiment, or strategy='static'."
             )
-    has_own_jobs = all(each.experiment_options.get("separate_jobs") for each in composites)
-    if composites[-1].run_options.get("shots") is None and not has_own_jobs:
-        warnings.warn(
-            f"The composite sets no shots, so {experiment.experiment_type} gets the default of "
-            f"the Sampler or backend, not the {own_shots} that it needs. Call "
-            f"set_run_options(shots={own_shots}) on the composite.",
-            stacklevel=2,
-        )
+    warn_of_unsuitable_shots(composites, experiment.experiment_type, own_shots)
     submit_once_through(composites[-1], _submit_composite)
 
 
@@ -123,7 +117,7 @@ def _submit_composite(
             each.experiment_options.update_options(max_circuits=limit)
 
 
-def _finalising_composites() -> list[CompositeExperiment]:
+def finalising_composites() -> list[CompositeExperiment]:
     """Return the composites that are preparing the present run, innermost first."""
     composites = []
     for frame in _frames():

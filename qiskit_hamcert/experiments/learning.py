@@ -31,6 +31,7 @@ _MOST_PERIODS = 25
 _DEFAULT_REPETITIONS = 64
 # Gate phases far above this, in radians, are taken to be less likely where the data cannot choose.
 _USUAL_PHASE_ERROR = 0.2
+_BEYOND = {True: "beyond max_frequency", False: "off by half a turn, as with a dead gate"}
 
 
 class HamiltonianLearning(DriftExperiment):
@@ -138,8 +139,9 @@ class LearningAnalysis(RecordAnalysis):
         if open_:
             quality, reason = "unknown", "unsettled_terms"
             message = (
-                f"{open_} of {total} terms are not settled. Their qubits are stuck, too noisy for "
-                "these shots, beating unevenly, or beyond max_frequency."
+                f"{open_} of {total} terms are not settled. Their qubits may be too noisy for "
+                "these shots, stuck, beating unevenly, coupled to a qubit that neither hamiltonian "
+                f"nor the backend pairs them with, or {_BEYOND[fit.step is None]}."
             )
         if record.shortfall:
             quality, reason = "bad", "incomplete_data"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,7 +12,12 @@ from typing import Any, NamedTuple
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
-from qiskit_hamcert.calibration import MID_CIRCUIT_MEASURE, Calibration, has_noise_model
+from qiskit_hamcert.calibration import (
+    MID_CIRCUIT_MEASURE,
+    Calibration,
+    has_noise_model,
+    named_operation,
+)
 from qiskit_hamcert.circuits.builder import CircuitBuilder
 from qiskit_hamcert.circuits.evolution import (
     delay_grid,
@@ -19,8 +25,10 @@ from qiskit_hamcert.circuits.evolution import (
     idle_circuit,
     rounded_time,
     translated,
+    warn_of_rounded_delays,
 )
 from qiskit_hamcert.circuits.limits import broadcasts
+from qiskit_hamcert.execution.backend_kinds import is_stock_simulator
 from qiskit_hamcert.probes.spec import PULSES, DriftSpec
 from qiskit_hamcert.protocol.plan import Plan
 
@@ -66,6 +74,8 @@ class CircuitCompiler:
         if self._target is not None and self._target.build_coupling_map() is not None:
             self._width = self._target.num_qubits
         self.native_evolution = self._evolution(self.time, native=True)
+        if spec.evolution is not None and self._target is not None:
+            warn_of_rounded_delays(spec.evolution, self._target)
         self._compiled: _Compiled | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,6 +92,36 @@ class CircuitCompiler:
     def has_mid_circuit_measure(self) -> bool:
         """Whether outcomes that are fed forward are read with an instruction of their own."""
         return self.spec.strategy.dynamic and MID_CIRCUIT_MEASURE in self._mid_circuit_names()
+
+    def require_feed_forward(self) -> None:
+        """Refuse a backend without dynamic circuits, for plans that have a condition."""
+        if self.backend is not None and "if_else" not in self.backend.target:
+            raise ValueError(
+                f"backend {self.backend.name} has no 'if_else', which "
+                f"strategy={self.spec.strategy.name!r} needs for this hamiltonian. Use a backend "
+                "with dynamic circuits, or strategy='static'. A layer of gates needs none with "
+                "probe='rotation' and an even number of repetitions."
+            )
+
+    def check_simulator(self) -> None:
+        """Refuse or warn of a simulator that would not play these circuits as a device does."""
+        if self.backend is None or not is_stock_simulator(self.backend):
+            return
+        name, remedy = self.backend.name, "qiskit_hamcert.simulation.SimulatedDevice"
+        if self.has_mid_circuit_measure:
+            raise ValueError(
+                f"backend {name} offers 'measure_2', but its simulator cannot run it. Use "
+                f"{remedy}.from_backend(backend, ...)."
+            )
+        only_waits = self.native_evolution.count_ops().keys() - {"barrier"} == {"delay"}
+        noise = getattr(self.backend.options, "noise_model", None)
+        may_turn = noise is not None and "delay" in noise.noise_instructions
+        if only_waits and self.spec.hamiltonian.terms and not may_turn:
+            warnings.warn(
+                f"No Hamiltonian acts during a delay on {name}, so hamiltonian will look wrong. "
+                f"Give an evolution made of gates, or use {remedy}.",
+                stacklevel=2,
+            )
 
     def part_of_time(self, fraction: float, *, odd: bool = False) -> float:
         """Return the playable time that is nearest to a fraction of the whole.
@@ -156,7 +196,7 @@ class CircuitCompiler:
             return CircuitBuilder(range(len(qubits)), self._evolution(time, native=False))
         reads = None
         if self._target is not None:
-            reads = list(map(self._target.operation_from_name, self._mid_circuit_names()))
+            reads = [named_operation(self._target, name) for name in self._mid_circuit_names()]
         is_whole = time == self.time
         evolution = self.native_evolution if is_whole else self._evolution(time, native=True)
         return CircuitBuilder(qubits, evolution, reads)

@@ -94,11 +94,6 @@ class DriftSpec:
         """Refuse a backend that lacks the qubits, or an instruction that they need."""
         check_on_backend(self.qubits, backend)
         name, target = backend.name, backend.target
-        if self.strategy.dynamic and "if_else" not in target:
-            raise ValueError(
-                f"backend {name} has no 'if_else', which strategy={self.strategy.name!r} needs. "
-                "Use a backend with dynamic circuits, or strategy='static'."
-            )
         needed = [gate for gate in PULSES if gate in target] + ["measure"]
         needed += ["delay"] if self.evolution is None else []
         for qubit in self.qubits:

@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from qiskit.providers import BackendV2
 
+from qiskit_hamcert.calibration import couplers
 from qiskit_hamcert.visualization.style import BAD, GOOD, NEUTRAL
 
 
@@ -19,8 +20,7 @@ def chip_figure(
     """Draw a chip, with each tested qubit shaded by its value and the drifted ones marked."""
     graph = rustworkx.PyGraph(multigraph=False)
     graph.add_nodes_from(range(backend.num_qubits))
-    if backend.coupling_map is not None:
-        graph.add_edges_from_no_data(list(backend.coupling_map.get_edges()))
+    graph.add_edges_from_no_data(list(couplers(backend, range(backend.num_qubits)) or ()))
     points = positions(graph)
     x, y = points.T
 

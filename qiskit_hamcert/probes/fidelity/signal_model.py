@@ -32,6 +32,8 @@ class SignalModel:
         self.strategy: Strategy = spec.strategy(
             spec.hamiltonian, compiler.time, spec.epsilon, spec.drifts, layout
         )
+        if spec.strategy.dynamic and any(self.strategy.neighbours):
+            compiler.require_feed_forward()
         self.layout = self.strategy.layout if layout is None else layout
         if layout is None or _is_flawless(spec.floor):
             self.layout = {**self.layout, MIRRORED: True}

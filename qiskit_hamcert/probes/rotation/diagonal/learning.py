@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from qiskit_hamcert.calibration import coupled_pairs
+from qiskit_hamcert.calibration import couplers
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.probe import DiagonalProbe
 from qiskit_hamcert.probes.rotation.diagonal.schedule import watched_pairs
@@ -39,7 +39,7 @@ class LearningProbe(DiagonalProbe):
     def check_request(self, request: RunRequest) -> None:
         """Refuse to leave couplings out in silence, which would spoil the detunings too."""
         backend, qubits = self.compiler.backend, self.spec.qubits
-        is_uncharted = backend is not None and coupled_pairs(backend.target, qubits) is None
+        is_uncharted = backend is not None and couplers(backend, qubits) is None
         if is_uncharted and not (self._schedule.layout.pairs or self.spec.hamiltonian.terms):
             raise ValueError(
                 f"backend has no coupling map, so any two of the {len(qubits)} qubits may be "

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qiskit_hamcert.calibration import coupled_pairs
+from qiskit_hamcert.calibration import couplers
 from qiskit_hamcert.probes.compiler import CircuitCompiler, Recipe
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnSetting
@@ -24,7 +24,7 @@ def watched_pairs(compiler: CircuitCompiler, most_uncharted: int) -> set[tuple[i
     """
     qubits, terms = compiler.spec.qubits, compiler.spec.hamiltonian.terms
     pairs = {pair for term in terms for pair in itertools.combinations(sorted(term.qubits), 2)}
-    coupled = None if compiler.backend is None else coupled_pairs(compiler.backend.target, qubits)
+    coupled = None if compiler.backend is None else couplers(compiler.backend, qubits)
     if coupled is None:
         coupled = tuple(itertools.combinations(qubits, 2)) if len(qubits) <= most_uncharted else ()
     position = {qubit: index for index, qubit in enumerate(qubits)}

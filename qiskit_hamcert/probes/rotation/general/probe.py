@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from qiskit.providers import BackendV2
 
-from qiskit_hamcert.calibration import coupled_pairs, has_noise_model
+from qiskit_hamcert.calibration import couplers, has_noise_model
 from qiskit_hamcert.probes.compiler import Recipe
 from qiskit_hamcert.probes.planning import PlanRequest
 from qiskit_hamcert.probes.probe import Probe
@@ -63,6 +63,8 @@ class GeneralProbe(Probe):
         )
         self._panel, self._sizes = self._scorer.panel, dict[float, int]()
         self._check_sight()
+        if any(plan.fed_forward() for group in self._panel.plans for plan in group):
+            self.compiler.require_feed_forward()
         self.signal = np.full(size, math.sin(time * spec.epsilon) ** 2)
         self.window_floor = self._panel.strategy.floor
         # Settings make the mark on the circuits, which must change with the panel.
@@ -162,14 +164,14 @@ class GeneralProbe(Probe):
         )
 
     def _new_layout(self) -> dict[str, Any]:
-        spec, backend, couplers = self.spec, self.compiler.backend, []
-        # Qubits that play gates are not idle, so a coupler between two of their pairs is left out.
-        if backend is not None and spec.evolution is None:
+        spec, backend, coupled = self.spec, self.compiler.backend, []
+        # Qubits that only play gates are not idle, so a coupler between two pairs is left out.
+        if backend is not None and "delay" in self.compiler.native_evolution.count_ops():
             position = {qubit: index for index, qubit in enumerate(spec.qubits)}
-            pairs = coupled_pairs(backend.target, spec.qubits) or ()
-            couplers = [[position[qubit] for qubit in pair] for pair in pairs]
+            pairs = couplers(backend, spec.qubits) or ()
+            coupled = [[position[qubit] for qubit in pair] for pair in pairs]
         strategy = spec.strategy(spec.hamiltonian, self.compiler.time, spec.epsilon, None)
-        layout = choose_layout(strategy, spec.drifts, couplers)
+        layout = choose_layout(strategy, spec.drifts, coupled)
         if (count := len(watched_terms(layout))) > MAX_TERMS:
             raise ValueError(
                 f"probe='rotation' fits at most {MAX_TERMS:,} terms at once with this H0 and "
