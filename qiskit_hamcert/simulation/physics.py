@@ -160,7 +160,7 @@ class Physics:
         takes_time = self.acts_during == "circuit" or (relaxes and len(qubits) > 1)
         seconds = calibration.duration(name, qubits) if takes_time else 0.0
         # Process fidelities: of relaxation alone, of the gate, and of complete mixing.
-        decays = (calibration.decay(qubit, seconds) for qubit in qubits)
+        decays = (calibration.decay(qubit, seconds) for qubit in qubits if seconds)
         relaxed = math.prod(
             (1 + population + 2 * coherence) / 4 for population, coherence in decays
         )

@@ -7,12 +7,14 @@ import math
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
+from qiskit_hamcert._progress import Progress
 from qiskit_hamcert.simulation.aer_engine import run_on_aer
-from qiskit_hamcert.simulation.clusters import split
+from qiskit_hamcert.simulation.clusters import Cluster, split
+from qiskit_hamcert.simulation.histories import Histories
 from qiskit_hamcert.simulation.layered import LayeredEngine
 from qiskit_hamcert.simulation.physics import HeldSigns, Physics
 from qiskit_hamcert.simulation.scheduled import scheduled_timeline
-from qiskit_hamcert.simulation.timeline import timeline
+from qiskit_hamcert.simulation.timeline import Branch, timeline
 from qiskit_hamcert.simulation.trajectories import Trajectories
 from qiskit_hamcert.terms import is_diagonal
 
@@ -38,6 +40,7 @@ class SimulatedJob:
         self._num_circuits, self._shot_seconds = num_circuits, shot_seconds
         self._signs: dict[int, np.ndarray] = {}
         self._done = 0
+        self.progress = Progress("Simulating a job's circuits", num_circuits)
 
     def next_signs(self, shots: int, rng: np.random.Generator) -> HeldSigns:
         """Return the signs of the beats that dwell, in the shots of the job's next circuit."""
@@ -58,6 +61,18 @@ def sample(
     circuit: QuantumCircuit, job: SimulatedJob, shots: int, rng: np.random.Generator
 ) -> list[int]:
     """Return the clbits of each shot as an integer, for the job's next circuit."""
+    try:
+        words = _sample(circuit, job, shots, rng)
+    except BaseException:
+        job.progress.close()
+        raise
+    job.progress.advance()
+    return words
+
+
+def _sample(
+    circuit: QuantumCircuit, job: SimulatedJob, shots: int, rng: np.random.Generator
+) -> list[int]:
     physics, held = job.physics, job.next_signs(shots, rng)
     if physics.acts_during == "circuit":
         events = scheduled_timeline(circuit, physics)
@@ -65,18 +80,32 @@ def sample(
         return layered
     else:
         events = timeline(circuit, physics)
-    words = [0] * shots
-    for cluster in split(events, physics.terms):
-        # Aer seeds its shots one after another, so the seeds of two runs must lie far apart.
-        seed = int(rng.integers(2**48))
-        shortcut = None
-        # Aer would need a run for each pattern of the beats' signs.
-        is_costly = len(cluster.qubits) > MAX_AER_QUBITS or physics.beat_terms(cluster.qubits)
-        if is_costly and is_diagonal(cluster.terms):
-            shortcut = Trajectories(cluster, circuit, physics)
-        if shortcut and max(map(len, shortcut.groups)) <= MAX_AER_QUBITS:
-            part = shortcut.run(shots, seed, held)
-        else:
-            part = run_on_aer(cluster, circuit, physics, shots, seed, held)
+    # Aer seeds its shots one after another, so the seeds of two runs must lie far apart.
+    words, *others = [
+        _sample_cluster(cluster, circuit, physics, shots, int(rng.integers(2**48)), held)
+        for cluster in split(events, physics.terms)
+    ] or [[0] * shots]
+    for part in others:
         words = [word | more for word, more in zip(words, part, strict=True)]
     return words
+
+
+def _sample_cluster(
+    cluster: Cluster,
+    circuit: QuantumCircuit,
+    physics: Physics,
+    shots: int,
+    seed: int,
+    held: HeldSigns,
+) -> list[int]:
+    has_beats = bool(physics.beat_terms(cluster.qubits))
+    # Aer would need a run for each pattern of the beats' signs.
+    if (has_beats or len(cluster.qubits) > MAX_AER_QUBITS) and is_diagonal(cluster.terms):
+        shortcut = Trajectories(cluster, circuit, physics)
+        if max(map(len, shortcut.groups)) <= MAX_AER_QUBITS:
+            return shortcut.run(shots, seed, held)
+    if not has_beats and any(isinstance(event, Branch) for event in cluster.events):
+        histories = Histories(cluster, circuit, physics)
+        if histories.is_worthwhile(shots):
+            return histories.run(shots, seed)
+    return run_on_aer(cluster, circuit, physics, shots, seed, held)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, Clbit, QuantumCircuit
+from qiskit.circuit.classical import expr
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 from qiskit.transpiler import Target
@@ -150,7 +151,14 @@ def clbits_of(instruction: CircuitInstruction) -> list[Clbit]:
     touched = list(instruction.clbits)
     if instruction.name == "if_else":
         # Only the builder interface lists a condition's clbits among the instruction's.
-        touched += clbits_read(plain_condition(instruction.operation.condition))
+        condition = instruction.operation.condition
+        read = (
+            [each.var for each in expr.iter_vars(condition)]
+            if isinstance(condition, expr.Expr)
+            else []
+        )
+        is_bitwise = read and all(isinstance(each, Clbit) for each in read)
+        touched += read if is_bitwise else clbits_read(plain_condition(condition))
     return list(dict.fromkeys(touched))
 
 

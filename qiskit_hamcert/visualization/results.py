@@ -23,13 +23,21 @@ class FigurePanel(NamedTuple):
     draw: Callable[[Axes, Sequence[int]], None]
 
 
-def certification_figure(verdict: Verdict, message: str, panel: FigurePanel) -> Figure:
-    """Draw the evidence against its threshold, beside the probe's panel."""
+def certification_figure(
+    verdict: Verdict, message: str, panel: FigurePanel, looks: Mapping[int, Verdict] | None = None
+) -> Figure:
+    """Draw the evidence against its threshold, beside the probe's panel.
+
+    For a run in rounds, ``looks`` has the evidence after each, by the shots until then.
+    """
     colour = {"accept": GOOD, "reject": BAD}.get(verdict.value, NEUTRAL)
     figure, axes = _two_panels(verdict.value.capitalize(), message, colour, panel)
     if np.isnan(verdict.for_drift):
         axes.text(0.5, 0.5, "No test was made.", ha="center", color=NEUTRAL)
         axes.set_axis_off()
+        return figure
+    if looks:
+        _draw_rounds(axes, looks)
         return figure
     values = [verdict.for_drift, verdict.against_drift]
     bars = axes.bar(["for a drift\n(rejects)", "against a drift\n(accepts)"], values, 0.5)
@@ -44,6 +52,28 @@ def certification_figure(verdict: Verdict, message: str, panel: FigurePanel) -> 
     axes.set_ylim(min(*values, -1) * 3, max(*values, verdict.threshold) * 3)
     axes.legend(frameon=False)
     return figure
+
+
+def _draw_rounds(axes: Axes, looks: Mapping[int, Verdict]) -> None:
+    shots, (_, for_drift, against, thresholds) = list(looks), zip(*looks.values(), strict=True)
+    lines = (for_drift, BAD, "for a drift (rejects)"), (against, GOOD, "against a drift (accepts)")
+    for values, colour, label in lines:
+        axes.plot(
+            [0, *shots],
+            [0, *values],
+            marker="o",
+            markevery=slice(1, None),
+            color=colour,
+            label=label,
+        )
+    axes.step([0, *shots], [thresholds[0], *thresholds], "k--", label="threshold")
+    axes.axhline(0, color="black", linewidth=0.6)
+    _evidence_scale(axes, "Evidence", max(thresholds))
+    levels = np.nan_to_num([*for_drift, *against, *thresholds, -1], posinf=0, neginf=0)
+    axes.set(xlabel="Shots", xlim=(0, 1.05 * shots[-1]), ylim=(1.5 * min(levels), 3 * max(levels)))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.legend(frameon=False, fontsize="small", loc="upper left")
 
 
 def monitor_figure(
