@@ -6,7 +6,7 @@ They come from IBM's guides "Execute dynamic circuits" and "Job limits".
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from qiskit.circuit import ClassicalRegister, Clbit, ControlFlowOp, IfElseOp, QuantumCircuit
@@ -48,6 +48,11 @@ def broadcasts(circuit: QuantumCircuit) -> float:
         else:
             for bit in instruction.clbits:
                 writes[bit] += 1
+    return broadcasts_of(messages)
+
+
+def broadcasts_of(messages: Collection[frozenset[Any]]) -> float:
+    """Return the broadcasts of a circuit whose conditions read these distinct sets of bits."""
     together = sum(1 + _COST_OF_EXTRA_BIT * (len(message) - 1) for message in messages)
     return float(max(together, len(frozenset().union(*messages))))
 

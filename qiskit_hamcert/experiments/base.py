@@ -188,6 +188,11 @@ class DriftExperiment(Runnable):
         """Return the broadcasts that the dearest circuit needs."""
         return self._probe.compiler.broadcasts(*self._recipes())
 
+    def _circuit_lengths(self) -> list[float]:
+        if self.backend is None:
+            return [0.0] * len(self._settings())
+        return self._probe.compiler.lengths(*self._recipes())
+
     def _metadata(self) -> dict[str, Any]:
         settings = self._settings()
         design = Design(

@@ -11,7 +11,7 @@ from typing import Any
 from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2, Job
-from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
+from qiskit_experiments.framework import BaseAnalysis, ExperimentData
 from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks
@@ -47,6 +47,55 @@ class Runnable(Budgeted):
         or ``Batch`` to run in. The run options are ``shots``, ``rep_delay``, ``job_tags``,
         ``max_execution_time`` and ``seed_simulator``, and a simulator's or a vendor's own.
         """
+        backend, sampler = self._checked_route(backend, sampler, session, backend_run)
+        self._check_run(analysis, timeout)
+        return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
+
+    def job_info(self, backend: BackendV2 | None = None) -> dict[str, int]:
+        """Return how the circuits would be split into jobs, as ``BaseExperiment.job_info`` does."""
+        experiment = self.copy()
+        if backend is not None:
+            experiment.backend = backend
+        count, per_job = len(experiment._circuit_lengths()), experiment._max_circuits()
+        return {
+            "Total number of circuits in the experiment": count,
+            "Maximum number of circuits per job": per_job,
+            "Total number of jobs": math.ceil(count / per_job),
+        }
+
+    def shot_seconds(self, rep_delay: float | None = None) -> float:
+        """Return the QPU time for one shot of the longest circuit, by default at its own delay."""
+        if self.backend is None:
+            return 0.0
+        delay = self._rep_delay(None) if rep_delay is None else rep_delay
+        lengths = self._circuit_lengths()
+        return max(lengths) + cost.between_shots(self.backend, delay)
+
+    def qpu_seconds(self, sampler: BaseSamplerV2 | None = None) -> float:
+        """Return the QPU time of one run on the experiment's backend, by IBM's formula.
+
+        That is two seconds for each job, and for each shot the circuit's length, a reset and the
+        repetition delay. It sends nothing, and builds only a few of any dynamic circuits.
+
+        Args:
+            sampler: The Sampler that will run it, in case that has a ``rep_delay`` of its own.
+        """
+        if self.backend is None:
+            jobs = math.ceil(len(self._circuit_lengths()) / self._max_circuits())
+            return jobs * cost.SECONDS_PER_JOB
+        delay = self._rep_delay(sampler)
+        lengths = self._circuit_lengths()
+        per_job = self._circuits_per_job(delay)
+        return cost.qpu_seconds(self.backend, lengths, self.shots, per_job=per_job, rep_delay=delay)
+
+    @abstractmethod
+    def _circuit_lengths(self) -> list[float]:
+        """Return the seconds that each circuit lasts."""
+
+    def _checked_route(
+        self, backend: Any, sampler: Any, session: Session | None, backend_run: bool | None
+    ) -> tuple[BackendV2 | None, Any]:
+        """Return the backend and the Sampler that the arguments of :meth:`run` stand for."""
         if isinstance(backend, Session):
             backend, session = None, backend
         if isinstance(sampler, Session):
@@ -55,43 +104,13 @@ class Runnable(Budgeted):
             raise ValueError("session excludes sampler and backend_run; use Sampler(session).")
         if not isinstance(sampler, JobSubmitter):
             sampler = sampler_for(sampler, session, backend or self.backend)
+        return backend, sampler
+
+    def _check_run(self, analysis: Any, timeout: float | None) -> None:
         if not (isinstance(analysis, BaseAnalysis) or analysis in ("default", None, True, False)):
             raise TypeError(f"analysis must be an analysis, 'default' or None, got {analysis!r}.")
         if timeout is not None:
             _checks.above("timeout", timeout)
-        return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
-
-    def job_info(self, backend: BackendV2 | None = None) -> dict[str, int]:
-        """Return how the circuits would be split into jobs, as ``BaseExperiment.job_info`` does."""
-        experiment = self.copy()
-        if backend is not None:
-            experiment.backend = backend
-        return BaseExperiment.job_info(experiment)
-
-    def shot_seconds(self, rep_delay: float | None = None) -> float:
-        """Return the QPU time for one shot of the longest circuit, by default at its own delay."""
-        if self.backend is None:
-            return 0.0
-        delay = self._rep_delay(None) if rep_delay is None else rep_delay
-        lengths = cost.circuit_lengths(self._transpiled_circuits(), self.backend)
-        return max(lengths) + cost.between_shots(self.backend, delay)
-
-    def qpu_seconds(self, sampler: BaseSamplerV2 | None = None) -> float:
-        """Return the QPU time of one run on the experiment's backend, by IBM's formula.
-
-        That is two seconds for each job, and for each shot the circuit's length, a reset and the
-        repetition delay. It builds the circuits, and sends nothing.
-
-        Args:
-            sampler: The Sampler that will run it, in case that has a ``rep_delay`` of its own.
-        """
-        if self.backend is None:
-            jobs = math.ceil(len(self._transpiled_circuits()) / self._max_circuits())
-            return jobs * cost.SECONDS_PER_JOB
-        delay = self._rep_delay(sampler)
-        lengths = cost.circuit_lengths(self._transpiled_circuits(), self.backend)
-        per_job = self._circuits_per_job(delay)
-        return cost.qpu_seconds(self.backend, lengths, self.shots, per_job=per_job, rep_delay=delay)
 
     def _rep_delay(self, sampler: BaseSamplerV2 | None) -> float | None:
         return chosen_rep_delay(vars(self.run_options), sampler, self.backend)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
+import statistics
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,13 +14,14 @@ from typing import Any, NamedTuple
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
+from qiskit_hamcert._progress import counted
 from qiskit_hamcert.calibration import (
     MID_CIRCUIT_MEASURE,
     Calibration,
     has_noise_model,
     named_operation,
 )
-from qiskit_hamcert.circuits.builder import CircuitBuilder
+from qiskit_hamcert.circuits.builder import CircuitBuilder, messages
 from qiskit_hamcert.circuits.evolution import (
     delay_grid,
     gate_circuit,
@@ -27,13 +30,15 @@ from qiskit_hamcert.circuits.evolution import (
     translated,
     warn_of_rounded_delays,
 )
-from qiskit_hamcert.circuits.limits import broadcasts
+from qiskit_hamcert.circuits.limits import broadcasts_of
 from qiskit_hamcert.execution.backend_kinds import is_stock_simulator
+from qiskit_hamcert.execution.cost import circuit_lengths
 from qiskit_hamcert.probes.spec import PULSES, DriftSpec
 from qiskit_hamcert.protocol.plan import Plan
 
 # More would take gigabytes.
 _MAX_INSTRUCTIONS = 100_000_000
+_CIRCUITS_TIMED = 8
 
 
 class Recipe(NamedTuple):
@@ -142,44 +147,79 @@ class CircuitCompiler:
 
     def logical_circuits(self, token: str, recipes: Recipes) -> list[QuantumCircuit]:
         """Return the circuits on qubits 0 to n-1, with the evolution as the user wrote it."""
-        return self._build(token, recipes(), native=False)
+        return self._build(token, self._checked(recipes()), native=False)
 
     def native_circuits(self, token: str, recipes: Recipes) -> list[QuantumCircuit]:
         """Return circuits that are ready to submit. The latest token's are compiled only once."""
         # Shallow copies, because a composite replaces the metadata of what it is given.
-        return [copy.copy(circuit) for circuit in self._compile(token, recipes).circuits]
+        compiled = self._compile(token, recipes)
+        if compiled.circuits is None:
+            compiled.circuits = self._native(token, compiled.recipes)
+        return [copy.copy(circuit) for circuit in compiled.circuits]
 
     def broadcasts(self, token: str, recipes: Recipes) -> float:
-        """Return the broadcasts that the dearest circuit needs."""
-        return self._compile(token, recipes).dearest
+        """Return the broadcasts that the dearest circuit needs. It builds no circuit."""
+        return max(self._compile(token, recipes).broadcasts)
+
+    def lengths(self, token: str, recipes: Recipes) -> list[float]:
+        """Return the seconds that each circuit lasts. Of dynamic ones, it builds only a few."""
+        assert self.backend is not None
+        compiled = self._compile(token, recipes)
+        if not any(compiled.broadcasts):
+            return circuit_lengths(self.native_circuits(token, recipes), self.backend)
+        if compiled.lengths is None:
+            keys = [
+                (recipe.time, recipe.plan.setting.kind, bool(needed))
+                for recipe, needed in zip(compiled.recipes, compiled.broadcasts, strict=True)
+            ]
+            alike = defaultdict(list)
+            for key, recipe in zip(keys, compiled.recipes, strict=True):
+                alike[key].append(recipe)
+            means = {key: self._mean_length(each) for key, each in alike.items()}
+            compiled.lengths = [means[key] for key in keys]
+        return compiled.lengths
+
+    def _mean_length(self, recipes: list[Recipe]) -> float:
+        """Time a few circuits, spread from those with the fewest conditionals to the most."""
+        assert self.backend is not None
+        ranked = sorted(recipes, key=lambda r: sum(len(m.axes) for m in r.plan.measurements))
+        count = min(len(ranked), _CIRCUITS_TIMED)
+        timed = [ranked[int((step + 0.5) * len(ranked) / count)] for step in range(count)]
+        return statistics.fmean(circuit_lengths(self._native("", timed), self.backend))
 
     def _compile(self, token: str, recipes: Recipes) -> _Compiled:
         compiled = self._compiled
         if compiled is None or compiled.token != token:
-            circuits, target = self._build(token, recipes(), native=True), self._target
-            if target is not None and not all(gate in target for gate in PULSES):
-                circuits = translated(circuits, target)
-            compiled = self._compiled = _Compiled(token, circuits)
+            compiled = self._compiled = _Compiled(token, self._checked(recipes()))
         return compiled
+
+    def _native(self, token: str, recipes: Sequence[Recipe]) -> list[QuantumCircuit]:
+        circuits, target = self._build(token, recipes, native=True), self._target
+        if target is not None and not all(gate in target for gate in PULSES):
+            circuits = translated(circuits, target)
+        return circuits
 
     def _mid_circuit_names(self) -> list[str]:
         if self.calibration is None:
             return []
         return [self.calibration.measure_name(q, mid_circuit=True) for q in self.spec.qubits]
 
-    def _build(
-        self, token: str, recipes: Sequence[Recipe], *, native: bool
-    ) -> list[QuantumCircuit]:
+    def _checked(self, recipes: Sequence[Recipe]) -> Sequence[Recipe]:
         if len(self.native_evolution.data) * len(recipes) > _MAX_INSTRUCTIONS:
             raise ValueError(
                 f"A run may hold {_MAX_INSTRUCTIONS:,} instructions of the evolution at most, but "
                 f"this has {len(recipes):,} circuits of {len(self.native_evolution.data):,}. Lower "
                 "num_samples or repetitions."
             )
+        return recipes
+
+    def _build(
+        self, token: str, recipes: Sequence[Recipe], *, native: bool
+    ) -> list[QuantumCircuit]:
         times = {recipe.time for recipe in recipes}
         builders = {time: self._builder(time, native=native) for time in times}
         circuits, built = [], {}
-        for index, recipe in enumerate(recipes):
+        for index, recipe in enumerate(counted("Building circuits", recipes)):
             plan, time, rule = recipe
             # A recipe that comes several times, for its share of the shots, is built once.
             if id(recipe) not in built:
@@ -217,9 +257,10 @@ class CircuitCompiler:
 
 
 class _Compiled:
-    def __init__(self, token: str, circuits: list[QuantumCircuit]) -> None:
-        self.token, self.circuits = token, circuits
+    """One run's recipes, and what has been worked out from them so far."""
 
-    @cached_property
-    def dearest(self) -> float:
-        return max(map(broadcasts, self.circuits))
+    def __init__(self, token: str, recipes: Sequence[Recipe]) -> None:
+        self.token, self.recipes = token, recipes
+        self.broadcasts = [broadcasts_of(messages(recipe.plan)) for recipe in recipes]
+        self.circuits: list[QuantumCircuit] | None = None
+        self.lengths: list[float] | None = None
