@@ -29,6 +29,7 @@ FORMAT_VERSIONS = {
     "estimate": 2,
     "model": 1,
     "settings": 1,
+    "compensation": 1,
 }
 _PREFIX = "qiskit-hamcert/"
 #: No file of ours comes near these.

@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2
+from qiskit.transpiler import PassManager, Target
 from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert import storage
@@ -20,6 +23,9 @@ from qiskit_hamcert.history.checkpoint import Checkpoint
 from qiskit_hamcert.history.pooling import snapshot_of
 from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.history.snapshot import NOISE, ChipSnapshot, Reading, TermKey
+from qiskit_hamcert.transpiler.assessment import CircuitAssessment, assess
+from qiskit_hamcert.transpiler.compensation import compensation
+from qiskit_hamcert.transpiler.target import measured_target
 
 _COLUMNS = [
     *("term", "qubits", "gate", "value", "error", "wander", "usual_range", "unit"),
@@ -175,6 +181,50 @@ class ChipModel(storage.StoredFile):
         return table.assign(
             time=pd.to_datetime(table.time, utc=True), age=pd.to_timedelta(table.age)
         )
+
+    def assess(
+        self, circuit: QuantumCircuit, backend: BackendV2, *, since: ChipModel | None = None
+    ) -> CircuitAssessment:
+        """Return the infidelity that the measured terms cause in a circuit, and which are to blame.
+
+        For a compensated circuit that is what the compensation leaves.
+
+        Args:
+            circuit: A circuit that was transpiled for ``backend``. Where it has no delays, each
+                gate is taken to be played as late as possible.
+            backend: The backend that was measured.
+            since: An earlier model. Then only the change from it counts.
+
+        Raises:
+            ValueError: If the model is another chip's, or the circuit is not transpiled or has
+                control flow, a ``box`` or a stretch.
+        """
+        if since is not None and not isinstance(since, ChipModel):
+            raise TypeError(
+                f"since must be a ChipModel, such as ChipModel.load(folder, at=...); got {since!r}."
+            )
+        return assess(self.snapshot, circuit, backend, since.snapshot if since else None)
+
+    def compensation(self, backend: BackendV2) -> PassManager:
+        """Return a pass manager that cancels the measured phases of transpiled circuits.
+
+        It takes out detunings, the Z phases of CZ gates and the one-qubit part of ZZ, with ``rz``
+        gates alone, and fills idle time with delays. Run it last, after any decoupling, and leave
+        the runtime's own decoupling and gate twirling off. Running it again replaces the earlier
+        compensation. It warns if the model is over four hours old, or older than the backend's
+        calibration, and refuses what :meth:`assess` does.
+        """
+        return compensation(self.snapshot, backend)
+
+    def target(self, backend: BackendV2) -> Target:
+        """Return a copy of the backend's target, on which layout passes avoid bad qubits.
+
+        It has the measured T1 and readout errors. The decay and wander that the backend does not
+        report are added to each gate's error, and to that of ``delay`` for a wait of 5 µs. A CZ
+        also gets its phase errors, as they add up over ten gates. What was not measured gets the
+        median of these additions.
+        """
+        return measured_target(self.snapshot, backend)
 
     def __repr__(self) -> str:
         return f"<{self._summary()}>"

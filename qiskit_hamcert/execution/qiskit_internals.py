@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from qiskit.circuit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, QuantumCircuit, Qubit
+from qiskit.circuit.library import RZGate
+from qiskit.dagcircuit import DAGCircuit, DAGOpNode
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, Session
@@ -75,6 +77,19 @@ def session_with_id(backend: IBMBackend, session_id: str) -> Session:
     session = Session(backend, create_new=False)
     session._session_id = session_id
     return session
+
+
+def rz_node(angle: float, qubits: tuple[Qubit], label: str) -> DAGOpNode:
+    """Return a node for an ``rz``, without the cost of making the gate in Python."""
+    gate = CircuitInstruction.from_standard(RZGate._standard_gate, qubits, (angle,), label)
+    return DAGOpNode.from_instruction(gate)
+
+
+def append_nodes(dag: DAGCircuit, nodes: Iterable[DAGOpNode]) -> None:
+    """Add nodes to a DAG's end, eight times as fast as ``apply_operation_back`` does."""
+    append = dag._apply_op_node_back
+    for node in nodes:
+        append(node, check=False)
 
 
 def submit_once_through(experiment: BaseExperiment, wrapper: Callable[..., list[Any]]) -> None:

@@ -1,0 +1,273 @@
+"""The infidelity that a chip's measured terms cause in a circuit, and the terms to blame."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from qiskit.circuit import QuantumCircuit
+from qiskit.converters import circuit_to_dag
+from qiskit.providers import BackendV2
+from scipy import sparse, special
+
+from qiskit_hamcert.history.snapshot import Z_PHASE, ZZ_PHASE, ChipSnapshot, Pair, Reading, TermKey
+from qiskit_hamcert.probes.units import READABLE, in_words
+from qiskit_hamcert.statistics.fit import DETUNING
+from qiskit_hamcert.transpiler import stamp
+from qiskit_hamcert.transpiler.phases import Phases
+from qiskit_hamcert.transpiler.same_chip import check_same_chip
+from qiskit_hamcert.transpiler.schedule import LABEL, Schedule, schedule
+from qiskit_hamcert.transpiler.state_vector import MAX_AMPLITUDES, StateVectors
+
+#: The most amplitudes that one assessment multiplies, which takes some seconds.
+MAX_WORK = 2e9
+#: A circuit of up to 12 qubits gets a state vector however long it is.
+_ALWAYS_EXACT = 2**12
+_WANDER_DRAWS, _TERMS_ALONE = 32, 12
+#: In the table, what a compensation adds where it no longer fits the circuit's pulses.
+_MISFIT = TermKey(LABEL, ())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CircuitAssessment:
+    """What a chip's measured terms do to a circuit. Gate noise and decay are not part of it.
+
+    Attributes:
+        infidelity: One less the fidelity of the final state with the ideal one, averaged over the
+            terms' wander. Phases that no measurement can show do not count.
+        bound: What ``infidelity`` is at most, if the terms are as measured.
+        method: ``"state vector"`` is exact, and is used up to some 20 qubits. ``"phase sum"`` is
+            an estimate, for larger circuits and those with unbound parameters.
+        terms: A row for each term that the circuit meets, the worst first: ``term``, ``qubits``,
+            ``gate``, the ``value`` that counted, its ``wander``, their ``unit``, and the
+            ``infidelity`` of that term alone. For a compensated circuit, ``value`` is what is left.
+        unwatched_qubits: The circuit's qubits whose detuning is not measured, blind or unsettled.
+        unwatched_gates: The sorted pairs with a gate whose phases are not known. That includes
+            every gate but CZ.
+    """
+
+    infidelity: float
+    bound: float
+    method: Literal["state vector", "phase sum"]
+    terms: pd.DataFrame
+    unwatched_qubits: list[int]
+    unwatched_gates: list[Pair]
+
+    def blame(self) -> list[str]:
+        """Describe the three worst terms, but none below a tenth of the worst."""
+        worst = self.terms.head(3)
+        worst = worst[worst.infidelity > max([*worst.infidelity / 10, 1e-12])]
+        return [_described(*row[:5]) for row in worst.itertuples(index=False)]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Infidelity {self.infidelity:.2g} by the {self.method}, at most {self.bound:.2g}."
+        ]
+        lines += [f"  {each}" for each in self.blame()]
+        for name, left_out in ("qubits", self.unwatched_qubits), ("gates", self.unwatched_gates):
+            if left_out:
+                more = f" and {len(left_out) - 8} more" * (len(left_out) > 8)
+                lines.append(f"Unwatched {name}: {', '.join(map(str, left_out[:8]))}{more}.")
+        return "\n".join(lines)
+
+
+class Offset(NamedTuple):
+    """How far a term is from where the circuit expects it, and the rms of its wander."""
+
+    value: float
+    wander: float
+
+
+def assess(
+    snapshot: ChipSnapshot,
+    circuit: QuantumCircuit,
+    backend: BackendV2,
+    since: ChipSnapshot | None = None,
+) -> CircuitAssessment:
+    """Assess a circuit under a chip's terms, or under their change since an earlier snapshot."""
+    if not isinstance(circuit, QuantumCircuit):
+        raise TypeError(f"circuit must be one QuantumCircuit, got a {type(circuit).__name__}.")
+    check_same_chip(snapshot, backend)
+    timed = schedule(circuit_to_dag(circuit, copy_operations=False), backend.target)
+    compensated = stamp.taken_out(circuit.metadata, timed)
+    if since is not None:
+        check_same_chip(since, backend, "since")
+        return Assessor(timed, changes(snapshot.readings, since.readings)).result()
+    known = ((key, each) for key, each in snapshot.readings.items() if each.is_known)
+    offsets = {key: Offset(each.value, _wander(each)) for key, each in known}
+    return Assessor(timed, offsets, compensated).result()
+
+
+def changes(
+    now: Mapping[TermKey, Reading], before: Mapping[TermKey, Reading]
+) -> dict[TermKey, Offset]:
+    """Return the change of each term that is known at both times."""
+    found = {}
+    for key, new in now.items():
+        old = before.get(key)
+        if old is not None and old.is_known and new.is_known:
+            # A steady term's value has its wander in it. A restless one's is only the centre.
+            is_hidden = new.status == "restless" and new[:3] != old[:3]
+            found[key] = Offset(new.value - old.value, _wander(new) * is_hidden)
+    return found
+
+
+class Assessor:
+    """Weighs a circuit's phases: at once by their sum, and on request by state vectors.
+
+    Args:
+        timed: The circuit.
+        offsets: The terms that count.
+        compensated: What was taken out of the circuit. With ``None``, its corrections are ignored.
+
+    Attributes:
+        estimate: The infidelity by the sum of phases.
+        bound: Its bound, by the triangle inequality.
+    """
+
+    def __init__(
+        self,
+        timed: Schedule,
+        offsets: Mapping[TermKey, Offset],
+        compensated: Mapping[TermKey, Reading] | None = None,
+    ) -> None:
+        removed = compensated or {}
+        self._known = offsets.keys()
+        self._phases = phases = Phases(timed, {**removed, **offsets})
+        # A term that has gone blind since is taken to be where it was.
+        own = [offsets.get(key) or Offset(removed[key].value, 0.0) for key in phases.terms]
+        values, self._wanders = np.reshape(own, (-1, 2)).T
+        cancelled = np.array(
+            [removed[key].value if key in removed else 0.0 for key in phases.terms]
+        )
+        is_of_qubit = np.arange(phases.matrix.shape[0]) < len(phases.qubits)
+        self._parts = phases.matrix.multiply(values)
+        misfit = np.zeros(len(is_of_qubit))
+        if compensated is not None:
+            taken = phases.matrix.multiply(cancelled).multiply(is_of_qubit[:, None])
+            self._parts, misfit = self._parts - taken, phases.corrections() + taken.sum(axis=1)
+        self._parts = sparse.hstack([self._parts, misfit[:, None]], format="csc")
+        self._moves = phases.matrix.multiply(self._wanders).tocsr()
+        # No rz takes out all of a ZZ term, so that keeps its value.
+        self._values = values - cancelled * [len(key.qubits) == 1 for key in phases.terms]
+
+        angles, spreads = ((phases.segments @ each).tocsr() for each in (self._parts, self._moves))
+        total, variance = angles.sum(axis=1), spreads.power(2).sum(axis=1)
+        self.estimate = float(-np.expm1(_log_fidelity(total, variance).sum()))
+        self.bound = math.sin(min(np.sqrt(total**2 + variance).sum(), math.pi / 2)) ** 2
+        self._still = _by_column(angles, _log_fidelity(angles.data, 0.0))
+        self._moving = np.append(_by_column(spreads, _log_fidelity(0.0, spreads.data**2)), 0.0)
+
+    def result(self, max_work: float = MAX_WORK) -> CircuitAssessment:
+        """Return the assessment, from state vectors if they take no more than ``max_work``."""
+        alone = -np.expm1(self._still)
+        exact = self._simulate(alone, max_work)
+        alone = 1 - (1 - alone) * np.exp(self._moving)
+        keys = [*self._phases.terms, _MISFIT]
+        numbers = np.append(self._values, math.nan), np.append(self._wanders, 0.0), alone
+        rows = [
+            (*key, value, wander, key.unit, infidelity)
+            for key, value, wander, infidelity in zip(keys, *numbers, strict=True)
+            if key != _MISFIT or infidelity > 1e-9
+        ]
+        columns = ["term", "qubits", "gate", "value", "wander", "unit", "infidelity"]
+        table = pd.DataFrame(sorted(rows, key=lambda row: -row[-1]), columns=columns)
+        timed = self._phases.schedule
+        return CircuitAssessment(
+            min(self.estimate if exact is None else exact, self.bound) + 0.0,
+            self.bound,
+            "phase sum" if exact is None else "state vector",
+            table,
+            [q for q in timed.used.tolist() if TermKey(DETUNING, (q,)) not in self._known],
+            self._unwatched_gates(timed),
+        )
+
+    def _simulate(self, alone: np.ndarray, max_work: float) -> float | None:
+        """Return the exact infidelity, and correct ``alone`` for the worst terms if cheap."""
+        if not max_work:
+            return None
+        states = StateVectors(self._phases)
+        if states.size <= _ALWAYS_EXACT:
+            max_work = max(max_work, 4 * (_WANDER_DRAWS + 2) * states.work)
+        room = min(max_work / max(states.work, 1), MAX_AMPLITUDES / states.size)
+        total = self._parts.sum(axis=1)[:, None]
+        if room >= _WANDER_DRAWS + 2 and self._moves.count_nonzero():
+            errors, unsampled = total + self._moves @ _draws(self._moving[:-1]), 0.0
+        else:
+            errors, unsampled = total, self._moving.sum()
+        is_cheap = room > 10 * _TERMS_ALONE
+        worst = np.argsort(-alone)[: _TERMS_ALONE * is_cheap]
+        together = np.hstack([errors, self._parts[:, worst].toarray()])
+        found = states.infidelities(together, max_work) if room >= 2 else None
+        if found is not None:
+            alone[worst] = found[errors.shape[1] :]
+            found = found[: errors.shape[1]]
+        elif room >= 2 and together.shape[1] > 1:
+            found, unsampled = states.infidelities(total, max_work), self._moving.sum()
+        return None if found is None else float(1 - (1 - found.mean()) * math.exp(unsampled))
+
+    def _unwatched_gates(self, timed: Schedule) -> list[Pair]:
+        gates = timed.second >= 0
+        columns = (each[gates].tolist() for each in (timed.first, timed.second, timed.is_cz))
+        kinds = {((min(a, b), max(a, b)), is_cz) for a, b, is_cz in zip(*columns, strict=True)}
+        return sorted(
+            {
+                pair
+                for pair, is_cz in kinds
+                if not is_cz or any(key not in self._known for key in terms_of_cz(pair))
+            }
+        )
+
+
+def terms_of_cz(pair: Pair) -> list[TermKey]:
+    """Return the three terms of the CZ on a sorted pair."""
+    return [*(TermKey(Z_PHASE, (qubit,), pair) for qubit in pair), TermKey(ZZ_PHASE, pair, pair)]
+
+
+def _wander(reading: Reading) -> float:
+    return 0.0 if math.isnan(reading.wander) else reading.wander
+
+
+def _log_fidelity(angle: np.ndarray | float, variance: np.ndarray | float) -> np.ndarray:
+    """Average cos² over a normal scatter about an angle. Beyond a quarter turn all is lost."""
+    loss = np.sin(np.minimum(np.abs(angle), math.pi / 2)) ** 2
+    loss = loss - (0.5 - loss) * np.expm1(-2 * variance)
+    return np.log1p(-np.minimum(loss, 1 - 1e-15))
+
+
+def _by_column(matrix: sparse.csr_array, entries: np.ndarray) -> np.ndarray:
+    """Add up, by column, numbers that stand in the places of a matrix's entries."""
+    return np.bincount(matrix.indices, entries, matrix.shape[1]).astype(float)
+
+
+def _draws(log_fidelities: np.ndarray) -> np.ndarray:
+    """Return normal draws for each term, which come in opposite pairs and have a variance of 1.
+
+    Those of the terms that matter most are orthogonal, so their mean is exact for small phases.
+    """
+    half, rng = _WANDER_DRAWS // 2, np.random.default_rng(0)
+    blocks = []
+    for _ in range(0, len(log_fidelities), half):
+        # The first of an orthogonal set keeps its evenly spread quantiles.
+        start = rng.normal(size=(half, half))
+        start[:, 0] = rng.permutation(special.ndtri(0.5 + (np.arange(half) + 0.5) / (2 * half)))
+        blocks.append(np.linalg.qr(start)[0].T * math.sqrt(half))
+    draws = np.vstack(blocks)[np.argsort(np.argsort(log_fidelities))]
+    return np.hstack([draws, -draws])
+
+
+def _described(
+    name: str, qubits: tuple[int, ...], gate: tuple[int, ...], value: float, wander: float
+) -> str:
+    if name == LABEL:
+        return "a compensation that was made before the circuit was last changed"
+    multiple, unit = READABLE[TermKey(name, qubits).unit]
+    where = f"qubit{'s' * (len(qubits) > 1)} {', '.join(map(str, qubits))}"
+    if len(gate) == 2 and len(qubits) == 1:
+        where += f" in the CZ {gate[0]}-{gate[1]}"
+    moves = f", wandering by {wander / multiple:.1f}" * bool(wander > abs(value) / 3)
+    return f"{where}: {in_words(name)} {value / multiple:+.1f} {unit}{moves}"
