@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Collection, Sequence
+from datetime import datetime, timezone
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_ibm_runtime import IBMBackend
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
-from qiskit_hamcert.execution.retry import RetryPolicy
+from qiskit_hamcert.execution.retry import RetryPolicy, is_transient
+from qiskit_hamcert.execution.usage import in_utc
 
 #: A backend is refreshed after this many seconds or this many runs, whichever comes first.
 REFRESH_SECONDS, REFRESH_RUNS = 600.0, 10
@@ -51,20 +55,32 @@ class BackendStatus:
             faults = sorted(properties.faulty_qubits()), list(map(list, sorted(gates)))
             if faults != before:
                 self.blueprint = including_faulty_parts(backend) if any(faults) else backend
-            self._faults, self._calibrated = faults, properties.last_update_date.isoformat()
+            self._faults, self._calibrated = faults, _calibration_time(properties)
         self._refreshed, self._runs = clock.ticks(), 0
         return self._faults != before
 
-    def report(self, qubits: Collection[int]) -> dict[str, Any] | None:
-        """Return the time of calibration and the faults among some qubits, as plain JSON."""
+    def report(self, qubits: Collection[int], ran: datetime | None) -> dict[str, Any] | None:
+        """Return the calibration at the time of a run and the faults among its qubits, as JSON."""
         if self._calibrated is None:
             return None
         own, (faulty, gates) = set(qubits), self._faults
         return {
-            "calibrated": self._calibrated,
+            "calibrated": self._calibrated_at(ran) or self._calibrated,
+            "calibration_id": calibration_id(self._backend),
             "faulty_qubits": [qubit for qubit in faulty if qubit in own],
             "faulty_gates": [where for where in gates if own.issuperset(where)],
         }
+
+    def _calibrated_at(self, time: datetime | None) -> str | None:
+        # IBM may recalibrate while a job is queued, or before we next look.
+        ask = functools.partial(self._backend.properties, datetime=time or clock.now())
+        try:
+            properties = self._retry(f"read the calibration of {self._backend.name}", ask)
+        except RequestsApiError as error:
+            if is_transient(error):
+                raise
+            return None
+        return None if properties is None else _calibration_time(properties)
 
     def runnable(self, circuits: Sequence[QuantumCircuit]) -> Sequence[QuantumCircuit]:
         """Return the circuits without what is out of service. A faulty qubit then reads 0."""
@@ -89,12 +105,27 @@ class BackendStatus:
         return kept
 
 
+def calibration_id(backend: Any) -> str | None:
+    """Return the name of the special calibration that an IBM backend's jobs run under, if any."""
+    return backend.calibration_id if isinstance(backend, IBMBackend) else None
+
+
+def _calibration_time(properties: Any) -> str:
+    # The client gives it in this computer's zone.
+    return str(properties.last_update_date.astimezone(timezone.utc).isoformat())
+
+
+def calibrated(report: dict[str, Any] | None) -> datetime | None:
+    """Return the time of the calibration that a report names."""
+    return None if report is None else in_utc(report["calibrated"])
+
+
 def changes(before: dict[str, Any] | None, after: dict[str, Any] | None) -> list[str]:
     """Describe how one report differs from the one before."""
     if after is None:
         return []
     notes = []
-    if before is not None and before["calibrated"] != after["calibrated"]:
+    if before is not None and calibrated(before) != calibrated(after):
         notes.append(f"The backend has a new calibration, of {after['calibrated']}.")
     for key, what in ("faulty_qubits", "Qubits"), ("faulty_gates", "Gates on"):
         old = before[key] if before else []

@@ -52,6 +52,12 @@ def qpu_seconds(
     return jobs * SECONDS_PER_JOB + shots * (math.fsum(lengths) + len(lengths) * between)
 
 
+def with_margin(seconds: float, jobs: int = 1) -> float:
+    """Return what to hold back for a forecast that no bill has confirmed yet."""
+    # Published bills are in whole seconds, and their shots take some 10 µs more than the formula's.
+    return 1.05 * seconds + jobs
+
+
 def between_shots(backend: BackendV2, chosen_delay: float | None = None) -> float:
     """Return the seconds that a shot costs beside its circuit: the repetition delay and a reset."""
     calibration = Calibration(backend.target)

@@ -4,37 +4,35 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime, timezone
+from collections.abc import Collection, Sequence
 from typing import Any
 
-from dateutil.parser import isoparse
+from qiskit.circuit import QuantumCircuit
 from qiskit.exceptions import QiskitError
-from qiskit.providers import BackendV2, JobTimeoutError
+from qiskit.providers import BackendV2, JobError, JobTimeoutError
 from qiskit_ibm_runtime import RuntimeJobV2
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+from qiskit_ibm_runtime.exceptions import IBMRuntimeError, RuntimeInvalidStateError
 
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.backend_kinds import is_simulator
+from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
+from qiskit_hamcert.execution.job_contents import circuits_in, execution_spans
 from qiskit_hamcert.execution.retry import RetryPolicy, is_transient
+from qiskit_hamcert.execution.usage import Basis, Receipt, job_usage, running_span
 
 DONE, CANCELLED, ERROR = FINAL_STATES = "DONE", "CANCELLED", "ERROR"
 # The first and the longest pause between polls.
 _LOCAL_POLLS, _REMOTE_POLLS = (0.001, 0.02), (0.1, 10.0)
 _DOWNLOADS = 3
+_READ_ONCE = " A private job gives it only once, and that download was lost."
 _STOPPING_SECONDS = 15.0
-# The service settles a job's usage a little after its end.
-_USAGE_PAUSES = (0.5, 1.0, 2.0, 4.0, 8.0, 0.0)
+# The service often settles a job's usage within seconds of its end.
+_USAGE_PAUSES = (1.0, 2.0, 4.0)
 
 
-@dataclass(frozen=True)
-class Receipt:
-    """What one job cost, and when the device ran it. The times are ISO text in UTC, if known."""
-
-    id: str
-    seconds: float
-    ran_from: str | None
-    ran_until: str | None
+class ResultGone(JobError):
+    """A job is done, but the service no longer has its result."""
 
 
 class RetryingJob:
@@ -107,43 +105,83 @@ class RetryingJob:
         """Try to cancel the job, and tell whether it has now ended without a result."""
         # It may have ended meanwhile, some providers cannot cancel, and the service may be down.
         with contextlib.suppress(QiskitError, OSError, NotImplementedError):
-            self._retry.at_most(_STOPPING_SECONDS)(
-                f"cancel job {self.job.job_id()}", self.job.cancel
-            )
+            # A second try is refused if only the first one's answer was lost.
+            with contextlib.suppress(RuntimeInvalidStateError):
+                what = f"cancel job {self.job.job_id()}"
+                self._retry.at_most(_STOPPING_SECONDS)(what, self.job.cancel)
             return _name(self.status(_STOPPING_SECONDS)) in (CANCELLED, ERROR)
         return False
 
-    def receipt(self, estimate: float) -> Receipt:
-        """Return what an ended job cost: as the service reports it, or else the estimate."""
-        seconds = None
-        times: dict[str, str] = {}
-        for pause in _USAGE_PAUSES if isinstance(self.job, RuntimeJobV2) else ():
-            metrics = self._retry(f"read the usage of job {self.job.job_id()}", self.job.metrics)
-            usage, times = metrics.get("usage") or {}, metrics.get("timestamps") or {}
-            if usage.get("status") != "pending":
-                seconds = usage.get("qpu_charge_time_seconds", usage.get("quantum_seconds"))
-                break
-            clock.sleep(pause)
-        return Receipt(
-            id=str(self.job.job_id()),
-            seconds=float(estimate if seconds is None else seconds),
-            ran_from=_in_utc(times.get("running")),
-            ran_until=_in_utc(times.get("finished") if times.get("running") else None),
-        )
+    def receipt(self, estimate: float, metered: Collection[str] = ()) -> Receipt:
+        """Return what an ended job cost, and when it ran.
+
+        Args:
+            estimate: The seconds that we expected, or 0. They count where nothing is reported.
+            metered: The ids of the sessions whose own bills are counted.
+        """
+        name = str(self.job.job_id())
+        if not isinstance(self.job, RuntimeJobV2):
+            return Receipt(name, float(estimate))
+        spans = execution_spans(self._result)
+        if spans:
+            on_qpu = sum((stop - start).total_seconds() for start, stop in spans)
+            estimate = max(estimate, on_qpu + SECONDS_PER_JOB)
+        metrics = self._metrics()
+        is_pending = job_usage(metrics, estimate)[1] == "pending"
+        session = None
+        if metered or is_pending:
+            session = self._retry(f"find the session of job {name}", lambda: self.job.session_id)
+        # In a session, the wait would be billed.
+        for pause in _USAGE_PAUSES if session is None else ():
+            if job_usage(metrics, estimate)[1] == "pending":
+                clock.sleep(pause)
+                metrics = self._metrics()
+        seconds, basis = job_usage(metrics, estimate)
+        times = [time for span in spans or filter(None, [running_span(metrics)]) for time in span]
+        start, end = (min(times).isoformat(), max(times).isoformat()) if times else (None, None)
+        return Receipt(name, seconds, start, end, basis, session in metered)
+
+    def usage(self, estimate: float, seconds: float = math.inf) -> tuple[float, Basis]:
+        """Return the present figure for an ended IBM job, trying for at most ``seconds``."""
+        return job_usage(self._metrics(seconds), estimate)
+
+    def circuits(self) -> list[QuantumCircuit] | None:
+        """Return the circuits that were sent, unless the job is private or does not keep them."""
+        if getattr(self.job, "private", False):
+            return None
+        what = f"download the circuits of job {self.job.job_id()}"
+        inputs = self._retry(what, lambda: getattr(self.job, "inputs", None))
+        return circuits_in(inputs) if isinstance(inputs, dict) else None
+
+    def _metrics(self, seconds: float = math.inf) -> dict[str, Any]:
+        what = f"read the usage of job {self.job.job_id()}"
+        try:
+            return self._retry.at_most(seconds)(what, self.job.metrics) or {}
+        except IBMRuntimeError as error:
+            if is_transient(error):
+                raise
+            return {}
 
     def _download(self, options: dict[str, Any]) -> Any:
-        what = f"download job {self.job.job_id()}"
+        what, is_private = f"download job {self.job.job_id()}", getattr(self.job, "private", False)
+        gone = f"The result of job {self.job.job_id()} is no longer at the service."
         # A download that was cut short arrives as nothing, as bare text or as a parser's error.
         for attempt in range(1, _DOWNLOADS + 1):
             try:
                 result = self._retry(what, lambda: self.job.result(**options))
             except (TypeError, ValueError):
-                if attempt == _DOWNLOADS:
+                if attempt == _DOWNLOADS and not is_private:
                     raise
+            except RequestsApiError as error:
+                if error.status_code in (404, 410):
+                    raise ResultGone(gone + (_READ_ONCE if is_private else "")) from error
+                raise
             else:
                 if result is not None and not isinstance(result, str):
                     return result
             clock.sleep(attempt)
+        if is_private:
+            raise ResultGone(gone + _READ_ONCE)
         raise ConnectionError(f"Could not {what}: its result arrives empty or cut short.")
 
 
@@ -164,11 +202,3 @@ def wait_for_all(jobs: Sequence[RetryingJob], timeout: float | None) -> bool:
 
 def _name(status: Any) -> str:
     return str(getattr(status, "name", status))
-
-
-def _in_utc(text: str | None) -> str | None:
-    if not text:
-        return None
-    # Python 3.10 reads neither "Z" nor most lengths of fraction.
-    moment: datetime = isoparse(text)
-    return moment.replace(tzinfo=moment.tzinfo or timezone.utc).astimezone(timezone.utc).isoformat()

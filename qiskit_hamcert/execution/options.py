@@ -33,6 +33,7 @@ _MAX_TAGS, _MAX_TAG_LENGTH = 7, 86
 
 def check_values(options: Options, backend: BackendV2) -> None:
     """Refuse a value that the service would refuse, or that would spoil the counts."""
+    is_ibm = isinstance(backend, IBMBackend)
     if options.get("meas_level", 2) != 2:
         raise ValueError("meas_level must be 2: the analysis counts classified bits.")
     if options.get("init_qubits", True) not in (True, None):
@@ -43,6 +44,8 @@ def check_values(options: Options, backend: BackendV2) -> None:
     if options.get("rep_delay") is not None:
         delay = _checks.real("rep_delay", options["rep_delay"])
         configuration = getattr(backend, "configuration", object)()
+        if getattr(configuration, "dynamic_reprate_enabled", True) is False and is_ibm:
+            raise ValueError(f"rep_delay must be None: {backend.name} does not let it be set.")
         low, high = getattr(configuration, "rep_delay_range", None) or (0.0, 1.0)
         if not low <= delay <= high:
             raise ValueError(
@@ -57,8 +60,26 @@ def check_values(options: Options, backend: BackendV2) -> None:
     ):
         raise ValueError(
             f"job_tags must be a list of at most {_MAX_TAGS} strings of at most "
-            f"{_MAX_TAG_LENGTH} characters, got {tags!r}."
+            f"{_MAX_TAG_LENGTH} characters, the Sampler's own included, got {tags!r}."
         )
+
+
+def check_configured(sampler: Any, backend: BackendV2) -> None:
+    """Check the values of a :func:`configured` Sampler, which may have brought its own."""
+    if is_runtime_sampler(sampler) and isinstance(backend, IBMBackend):
+        tags = sampler.options.environment.job_tags
+        check_values(
+            {"job_tags": tags, "rep_delay": chosen_rep_delay({}, sampler, backend)}, backend
+        )
+
+
+def max_execution_time(options: Options, sampler: BaseSamplerV2 | None) -> int | None:
+    """Return the QPU seconds after which the user has asked for a job to be cancelled."""
+    own = getattr(sampler, "options", None)
+    places = own, getattr(own, "environment", None)
+    limits = [options.get("max_execution_time")]
+    limits += [getattr(place, "max_execution_time", None) for place in places]
+    return next((int(limit) for limit in limits if isinstance(limit, numbers.Integral)), None)
 
 
 def beyond_the_sampler(options: Options) -> list[str]:

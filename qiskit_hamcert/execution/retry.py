@@ -23,6 +23,8 @@ _NETWORK_ERRORS = (
     requests.ConnectionError,
     requests.Timeout,
     requests.exceptions.ChunkedEncodingError,
+    # An answer that was cut short, or a gateway's page in its place.
+    requests.JSONDecodeError,
 )
 
 _T = TypeVar("_T")

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import math
 import uuid
 from collections.abc import Sequence
 from typing import Any
@@ -16,9 +19,15 @@ from qiskit_hamcert.calibration import has_noise_model
 from qiskit_hamcert.circuits.limits import check_sampler
 from qiskit_hamcert.execution import clock, options
 from qiskit_hamcert.execution.backend_kinds import is_simulator, sampler_runs
+from qiskit_hamcert.execution.backend_status import calibration_id
 from qiskit_hamcert.execution.jobs import RetryingJob
 from qiskit_hamcert.execution.options import Options
-from qiskit_hamcert.execution.qiskit_internals import backend_of
+from qiskit_hamcert.execution.qiskit_internals import (
+    account_of,
+    backend_of,
+    instances_of,
+    keep_to_own_instance,
+)
 from qiskit_hamcert.execution.retry import RetryPolicy, is_transient
 from qiskit_hamcert.execution.sessions import Sessions
 
@@ -78,7 +87,7 @@ class Route:
         retry: RetryPolicy | None = None,
     ) -> None:
         self.backend, self.retry = backend, retry or RetryPolicy()
-        self.service: Any = backend.service if isinstance(backend, IBMBackend) else None
+        self.service: Any = account_of(backend) if isinstance(backend, IBMBackend) else None
         self._sampler, self._sessions = sampler_for(sampler, None), sessions
         self._sent: dict[str, Any] = {}
 
@@ -86,11 +95,21 @@ class Route:
         """Refuse run options that are wrong, or that would not reach the job."""
         options.check_values(run_options, self.backend)
         if not self._is_direct(run_options):
-            options.configured(self._sampler or SamplerV2(self.backend), run_options, None)
+            sampler = self._sampler or SamplerV2(self.backend)
+            options.check_configured(options.configured(sampler, run_options, None), self.backend)
         elif self.service is not None:
             raise ValueError(f"backend_run must be False: {self.backend.name} needs a Sampler.")
         else:
             options.for_backend(run_options, self.backend)
+
+    def check_duration(self, seconds: float, run_options: Options) -> None:
+        """Refuse a job of this QPU time if the service would cancel it, and bill it, on the way."""
+        allowed = options.max_execution_time(run_options, self._sampler)
+        if self.service is not None and allowed is not None and seconds > allowed:
+            raise ValueError(
+                f"max_execution_time={allowed} would cancel a job that takes {seconds:.1f} s of "
+                "QPU time. Raise it, or make the jobs smaller with the option max_circuits."
+            )
 
     def rep_delay(self, run_options: Options) -> float | None:
         """Return the repetition delay of a job with these options, unless it is the default."""
@@ -124,17 +143,25 @@ class Route:
             clock.sleep(pause)
         return self.patient(self._sent[tag]) if tag in self._sent else None
 
-    def fetch(self, job_id: str) -> RetryingJob | None:
-        """Return the job with this id, unless it ended with its process or has been deleted."""
+    def fetch(self, job_id: str, seconds: float = math.inf) -> RetryingJob | None:
+        """Return the job with this id, unless it ended with its process or has been deleted.
+
+        Failing requests are tried again for at most ``seconds``.
+        """
         for job in self._sent.values():
             if job.job_id() == job_id:
                 return self.patient(job)
-        # Most vendors' backends have retrieve_job, though BackendV2 does not ask for it.
-        get = self.service.job if self.service else getattr(self.backend, "retrieve_job", None)
-        try:
-            return get and self.patient(self.retry(f"find job {job_id}", lambda: get(job_id)))
-        except RuntimeJobNotFound:
-            return None
+        if self.service is None:
+            # Most vendors' backends have retrieve_job, though BackendV2 does not ask for it.
+            getters = list(filter(None, [getattr(self.backend, "retrieve_job", None)]))
+        else:
+            # A user's job may be in any instance. The client's own search hides failed requests.
+            getters = [account_of(self.backend, name).job for name in instances_of(self.backend)]
+        ask = self.retry.at_most(seconds)
+        for get in getters:
+            with contextlib.suppress(RuntimeJobNotFound):
+                return self.patient(ask(f"find job {job_id}", functools.partial(get, job_id)))
+        return None
 
     def patient(self, job: Any) -> RetryingJob:
         """Return a job of this backend in the form that survives a failed call."""
@@ -181,6 +208,8 @@ class Route:
         else:
             self._check_quota()
             sampler = options.configured(self._current_sampler(), run_options, self.service and tag)
+            if self.service is not None and options.is_runtime_sampler(sampler):
+                keep_to_own_instance(sampler)
             send, keywords = sampler.run, {"shots": run_options.get("shots")}
         # One statement, so that an interruption cannot come between sending and remembering.
         self._sent[tag] = send(list(circuits), **keywords)
@@ -195,7 +224,14 @@ class Route:
                 f"session must open sessions on {self.backend.name}, the monitor's backend, but "
                 f"it opened one on {session.backend()}."
             )
-        return sampler_for(None, session)
+        sampler = sampler_for(None, session)
+        theirs, ours = calibration_id(backend_of(sampler)), calibration_id(self.backend)
+        if theirs != ours:
+            raise ValueError(
+                f"session must open sessions with calibration_id={ours!r}, like the monitor's "
+                f"backend, but it opened one with {theirs!r}."
+            )
+        return sampler
 
     def _check_quota(self) -> None:
         # The client only warns, and the job would wait in the queue until time is added.

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any
 
 from qiskit.exceptions import QiskitError
-from qiskit_ibm_runtime import Batch, Session
+from qiskit_ibm_runtime import Batch, IBMBackend, Session
 
-from qiskit_hamcert.execution.retry import RetryPolicy
+from qiskit_hamcert.execution.qiskit_internals import session_with_id
+from qiskit_hamcert.execution.retry import RetryPolicy, is_transient
+from qiskit_hamcert.execution.usage import session_usage
 
 #: A closed session is billed until its jobs have run, and settled once that has been read.
 OPEN, CLOSED, SETTLED = "open", "closed", "settled"
-#: Takes a session's id, the seconds billed for it so far, and one of those states.
-Meter = Callable[[str, float, str], Any]
+#: Takes a session's id, the seconds billed for it so far if known, and one of those states.
+Meter = Callable[[str, float | None, str], Any]
 
 # Closing also happens on the way out, where nobody wants to wait long.
 _CLOSING_SECONDS = 15.0
@@ -62,8 +62,8 @@ class Sessions:
     def read_meter(self) -> None:
         """Pass on what the open session has cost."""
         if self._open is not None and self._open.session_id:
-            seconds = self._retry("read the session's usage", self._open.usage)
-            self._meter(self._open.session_id, seconds or 0.0, OPEN)
+            details = self._retry("read the session's usage", self._open.details)
+            self._meter(self._open.session_id, session_usage(details or {})[0], OPEN)
 
     def close(self) -> None:
         """Close the open session. Jobs that it holds still run."""
@@ -72,31 +72,31 @@ class Sessions:
             self._open = None
 
 
-def close_abandoned(session_id: str, service: Any, retry: RetryPolicy, meter: Meter) -> None:
-    """Close a session that an earlier process left open."""
-    # The id may be a batch's, which costs nothing while it is open.
-    with contextlib.suppress(QiskitError):
-        find = functools.partial(Session.from_id, session_id, service)
-        _close(retry.at_most(_CLOSING_SECONDS)("find the last session", find), retry, meter)
+def close_abandoned(session_id: str, backend: IBMBackend, retry: RetryPolicy, meter: Meter) -> None:
+    """Close a session that was left open, by an earlier process or through an outage."""
+    _close(session_with_id(backend, session_id), retry, meter)
 
 
-def settle(session_id: str, service: Any, retry: RetryPolicy, meter: Meter) -> None:
-    """Read the last bill of a session that was closed before its jobs had run."""
-    seconds, ask = None, retry.at_most(_CLOSING_SECONDS)
-    with contextlib.suppress(QiskitError):
-        seconds = ask(
-            "read a session's usage", lambda: Session.from_id(session_id, service).usage()
-        )
-    meter(session_id, seconds or 0.0, SETTLED)
+def settle(session_id: str, backend: IBMBackend, retry: RetryPolicy, meter: Meter) -> None:
+    """Read the bill of a closed session, which is its last once all its jobs have run."""
+    _read_closed(session_with_id(backend, session_id), retry, meter)
 
 
 def _close(session: Session, retry: RetryPolicy, meter: Meter) -> None:
-    ask = retry.at_most(_CLOSING_SECONDS)
     try:
-        ask("close the session", session.close)
-        seconds = ask("read the session's usage", session.usage)
+        retry.at_most(_CLOSING_SECONDS)("close the session", session.close)
     except (QiskitError, OSError) as error:
-        ask.say(f"Could not close session {session.session_id}: {error}")
+        retry.say(f"Could not close session {session.session_id}: {error}")
     else:
         if session.session_id:
-            meter(session.session_id, seconds or 0.0, CLOSED)
+            _read_closed(session, retry, meter)
+
+
+def _read_closed(session: Session, retry: RetryPolicy, meter: Meter) -> None:
+    try:
+        details = retry.at_most(_CLOSING_SECONDS)("read a session's usage", session.details)
+    except (QiskitError, OSError) as error:
+        meter(session.session_id, None, CLOSED if is_transient(error) else SETTLED)
+    else:
+        seconds, is_last = session_usage(details) if details else (None, True)
+        meter(session.session_id, seconds, SETTLED if is_last else CLOSED)

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
+from qiskit_hamcert.execution import cost
 from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.execution.options import Options
 from qiskit_hamcert.execution.route import Route, new_tag
+
+_T = TypeVar("_T")
 
 
 class JobSubmitter:
@@ -33,6 +36,8 @@ class JobSubmitter:
         """Submit the circuits, ``per_job`` in a job, and return the jobs."""
         self.route.check(options)
         parts = split(circuits, per_job)
+        if self.route.service is not None and options.get("shots"):
+            self.checked_estimates(circuits, per_job, options)
         jobs: list[Any] = []
         try:
             for part in parts:
@@ -42,6 +47,19 @@ class JobSubmitter:
                 ids = [job.job_id() for job in jobs]
                 warnings.warn(f"Only the jobs {ids} were sent. They still run.", stacklevel=2)
         return [job.job for job in jobs] if is_simulator(self.route.backend) else jobs
+
+    def checked_estimates(
+        self, circuits: Sequence[QuantumCircuit], per_job: int, options: Options
+    ) -> list[float]:
+        """Return the QPU seconds of each job, and refuse jobs that would be cancelled for them."""
+        lengths = cost.circuit_lengths(circuits, self._backend)
+        delay, shots = self.route.rep_delay(options), options["shots"]
+        estimates = [
+            cost.qpu_seconds(self._backend, part, shots, per_job=per_job, rep_delay=delay)
+            for part in split(lengths, per_job)
+        ]
+        self.route.check_duration(max(estimates), options)
+        return estimates
 
 
 class CompositeSubmitter(JobSubmitter):
@@ -62,6 +80,6 @@ class CompositeSubmitter(JobSubmitter):
         return self.deliver(circuits, len(circuits), {"shots": shots})[0]
 
 
-def split(circuits: Sequence[QuantumCircuit], per_job: int) -> list[Sequence[QuantumCircuit]]:
-    """Return the circuits of each job."""
+def split(circuits: Sequence[_T], per_job: int) -> list[Sequence[_T]]:
+    """Return the circuits of each job, or whatever stands for them."""
     return [circuits[start : start + per_job] for start in range(0, len(circuits), per_job)]

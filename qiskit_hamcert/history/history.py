@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,12 +10,15 @@ from typing import Any
 
 import pandas as pd
 
+from qiskit_hamcert.execution.backend_status import calibrated
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.state import MonitorState
+from qiskit_hamcert.history.bill import Bill
 from qiskit_hamcert.history.notices import Notice, NoticeFinder
 from qiskit_hamcert.history.rows import (
     BLOCK,
     EXPERIMENT,
+    JOB,
     BlockDetails,
     BlockRow,
     JobRow,
@@ -47,9 +50,9 @@ _COLUMNS = {
     "note": "object",
     "changes": "object",
     "notices": "object",
+    "provisional": "bool",
+    "calibrated": "object",
 }
-# How many of the latest rows a forecast of cost looks at.
-_RECENT = 20
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,8 @@ class Alarm:
         suspect_jobs: The user's jobs since the earliest changepoint, which should run again.
         estimate: The Hamiltonian as measured since the changepoint, or ``None`` with
             ``probe="fidelity"``.
+        recalibrated: The time of a new calibration by IBM that came between the changepoint and
+            this block, and so may be the change; otherwise ``None``.
     """
 
     block: int
@@ -82,6 +87,7 @@ class Alarm:
     cause: str | None
     suspect_jobs: list[str]
     estimate: HamiltonianEstimate | None = None
+    recalibrated: datetime | None = None
 
     def __str__(self) -> str:
         changes = self.estimate.changes() if self.estimate else []
@@ -90,6 +96,7 @@ class Alarm:
             f"{self.drifted_qubits}, most likely after block {self.changepoint} "
             f"({self.change_time:%Y-%m-%d %H:%M:%S} UTC). "
             + (f"Moved: {'; '.join(changes)}. " if changes else "")
+            + (f"{describe_recalibration(self.recalibrated)} " if self.recalibrated else "")
             + f"Suspect jobs: {self.suspect_jobs}."
         )
 
@@ -105,9 +112,7 @@ class History:
         last_kind: The kind of the latest block, job or restart.
         last_block: The latest block's row.
         jobs_done: For each name, the mark of each finished job.
-        qpu_seconds: The cost of all rows.
-        recent_rates: By kind of row, the latest ratios of the service's bill to our estimate.
-        recent_job_seconds: The cost of the user's latest jobs.
+        bill: What the rows have cost.
         backend_report: The latest report on the backend.
     """
 
@@ -119,11 +124,9 @@ class History:
         self.last_kind: str | None = None
         self.last_block: BlockRow | None = None
         self.jobs_done: dict[str, list[str | None]] = defaultdict(list)
-        self.qpu_seconds = 0.0
-        self.recent_rates: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_RECENT))
-        self.recent_job_seconds: deque[float] = deque(maxlen=_RECENT)
         self.backend_report: dict[str, Any] | None = None
         self.rows: list[Row] = []
+        self.bill = Bill(self.rows)
         self._block_rows: list[int] = []
         self._suspects: set[int] = set()
         for row in rows:
@@ -133,6 +136,11 @@ class History:
     def blocks(self) -> int:
         """How many blocks have been counted."""
         return len(self._block_rows)
+
+    @property
+    def recent_job_seconds(self) -> list[float]:
+        """The costs of the user's latest functions."""
+        return self.bill.recent_costs(JOB)
 
     @property
     def open_alarm(self) -> Alarm | None:
@@ -173,19 +181,16 @@ class History:
 
     def add(self, whole_row: Row) -> None:
         """Take in one event."""
-        row, seconds = whole_row.without_bulk(), whole_row.qpu_seconds or 0.0
+        row = whole_row.without_bulk()
         self.rows.append(row)
-        self.qpu_seconds += seconds
+        self.bill.add_last_row()
         self.backend_report = row.backend_report or self.backend_report
-        if row.rate is not None:
-            self.recent_rates[row.kind].append(row.rate)
         if row.kind != EXPERIMENT:
             self.last_kind = row.kind
         if isinstance(row, RestartRow):
             self.origin = self.blocks
         elif isinstance(row, JobRow):
             self.jobs_done[row.job].append(row.mark)
-            self.recent_job_seconds.append(seconds)
         elif isinstance(whole_row, BlockRow):
             self._block_rows.append(len(self.rows) - 1)
             self.last_block = whole_row.without_bulk()
@@ -198,17 +203,21 @@ class History:
         records, block, notices = [], 0, defaultdict(list)
         for notice in self.notices:
             notices[notice.block].append(str(notice))
+        report = None
         for index, row in enumerate(self.rows):
+            report = row.backend_report or report
             block += row.kind == BLOCK
             fields = {k: list(v) if isinstance(v, tuple) else v for k, v in row.fields().items()}
             if isinstance(row, RestartRow) and row.changes is not None:
                 fields["changes"] = describe_changes(row)
             if isinstance(row, BlockRow):
                 fields["notices"] = notices[block]
+            fields["provisional"] = bool(row.provisional)
+            fields["calibrated"] = calibrated(report) if row.shots else None
             place = {"kind": row.kind, "block": block, "suspect": index in self._suspects}
             records.append({**dict.fromkeys(_COLUMNS), "alarm": False, **fields, **place})
         table = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
-        for column in "started", "finished", "ran_from", "ran_until":
+        for column in "started", "finished", "ran_from", "ran_until", "calibrated":
             table[column] = pd.to_datetime(table[column], utc=True)
         return table
 
@@ -230,7 +239,16 @@ class History:
             cause=row.cause,
             suspect_jobs=list(suspects.values()),
             estimate=HamiltonianEstimate.__json_decode__(row.estimate) if row.estimate else None,
+            recalibrated=self._recalibration_after(row.changepoint),
         )
+
+    def _recalibration_after(self, block: int) -> datetime | None:
+        """Return the time of the first calibration that came after the one a block ran under."""
+        end = self._block_rows[block - 1] + 1 if block else 0
+        earlier = (self.rows[index].backend_report for index in reversed(range(end)))
+        reports = [next(filter(None, earlier), None), *(r.backend_report for r in self.rows[end:])]
+        times = [calibrated(report) for report in reports if report]
+        return next((time for time in times if time != times[0]), None)
 
     def _suspects_since(self, block: int) -> dict[int, str]:
         """Return the jobs that the device may have run after a block began, by row."""
@@ -248,6 +266,11 @@ class History:
         if block <= self.origin:
             block, edge = self.origin + 1, 0
         return self.rows[self._block_rows[block - 1]].span[edge]
+
+
+def describe_recalibration(time: datetime) -> str:
+    """Say that an alarm coincides with a new calibration."""
+    return f"IBM recalibrated the device meanwhile, at {time:%Y-%m-%d %H:%M:%S} UTC."
 
 
 def describe_changes(row: RestartRow) -> list[str]:

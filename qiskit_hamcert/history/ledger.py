@@ -11,7 +11,8 @@ from datetime import datetime
 from typing import Any
 
 from qiskit_hamcert.execution import clock
-from qiskit_hamcert.execution.jobs import Receipt
+from qiskit_hamcert.execution.sessions import SETTLED
+from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.checkpoint import Checkpoint, Head
 from qiskit_hamcert.history.history import History
@@ -37,6 +38,8 @@ class Ledger:
         self.path = self._store.path
         self.head, self.history = Head(), History()
         self.pending = Pending()
+        # Corrections that no row holds yet.
+        self._corrections: tuple[Receipt, ...] = ()
 
     def load(self, see: Callable[[Row], Any] = lambda row: None) -> None:
         """Catch up with the store, and show ``see`` each whole row. This changes no file."""
@@ -47,8 +50,9 @@ class Ledger:
                 history.add(row)
                 see(row)
         # It may be left from a checkpoint that was moved away.
-        is_own = pending.watch == head.about.get("id")
-        self.head, self.history, self.pending = head, history, pending if is_own else Pending()
+        pending = pending if pending.watch == head.about.get("id") else Pending()
+        self._corrections = tuple(history.bill.correct(pending.corrections))
+        self.head, self.history, self.pending = head, history, pending
 
     @property
     def is_used(self) -> bool:
@@ -79,9 +83,19 @@ class Ledger:
         """Add a row and the state after it. That ends the step under way."""
         about = {**self.head.about, **about}
         head = Head(self.head.rows + 1, state, about)
+        row = dataclasses.replace(row, corrections=self._corrections)
         self._store.append(row, head)
         self.history.add(row)
-        self.head = head
+        self.head, self._corrections = head, ()
+
+    def correct(self, receipts: list[Receipt]) -> None:
+        """Take in what the service now says of jobs whose usage was pending."""
+        booked = [receipt for receipt, _ in self.history.bill.pending()]
+        if news := [receipt for receipt in receipts if receipt not in booked]:
+            latest = {receipt.id: receipt for receipt in [*self._corrections, *news]}
+            self.remember(corrections=tuple(latest.values()))
+            self._corrections = self.pending.corrections
+            self.history.bill.correct(news)
 
     def remember(self, **fields: Any) -> None:
         """Save new values of some fields of :attr:`pending`."""
@@ -120,29 +134,38 @@ class Ledger:
     def row(self, receipts: list[Receipt], notes: list[str]) -> Row:
         """Return the times and the cost of the step under way, whose jobs have these receipts."""
         step = self._open_step()
-        jobs = sum(receipt.seconds for receipt in [*receipts, *step.wasted])
+        paid = [*receipts, *step.wasted]
+        outside, inside = self._costs(paid)
+        # Once a session's bill has overtaken its jobs' figures, those no longer matter.
+        is_covered = inside > sum(receipt.seconds for receipt in paid if receipt.is_metered)
+        provisional = [r for r in paid if r.basis != "final" and not (r.is_metered and is_covered)]
         starts = [receipt.ran_from or "" for receipt in receipts]
         ends = [receipt.ran_until or "" for receipt in receipts]
         is_timed = receipts and all([*starts, *ends])
         return Row(
             started=step.started,
             finished=clock.now(),
-            # A session is also billed for the time between its jobs.
-            qpu_seconds=max(jobs, self.pending.billed - self.history.qpu_seconds),
+            qpu_seconds=outside + inside,
+            session_seconds=inside,
+            provisional=tuple(provisional),
             job_ids=tuple(receipt.id for receipt in receipts),
             failed_job_ids=tuple(receipt.id for receipt in step.wasted),
             ran_from=datetime.fromisoformat(min(starts)) if is_timed else None,
             ran_until=datetime.fromisoformat(max(ends)) if is_timed else None,
         ).noting(*step.notes, *notes)
 
-    def meter_session(self, session_id: str, seconds: float, state: str) -> None:
+    def meter_session(self, session_id: str, seconds: float | None, state: str) -> None:
         """Take in what the service has billed for a session that the watch opened."""
         before, bills = self.pending.before_sessions, self.pending.sessions
-        is_under_way = self.step and self.step.job_ids
-        if session_id not in bills and not (bills and is_under_way):
-            # The earlier sessions can cost no more, so they need not be told apart.
-            before, bills = self.spent, {}
-        seconds = max(seconds, bills.get(session_id, (0.0, state))[0])
+        if session_id not in bills and not (self.step and self.step.job_ids):
+            # Settled sessions can cost no more, so they need not be told apart.
+            before += sum(bill for bill, own in bills.values() if own == SETTLED)
+            bills = {name: bill for name, bill in bills.items() if bill[1] != SETTLED}
+            if not bills and not self.history.bill.pending():
+                before = max(before, self.history.bill.session_seconds)
+        known = bills.get(session_id, (0.0, state))[0]
+        if seconds is None or state != SETTLED:
+            seconds = max(seconds or 0.0, known)
         bills = {**bills, session_id: (seconds, state)}
         billed = before + sum(bill for bill, _ in bills.values())
         self.remember(before_sessions=before, sessions=bills, billed=billed)
@@ -154,13 +177,19 @@ class Ledger:
     @property
     def spent(self) -> float:
         """The QPU seconds of all jobs and sessions that have been accounted for."""
-        wasted = sum(receipt.seconds for receipt in self.step.wasted) if self.step else 0.0
-        return float(max(self.history.qpu_seconds + wasted, self.pending.billed))
+        return self.history.bill.seconds + sum(self._costs(self.step.wasted if self.step else ()))
 
     @property
     def promised(self) -> float:
         """The QPU seconds expected of jobs that have been sent and have no row yet."""
         return self.step.forecast if self.step and self.step.jobs else 0.0
+
+    def _costs(self, receipts: Collection[Receipt]) -> tuple[float, float]:
+        """Return the seconds that no row holds yet, outside the watch's sessions and in them."""
+        outside = sum(receipt.seconds for receipt in receipts if not receipt.is_metered)
+        inside = sum(receipt.seconds for receipt in receipts if receipt.is_metered)
+        # A session is also billed for the time between its jobs.
+        return outside, max(inside, self.pending.billed - self.history.bill.session_seconds, 0.0)
 
     def _open_step(self) -> Step:
         assert self.step is not None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from qiskit_hamcert.execution.jobs import Receipt
+from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.history.plain import Time
 
 
@@ -99,9 +99,10 @@ class Pending:
         reported: The latest alarm that has reached the user, by its block.
         unlearned: What the latest learning after an alarm left open.
         pays_for_sessions: Whether the watch's sessions are billed for the time between jobs.
-        before_sessions: The QPU seconds before the latest sessions.
+        before_sessions: The QPU seconds of the sessions before the latest.
         sessions: The bill and the state of each of those, by id.
         billed: The sum of both.
+        corrections: The latest receipts that have replaced pending ones. The next row keeps them.
     """
 
     watch: str | None = None
@@ -113,3 +114,4 @@ class Pending:
     before_sessions: float = 0.0
     sessions: dict[str, tuple[float, str]] = field(default_factory=dict)
     billed: float = 0.0
+    corrections: tuple[Receipt, ...] = ()

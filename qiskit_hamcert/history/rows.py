@@ -10,6 +10,7 @@ from datetime import datetime
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.history.plain import Time, from_plain, to_plain
 from qiskit_hamcert.statistics.fit import Quantity
 from qiskit_hamcert.terms import Term
@@ -90,6 +91,9 @@ class Row:
         started: When the watch began the step.
         finished: When it ended it.
         qpu_seconds: What it cost, with its failed jobs. Rows of version 1 do not say.
+        session_seconds: The part of that which the bills of the watch's own sessions cover.
+        provisional: The receipts of its jobs whose cost the service had not given in seconds.
+        corrections: Later receipts for such jobs of earlier rows, whose costs they change.
         job_ids: The jobs whose data it rests on.
         failed_job_ids: The jobs that were given up.
         shots: All the shots of a run of the watch's own.
@@ -105,6 +109,9 @@ class Row:
     started: Time
     finished: Time
     qpu_seconds: float | None = None
+    session_seconds: float | None = None
+    provisional: tuple[Receipt, ...] = ()
+    corrections: tuple[Receipt, ...] = ()
     job_ids: tuple[str, ...] = ()
     failed_job_ids: tuple[str, ...] = ()
     shots: int | None = None

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -11,18 +12,21 @@ from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2, JobError
 from qiskit_experiments.framework import ExperimentData
-from qiskit_ibm_runtime import Session
+from qiskit_ibm_runtime import IBMBackend, Session
 
-from qiskit_hamcert.execution.backend_status import BackendStatus, changes
+from qiskit_hamcert.execution import cost
+from qiskit_hamcert.execution.backend_status import BackendStatus, calibration_id, changes
 from qiskit_hamcert.execution.qiskit_internals import backend_of
 from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.execution.route import Route, sampler_for
 from qiskit_hamcert.execution.sessions import CLOSED, OPEN, Sessions, close_abandoned, settle
+from qiskit_hamcert.execution.usage import in_utc
 from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.history.pending import RunPlan
 from qiskit_hamcert.history.rows import Row
 from qiskit_hamcert.watch.budget import Budget, cautious
+from qiskit_hamcert.watch.settlement import settle_jobs
 from qiskit_hamcert.watch.step_submitter import StepOptions, StepSubmitter
 
 #: How long a watch keeps trying while the service is out of reach, in seconds.
@@ -98,13 +102,23 @@ class Runner:
         return self._sessions.current()
 
     def check_backend(self) -> None:
-        """Refuse to go on with a record that was made on another device."""
-        saved = self._ledger.head.about.get("backend")
-        if self._ledger.is_used and self.backend and saved not in (None, self.backend.name):
-            raise ValueError(
-                f"checkpoint {self._ledger.path} belongs to a watch on {saved}, not on "
-                f"{self.backend.name}, and is left as it is. Give this one a path of its own."
-            )
+        """Refuse to go on with a record that was made on another device, or with other gates."""
+        ledger = self._ledger
+        if self.backend is None or not ledger.is_used:
+            return
+        saved, own = ledger.head.about.get("backend"), calibration_id(self.backend)
+        # Earlier releases did not save the calibration.
+        calibration = ledger.head.about.get("calibration_id", own)
+        if saved not in (None, self.backend.name):
+            difference = f"on {saved}, not on {self.backend.name}"
+        elif calibration != own:
+            difference = f"with calibration_id={calibration!r}, not {own!r}"
+        else:
+            return
+        raise ValueError(
+            f"checkpoint {ledger.path} belongs to a watch {difference}, and is left as it is. "
+            "Give this one a path of its own."
+        )
 
     def bound(self, experiment: _Experiment) -> _Experiment:
         """Return a copy of an experiment that builds its circuits for the device."""
@@ -113,13 +127,17 @@ class Runner:
             twin.backend = self._connection[1].blueprint
         return twin
 
+    def forecast(self, kind: str, experiment: Runnable) -> float:
+        """Return the seconds that must be left of a budget for a run to be sent."""
+        return self._forecast(kind, self.bound(experiment).qpu_seconds(self._sampler))
+
     def require_budget(self, kind: str, experiment: Runnable, more: float = 0.0) -> None:
         """Raise ``OverBudget`` unless a run and ``more`` seconds fit the budget."""
         if self._budget is not None:
-            self._connected()
+            settle_jobs(self._ledger, self.route)
             if self._sessions is not None and self._ledger.pending.pays_for_sessions:
                 more += self._budget.session_reserve
-            self._budget.require(self._rate(kind) * self.bound(experiment).qpu_seconds() + more)
+            self._budget.require(self.forecast(kind, experiment) + more)
 
     def run(
         self, kind: str, experiment: Runnable, read: Callable[[ExperimentData], _T]
@@ -141,9 +159,10 @@ class Runner:
         route, health = self._connected()
         health.refresh_if_due()
         experiment = self._as_sent(kind, self.bound(experiment))
-        terms = StepOptions(
-            kind, _plain_options(experiment), self._rate(kind), self._budget, self._timeout
-        )
+        forecast = functools.partial(self._forecast, kind)
+        options, rate = _plain_options(experiment), self._rate(kind)
+        terms = StepOptions(kind, options, rate, forecast, self._budget, self._timeout)
+        self._save_calibration()
         submitter = StepSubmitter(route, health, self._sessions, ledger, terms)
         data = experiment.run(sampler=submitter).block_for_results()
         try:
@@ -151,13 +170,15 @@ class Runner:
         except JobError as error:
             submitter.write_off(str(error))
             raise
-        report, known = health.report(experiment.physical_qubits), ledger.history.backend_report
+        receipts, known = submitter.receipts(), ledger.history.backend_report
+        last_start = in_utc(max(receipt.ran_from or "" for receipt in receipts))
+        report = health.report(experiment.physical_qubits, last_start)
         notes = changes(known, report)
         for note in notes:
             self._retry.say(note)
         self.read_meter()
         row = dataclasses.replace(
-            submitter.row(notes), backend_report=None if report == known else report
+            submitter.row(receipts, notes), backend_report=None if report == known else report
         )
         self._latest = ledger.head.rows, FinishedRun(answer, data, row)
         route.forget()
@@ -168,10 +189,12 @@ class Runner:
         self._connected()[1].refresh()
 
     def read_meter(self) -> None:
-        """Bring the cost of the sessions up to date, once a step's jobs have ended."""
+        """Bring the cost of sessions and earlier jobs up to date, once a step's jobs have ended."""
+        settle_jobs(self._ledger, self.route)
+        self._for_sessions(CLOSED, settle)
+        self._for_sessions(OPEN, close_abandoned)
         if self._sessions is not None:
             self._sessions.read_meter()
-        self._for_sessions(CLOSED, settle)
 
     def close_sessions(self) -> None:
         """Close a session that this watch opened, in this process or in one that was killed."""
@@ -180,9 +203,17 @@ class Runner:
         self._for_sessions(OPEN, close_abandoned)
 
     def _for_sessions(self, state: str, action: Callable[..., None]) -> None:
+        """Act on the sessions in a state, but for the one that is in use."""
+        in_use = self._sessions and self._sessions.open_id
         for session_id in self._ledger.sessions(state):
-            if service := getattr(self.backend, "service", None):
-                action(session_id, service, self._retry, self._ledger.meter_session)
+            if isinstance(self.backend, IBMBackend) and session_id != in_use:
+                action(session_id, self.backend, self._retry, self._ledger.meter_session)
+
+    def _save_calibration(self) -> None:
+        ledger, own = self._ledger, calibration_id(self.backend)
+        is_saved = ledger.head.about.get("calibration_id", "") == own
+        if isinstance(self.backend, IBMBackend) and not is_saved:
+            ledger.start(ledger.head.state, calibration_id=own)
 
     def _connected(self) -> tuple[Route, BackendStatus]:
         if self._connection is None:
@@ -199,9 +230,12 @@ class Runner:
 
     def _rate(self, kind: str) -> float:
         """Return by how much the service's bill may exceed our estimate."""
-        rates = self._ledger.history.recent_rates
-        others: Sequence[float] = [rate for each in rates.values() for rate in each]
-        return cautious(rates.get(kind, ()), default=max([1.0, *others]))
+        bill = self._ledger.history.bill
+        return cautious(bill.rates(kind), default=max([1.0, *bill.rates()]))
+
+    def _forecast(self, kind: str, estimate: float) -> float:
+        seconds = self._rate(kind) * estimate
+        return seconds if self._ledger.history.bill.rates(kind) else cost.with_margin(seconds)
 
     def _as_sent(self, kind: str, experiment: Runnable) -> Runnable:
         """Give an experiment the seed and size of the jobs under way, which a restart may lose."""

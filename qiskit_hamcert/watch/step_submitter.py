@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,15 +10,15 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import JobError, JobTimeoutError
 from qiskit_ibm_runtime.exceptions import IBMRuntimeError
 
-from qiskit_hamcert.execution import cost
 from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.execution.backend_status import BackendStatus
-from qiskit_hamcert.execution.jobs import CANCELLED, Receipt, RetryingJob, wait_for_all
+from qiskit_hamcert.execution.jobs import CANCELLED, ResultGone, RetryingJob, wait_for_all
 from qiskit_hamcert.execution.options import Options
 from qiskit_hamcert.execution.retry import is_transient
 from qiskit_hamcert.execution.route import Route, new_tag
 from qiskit_hamcert.execution.sessions import Sessions
 from qiskit_hamcert.execution.submitter import JobSubmitter, split
+from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.history.pending import RunPlan, SentJob, Step
 from qiskit_hamcert.history.rows import Row
@@ -37,6 +37,7 @@ class StepOptions:
         kind: The kind of its row.
         options: The experiment options from which its circuits follow.
         rate: The expected ratio of the service's bill to our estimate.
+        forecast: Turns our estimate of a run into the seconds that the budget must have left.
         budget: The limit on QPU time.
         timeout: The seconds to wait before the jobs are cancelled.
     """
@@ -44,6 +45,7 @@ class StepOptions:
     kind: str
     options: dict[str, Any]
     rate: float
+    forecast: Callable[[float], float]
     budget: Budget | None
     timeout: float | None
 
@@ -80,24 +82,25 @@ class StepSubmitter(JobSubmitter):
                 if is_transient(error) or not rounds_left or not self._health.refresh():
                     raise
                 continue
-            failures, ended_with_session = self._wait()
+            failures, can_repeat = self._wait()
+            if not failures:
+                failures, can_repeat = self._download(), True
             if not failures:
                 break
-            if not rounds_left or not (ended_with_session or self._health.refresh()):
+            if not rounds_left or not (can_repeat or self._health.refresh()):
                 raise JobError(" ".join(failures))
             self.route.retry.say(" ".join([*failures, "Sending it again."]))
-        jobs = [self._jobs[str(number)] for number in range(len(parts))]
-        for job in jobs:
-            job.result()
-        return jobs
+        return [self._jobs[str(number)] for number in range(len(parts))]
 
-    def row(self, notes: list[str]) -> Row:
-        """Return the step's row, with what the jobs cost."""
-        estimates = self._plan.estimates
-        receipts = [self._receipt(str(number)) for number in range(len(estimates))]
+    def receipts(self) -> list[Receipt]:
+        """Return what each of the delivered jobs cost."""
+        return [self._receipt(str(number)) for number in range(len(self._plan.estimates))]
+
+    def row(self, receipts: list[Receipt], notes: list[str]) -> Row:
+        """Return the step's row."""
         row = self._ledger.row(receipts, notes)
         useful = (row.qpu_seconds or 0.0) - sum(receipt.seconds for receipt in self._step.wasted)
-        return replace(row, shots=self._shots, rate=useful / sum(estimates))
+        return replace(row, shots=self._shots, rate=useful / sum(self._plan.estimates))
 
     def write_off(self, note: str | None) -> None:
         """Give up every job of the step, once it has ended."""
@@ -126,13 +129,9 @@ class StepSubmitter(JobSubmitter):
             if (step.kind, step.plan.mark) == (terms.kind, mark):
                 return
             self.write_off("Jobs that were sent before a restart no longer fit, and were given up.")
-        shot = cost.shot_seconds(circuits, self._health.blueprint, options.get("rep_delay"))
-        estimates = [
-            cost.SECONDS_PER_JOB + len(part) * options["shots"] * shot
-            for part in split(circuits, per_job)
-        ]
+        estimates = self.checked_estimates(circuits, per_job, options)
         plan = RunPlan(mark, terms.options, options["shots"], per_job, tuple(estimates))
-        self._ledger.begin(terms.kind, plan, forecast=terms.rate * sum(estimates))
+        self._ledger.begin(terms.kind, plan, forecast=terms.forecast(sum(estimates)))
 
     def _send_missing(self, parts: Sequence[Sequence[QuantumCircuit]], options: Options) -> None:
         for number, part in enumerate(parts):
@@ -169,7 +168,7 @@ class StepSubmitter(JobSubmitter):
             self._ledger.write_off([number], [])
         else:
             seconds = self._terms.rate * self._estimate(number)
-            lost = Receipt(id=saved.id, seconds=seconds, ran_from=None, ran_until=None)
+            lost = Receipt(saved.id, seconds, basis="estimated")
             self._ledger.write_off([number], [lost], f"Job {saved.id} could not be found again.")
         return job is not None
 
@@ -196,6 +195,17 @@ class StepSubmitter(JobSubmitter):
                 self._write_off(number, failure)
         return failures, ended_with_session
 
+    def _download(self) -> list[str]:
+        """Download the results, and return why some are gone for good."""
+        failures = []
+        for number, job in list(self._jobs.items()):
+            try:
+                job.result()
+            except ResultGone as error:
+                failures.append(error.message)
+                self._write_off(number, error.message)
+        return failures
+
     def _ended_with_session(self, number: str, failure: str) -> bool:
         sessions, session = self._sessions, self._step.jobs[number].session
         if sessions is None:
@@ -210,7 +220,8 @@ class StepSubmitter(JobSubmitter):
         del self._jobs[number]
 
     def _receipt(self, number: str) -> Receipt:
-        return self._jobs[number].receipt(self._terms.rate * self._estimate(number))
+        expected = self._terms.rate * self._estimate(number)
+        return self._jobs[number].receipt(expected, self._ledger.pending.sessions)
 
     def _estimate(self, number: str) -> float:
         plan = self._step.plan

@@ -49,7 +49,9 @@ class UserJobs:
             jobs = list(filter(None, found.values()))
             wait_for_all(jobs, None)
             note = f"Some of {step.plan.job} ended with its process, so it was run again."
-            ledger.write_off(found, [job.receipt(0.0) for job in jobs], note)
+            ledger.write_off(
+                found, [job.receipt(0.0, ledger.pending.sessions) for job in jobs], note
+            )
         return None
 
     def run(self, entry: QueuedJob) -> JobRow:
@@ -71,7 +73,7 @@ class UserJobs:
         ledger.set_jobs({job.job_id(): SentJob(id=job.job_id(), is_all=is_all) for job in remote})
         wait_for_all(remote, None)
         failures = [error for handle in handles if (error := self._failure(plan.job, handle))]
-        receipts = [job.receipt(0.0) for job in jobs.values()]
+        receipts = [job.receipt(0.0, ledger.pending.sessions) for job in jobs.values()]
         self._runner.read_meter()
         if failures:
             self._returned = {}

@@ -64,7 +64,7 @@ def test_a_dry_run_sends_and_creates_nothing(hamcert, service):
 
 def test_the_budget_counts_the_learning_and_is_remembered(hamcert, service):
     plan = hamcert(f"{WATCH} --dry-run").lines("plan")[0]
-    budget = round(plan["learning_qpu_seconds"] + 1.5 * plan["block_qpu_seconds"])
+    budget = round(plan["learning_qpu_seconds"] + 2.7 * plan["block_qpu_seconds"])
     outcome = hamcert(f"{WATCH} --budget {budget}s")
     assert (outcome.code, outcome.lines("stop")[0]["reason"]) == (0, "budget")
     assert budget - 2 * plan["block_qpu_seconds"] < service.bill <= budget

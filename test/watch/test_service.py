@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-from datetime import timedelta
 from pathlib import Path
 
 import pytest
@@ -57,7 +56,8 @@ def test_rows_hold_ids_seconds_and_device_times(service, watch, tmp_path):
     assert list(table.job_ids) == [["job1", "job2"], ["job3", "job4"], ["job5", "job6"]]
     assert list(table.qpu_seconds) == pytest.approx([BLOCK + 2, 4.006, BLOCK + 2])
     assert list(table.shots.dropna()) == [240, 240]
-    assert set(table.ran_from - table.started) == {timedelta(seconds=100)}
+    # A block's circuits begin after its job's two seconds of overhead.
+    assert list((table.ran_from - table.started).dt.total_seconds()) == [102, 100, 102]
     assert (table.ran_until <= table.finished).all()
     about = Checkpoint(tmp_path / "w").head().about
     assert (about["backend"], about["physical_qubits"]) == ("ibm_manila", [0, 1])
