@@ -18,8 +18,8 @@ from qiskit.exceptions import QiskitError
 #: The newest version of each format that this release reads, and the one that it writes.
 FORMAT_VERSIONS = {
     "baseline": 1,
-    "monitor-state": 2,
-    "design": 2,
+    "monitor-state": 3,
+    "design": 3,
     "record": 1,
     "experiment": 1,
     "analysis": 1,

@@ -23,7 +23,9 @@ from qiskit_hamcert.probes.spec import (
     DriftSpec,
     ProbeName,
     StrategyName,
+    Tolerance,
     check_interval,
+    fixed_tolerance,
 )
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 from qiskit_hamcert.probes.time_search import best_idle_time, candidate_for
@@ -91,6 +93,7 @@ class MonitorPlan(PlanFigures):
         records = self.baseline_shots and baseline is None
         panel = {"seed": request.seed, "num_samples": self.num_samples} if records else {}
         arguments = {**shared, **panel, "backend": backend or planned, "baseline": baseline}
+        arguments["tolerance"] = fixed_tolerance(shared["tolerance"])
         certification = HamiltonianCertification(**arguments)
         if records:
             certification.set_run_options(shots=self.baseline_shots)
@@ -191,7 +194,7 @@ def plan_monitor(
     baseline_shots: int | None = None,
     seed: int = 0,
     probe: ProbeName = DEFAULT_PROBE,
-    tolerance: float | None = None,
+    tolerance: Tolerance = None,
     evolution: QuantumCircuit | None = None,
     repetitions: int | None = None,
     qpu_budget: float | None = None,
@@ -259,7 +262,7 @@ def _plan(
     request: PlanRequest,
 ) -> MonitorPlan:
     def spec_at(time: float) -> DriftSpec:
-        spec = DriftSpec(time=time, **shared)
+        spec = DriftSpec(time=time, **{**shared, "tolerance": fixed_tolerance(shared["tolerance"])})
         if request.baseline_shots is not None and not probe_for(probe, spec).takes_baseline:
             raise ValueError(f"baseline_shots must be None: probe={probe!r} takes no baseline.")
         return spec

@@ -16,6 +16,7 @@ from qiskit_experiments.framework import (
 )
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.experiments.alarms import alarm_thresholds
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.record import (
     CERTIFICATION,
@@ -24,7 +25,7 @@ from qiskit_hamcert.experiments.record import (
     Record,
 )
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
-from qiskit_hamcert.experiments.state import alarm_thresholds, state_after
+from qiskit_hamcert.experiments.state import MonitorState, state_after
 from qiskit_hamcert.probes.rotation.results import term_results
 from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason
 from qiskit_hamcert.probes.spec import check_delta, check_interval
@@ -98,9 +99,10 @@ class ChangePointAnalysis(RecordAnalysis):
 
     Its results are ``alarm``, ``cusum``, ``changepoint``, ``drifted_qubits``,
     ``blind_qubits`` and ``cause``. The default probe adds ``rejection_rate`` and
-    ``qubit_rejection_rate``, and the rotation probe this run's ``estimate`` and a result for each
-    term. Its options are ``plot``; ``term_results``, which is false to save the time of those
-    rows; and ``false_alarm_interval``, which replaces the experiment's unless ``None``.
+    ``qubit_rejection_rate``, the rotation probe this run's ``estimate`` and a result for each
+    term, and learned ranges ``restless_qubits``. Its options are ``plot``; ``term_results``, which
+    is false to save the time of those rows; and
+    ``false_alarm_interval``, which replaces the experiment's unless ``None``.
     """
 
     _experiment = MONITOR
@@ -125,6 +127,7 @@ class ChangePointAnalysis(RecordAnalysis):
         quality, reason = "good", Reason(None, "No change has been found.")
         if state.alarm:
             quality, reason = "bad", _change(state.cause, state.estimate)
+            reason = Reason(reason.code, reason.message + _youth(state))
         elif state.blind_qubits:
             message = f"{reason.message} {_unseen(state.blind_qubits)}"
             quality, reason = "unknown", Reason("blind_qubits", message)
@@ -152,8 +155,12 @@ class ChangePointAnalysis(RecordAnalysis):
             ),
             ArtifactData(STATE_ARTIFACT, state),
         ]
+        if state.subject.learns_ranges:
+            results.append(
+                AnalysisResultData("restless_qubits", state.restless_qubits, quality=quality)
+            )
         if self.options.term_results:
-            found = state.estimate and state.estimate.fit
+            found = None if state.estimate is None else state.estimate.fit
             results += _term_results(record, found, state.blind_qubits)
         if not plot:
             return results, []
@@ -195,6 +202,12 @@ def _change(cause: str | None, estimate: HamiltonianEstimate | None) -> Reason:
     if estimate is not None:
         message = f"{message[:-1]}: {'; '.join(estimate.changes())}."
     return Reason(code, message)
+
+
+def _youth(state: MonitorState) -> str:
+    drifted = set(state.drifted_qubits)
+    young = [each for each in state.ranges if each.is_young and drifted.issuperset(each.qubits)]
+    return " Its usual range is not known yet, so this may be its usual wander." * bool(young)
 
 
 def _unseen(blind: Sequence[int]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,14 +30,21 @@ from qiskit_hamcert.hamiltonians import HamiltonianLike
 from qiskit_hamcert.probes.spec import (
     DEFAULT_DRIFTS,
     DEFAULT_STRATEGY,
+    DEFAULT_TOLERANCE,
+    LEARNED,
     Drifts,
     DriftSpec,
     ErrorBudget,
     ProbeName,
     StrategyName,
+    Tolerance,
     check_interval,
+    fixed_tolerance,
 )
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
+
+# A term of H0 that moves by less than this part of epsilon has stayed.
+_ROUNDING = 1e-4
 
 
 class ChangePointMonitor(DriftExperiment):
@@ -50,6 +58,8 @@ class ChangePointMonitor(DriftExperiment):
     Args:
         false_alarm_interval: The mean number of blocks between false alarms is at least this.
         state: The state after the blocks so far, from the same monitor.
+        tolerance: It may also be ``"learned"``, with ``probe="rotation"``. Each term then alarms
+            only when it leaves its own usual range, which is at least a quarter of epsilon.
     """
 
     _kind = MONITOR
@@ -73,9 +83,10 @@ class ChangePointMonitor(DriftExperiment):
         state: MonitorState | None = None,
         drifts: Drifts = DEFAULT_DRIFTS,
         probe: ProbeName = DEFAULT_PROBE,
-        tolerance: float | None = None,
+        tolerance: Tolerance = None,
         repetitions: int | None = None,
     ) -> None:
+        learns = fixed_tolerance(tolerance) is not tolerance
         error_budget, floor = (
             ErrorBudget(interval=check_interval(false_alarm_interval)),
             floor_of(baseline),
@@ -89,12 +100,19 @@ class ChangePointMonitor(DriftExperiment):
             strategy,
             drifts,
             floor=floor,
-            tolerance=tolerance,
+            tolerance=fixed_tolerance(tolerance),
             repetitions=repetitions,
         )
         kind, analysis = probe_for(probe, spec), ChangePointAnalysis()
+        traits = kind.traits(spec)
+        if learns and traits.get("tolerance") is None:
+            raise ValueError(
+                "tolerance='learned' needs probe='rotation'. The paper's probe does not measure "
+                "the terms, so it cannot learn their usual ranges."
+            )
         super().__init__(spec, kind, error_budget, analysis, backend, baseline, num_samples, seed)
-        self.subject = Subject(self._conditions, spec.epsilon, **kind.traits(spec))
+        self.subject = Subject(self._conditions, spec.epsilon, **traits, learns_ranges=learns)
+        self._remember(tolerance=LEARNED if learns else spec.tolerance)
         self._set_state(state)
 
     @classmethod
@@ -105,13 +123,14 @@ class ChangePointMonitor(DriftExperiment):
         backend: BackendV2,
         *,
         drift_hz: float = DEFAULT_DRIFT_HZ,
-        tolerance: float | None = None,
+        tolerance: Tolerance = DEFAULT_TOLERANCE,
         time: float | None = None,
         **options: Any,
     ) -> ChangePointMonitor:
         """Watch idle qubits. The arguments are those of :meth:`HamiltonianCertification.for_idle`.
 
-        The ``options`` are ``false_alarm_interval``, ``seed`` and ``state``, whose time is kept.
+        The ``options`` are ``false_alarm_interval``, ``seed`` and ``state``, whose time and kind of
+        tolerance are kept. ``tolerance=None`` is a fixed quarter of the drift.
         """
         given = physical_qubits, hamiltonian, backend, drift_hz, tolerance, time
         return cls(**idle_arguments(*given, options))
@@ -124,7 +143,7 @@ class ChangePointMonitor(DriftExperiment):
         backend: BackendV2,
         *,
         drift_rad: float = DEFAULT_DRIFT_RAD,
-        tolerance: float | None = None,
+        tolerance: Tolerance = DEFAULT_TOLERANCE,
         repetitions: int | None = None,
         **options: Any,
     ) -> ChangePointMonitor:
@@ -190,9 +209,22 @@ class ChangePointMonitor(DriftExperiment):
         return monitor
 
     def restarted(
-        self, hamiltonian: HamiltonianLike | None, baseline: Baseline | None, blocks: int
+        self,
+        hamiltonian: HamiltonianLike | None = None,
+        baseline: Baseline | None = None,
+        blocks: int | None = None,
     ) -> ChangePointMonitor:
-        """Return a monitor at zero, whose settings do not repeat those of the blocks before."""
+        """Return the monitor to go on with after an alarm. This one is unchanged.
+
+        Its state is :meth:`MonitorState.restarted`, and the charts of every qubit on which H0
+        changes go back to zero as well.
+
+        Args:
+            hamiltonian: The new H0, if it changes.
+            baseline: The new baseline, if the paper's probe has one.
+            blocks: Forget the state instead. Give the number of blocks so far, so that the random
+                settings of those are not repeated.
+        """
         monitor = self.with_state(None)
         if hamiltonian is not None or baseline is not None:
             config = monitor.config()
@@ -211,8 +243,12 @@ class ChangePointMonitor(DriftExperiment):
                 config.experiment_options.pop("num_samples", None)
             monitor = self.from_config(config)
             monitor.analysis = self.analysis
-        seeds = np.random.SeedSequence([self.experiment_options.seed, blocks, 1])
-        monitor.set_experiment_options(seed=seeds)
+        if blocks is not None:
+            seeds = np.random.SeedSequence([self.experiment_options.seed, blocks, 1])
+            monitor.set_experiment_options(seed=seeds)
+        elif self._state is not None:
+            changed = _changed_qubits(self.spec, monitor.spec)
+            return monitor.with_state(self._state.carried_to(monitor.subject, changed))
         return monitor
 
     def with_state(self, state: MonitorState | None) -> ChangePointMonitor:
@@ -244,10 +280,21 @@ class ChangePointMonitor(DriftExperiment):
 
     def _design_options(self) -> dict[str, Any]:
         state = self._state and self._state.__json_encode__()
-        return {"false_alarm_interval": self._error_budget.interval, "state": state}
+        learning = {"learns_ranges": True} if self.subject.learns_ranges else {}
+        return {"false_alarm_interval": self._error_budget.interval, "state": state, **learning}
 
     def _block_number(self) -> int:
         return 0 if self._state is None else self._state.blocks
+
+
+def _changed_qubits(before: DriftSpec, after: DriftSpec) -> set[int]:
+    """Return the physical qubits of the terms in which two hypotheses differ beyond rounding."""
+    changes: dict[frozenset[tuple[int, str]], float] = defaultdict(float)
+    for sign, spec in (-1, before), (1, after):
+        for paulis, qubits, coefficient in spec.hamiltonian.terms:
+            changes[frozenset(zip(qubits, paulis, strict=True))] += sign * coefficient
+    moved = (term for term, change in changes.items() if abs(change) > _ROUNDING * after.epsilon)
+    return {after.qubits[qubit] for term in moved for qubit, _ in term}
 
 
 def _check_succession(current: MonitorState, following: MonitorState) -> None:

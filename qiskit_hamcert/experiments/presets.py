@@ -19,7 +19,14 @@ from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.probes.planning import PlanRequest
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SHOTS
-from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
+from qiskit_hamcert.probes.spec import (
+    DEFAULT_TOLERANCE,
+    LEARNED,
+    DriftSpec,
+    ErrorBudget,
+    RunRequest,
+    Tolerance,
+)
 from qiskit_hamcert.probes.table import probe_for
 from qiskit_hamcert.probes.time_search import UnresolvedError, best_idle_time
 from qiskit_hamcert.statistics.fit import Fit
@@ -57,7 +64,7 @@ def idle_arguments(
     hamiltonian: HamiltonianLike | HamiltonianEstimate,
     backend: BackendV2,
     drift_hz: float,
-    tolerance: float | None,
+    tolerance: Tolerance,
     time: float | None,
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
@@ -65,7 +72,7 @@ def idle_arguments(
     qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
     check_on_backend(qubits, backend)
     # A term c Z detunes its qubit by c / π hertz.
-    epsilon, allowed = _in_coefficients("drift_hz", drift_hz, tolerance, math.pi)
+    epsilon, allowed = _in_coefficients("drift_hz", drift_hz, _kept(tolerance, options), math.pi)
     h0 = _hypothesis(hamiltonian, qubits, is_layer=False)
     fixed = _fixed_arguments("for_idle", qubits, h0, epsilon, is_diagonal(h0.terms), options)
     if time is None and isinstance(state := options.get("state"), MonitorState):
@@ -92,7 +99,7 @@ def layer_arguments(
     hamiltonian: HamiltonianLike | HamiltonianEstimate,
     backend: BackendV2,
     drift_rad: float,
-    tolerance: float | None,
+    tolerance: Tolerance,
     repetitions: int | None,
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
@@ -100,7 +107,7 @@ def layer_arguments(
     qubits = check_layer(layer).physical_qubits
     check_on_backend(qubits, backend)
     # A term c P turns by 2c in each gate.
-    epsilon, allowed = _in_coefficients("drift_rad", drift_rad, tolerance, 0.5)
+    epsilon, allowed = _in_coefficients("drift_rad", drift_rad, _kept(tolerance, options), 0.5)
     if drift_rad > 1:
         raise ValueError(f"drift_rad must be at most 1, got {drift_rad!r}. Write 10 mrad as 0.01.")
     h0 = _hypothesis(hamiltonian, qubits, is_layer=True)
@@ -141,12 +148,20 @@ def learned_h0(fit: Fit, qubits: tuple[int, ...]) -> TermSum:
     return as_term_sum(SparseObservable.from_sparse_list(terms, len(qubits)))
 
 
+def _kept(tolerance: Tolerance, options: Mapping[str, Any]) -> Tolerance:
+    """Let a state that has a fixed tolerance keep it, unless the user asks for another."""
+    if tolerance is not DEFAULT_TOLERANCE:
+        return tolerance
+    state = options.get("state")
+    return None if isinstance(state, MonitorState) and not state.subject.learns_ranges else LEARNED
+
+
 def _in_coefficients(
-    name: str, drift: float, tolerance: float | None, scale: float
-) -> tuple[float, float | None]:
+    name: str, drift: float, tolerance: Tolerance, scale: float
+) -> tuple[float, Tolerance]:
     drift = _checks.above(name, drift)
-    if tolerance is None:
-        return scale * drift, None
+    if tolerance is None or isinstance(tolerance, str):
+        return scale * drift, tolerance
     if not 0 <= _checks.real("tolerance", tolerance) < drift:
         raise ValueError(
             f"tolerance must be at least 0 and below {name}, {drift:g}, got {tolerance!r}. It is "

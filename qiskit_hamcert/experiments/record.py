@@ -15,7 +15,14 @@ from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.probes.scorer import Assessment, Finding, Reason, Scorer, ThresholdCrossing
+from qiskit_hamcert.probes.scorer import (
+    Assessment,
+    Finding,
+    Past,
+    Reason,
+    Scorer,
+    ThresholdCrossing,
+)
 from qiskit_hamcert.probes.spec import ErrorBudget, check_delta, check_interval
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.statistics.evidence import leaders
@@ -41,7 +48,8 @@ class Design(Stored):
         backend: The backend's name.
         token: The mark on this run's circuits.
         num_circuits: How many there are.
-        options: ``delta``, or ``false_alarm_interval`` and the ``state`` before this block.
+        options: ``delta``, or ``false_alarm_interval``, the ``state`` before this block and
+            whether it ``learns_ranges``.
     """
 
     _format = "design"
@@ -53,6 +61,12 @@ class Design(Stored):
     token: str
     num_circuits: int
     options: dict[str, Any]
+
+    @property
+    def past(self) -> Past:
+        """What a monitor's earlier blocks left for this one."""
+        state = self.options.get("state") or {}
+        return Past(state.get("memory"), self.options.get("learns_ranges") is True)
 
     def _body(self) -> dict[str, Any]:
         return {
@@ -127,7 +141,8 @@ class Record(Stored):
     @cached_property
     def assessment(self) -> Assessment:
         """The outcomes, scored."""
-        return self.design.scorer.assess(self.outcomes, ErrorBudget.of(self.design.options))
+        design = self.design
+        return design.scorer.assess(self.outcomes, ErrorBudget.of(design.options), design.past)
 
     @cached_property
     def verdict(self) -> Verdict:

@@ -4,21 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.fit import Fit
+from qiskit_hamcert.statistics.ranges import UsualRange
 
 # Block numbers are kept in arrays of 64 bits, and pass through tools that read them as floats.
 _MAX_BLOCKS = 2**53
+_IMPOSSIBLE = "its reading is not that of any monitor"
+
+
+class Changepoint(NamedTuple):
+    """When one qubit changed, as numbers of blocks that came before.
+
+    Attributes:
+        likeliest: The best guess.
+        earliest: A 95% lower bound, for the drifts that epsilon covers.
+    """
+
+    likeliest: int
+    earliest: int
 
 
 @dataclass(frozen=True)
-class Reading:
-    """What the charts say after a block. The fields are ``MonitorState``'s properties."""
+class ChartReading:
+    """What the charts say after a block. Most fields are ``MonitorState``'s properties.
+
+    Attributes:
+        changepoints: That of each drifted qubit.
+        excess: How far each series is above its threshold. Version 2 did not save it.
+    """
 
     cusum: float
     threshold: float
@@ -28,6 +47,34 @@ class Reading:
     cause: str | None = None
     blind_qubits: tuple[int, ...] = ()
     fit: Fit | None = None
+    changepoints: tuple[Changepoint, ...] = ()
+    ranges: tuple[UsualRange, ...] = ()
+    excess: tuple[float, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON."""
+        return {
+            **{name: list(x) if isinstance(x, tuple) else x for name, x in vars(self).items()},
+            "fit": self.fit and self.fit.to_dict(),
+            "changepoints": list(map(list, self.changepoints)),
+            "ranges": [[kind, list(qubits), *rest] for kind, qubits, *rest in self.ranges],
+        }
+
+
+def upgraded(body: Mapping[str, Any], num_qubits: int) -> Mapping[str, Any]:
+    """Return a saved state of any version in the form of the newest."""
+    fields = body["reading"]
+    if body["version"] < 2:
+        body, fields = {**body, "memory": None}, {**fields, "blind_qubits": [], "fit": None}
+    if body["version"] < 3:
+        dates = [fields["changepoint"], fields["earliest_changepoint"]]
+        later = {
+            "changepoints": [dates for _ in fields["drifted_qubits"]],
+            "ranges": [],
+            "excess": [],
+        }
+        body = {**body, "reading": {**fields, **later}, "restarts": [0] * num_qubits}
+    return body
 
 
 def read_charts(body: Mapping[str, Any], series: int) -> Charts:
@@ -52,7 +99,7 @@ def read_charts(body: Mapping[str, Any], series: int) -> Charts:
     return Charts(blocks, sums.astype(float), starts, candidates)
 
 
-def read_reading(fields: Mapping[str, Any], blocks: int, qubits: Sequence[int]) -> Reading:
+def read_reading(fields: Mapping[str, Any], charts: Charts, qubits: Sequence[int]) -> ChartReading:
     """Read a saved reading, and refuse one that contradicts itself or its monitor."""
     cusum, threshold = (_checks.real(name, fields[name]) for name in ("cusum", "threshold"))
     drifted, blind = (
@@ -64,14 +111,36 @@ def read_reading(fields: Mapping[str, Any], blocks: int, qubits: Sequence[int]) 
     )
     if cusum >= threshold:
         _checks.one_of("cause", cause, ("evolution", "spam"))
-        first = _checks.integer("earliest_changepoint", earliest, minimum=0)
-        is_possible = _checks.integer("changepoint", likeliest, minimum=first) <= blocks
-    else:
-        is_possible = (likeliest, earliest, cause, drifted) == (None, None, None, ())
-    if not (is_possible and cusum >= 0 and set(qubits).issuperset(drifted + blind)):
-        raise ValueError("its reading is not that of any monitor")
+        _changepoint(likeliest, earliest, charts.blocks)
+    elif (likeliest, earliest, cause, drifted) != (None, None, None, ()):
+        raise ValueError(_IMPOSSIBLE)
+    dates = tuple(
+        _changepoint(best, first, charts.blocks) for best, first in fields["changepoints"]
+    )
+    ranges = tuple(map(UsualRange.from_list, fields["ranges"]))
+    excess = tuple(_checks.real("A chart's excess", each) for each in fields["excess"])
+    named = {*drifted, *blind, *(qubit for each in ranges for qubit in each.qubits)}
+    is_whole = len(dates) == len(drifted) and len(excess) in (0, len(charts.sums))
+    if not (is_whole and cusum >= 0 and named <= set(qubits)):
+        raise ValueError(_IMPOSSIBLE)
     fit = None if fields["fit"] is None else Fit.from_dict(fields["fit"])
-    return Reading(cusum, threshold, likeliest, earliest, drifted, cause, blind, fit)
+    found = likeliest, earliest, drifted, cause, blind, fit, dates, ranges, excess
+    return ChartReading(cusum, threshold, *found)
+
+
+def read_restarts(values: Any, blocks: int, num_qubits: int) -> tuple[int, ...]:
+    """Read after how many blocks each qubit's charts were last restarted."""
+    restarts = tuple(_checks.integer("Each of restarts", each, 0) for each in values)
+    if len(restarts) != num_qubits or max(restarts) > blocks:
+        raise ValueError("its restarts are not those of any monitor")
+    return restarts
+
+
+def _changepoint(likeliest: Any, earliest: Any, blocks: int) -> Changepoint:
+    first = _checks.integer("earliest_changepoint", earliest, minimum=0)
+    if _checks.integer("changepoint", likeliest, minimum=first) > blocks:
+        raise ValueError(_IMPOSSIBLE)
+    return Changepoint(likeliest, first)
 
 
 def read_trace(rows: Any, length: int) -> list[list[float]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,21 +11,30 @@ import numpy as np
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.experiments.alarms import alarm_thresholds, read
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.numeric_fingerprint import is_same_number
 from qiskit_hamcert.experiments.record import MONITOR, Design, Record, one_record
-from qiskit_hamcert.experiments.saved_state import Reading, read_charts, read_reading, read_trace
-from qiskit_hamcert.probes.scorer import Memory, ThresholdCrossing
+from qiskit_hamcert.experiments.saved_state import (
+    Changepoint,
+    ChartReading,
+    read_charts,
+    read_reading,
+    read_restarts,
+    read_trace,
+    upgraded,
+)
+from qiskit_hamcert.probes.scorer import Memory
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
 from qiskit_hamcert.statistics.cusum import Charts
-from qiskit_hamcert.statistics.evidence import leaders
+from qiskit_hamcert.statistics.ranges import UsualRange
 from qiskit_hamcert.storage import FormatError, StoredFile
 
 #: How many of the latest blocks a state remembers for its chart.
 TRACE_LENGTH = 200
-_LATER_FIELDS = {"probe": DEFAULT_PROBE, "tolerance": None}
+_LATER_FIELDS = {"probe": DEFAULT_PROBE, "tolerance": None, "learns_ranges": False}
 
 
 @dataclass(frozen=True)
@@ -38,11 +47,14 @@ class Subject:
     baseline: str | None = None
     probe: str = DEFAULT_PROBE
     tolerance: float | None = None
+    #: Whether each term has its usual range, of which ``tolerance`` is then the least.
+    learns_ranges: bool = False
 
     @classmethod
     def of(cls, design: Design) -> Subject:
         """Return the subject of a monitor's design."""
-        return cls(design.conditions, design.scorer.epsilon, **design.scorer.traits)
+        scorer, learns = design.scorer, design.past.learns_ranges
+        return cls(design.conditions, scorer.epsilon, **scorer.traits, learns_ranges=learns)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON. Histories hold its digest, so later fields appear only if set."""
@@ -54,14 +66,14 @@ class Subject:
         """Read :meth:`to_dict`'s form."""
         epsilon = _checks.above("epsilon", value["epsilon"])
         conditions = Conditions.from_dict(value["conditions"])
-        probe, tolerance = (value.get(name, default) for name, default in _LATER_FIELDS.items())
+        probe, tolerance, learns = (value.get(*field) for field in _LATER_FIELDS.items())
         tolerance = None if tolerance is None else _checks.real("tolerance", tolerance)
         drifts, baseline = (
             _checks.one_of("drifts", value["drifts"], DRIFT_LETTERS),
             value["baseline"],
         )
         baseline = None if baseline is None else _checks.fingerprint("baseline", baseline)
-        return cls(conditions, epsilon, drifts, baseline, probe, tolerance)
+        return cls(conditions, epsilon, drifts, baseline, probe, tolerance, learns is True)
 
     def differences(self, other: Subject) -> Iterator[str]:
         """Describe how this saved subject differs from a monitor's."""
@@ -75,6 +87,9 @@ class Subject:
         mine, theirs = self.tolerance or 0.0, other.tolerance or 0.0
         if self.probe != other.probe:
             yield f"probe={self.probe!r}, not {other.probe!r}"
+        elif self.learns_ranges != other.learns_ranges:
+            kinds = {True: "tolerance='learned'", False: "a fixed tolerance"}
+            yield f"{kinds[self.learns_ranges]}, not {kinds[other.learns_ranges]}"
         elif not is_same_number(mine, theirs):
             yield f"tolerance={mine:g}, not {theirs:g}"
 
@@ -88,13 +103,16 @@ class MonitorState(StoredFile):
         self,
         subject: Subject,
         charts: Charts,
-        reading: Reading,
+        reading: ChartReading,
         trace: list[list[float]],
         memory: Memory = None,
+        restarts: tuple[int, ...] = (),
     ) -> None:
         self.subject, self._charts, self._reading = subject, charts, reading
         # For each recent block: the highest chart of each family of series.
         self.trace, self._memory = trace, memory
+        # For each qubit: after how many blocks its charts were last restarted.
+        self._restarts = restarts or (0,) * len(subject.conditions.physical_qubits)
 
     @classmethod
     def from_data(
@@ -113,19 +131,53 @@ class MonitorState(StoredFile):
 
     def counted(self, record: Record) -> MonitorState:
         """Return the state after one more block."""
-        evidence = record.assessment.evidence
-        if evidence.scores.shape != self._charts.sums.shape:
+        assessment, charts = record.assessment, self._charts
+        evidence = assessment.evidence
+        if evidence.scores.shape != charts.sums.shape:
             raise FormatError("The block or its state is damaged: their series are not the same.")
-        charts = self._charts.step(evidence)
+        charts = charts.step(evidence)
         levels = evidence.series.mix(charts.sums)
         tops = [round(top, 4) for top in evidence.series.highest(levels)]
         trace = [*self.trace[1 - TRACE_LENGTH :], tops]
-        memory = record.assessment.remember(self._memory, charts)
-        reading = _read(record, charts, levels, memory)
+        memory = assessment.remember(charts)
+        reading = read(record, charts, memory, self._restarts)
         seen = reading.drifted_qubits if reading.cause == "evolution" else ()
-        blind = set(record.assessment.blind(self.blind_qubits)) - set(seen)
-        reading = replace(reading, blind_qubits=tuple(sorted(blind)))
-        return MonitorState(self.subject, charts, reading, trace, memory)
+        blind = set(assessment.blind(self.blind_qubits)) - set(seen)
+        reading = replace(reading, blind_qubits=tuple(sorted(blind)), ranges=assessment.ranges())
+        return MonitorState(self.subject, charts, reading, trace, memory, self._restarts)
+
+    def restarted(self) -> MonitorState:
+        """Return the state to go on from once an alarm has been dealt with.
+
+        With ``probe="rotation"`` only the charts of the drifted qubits go back to zero. The other
+        qubits keep their evidence, and all keep their usual ranges. With the paper's probe every
+        chart does. The count of blocks goes on. If H0 changes too, use
+        :meth:`ChangePointMonitor.restarted`.
+        """
+        return self.carried_to(self.subject, ())
+
+    def carried_to(self, subject: Subject, recalibrated: Collection[int]) -> MonitorState:
+        """Restart for a monitor whose H0 differs on some physical qubits, and on those as well."""
+        charts, reading = self._charts, self._reading
+        qubits = subject.conditions.physical_qubits
+        excess = np.array(reading.excess or [reading.cusum - reading.threshold] * len(charts.sums))
+        answered = {*reading.drifted_qubits, *recalibrated}
+        own = {index for index, qubit in enumerate(qubits) if qubit in answered}
+        series = scorer_type(subject.probe).series_qubits(len(qubits), self._memory)
+        # A qubit's drift lifts the charts of its pairs too, but says nothing of when they moved.
+        is_inside = np.array([own.issuperset(each) for each in series])
+        cleared = is_inside | [not own.isdisjoint(each) for each in series] | (excess >= 0)
+        excess = np.where(cleared, -reading.threshold, excess)
+        quiet = ChartReading(
+            max(reading.threshold + float(excess.max()), 0.0),
+            reading.threshold,
+            blind_qubits=reading.blind_qubits,
+            ranges=reading.ranges,
+            excess=tuple(excess.tolist()),
+        )
+        restarts = tuple(charts.blocks if q in own else x for q, x in enumerate(self._restarts))
+        charts = charts.restarted(cleared, is_inside)
+        return MonitorState(subject, charts, quiet, self.trace, self._memory, restarts)
 
     def descends_from(self, earlier: MonitorState) -> bool:
         """Tell whether this is ``earlier``, or came from it as far as their traces show."""
@@ -172,6 +224,11 @@ class MonitorState(StoredFile):
         return self._reading.earliest_changepoint
 
     @property
+    def changepoints(self) -> dict[int, Changepoint]:
+        """During an alarm, each drifted qubit's own ``likeliest`` and ``earliest`` changepoint."""
+        return dict(zip(self._reading.drifted_qubits, self._reading.changepoints, strict=True))
+
+    @property
     def drifted_qubits(self) -> list[int]:
         """During an alarm, the physical qubits that changed."""
         return list(self._reading.drifted_qubits)
@@ -185,6 +242,16 @@ class MonitorState(StoredFile):
     def blind_qubits(self) -> list[int]:
         """The physical qubits on which the latest block could not have seen a drift of epsilon."""
         return list(self._reading.blind_qubits)
+
+    @property
+    def restless_qubits(self) -> list[int]:
+        """The physical qubits with a term whose usual range is wider than epsilon."""
+        return sorted({q for each in self._reading.ranges if each.restless for q in each.qubits})
+
+    @property
+    def ranges(self) -> list[UsualRange]:
+        """With ``tolerance="learned"``, each term's usual range after the latest block."""
+        return list(self._reading.ranges)
 
     @property
     def estimate(self) -> HamiltonianEstimate | None:
@@ -205,12 +272,8 @@ class MonitorState(StoredFile):
             "sums": charts.sums.tolist(),
             "starts": charts.starts.tolist(),
             "candidates": [[list(pair) for pair in each] for each in charts.candidates],
-            "reading": {
-                **vars(self._reading),
-                "drifted_qubits": self.drifted_qubits,
-                "blind_qubits": self.blind_qubits,
-                "fit": self._reading.fit and self._reading.fit.to_dict(),
-            },
+            "reading": self._reading.to_dict(),
+            "restarts": list(self._restarts),
             "memory": self._memory,
             "trace": self.trace,
         }
@@ -218,21 +281,21 @@ class MonitorState(StoredFile):
     @classmethod
     def _from_body(cls, body: Mapping[str, Any]) -> MonitorState:
         subject = Subject.from_dict(body)
-        qubits, fields = subject.conditions.physical_qubits, body["reading"]
-        if body["version"] == 1:
-            body, fields = {**body, "memory": None}, {**fields, "blind_qubits": [], "fit": None}
-        series = scorer_type(subject.probe).series_names(len(qubits), body["memory"])
+        qubits = subject.conditions.physical_qubits
+        body = upgraded(body, len(qubits))
+        series = scorer_type(subject.probe).series_qubits(len(qubits), body["memory"])
         charts = read_charts(body, len(series))
-        reading = read_reading(fields, charts.blocks, qubits)
+        reading = read_reading(body["reading"], charts, qubits)
         trace = read_trace(body["trace"], min(charts.blocks, TRACE_LENGTH))
-        return cls(subject, charts, reading, trace, body["memory"])
+        restarts = read_restarts(body["restarts"], charts.blocks, len(qubits))
+        return cls(subject, charts, reading, trace, body["memory"], restarts)
 
 
 def state_after(record: Record) -> MonitorState:
     """Count a record's block, unless it is incomplete."""
     design = record.design
     if design.options["state"] is None:
-        zero = Reading(0.0, float(alarm_thresholds(record).min()))
+        zero = ChartReading(0.0, float(alarm_thresholds(record).min()))
         charts = Charts.zero(record.assessment.evidence.series)
         before = MonitorState(Subject.of(design), charts, zero, [])
     else:
@@ -241,29 +304,3 @@ def state_after(record: Record) -> MonitorState:
     if caveat := record.caveat(has_changed=state.alarm):
         warnings.warn(caveat.message, stacklevel=2)
     return state
-
-
-def alarm_thresholds(record: Record) -> np.ndarray:
-    """Return the threshold of each series in a monitor's record."""
-    interval = record.design.options["false_alarm_interval"]
-    return record.assessment.evidence.series.alarm_thresholds(interval)
-
-
-def _read(record: Record, charts: Charts, levels: np.ndarray, memory: Memory) -> Reading:
-    series, thresholds = record.assessment.evidence.series, alarm_thresholds(record)
-    excess = levels - thresholds
-    leader = shown = int(np.argmax(excess))
-    is_quiet = excess[leader] < 0
-    if series.headline is not None and (is_quiet or excess[series.headline] >= 0):
-        shown = series.headline
-    # Mixing charts that are all at zero leaves a rounding error.
-    cusum = float(levels[shown]) if charts.sums[shown].any() else 0.0
-    chart = cusum, float(thresholds[shown])
-    if is_quiet:
-        return Reading(*chart)
-    likeliest = charts.likeliest_changepoint(series, leader)
-    finding = record.assessment.explain(
-        ThresholdCrossing(levels, leaders(excess), memory, likeliest)
-    )
-    earliest = min(likeliest, *map(charts.earliest_changepoint, finding.witnesses))
-    return Reading(*chart, likeliest, earliest, finding.qubits, finding.cause, fit=finding.fit)

@@ -15,9 +15,20 @@ from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.evidence import Evidence
 from qiskit_hamcert.statistics.fit import Fit
+from qiskit_hamcert.statistics.ranges import UsualRange
 
 #: Plain JSON that a probe keeps in a monitor's state. Its ``"layout"`` goes to the next block.
 Memory = dict[str, Any] | None
+
+
+class Past(NamedTuple):
+    """What a monitor's earlier blocks left, and whether its tolerances are learned from them."""
+
+    memory: Memory = None
+    learns_ranges: bool = False
+
+
+NO_PAST = Past()
 
 
 class CircuitOutcome(Protocol):
@@ -66,13 +77,16 @@ class ThresholdCrossing(NamedTuple):
         levels: Each series' evidence.
         leaders: The series that passed, the strongest first.
         memory: For a monitor, what :meth:`Assessment.remember` returned for this block.
-        changepoint: For a monitor, how many blocks most likely came before the change.
+        changepoints: For a monitor, how many blocks most likely came before the change, for each
+            physical qubit. One that shows no change has the number of the strongest series.
+        near: For a monitor, the series that passed or nearly did. The others go on gathering.
     """
 
     levels: np.ndarray
     leaders: Sequence[int]
     memory: Memory = None
-    changepoint: int = 0
+    changepoints: Mapping[int, int] = {}
+    near: Sequence[int] | None = None
 
 
 class Scorer(ABC):
@@ -105,8 +119,11 @@ class Scorer(ABC):
 
     @classmethod
     @abstractmethod
-    def series_names(cls, num_qubits: int, memory: Memory) -> list[str]:
-        """Name the series of a saved state, and refuse a memory that no run could have left."""
+    def series_qubits(cls, num_qubits: int, memory: Memory) -> list[tuple[int, ...]]:
+        """Return the qubits of each series, and refuse a memory that no run could have left.
+
+        They are numbered as in the Hamiltonian. A series without any belongs to the whole device.
+        """
 
     @abstractmethod
     def with_epsilon(self, epsilon: Any) -> Scorer:
@@ -121,7 +138,9 @@ class Scorer(ABC):
         """Read a saved outcome, and refuse one that no run could have given."""
 
     @abstractmethod
-    def assess(self, outcomes: Sequence[Any], error_budget: ErrorBudget) -> Assessment:
+    def assess(
+        self, outcomes: Sequence[Any], error_budget: ErrorBudget, past: Past = NO_PAST
+    ) -> Assessment:
         """Score a run's outcomes."""
 
 
@@ -164,9 +183,13 @@ class Assessment(ABC):
         """
         return None
 
-    def remember(self, memory: Memory, charts: Charts) -> Memory:
-        """Return what the next block needs, given the last memory and the charts after this."""
+    def remember(self, charts: Charts) -> Memory:
+        """Return what the next block needs, given the charts after this one."""
         return None
+
+    def ranges(self) -> tuple[UsualRange, ...]:
+        """Return the usual range of each term of :meth:`fit` after this block, if it is learned."""
+        return ()
 
     def fit(self) -> Fit | None:
         """Return this run's estimate of the Hamiltonian, if the probe gives one."""

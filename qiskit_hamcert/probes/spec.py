@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, Final, Literal, NamedTuple, cast
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
@@ -20,6 +20,9 @@ from qiskit_hamcert.terms import is_diagonal
 StrategyName = Literal["adaptive", "local", "static"]
 Drifts = Literal["two-qubit", "diagonal"]
 ProbeName = Literal["fidelity", "rotation"]
+#: A monitor's: a size, a quarter of epsilon for ``None``, or each term's own usual range.
+Tolerance = float | Literal["learned"] | None
+LEARNED: Final = "learned"
 
 
 class _Default(str):
@@ -28,6 +31,7 @@ class _Default(str):
 
 DEFAULT_STRATEGY = cast(StrategyName, _Default("adaptive"))
 DEFAULT_DRIFTS = cast(Drifts, _Default("two-qubit"))
+DEFAULT_TOLERANCE = cast(Tolerance, _Default(LEARNED))
 
 #: The builder's gates. They are native on IBM hardware, and are translated for other backends.
 PULSES = ("rz", "sx", "x")
@@ -155,7 +159,17 @@ def check_interval(interval: Any) -> float:
     return _checks.above("false_alarm_interval", interval, 1)
 
 
+def fixed_tolerance(tolerance: Tolerance) -> Any:
+    """Return a monitor's tolerance for its spec. Learned ranges start from the default one."""
+    return None if isinstance(tolerance, str) and tolerance == LEARNED else tolerance
+
+
 def _check_tolerance(tolerance: Any, epsilon: float) -> float:
+    if isinstance(tolerance, str):
+        raise TypeError(
+            f"tolerance must be a number or None, got {tolerance!r}. A monitor also takes "
+            "'learned', which one certification cannot, since it has no earlier blocks."
+        )
     if not 0 <= _checks.real("tolerance", tolerance) < epsilon:
         raise ValueError(
             f"tolerance must be at least 0 and below epsilon, {epsilon:g}, got {tolerance!r}. "

@@ -52,6 +52,15 @@ class Charts:
         )
         return Charts(blocks, sums, np.where(sums > 0, self.starts, blocks), candidates)
 
+    def restarted(self, cleared: np.ndarray, redated: np.ndarray) -> Charts:
+        """Put some series' sums back to zero, and let some forget their earlier changepoints."""
+        candidates = tuple(
+            ((self.blocks, 0.0),) if forgets else each
+            for each, forgets in zip(self.candidates, redated.tolist(), strict=True)
+        )
+        sums = np.where(cleared[:, None], 0.0, self.sums)
+        return Charts(self.blocks, sums, np.where(sums > 0, self.starts, self.blocks), candidates)
+
     def likeliest_changepoint(self, series: Series, index: int) -> int:
         """Return how many blocks most likely came before the change that a series shows."""
         return int(self.starts[index, np.argmax(self.sums[index] + series.log_weights[index])])

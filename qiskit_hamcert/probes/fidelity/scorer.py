@@ -14,7 +14,7 @@ from qiskit_hamcert.probes.fidelity.assessment import FidelityAssessment
 from qiskit_hamcert.probes.fidelity.budgets import certification_detector, monitor_detector
 from qiskit_hamcert.probes.fidelity.detector import Detector, Signal, series_names
 from qiskit_hamcert.probes.fidelity.vetting import MIRRORED
-from qiskit_hamcert.probes.scorer import Memory, Scorer
+from qiskit_hamcert.probes.scorer import NO_PAST, Memory, Past, Scorer
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS, MAX_ANGLE
 from qiskit_hamcert.statistics.tally import Floor, Outcome, read_rates, read_slopes
@@ -73,11 +73,11 @@ class FidelityScorer(Scorer):
         return cls(qubits, epsilon, signal, read_layout(value["layout"], size), forecast, floor)
 
     @classmethod
-    def series_names(cls, num_qubits: int, memory: Memory) -> list[str]:
-        """Name the 2n + 1 series."""
+    def series_qubits(cls, num_qubits: int, memory: Memory) -> list[tuple[int, ...]]:
+        """Give each series to the whole device, since a drift raises the rates of many qubits."""
         if memory is not None:
             raise ValueError("it has the memory of another probe")
-        return series_names(num_qubits)
+        return [() for _ in series_names(num_qubits)]
 
     def with_epsilon(self, epsilon: Any) -> FidelityScorer:
         """Return the scorer for another epsilon that the windows allow."""
@@ -98,7 +98,9 @@ class FidelityScorer(Scorer):
         """Read a saved outcome."""
         return Outcome.from_dict(value, len(self.qubits))
 
-    def assess(self, outcomes: Sequence[Outcome], error_budget: ErrorBudget) -> FidelityAssessment:
+    def assess(
+        self, outcomes: Sequence[Outcome], error_budget: ErrorBudget, past: Past = NO_PAST
+    ) -> FidelityAssessment:
         """Score a run's rejections."""
         if error_budget not in self._detectors:
             self._detectors[error_budget] = detector_for(self.signal, self.floor, error_budget)

@@ -39,12 +39,11 @@ def carried(windows: Windows, block: np.ndarray, charts: Charts) -> Windows:
     ]
 
 
-def since(windows: Windows, changepoint: int) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield the blocks and the flat sums of each window after a changepoint, the longest first."""
-    newest = windows[-1]["start"] if windows else 0
-    for window in windows:
-        if window["start"] >= min(changepoint, newest):
-            yield newest + 1 - window["start"], np.array(window["sums"])
+def since(windows: Windows, changepoint: int) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Yield the start, blocks and flat sums of each window of several blocks, the longest first."""
+    for window in windows[:-1]:
+        if (start := window["start"]) >= changepoint:
+            yield start, windows[-1]["start"] + 1 - start, np.array(window["sums"])
 
 
 def check_windows(windows: Sequence[Any], size: int) -> None:

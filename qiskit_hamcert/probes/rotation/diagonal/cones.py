@@ -7,11 +7,10 @@ lines through the origin. :func:`wedge_score` is the one test that all the evide
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -22,6 +21,7 @@ from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally, Vectors
 from qiskit_hamcert.probes.rotation.diagonal.wedge import wedge_score
 from qiskit_hamcert.statistics.evidence import Evidence, Series
+from qiskit_hamcert.statistics.ranges import Limits
 
 #: The part of the error budget that is spent on the bounds of the leaks.
 LEAK_RISK = 0.01
@@ -38,6 +38,17 @@ _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT = 0.15, 0.05
 _WEIGHTS = [*(w for *_, w in _STEADY for _ in "+-"), _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT]
 
 
+# Beyond a wide range, the drift to bet on is this part of the range's excess over the tolerance.
+_GAP_BEYOND_RANGE = 0.8
+
+
+class Wedges(NamedTuple):
+    """The angles between which each cell of a healthy device lies, modulo π."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Cones:
     """Scores a tally for one series on each qubit, and one on each pair.
@@ -52,6 +63,7 @@ class Cones:
         epsilon: The size of drift to detect.
         tolerance: The field that still counts as healthy.
         risk: The probability, in each run, that the bounds of the leaks may be wrong.
+        limits: Each term's usual range about H0, in cycles, if the ranges are learned.
     """
 
     layout: Layout
@@ -60,6 +72,7 @@ class Cones:
     epsilon: float
     tolerance: float
     risk: float
+    limits: Limits | None = None
 
     @property
     def reach(self) -> float:
@@ -72,8 +85,10 @@ class Cones:
         size, count = self.layout.size, self.layout.size + len(self.layout.pairs)
         every = np.arange(count)
         families = {"highest qubit": every[:size], "highest pair": every[size:]}
+        kinds = ["qubit"] * size + ["pair"] * (count - size) + ["detuning"] * size
+        owners = (" ".join(map(str, each)) for each in series_qubits(self.layout))
         return Series(
-            series_names(self.layout),
+            list(map("{} {}".format, kinds, owners)),
             np.tile(np.log(_WEIGHTS), (count + size, 1)),
             np.append(np.full(count, 1 / count), np.zeros(size)),
             every,
@@ -87,16 +102,19 @@ class Cones:
 
     def scores(self, tally: TurnTally) -> np.ndarray:
         """Return the evidence that a field exceeds the tolerance, by series and alternative."""
-        cone, fraction = self.half_angles(tally), self.times / self.times[0]
-        vectors = Vectors(*(each[..., None] for each in tally.bounded))
-        steady = []
-        for part, contrast, _ in _STEADY:
-            field = self.tolerance + part * (self.epsilon - self.tolerance)
-            stake = 0.95 * contrast**fraction * _beyond(2 * field * self.times, cone)
-            steady += [stake, -stake]
-        free = np.cos(cone)[..., None] * _FREE_STAKES
+        low, high = wedges = self.wedges(tally)
+        vectors, fraction = (
+            Vectors(*(each[..., None] for each in tally.bounded)),
+            self.times / self.times[0],
+        )
+        steady = [
+            0.95 * contrast**fraction * _distance(turn, wedges)
+            for part, contrast, _ in _STEADY
+            for turn in self._turns_beyond(part)
+        ]
+        free = np.cos((high - low) / 2)[..., None] * _FREE_STAKES
         stakes = np.concatenate([np.stack(steady, axis=-1), free], axis=-1)
-        cells = wedge_score(vectors, -cone[..., None], cone[..., None], stakes)
+        cells = wedge_score(vectors, low[..., None], high[..., None], stakes)
         cells = cells.reshape(-1, *cells.shape[2:])
 
         members, free_cells = self._members, cells[..., len(steady) :]
@@ -112,31 +130,70 @@ class Cones:
         """Return each series' evidence against a drift of epsilon, up to the reach.
 
         For a qubit that is the 2-norm of the terms on it. For a pair, it is a field of epsilon on
-        each of the two whenever the other is in 1. For a detuning, it is one in every pattern.
+        each of the two whenever the other is in 1. For a detuning, it is one in every pattern,
+        or twice the usual range if it is restless.
         """
         # A large drift may swing a leaked shot anywhere.
         swings = np.full((len(self.couplings), len(self.times)), np.inf)
         slack = leak.widening(leak.leak_bounds(tally, self.risk), self.layout, swings)
-        found = exclude(tally.bounded, self.times, slack, self.epsilon, self.reach)
+        sizes = np.full(self.layout.size, self.epsilon)
+        if self.limits is not None:
+            low, high, is_restless = (each[: self.layout.size] for each in self.limits)
+            sizes = np.where(is_restless, math.pi * (high - low), sizes)
+        found = exclude(tally.bounded, self.times, slack, self.epsilon, self.reach, sizes)
         size, ends = self.layout.size, np.array(self.layout.pairs, dtype=int).reshape(-1, 2)
         pairs = self._members[size:] @ found.cells.ravel() - found.price[ends].sum(axis=1)
-        detunings = found.cells.sum(axis=1) - found.price
+        detunings = found.own.sum(axis=1) - found.price
         return np.concatenate([found.norms - found.price, pairs, detunings])
 
     def power(self, tally: TurnTally, contrast: np.ndarray) -> np.ndarray:
-        """Return the mean evidence for a detuning of epsilon on each qubit, given its contrasts."""
-        cone, vectors = self.half_angles(tally), tally.bounded
-        margin = contrast[:, None] * _beyond(2 * self.epsilon * self.times, cone)
-        variance = (
-            vectors.along_variance * np.sin(cone) ** 2 + vectors.across_variance * np.cos(cone) ** 2
-        )
-        return np.asarray((margin**2 / (2 * variance)).sum(axis=(1, 2)))
+        """Return the mean evidence for a detuning of epsilon on each qubit, given its contrasts.
 
-    def half_angles(self, tally: TurnTally) -> np.ndarray:
+        For a qubit with a wide range it is a detuning well beyond that.
+        """
+        wedges, vectors = self.wedges(tally), tally.bounded
+        powers = []
+        for edge, turn in zip(wedges, self._turns_beyond(1.0), strict=True):
+            margin = contrast[:, None] * _distance(turn, wedges)
+            variance = vectors.along_variance * np.sin(edge) ** 2
+            variance += vectors.across_variance * np.cos(edge) ** 2
+            powers.append((margin**2 / (2 * variance)).sum(axis=(1, 2)))
+        return np.asarray(np.mean(powers, axis=0))
+
+    def wedges(self, tally: TurnTally) -> Wedges:
         """Return how far each cell of a healthy device may be turned."""
-        swings = 4 * (self.couplings[:, None] + self.tolerance) * self.times
+        rates = np.full(len(self.couplings), self.tolerance)
+        if self.limits is not None:
+            rates = math.pi * np.maximum(-self.limits.low, self.limits.high)[self.layout.size :]
+        swings = 4 * (self.couplings + rates)[:, None] * self.times
         slack = leak.widening(leak.leak_bounds(tally, self.risk), self.layout, swings)
-        return np.minimum(2 * self.tolerance * self.times + slack, np.pi / 2)
+        low, high = 2 * self._healthy_fields[..., None] * self.times
+        middle, half = (low + high) / 2, np.minimum((high - low) / 2 + slack, np.pi / 2)
+        return Wedges(middle - half, middle + half)
+
+    def _turns_beyond(self, part: float) -> np.ndarray:
+        """Return each cell's turn for a drift down and one up, part of the way to epsilon."""
+        edges = self._healthy_fields
+        sizes = np.abs(edges)
+        gaps = np.maximum(self.epsilon - sizes, _GAP_BEYOND_RANGE * (sizes - self.tolerance))
+        fields = edges + part * gaps * np.array([-1, 1])[:, None, None]
+        return np.asarray(2 * fields[..., None] * self.times)
+
+    @cached_property
+    def _healthy_fields(self) -> np.ndarray:
+        """The least and the greatest, by target and pattern.
+
+        The terms of a cell share one tolerance, and each adds what its range has beyond that.
+        """
+        layout, base = self.layout, np.array([[-self.tolerance], [self.tolerance]])
+        fields = np.broadcast_to(base[..., None], (2, layout.size, layout.patterns))
+        if self.limits is None:
+            return fields
+        beyond = math.pi * np.array(self.limits[:2]) - base
+        # A ZZ rate lowers the field, so its upper limit gives the least.
+        pairs = np.pad(-beyond[::-1, layout.size :], ((0, 0), (0, 1)))[:, layout.links]
+        of_pairs = np.einsum("sqn,qpn->sqp", pairs, layout.neighbour_bits)
+        return np.asarray(fields + beyond[:, : layout.size, None] + of_pairs)
 
     @cached_property
     def _members(self) -> Any:
@@ -149,17 +206,16 @@ class Cones:
         return scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)))
 
 
-def series_names(layout: Layout) -> list[str]:
-    """Name the series. Qubits are numbered as in the Hamiltonian."""
-    pairs = itertools.starmap("pair {} {}".format, layout.pairs)
-    qubits = range(layout.size)
-    return [*map("qubit {}".format, qubits), *pairs, *map("detuning {}".format, qubits)]
+def series_qubits(layout: Layout) -> list[tuple[int, ...]]:
+    """Return the qubits of each series, numbered as in the Hamiltonian."""
+    qubits = [(qubit,) for qubit in range(layout.size)]
+    return [*qubits, *layout.pairs, *qubits]
 
 
-def _beyond(turn: np.ndarray, cone: np.ndarray) -> np.ndarray:
-    """Return the distance of a turned unit vector from the double cone."""
-    distance = np.abs(np.sin(turn)) * np.cos(cone) - np.abs(np.cos(turn)) * np.sin(cone)
-    return np.maximum(distance, 0.0)
+def _distance(turn: np.ndarray, wedges: Wedges) -> np.ndarray:
+    """Return the signed distance of a turned unit vector from the double wedges."""
+    first, second = (np.sin(edge - turn) for edge in wedges)
+    return np.where(first * second > 0, np.sign(first) * np.minimum(abs(first), abs(second)), 0.0)
 
 
 def _free_choice(scores: np.ndarray) -> np.ndarray:

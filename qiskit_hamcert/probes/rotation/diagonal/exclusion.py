@@ -33,15 +33,22 @@ class Exclusion(NamedTuple):
     Attributes:
         norms: For each qubit, against a root mean square field of epsilon over the patterns.
         cells: For each qubit and pattern, against a field of epsilon.
+        own: The same, against a field of the qubit's own size.
     """
 
     norms: np.ndarray
     cells: np.ndarray
+    own: np.ndarray
     price: np.ndarray
 
 
 def exclude(
-    vectors: Vectors, times: np.ndarray, slack: np.ndarray, epsilon: float, reach: float
+    vectors: Vectors,
+    times: np.ndarray,
+    slack: np.ndarray,
+    epsilon: float,
+    reach: float,
+    sizes: np.ndarray,
 ) -> Exclusion:
     """Score a run against all drifts of epsilon or more whose fields are within ``reach``.
 
@@ -51,6 +58,7 @@ def exclude(
         slack: The most that leaks can turn each cell.
         epsilon: The size of drift to rule out.
         reach: The largest field to rule out.
+        sizes: Each qubit's own size of drift, which is epsilon unless it is restless.
     """
     size, patterns, _ = slack.shape
     contrast, price = _contrasts(vectors, times)
@@ -75,7 +83,9 @@ def exclude(
     # Entry j is now against any field from edges[j] up.
     at_least = np.minimum.accumulate(intervals[..., ::-1], axis=-1)[..., ::-1]
     cells = at_least[..., min(_STEPS, at_least.shape[-1] - 1)]
-    return Exclusion(_cheapest_spread(at_least, patterns), cells, price)
+    firsts = np.searchsorted(edges[:-1], sizes * (1 + 1e-12), side="right") - 1
+    own = at_least[np.arange(size), :, firsts]
+    return Exclusion(_cheapest_spread(at_least, patterns), cells, own, price)
 
 
 def _contrasts(vectors: Vectors, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

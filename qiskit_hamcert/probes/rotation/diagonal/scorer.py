@@ -11,13 +11,13 @@ import numpy as np
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits.decoder import bit_rows
-from qiskit_hamcert.probes.rotation.changepoint_sums import check_windows
+from qiskit_hamcert.probes.rotation.base_scorer import LayoutSizes, RotationScorer
 from qiskit_hamcert.probes.rotation.diagonal.assessment import DiagonalAssessment
-from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones, series_names
+from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones, series_qubits
 from qiskit_hamcert.probes.rotation.diagonal.estimator import SUMS, TermEstimator, couplings_of
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnOutcome, TurnTally, read_setting
-from qiskit_hamcert.probes.scorer import Memory, Scorer
+from qiskit_hamcert.probes.scorer import NO_PAST, Past
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
 from qiskit_hamcert.statistics.fit import terms_from_lists, terms_to_lists
@@ -25,7 +25,7 @@ from qiskit_hamcert.terms import Term, is_diagonal
 
 
 @dataclass(frozen=True, eq=False)
-class DiagonalScorer(Scorer):
+class DiagonalScorer(RotationScorer):
     """Scores turns.
 
     Attributes:
@@ -87,14 +87,10 @@ class DiagonalScorer(Scorer):
         )
 
     @classmethod
-    def series_names(cls, num_qubits: int, memory: Memory) -> list[str]:
-        """Name a series for each qubit and pair of the memory's layout."""
-        if memory is None:
-            raise ValueError("it has lost its layout")
-        layout = Layout.from_dict(memory["layout"], num_qubits)
-        if memory["windows"] != []:
-            check_windows(memory["windows"], SUMS * num_qubits * layout.patterns)
-        return series_names(layout)
+    def _layout_sizes(cls, layout: Mapping[str, Any], num_qubits: int) -> LayoutSizes:
+        read = Layout.from_dict(layout, num_qubits)
+        terms, sums = num_qubits + len(read.pairs), SUMS * num_qubits * read.patterns
+        return LayoutSizes(series_qubits(read), terms, sums)
 
     def with_epsilon(self, epsilon: Any) -> DiagonalScorer:
         """Return the scorer for another epsilon, with the same tolerance."""
@@ -117,16 +113,19 @@ class DiagonalScorer(Scorer):
         return Cones(self.layout, self.times, couplings, self.epsilon, self.tolerance, risk)
 
     def assess(
-        self, outcomes: Sequence[TurnOutcome], error_budget: ErrorBudget
+        self, outcomes: Sequence[TurnOutcome], error_budget: ErrorBudget, past: Past = NO_PAST
     ) -> DiagonalAssessment:
         """Score a run's outcomes."""
-        return self.assess_tally(TurnTally.of(outcomes, self.layout, len(self.times)), error_budget)
+        tally = TurnTally.of(outcomes, self.layout, len(self.times))
+        return self.assess_tally(tally, error_budget, past)
 
-    def assess_tally(self, tally: TurnTally, error_budget: ErrorBudget) -> DiagonalAssessment:
+    def assess_tally(
+        self, tally: TurnTally, error_budget: ErrorBudget, past: Past = NO_PAST
+    ) -> DiagonalAssessment:
         """Score counts that are already added up."""
         cones = self.cones(error_budget)
         estimator = TermEstimator(cones, self.qubits, self.h0, self.step, self.resolution)
-        return DiagonalAssessment(cones, estimator, tally, error_budget)
+        return DiagonalAssessment(cones, estimator, tally, error_budget, past)
 
 
 def traits_of(tolerance: float) -> dict[str, Any]:

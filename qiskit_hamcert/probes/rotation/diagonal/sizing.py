@@ -11,7 +11,7 @@ from scipy import stats
 from qiskit_hamcert.execution.cost import qpu_seconds
 from qiskit_hamcert.probes.compiler import CircuitCompiler
 from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest
-from qiskit_hamcert.probes.rotation.diagonal.assessment import BLIND_BLOCKS
+from qiskit_hamcert.probes.rotation.base_assessment import BLIND_BLOCKS
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
 from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
 from qiskit_hamcert.probes.rotation.diagonal.schedule import Schedule

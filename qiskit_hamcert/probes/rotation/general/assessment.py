@@ -10,24 +10,25 @@ from functools import cached_property
 import numpy as np
 from matplotlib.axes import Axes
 
-from qiskit_hamcert.probes.rotation import changepoint_sums
-from qiskit_hamcert.probes.rotation.diagonal.assessment import BLIND_BLOCKS, RECOVERED_BLOCKS, agree
+from qiskit_hamcert.probes.rotation.base_assessment import (
+    BLIND_BLOCKS,
+    CONTRAST_DOUBT,
+    RECOVERED_BLOCKS,
+    RotationAssessment,
+)
 from qiskit_hamcert.probes.rotation.general.bets import TOO_WEAK, Bets
 from qiskit_hamcert.probes.rotation.general.estimate import fit_of, moved_terms, sums_of
 from qiskit_hamcert.probes.rotation.general.moments import Moments
 from qiskit_hamcert.probes.rotation.general.panel import Panel
 from qiskit_hamcert.probes.rotation.general.weights import WHOLLY_SEEN
 from qiskit_hamcert.probes.rotation.results import draw_fit
-from qiskit_hamcert.probes.scorer import Assessment, Finding, Memory, Reason, ThresholdCrossing
+from qiskit_hamcert.probes.scorer import Past, Reason, ThresholdCrossing
 from qiskit_hamcert.probes.spec import ErrorBudget
-from qiskit_hamcert.statistics.cusum import Charts
+from qiskit_hamcert.statistics.evidence import Evidence
 from qiskit_hamcert.statistics.fit import Fit
 
-# A measured contrast counts for this many errors less.
-_CONTRAST_DOUBT = 2.0
 
-
-class GeneralAssessment(Assessment):
+class GeneralAssessment(RotationAssessment):
     """A run's moments, with the bets that score them.
 
     Args:
@@ -38,6 +39,7 @@ class GeneralAssessment(Assessment):
         moments: What the run gave.
         shots: The shots of each circuit.
         error_budget: The error rate to keep.
+        past: What a monitor's earlier blocks left.
     """
 
     def __init__(
@@ -49,12 +51,21 @@ class GeneralAssessment(Assessment):
         moments: Moments,
         shots: int,
         error_budget: ErrorBudget,
+        past: Past,
     ) -> None:
         self._panel, self._bets, self._qubits, self._step = panel, bets, qubits, step
         self._moments, self._shots, self._error_budget = moments, shots, error_budget
-        self._time, self._sums = panel.strategy.time, sums_of(moments, shots)
-        series = replace(bets.series, risk=error_budget.spent_at_zero)
-        self.evidence = bets.evidence(moments, shots)._replace(series=series)
+        self._time = time = panel.strategy.time
+        super().__init__(panel.layout, bets.tolerance / time, bets.angle / time, past)
+
+    @cached_property
+    def evidence(self) -> Evidence:  # type: ignore[override]
+        """All that the verdict and the charts see."""
+        bets = self._bets
+        if self._past.learns_ranges:
+            bets = bets.within(self._time * self._limits.low, self._time * self._limits.high)
+        series = replace(bets.series, risk=self._error_budget.spent_at_zero)
+        return bets.evidence(self._moments, self._shots)._replace(series=series)
 
     def claim(self) -> str:
         """Name the sizes of drift that are ruled out, and where."""
@@ -77,7 +88,7 @@ class GeneralAssessment(Assessment):
         # A drift that has not alarmed yet takes from the contrast what it gives to the turn.
         length = np.hypot(moments.contrast, 2 * panel.solution.speeds * moments.turn)
         contrast = np.where(moments.contrast > 0, length, 0.0)
-        contrast -= _CONTRAST_DOUBT * np.sqrt(moments.contrast_variance)
+        contrast -= CONTRAST_DOUBT * np.sqrt(moments.contrast_variance)
         turn = bets.turn_at_epsilon(contrast.clip(0, 1))
         power = bets.term_scores(turn, moments, self._shots).max(axis=1)
         needed = bets.series.alarm_thresholds(1 / self._error_budget.rate)[: len(power)]
@@ -95,41 +106,26 @@ class GeneralAssessment(Assessment):
                 blind.append(qubit)
         return tuple(sorted(blind))
 
-    def remember(self, memory: Memory, charts: Charts) -> Memory:
-        """Keep the layout, and the sums since each open changepoint."""
-        windows = changepoint_sums.carried(memory["windows"] if memory else [], self._sums, charts)
-        return {"layout": self._panel.layout, "windows": windows}
-
-    def explain(self, crossing: ThresholdCrossing) -> Finding:
-        """Name the terms that moved, and estimate them from the blocks since the changepoint."""
-        panel, tolerance = self._panel, self._bets.tolerance / self._time
-        fit = self._fit
-        windows = crossing.memory["windows"] if crossing.memory else []
-        for blocks, sums in changepoint_sums.since(windows, crossing.changepoint):
-            fit = fit_of(panel, self._qubits, self._step, sums, blocks)
-            if agree(fit, self._fit, moved_terms(panel, fit, crossing.leaders, tolerance)):
-                break
-        moved = moved_terms(panel, fit, crossing.leaders, tolerance)
-        qubits = {qubit for index in moved for qubit in fit.quantities[index].qubits}
-        witnesses = tuple(
-            len(panel.terms) + index
-            for index, region in enumerate(panel.regions)
-            if np.isin(region, moved).any()
-        )
-        return Finding(tuple(sorted(qubits)), "evolution", witnesses, fit._replace(moved=moved))
-
-    def fit(self) -> Fit:
-        """Return this run's coefficient of each watched term."""
-        return self._fit
-
     def draw(self, axes: Axes, drifted: Sequence[int]) -> None:
         """Draw each term's change beside the tolerance and epsilon."""
-        levels = self._bets.tolerance / self._time, self._bets.angle / self._time
-        draw_fit(axes, self._fit, drifted, levels)
+        draw_fit(axes, self._fit, drifted, (self._term_tolerance, self._term_epsilon))
 
     @cached_property
-    def _fit(self) -> Fit:
-        return fit_of(self._panel, self._qubits, self._step, self._sums)
+    def _sums(self) -> np.ndarray:
+        return sums_of(self._moments, self._shots)
+
+    def _fit_of(self, sums: np.ndarray, blocks: int) -> Fit:
+        return fit_of(self._panel, self._qubits, self._step, sums, blocks)
+
+    def _moved(self, fit: Fit, crossing: ThresholdCrossing) -> tuple[int, ...]:
+        return moved_terms(self._panel, fit, crossing.leaders, self._term_tolerance)
+
+    def _witnesses(self, fit: Fit) -> tuple[int, ...]:
+        return tuple(
+            len(self._panel.terms) + index
+            for index, region in enumerate(self._panel.regions)
+            if np.isin(region, fit.moved).any()
+        )
 
     @cached_property
     def _is_cleared(self) -> np.ndarray:

@@ -9,6 +9,7 @@ Let independent shots add parts ``x`` to a statistic, none below ``-reach``. For
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -68,6 +69,8 @@ class Bets:
         self.angle, self.tolerance, self._allowance = angle, tolerance, allowance
         self.num_terms, self.is_watched = len(is_pair), solution.seen > HIDDEN
         self._regions = estimator.regions
+        # How far each term's own range reaches beyond the tolerance: up, then down.
+        self._margins = np.zeros((2, self.num_terms))
         terms, regions = np.flatnonzero(self.is_watched), np.arange(self.num_terms, len(names))
         shares = np.zeros(len(names))
         shares[terms], shares[regions] = (1 - _REGIONS_SHARE) / len(terms), _REGIONS_SHARE
@@ -79,6 +82,12 @@ class Bets:
         self.series = Series(
             names, np.tile(_MIXTURE, (len(names), 1)), shares, certifying, families
         )
+
+    def within(self, low: np.ndarray, high: np.ndarray) -> Bets:
+        """Return the test for terms whose angles may lie between limits beyond the tolerance."""
+        twin = copy.copy(self)
+        twin._margins = np.array([high, -low]) - self.tolerance
+        return twin
 
     def evidence(self, moments: Moments, shots: float) -> Evidence:
         """Score a run."""
@@ -96,7 +105,8 @@ class Bets:
         """Return the evidence that each turn is past the tolerance, by stake: up, then down."""
         stakes, costs = (each[: self.num_terms] for each in self._stakes(moments, shots))
         bounds = self.tolerance + self._allowance(moments.contrast, moments.turn)
-        both = [stakes * (sign * turn - bounds)[:, None] - costs for sign in (1, -1)]
+        beyond = np.array([turn, -turn]) - bounds - self._margins
+        both = [stakes * each[:, None] - costs for each in beyond]
         return np.hstack(both) * self.is_watched[:, None]
 
     def acceptance(self, sizes: np.ndarray, moments: Moments, shots: float) -> np.ndarray:
@@ -118,7 +128,10 @@ class Bets:
     def region_allowances(self, moments: Moments) -> np.ndarray:
         """Return what each region's tolerance grows by."""
         allowances = self._allowance(moments.contrast, moments.turn)
-        return np.array([allowances[region].max() for region in self._regions])
+        margins = self._margins.max(axis=0)
+        return np.array(
+            [allowances[each].max() + np.linalg.norm(margins[each]) for each in self._regions]
+        )
 
     def region_scores(self, sizes: np.ndarray, moments: Moments, shots: float) -> np.ndarray:
         """Average the bet over all directions, which finds a drift that is spread over terms."""

@@ -8,13 +8,13 @@ from functools import cached_property
 from typing import Any
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.probes.rotation.changepoint_sums import check_windows
+from qiskit_hamcert.probes.rotation.base_scorer import LayoutSizes, RotationScorer
 from qiskit_hamcert.probes.rotation.general import panel as panels
 from qiskit_hamcert.probes.rotation.general.assessment import GeneralAssessment
 from qiskit_hamcert.probes.rotation.general.bets import Bets
 from qiskit_hamcert.probes.rotation.general.estimate import SUMS
 from qiskit_hamcert.probes.rotation.general.outcome import BranchOutcome, tables_of
-from qiskit_hamcert.probes.scorer import Memory, Scorer
+from qiskit_hamcert.probes.scorer import NO_PAST, Past
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
@@ -23,7 +23,7 @@ from qiskit_hamcert.terms import TermSum
 
 
 @dataclass(frozen=True, eq=False)
-class GeneralScorer(Scorer):
+class GeneralScorer(RotationScorer):
     """Scores the turn of every watched term.
 
     Attributes:
@@ -95,15 +95,12 @@ class GeneralScorer(Scorer):
         )
 
     @classmethod
-    def series_names(cls, num_qubits: int, memory: Memory) -> list[str]:
-        """Name a series for each term and region of the memory's layout."""
-        if memory is None:
-            raise ValueError("it has lost its layout")
-        layout = memory["layout"]
+    def _layout_sizes(cls, layout: Mapping[str, Any], num_qubits: int) -> LayoutSizes:
         panels.check_layout(layout, num_qubits)
-        if memory["windows"] != []:
-            check_windows(memory["windows"], 1 + SUMS * len(panels.watched_terms(layout)))
-        return _series_names(layout)
+        terms = [term.qubits for term in panels.watched_terms(layout)]
+        return LayoutSizes(
+            [*terms, *panels.region_qubits(layout)], len(terms), 1 + SUMS * len(terms)
+        )
 
     def with_epsilon(self, epsilon: Any) -> GeneralScorer:
         """Return the scorer for another epsilon, with the same tolerance."""
@@ -119,25 +116,24 @@ class GeneralScorer(Scorer):
         return BranchOutcome.from_dict(value, self.layout)
 
     def assess(
-        self, outcomes: Sequence[BranchOutcome], error_budget: ErrorBudget
+        self, outcomes: Sequence[BranchOutcome], error_budget: ErrorBudget, past: Past = NO_PAST
     ) -> GeneralAssessment:
         """Score a run's outcomes. The weights fit only a whole panel, so a part counts as none."""
         panel = self.panel
         is_whole = sorted(each.row for each in outcomes) == sorted(panel.rows)
         if not is_whole or len({each.shots for each in outcomes}) > 1:
             outcomes = []
-        return self.assess_tables(
-            tables_of(outcomes, self.layout), outcomes[0].shots if outcomes else 1, error_budget
-        )
+        shots = outcomes[0].shots if outcomes else 1
+        return self.assess_tables(tables_of(outcomes, self.layout), shots, error_budget, past)
 
     def assess_tables(
-        self, tables: Sequence[Any], shots: int, error_budget: ErrorBudget
+        self, tables: Sequence[Any], shots: int, error_budget: ErrorBudget, past: Past = NO_PAST
     ) -> GeneralAssessment:
         """Score counts that are already added up."""
         panel, step = self.panel, self.repetitions and self.time / self.repetitions
         moments = panel.estimator.moments(tables, shots)
         return GeneralAssessment(
-            panel, self.bets(panel), self.qubits, step, moments, shots, error_budget
+            panel, self.bets(panel), self.qubits, step, moments, shots, error_budget, past
         )
 
     @cached_property

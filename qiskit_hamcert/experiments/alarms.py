@@ -1,0 +1,83 @@
+"""Reading a monitor's charts: whether they alarm, on which qubits, and since when."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qiskit_hamcert.experiments.record import Record
+from qiskit_hamcert.experiments.saved_state import Changepoint, ChartReading
+from qiskit_hamcert.probes.scorer import Memory, ThresholdCrossing
+from qiskit_hamcert.statistics.cusum import Charts
+from qiskit_hamcert.statistics.evidence import leaders
+
+# A chart within this many nats of its threshold joins an alarm, as one of a change on many qubits.
+_NEAR = 3.0
+
+
+def alarm_thresholds(record: Record) -> np.ndarray:
+    """Return the threshold of each series in a monitor's record."""
+    interval = record.design.options["false_alarm_interval"]
+    return record.assessment.evidence.series.alarm_thresholds(interval)
+
+
+def read(record: Record, charts: Charts, memory: Memory, restarts: Sequence[int]) -> ChartReading:
+    """Say what the charts show after a record's block.
+
+    Args:
+        record: The block.
+        charts: The charts with it counted.
+        memory: What the probe remembers with it counted.
+        restarts: For each qubit, after how many blocks its charts were last restarted.
+    """
+    series, thresholds = record.assessment.evidence.series, alarm_thresholds(record)
+    levels = series.mix(charts.sums)
+    excess = levels - thresholds
+    leader = shown = int(np.argmax(excess))
+    is_quiet = excess[leader] < 0
+    if series.headline is not None and (is_quiet or excess[series.headline] >= 0):
+        shown = series.headline
+    # Mixing charts that are all at zero leaves a rounding error.
+    cusum = float(levels[shown]) if charts.sums[shown].any() else 0.0
+    chart = cusum, float(thresholds[shown])
+    # Rounding down keeps the sign. A series that never alarms has no finite threshold.
+    saved = tuple((np.floor(1e4 * np.maximum(excess, -chart[1])) / 1e4).tolist())
+    if is_quiet:
+        return ChartReading(*chart, excess=saved)
+
+    qubits, alarmed = record.design.scorer.qubits, leaders(excess)
+    near = leaders(excess + _NEAR)
+    owners = [
+        {qubits[index] for index in each} or set(qubits)
+        for each in record.design.scorer.series_qubits(len(qubits), memory)
+    ]
+    floors = dict(zip(qubits, restarts, strict=True))
+    likeliest: dict[int, int] = {}
+    # A pair's chart may have been lifted by either qubit, so a qubit's own comes first.
+    for index in sorted(near, key=lambda index: len(owners[index])):
+        for qubit in owners[index] - likeliest.keys():
+            likeliest[qubit] = charts.likeliest_changepoint(series, index)
+    overall = charts.likeliest_changepoint(series, leader)
+    likeliest = {qubit: max(likeliest.get(qubit, overall), floors[qubit]) for qubit in qubits}
+    finding = record.assessment.explain(ThresholdCrossing(levels, alarmed, memory, likeliest, near))
+
+    def dated(qubit: int) -> Changepoint:
+        own = (index for index in finding.witnesses if qubit in owners[index])
+        earliest = min([likeliest[qubit], *map(charts.earliest_changepoint, own)])
+        return Changepoint(likeliest[qubit], max(earliest, floors[qubit]))
+
+    dates = tuple(map(dated, finding.qubits))
+    bounds = [each.earliest for each in dates] or map(
+        charts.earliest_changepoint, finding.witnesses
+    )
+    return ChartReading(
+        *chart,
+        changepoint=overall,
+        earliest_changepoint=min([overall, *bounds]),
+        drifted_qubits=finding.qubits,
+        cause=finding.cause,
+        fit=finding.fit,
+        changepoints=dates,
+        excess=saved,
+    )

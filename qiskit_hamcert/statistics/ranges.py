@@ -1,0 +1,158 @@
+"""Each term's usual range, from its own latest readings.
+
+A range depends only on earlier blocks, so the evidence against it stays an e-value. It is tied to
+H0, and not to the mean of the readings, or it would follow a slow drift for ever.
+"""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qiskit_hamcert import _checks
+from qiskit_hamcert.statistics.fit import Quantity
+from qiskit_hamcert.statistics.wander import Scatter, scatter
+
+#: How many of the latest blocks a range rests on.
+RANGE_BLOCKS = 50
+#: With fewer readings than this, a range is young: too little is known of the term's habits.
+YOUNG_BLOCKS = 10
+# A range is this many times the wander. An alarm takes some five errors beyond it.
+_WANDERS = 2.5
+# Few readings tend to show too little wander, so it counts 1 + this / readings times.
+_FEW_READINGS = 3.0
+# H0 is one reading among many, so the range leans to their centre, by at most this many wanders.
+_LEAN, _FEWEST_TO_LEAN = 1.0, 5
+# A restless term keeps a range just over epsilon until its own is down to this part of epsilon.
+_CALM, _JUST_OVER = 0.7, 1.01
+_PACKED = np.dtype("<f4")
+
+
+class UsualRange(NamedTuple):
+    """Where one term usually lies. Its numbers have the unit of the estimate's term.
+
+    Attributes:
+        kind: ``"detuning"``, ``"zz_rate"``, or the letters of a Pauli term.
+        qubits: Its physical qubits.
+        centre: The mean of its readings since its last jump, or H0's value without any.
+        wander: Their root mean square scatter, less shot noise, a trend and one jump.
+        low: The least value that counts as healthy, while H0 stays.
+        high: The greatest.
+        blocks: How many readings it rests on.
+        restless: Whether its width is over epsilon.
+    """
+
+    kind: str
+    qubits: tuple[int, ...]
+    centre: float
+    wander: float
+    low: float
+    high: float
+    blocks: int
+    restless: bool
+
+    @property
+    def width(self) -> float:
+        """How far it reaches to either side of its middle."""
+        return (self.high - self.low) / 2
+
+    @property
+    def is_young(self) -> bool:
+        """Whether it rests on too few readings to tell a jump from the term's usual wander."""
+        return self.blocks < YOUNG_BLOCKS
+
+    @classmethod
+    def from_list(cls, row: Sequence[Any]) -> UsualRange:
+        """Read a saved range, and refuse one that no monitor could have had."""
+        kind, qubits, *numbers, blocks, restless = row
+        centre, wander, low, high = (_checks.real("A range's number", each) for each in numbers)
+        if not (isinstance(kind, str) and isinstance(restless, bool) and low <= high):
+            raise ValueError(f"it holds the impossible range {row}")
+        where = _checks.qubit_indices("A range's qubits", qubits)
+        count = _checks.integer("A range's blocks", blocks, minimum=0)
+        return cls(kind, where, centre, wander, low, high, count, restless)
+
+
+class Limits(NamedTuple):
+    """The least and the greatest change from H0 that count as healthy, for each term."""
+
+    low: np.ndarray
+    high: np.ndarray
+    is_restless: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class RecentReadings:
+    """The latest readings of every term. They are the device's own values, so H0 may move.
+
+    Attributes:
+        table: By block, then value or error, then term. What was not settled is NaN.
+        restless: The indices of the terms that were restless before the latest block.
+    """
+
+    table: np.ndarray
+    restless: tuple[int, ...] = ()
+
+    @classmethod
+    def empty(cls, terms: int) -> RecentReadings:
+        """Return the readings before the first block."""
+        return cls(np.full((1, 2, terms), np.nan, _PACKED))
+
+    def added(self, quantities: Sequence[Quantity], limits: Limits) -> RecentReadings:
+        """Return the readings after a block, which was judged by ``limits``."""
+        row = [(each.value, each.error) if each.settled else (np.nan,) * 2 for each in quantities]
+        table = np.concatenate([self.table[1 - RANGE_BLOCKS :], np.array(row, _PACKED).T[None]])
+        return RecentReadings(table, tuple(np.flatnonzero(limits.is_restless).tolist()))
+
+    def limits(self, quantities: Sequence[Quantity], tolerance: float, epsilon: float) -> Limits:
+        """Return the limits for a block with these terms, of which only H0's values are used.
+
+        They always include ``tolerance`` on either side of H0.
+        """
+        centre, wander, count, since_jump = self._scatter
+        width = _WANDERS * wander * (1 + _FEW_READINGS / np.maximum(count, 1))
+        held = [index for index in self.restless if width[index] > _CALM * epsilon]
+        width[held] = np.maximum(width[held], _JUST_OVER * epsilon)
+        offset = np.where(since_jump >= _FEWEST_TO_LEAN, centre - _expected(quantities), 0.0)
+        lean = np.clip(offset, -_LEAN * wander, _LEAN * wander)
+        low, high = np.minimum(lean - width, -tolerance), np.maximum(lean + width, tolerance)
+        return Limits(low, high, high - low > 2 * epsilon)
+
+    def ranges(self, quantities: Sequence[Quantity], limits: Limits) -> tuple[UsualRange, ...]:
+        """Return the limits as ranges of the device's own values."""
+        h0, (centre, wander, count, _) = _expected(quantities), self._scatter
+        columns = np.where(count > 0, centre, h0), wander, h0 + limits.low, h0 + limits.high
+        rows = zip(*(each.tolist() for each in (*columns, count, limits.is_restless)), strict=True)
+        return tuple(
+            UsualRange(each.kind, each.qubits, *row)
+            for each, row in zip(quantities, rows, strict=True)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON. A chip has 30,000 readings, which as numbers would slow each block."""
+        packed = base64.b64encode(self.table.astype(_PACKED).tobytes()).decode()
+        return {"table": packed, "restless": list(self.restless)}
+
+    @classmethod
+    def from_dict(cls, value: Mapping[str, Any], terms: int) -> RecentReadings:
+        """Read :meth:`to_dict`'s form, and refuse one that is not of so many terms."""
+        numbers = np.frombuffer(base64.b64decode(value["table"], validate=True), _PACKED)
+        restless = tuple(_checks.integer("A restless term", x, 0) for x in value["restless"])
+        blocks, left_over = divmod(len(numbers), 2 * terms)
+        if left_over or not 0 < blocks <= RANGE_BLOCKS or max(restless, default=0) >= terms:
+            raise ValueError("its readings are not those of its terms")
+        return cls(numbers.reshape(blocks, 2, terms), restless)
+
+    @cached_property
+    def _scatter(self) -> Scatter:
+        return scatter(self.table[:, 0].astype(float), self.table[:, 1].astype(float))
+
+
+def _expected(quantities: Sequence[Quantity]) -> np.ndarray:
+    """Return what H0 has for each term."""
+    return np.array([each.value - each.change for each in quantities])
