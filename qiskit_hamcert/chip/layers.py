@@ -100,17 +100,22 @@ def two_qubit_gates(target: Target) -> list[str]:
 
 def _chosen_gates(backend: BackendV2, gate: str | None) -> list[str]:
     target = backend.target
-    # A gate with a free angle, such as rzz, does not say which step to take.
     reach = {
         name: len({frozenset(pair) for pair in target.qargs_for_operation_name(name) or ()})
         for name in (*_PREFERRED, *two_qubit_gates(target))
-        if name in target and not target.operation_from_name(name).is_parameterized()
+        if name in target and _has_matrix(target.operation_from_name(name))
     }
     if not reach:
-        raise ValueError(f"{backend.name} has no two-qubit gate without a free parameter.")
+        raise ValueError(f"{backend.name} has no two-qubit gate with a fixed, known matrix.")
     if gate is not None:
         return [_checks.one_of("gate", gate, reach)]
     return sorted(reach, key=reach.__getitem__, reverse=True)
+
+
+def _has_matrix(gate: Gate) -> bool:
+    """Tell whether a gate says which step to take. An rzz with a free angle does not."""
+    is_known = hasattr(gate, "__array__") or gate.definition is not None
+    return is_known and not gate.is_parameterized()
 
 
 def _working_pairs(backend: BackendV2, name: str, qubits: Sequence[int]) -> list[_Pair]:

@@ -22,7 +22,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.jobs import AerJob
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend
+from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend, couplers
 from qiskit_hamcert.execution.cost import shot_seconds
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.simulation import assignments
@@ -91,6 +91,9 @@ class SimulatedDevice(AerSimulator):
         name = backend.name.removeprefix(SIMULATED_PREFIX)
         calibration = (Calibration if noise else Noiseless)(backend.target)
         device._set_up(name, calibration, qubits, hamiltonian, seed)
+        if pairs := couplers(backend, range(backend.num_qubits or 0)):
+            # The target lacks those whose gate is out of order.
+            device._configuration.coupling_map = list(map(list, pairs))
         return device
 
     def _set_up(

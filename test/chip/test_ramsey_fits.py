@@ -132,3 +132,12 @@ def test_a_gap_and_a_vague_fit_are_named():
         idle_hamiltonian_from_data([0, 1], run(ramsey(), device()))
     with pytest.warns(UserWarning, match=r"mostly noise on qubits \[0\]"):
         detuning(run(ramsey(osc_freq=2e6, delays=DELAYS / 100), device(0.0), shots=30))
+
+
+def test_an_explicit_osc_freq_wins_over_an_option_that_changed_after_the_run():
+    data = run(ramsey(), device())
+    same = idle_hamiltonian_from_data([0], data, osc_freq=5e4)
+    data.experiment.set_experiment_options(osc_freq=2e5)
+    with pytest.warns(UserWarning, match="osc_freq=50000 is taken .* now 200000"):
+        assert idle_hamiltonian_from_data([0], data, osc_freq=5e4) == same
+    assert same.coeffs[0].real / np.pi == pytest.approx(7e3, abs=300)

@@ -174,7 +174,10 @@ def circuit_with(action):
         ({"seed": -1}, "seed must be at least 0"),
         ({"baseline": "baseline.json"}, "Baseline.load"),
         ({"backend": "ibm_fez"}, "backend must be"),
-        ({"backend": GenericBackendV2(3, noise_info=False)}, "no 'if_else'.*static"),
+        (
+            {"backend": GenericBackendV2(3, noise_info=False), "time": 1e-5},
+            "no 'if_else'.*static",
+        ),
         (
             {"backend": fake(), "time": 20, "hamiltonian": chain(range(3)), "epsilon": EPSILON},
             "20e-6",

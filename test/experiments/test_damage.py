@@ -101,8 +101,18 @@ def damaged(document, path, damage):
     return document
 
 
-def use(item):
-    """Do what a program does next. Only a named refusal may stop it."""
+#: How a refusal begins, and the fields whose damage can be a reason for it.
+REFUSALS = {
+    "baseline was made for ": {"conditions"},
+    "epsilon cannot be resolved above the baseline's floor.": {"outcomes", "margin", "slopes"},
+    "state comes from another experiment, with ": {
+        *("conditions", "epsilon", "drifts", "baseline", "probe", "tolerance")
+    },
+}
+
+
+def use(item, field=None):
+    """Do what a program does next. Only a refusal that the damaged field explains may stop it."""
     repr(item)
     if isinstance(item, HamiltonianEstimate):
         return item.table(), item.hamiltonian
@@ -120,8 +130,9 @@ def use(item):
         block = saved()[f"{prefix}block"]
         ChangePointMonitor(*arguments, state=item, **options_of(prefix, saved()["baseline"]))
     except ValueError as error:
-        assert "baseline" in str(error) or "another experiment" in str(error)  # noqa: PT017
-        return None
+        if any(str(error).startswith(start) and field in own for start, own in REFUSALS.items()):
+            return None
+        raise
     return item.counted(block).__json_encode__()
 
 
@@ -131,10 +142,15 @@ def check_damage(name, path, damage):
         warnings.simplefilter("ignore", UserWarning)
         try:
             item = kind.__json_decode__(document)
-            use(item)
+            use(item, path[0])
         except FormatError:
             return
     assert kind.__json_decode__(json.loads(json.dumps(item.__json_encode__()))) == item
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_an_undamaged_file_meets_no_refusal(name):
+    assert use(type(saved()[name]).__json_decode__(document_of(name)))
 
 
 @pytest.mark.parametrize("name", [*FILES, *OLD, *RECORDS, "block design", "learning design"])

@@ -102,6 +102,20 @@ def test_a_qubit_that_sticks_later_alarms_as_spam_and_is_blind(baseline):
     assert (state.alarm, state.cause, state.blind_qubits) == (True, "spam", [2])
 
 
+def test_a_drift_that_makes_up_for_a_fallen_floor_is_not_accepted():
+    h0, epsilon = {"Z": 2e4}, 1.5e4
+    device = SimulatedDevice.from_backend(fake(), [1], h0, seed=1)
+    usual, arguments = device.readout_error[1], ([1], h0, IDLE, epsilon, device)
+    device.readout_error = 0.08
+    with pytest.warns(UserWarning, match="far more than"):
+        old = Baseline.from_data(run(Certification(*arguments, seed=1), shots=1000))
+    assert verdict(run(Certification(*arguments, baseline=old))).value == "accept"
+    device.hamiltonian, device.readout_error = {"Z": 2e4 + 1.05 * epsilon}, usual
+    with pytest.warns(UserWarning, match="clearly less"):
+        row = verdict(run(Certification(*arguments, baseline=old)))
+    assert (row.value, row.reason) == ("inconclusive", "below_baseline")
+
+
 def test_a_floor_that_has_fallen_is_flagged_and_never_accepts(baseline):
     *arguments, device = noisy([1, 2], seed=2)
     test = Certification(*arguments, device, baseline=baseline, **STATIC)
