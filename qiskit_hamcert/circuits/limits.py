@@ -1,15 +1,18 @@
 """The rules of IBM hardware that simulators do not enforce.
 
-They come from IBM's guides "Execute dynamic circuits" and "Job limits".
+They come from IBM's guides "Execute dynamic circuits", "Job limits", "Fractional gates" and
+"Maximum execution time".
 """
 
 from __future__ import annotations
 
 import json
+import math
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from qiskit.circuit import ClassicalRegister, Clbit, ControlFlowOp, IfElseOp, QuantumCircuit
+from qiskit.circuit import ClassicalRegister, Clbit, ControlFlowOp, IfElseOp, QuantumCircuit, Qubit
 from qiskit.circuit.classical import expr
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
@@ -17,15 +20,22 @@ from qiskit.transpiler import Target
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.circuits.evolution import delay_grid
+from qiskit_hamcert.circuits.timing import between_shots, circuit_lengths
 
 #: In one-bit broadcasts, for a whole job.
 MAX_BROADCASTS = 2400
 MAX_SHOTS = 10_000_000
+#: The control-system instructions on one qubit, for a whole job.
+MAX_INSTRUCTIONS = 26_800_000
 #: The QPU time after which IBM cancels a job, from its guide "Maximum execution time".
 MAX_SECONDS = 3 * 3600
 #: What the runtime Sampler takes when nobody sets the shots.
 SAMPLER_DEFAULT_SHOTS = 4096
 _MAX_CONDITION_BITS = 32
+# What each instruction counts for. Those that IBM does not list count like their nearest kin.
+_INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "reset": 17}
+_A_PULSE, _A_TWO_QUBIT_GATE, _A_MEASUREMENT, _A_CIRCUITS_START = 2, 5, 10, 50
+_MAX_GATES = {("rz",): 30_000_000, ("sx",): 20_000_000, ("cz", "cx", "ecr", "rzz"): 5_000_000}
 # A job holds 2,400 broadcasts of one bit or 300 of 60; we draw a line through the two.
 _COST_OF_EXTRA_BIT = (2400 / 300 - 1) / 59
 _ARITHMETIC = {expr.Binary.Op.ADD, expr.Binary.Op.SUB, expr.Binary.Op.MUL, expr.Binary.Op.DIV}
@@ -57,13 +67,52 @@ def broadcasts_of(messages: Collection[frozenset[Any]]) -> float:
     return float(max(together, len(frozenset().union(*messages))))
 
 
+def busiest_qubit(circuits: Sequence[QuantumCircuit]) -> tuple[int, int]:
+    """Return the qubit on which circuits need the most control-system instructions, and those."""
+    copies, loads = Counter(map(id, circuits)), Counter[int]()
+    for circuit in {id(circuit): circuit for circuit in circuits}.values():
+        for qubit, load in _loads(circuit).items():
+            loads[circuit.find_bit(qubit).index] += copies[id(circuit)] * load
+    qubit, load = loads.most_common(1)[0] if loads else (0, 0)
+    return qubit, load + _A_CIRCUITS_START * len(circuits)
+
+
+def _loads(block: QuantumCircuit) -> Counter[Qubit]:
+    loads = Counter[Qubit]()
+    for instruction in block.data:
+        name, qubits = instruction.name, instruction.qubits
+        if instruction.is_control_flow():
+            for body in instruction.operation.blocks:
+                inner = _loads(body)
+                loads.update({own: inner[q] for own, q in zip(qubits, body.qubits, strict=True)})
+            continue
+        usual = _A_PULSE if len(qubits) == 1 else _A_TWO_QUBIT_GATE
+        load = _INSTRUCTIONS.get(name, _A_MEASUREMENT if name.startswith("measure") else usual)
+        for qubit in qubits if load else ():
+            loads[qubit] += load
+    return loads
+
+
 def circuits_per_job(
-    dearest: float, shots: int, max_broadcasts: float, max_shots: int, shot_seconds: float = 0.0
+    dearest: float,
+    shots: int,
+    max_broadcasts: float,
+    max_shots: int,
+    shot_seconds: float = 0.0,
+    instructions: int = 0,
 ) -> int:
     """Return how many circuits fit one job.
 
-    None of them needs more broadcasts than ``dearest``, or longer for a shot than ``shot_seconds``.
+    None of them needs more broadcasts than ``dearest``, longer for a shot than ``shot_seconds``,
+    or more control-system ``instructions`` on a qubit.
     """
+    # The count is rough, so a tenth is kept in reserve.
+    in_memory = int(0.9 * MAX_INSTRUCTIONS / max(instructions, _A_CIRCUITS_START))
+    if not in_memory:
+        raise ValueError(
+            f"One circuit needs {instructions:,} control-system instructions on a qubit, and a job "
+            f"may have {MAX_INSTRUCTIONS:,}. Use a shorter evolution, or fewer repetitions."
+        )
     if dearest > max_broadcasts:
         raise ValueError(
             f"One circuit needs {dearest:.0f} broadcasts, above max_broadcasts={max_broadcasts:g} "
@@ -81,7 +130,8 @@ def circuits_per_job(
             f"and a job may take three. Use at most {in_time} shots, and more settings."
         )
     max_shots = min(max_shots, in_time)
-    return min(max_shots // shots, int(max_broadcasts / dearest) if dearest else max_shots)
+    in_broadcasts = int(max_broadcasts / dearest) if dearest else max_shots
+    return min(max_shots // shots, in_broadcasts, in_memory)
 
 
 def hardware_violations(
@@ -113,6 +163,18 @@ def hardware_violations(
         faults.append(f"The job needs {needed:.0f} broadcasts, above {MAX_BROADCASTS}.")
     if shots * len(circuits) > MAX_SHOTS:
         faults.append(f"The job has {shots * len(circuits)} shots, above {MAX_SHOTS}.")
+    qubit, load = busiest_qubit(circuits)
+    if load > MAX_INSTRUCTIONS:
+        faults.append(
+            f"The job needs {load} control-system instructions on qubit {qubit}, above "
+            f"{MAX_INSTRUCTIONS}."
+        )
+    # Only circuits that can be played have a length.
+    if not faults:
+        lengths = circuit_lengths(circuits, backend)
+        seconds = shots * (sum(lengths) + len(circuits) * between_shots(backend))
+        if seconds > MAX_SECONDS:
+            faults.append(f"The job takes {seconds / 3600:.1f} hours of QPU time, above three.")
     return faults
 
 
@@ -138,6 +200,10 @@ def _circuit_faults(circuit: QuantumCircuit, target: Target) -> Iterator[str]:
         yield f"has {len(circuit.cregs)} classical registers, not one"
     if not _is_plain_json(circuit.metadata):
         yield "has metadata that is not plain JSON"
+    counts = circuit.count_ops()
+    for names, most in _MAX_GATES.items():
+        if (count := sum(counts.get(name, 0) for name in names)) > most:
+            yield f"has {count} gates of {', '.join(names)}, above {most}"
     yield from _block_faults(circuit, range(circuit.num_qubits), target, in_branch=False)
 
 
@@ -149,6 +215,8 @@ def _block_faults(
         qubits = tuple(placement[block.find_bit(qubit).index] for qubit in instruction.qubits)
         if name not in ("barrier", "store") and not target.instruction_supported(name, qubits):
             yield f"has '{name}' on qubits {qubits}, which is not native"
+        if name == "rzz" and not _is_calibrated_angle(operation.params[0]):
+            yield f"has rzz({float(operation.params[0]):.4g}), and only (0, pi/2] is calibrated"
         if in_branch and name.startswith(("measure", "reset")):
             yield f"has '{name}' inside a branch"
         if name == "store" and _has_arithmetic(operation.rvalue):
@@ -160,6 +228,11 @@ def _block_faults(
             yield from _control_flow_faults(operation, nested=in_branch)
             for body in operation.blocks:
                 yield from _block_faults(body, qubits, target, in_branch=True)
+
+
+def _is_calibrated_angle(angle: Any) -> bool:
+    # The client allows for this much rounding.
+    return bool(getattr(angle, "parameters", None)) or 0 < float(angle) <= math.pi / 2 + 1e-10
 
 
 def _control_flow_faults(operation: ControlFlowOp, *, nested: bool) -> Iterator[str]:

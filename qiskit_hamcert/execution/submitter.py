@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
+from qiskit_hamcert.circuits.timing import circuit_lengths
 from qiskit_hamcert.execution import cost
 from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.execution.options import Options
@@ -52,7 +53,7 @@ class JobSubmitter:
         self, circuits: Sequence[QuantumCircuit], per_job: int, options: Options
     ) -> list[float]:
         """Return the QPU seconds of each job, and refuse jobs that would be cancelled for them."""
-        lengths = cost.circuit_lengths(circuits, self._backend)
+        lengths = circuit_lengths(circuits, self._backend)
         delay, shots = self.route.rep_delay(options), options["shots"]
         estimates = [
             cost.qpu_seconds(self._backend, part, shots, per_job=per_job, rep_delay=delay)

@@ -188,6 +188,10 @@ class DriftExperiment(Runnable):
         """Return the broadcasts that the dearest circuit needs."""
         return self._probe.compiler.broadcasts(*self._recipes())
 
+    def instructions(self) -> int:
+        """Return about how many control-system instructions a circuit needs on one qubit."""
+        return self._probe.compiler.instructions()
+
     def _circuit_lengths(self) -> list[float]:
         if self.backend is None:
             return [0.0] * len(self._settings())

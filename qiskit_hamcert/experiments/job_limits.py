@@ -34,6 +34,10 @@ class Budgeted(BaseExperiment):
         """Return the broadcasts that the dearest circuit needs."""
 
     @abstractmethod
+    def instructions(self) -> int:
+        """Return about how many control-system instructions a circuit needs on one qubit."""
+
+    @abstractmethod
     def shot_seconds(self, rep_delay: float | None = None) -> float:
         """Return the QPU time for one shot of the longest circuit."""
 
@@ -49,6 +53,7 @@ def job_limit(
         min((part.experiment_options.max_broadcasts for part in parts), default=MAX_BROADCASTS),
         min((part.experiment_options.max_job_shots for part in parts), default=MAX_SHOTS),
         max((part.shot_seconds(rep_delay) for part in parts), default=0.0),
+        max((part.instructions() for part in parts), default=0),
     )
     return min(limit, other_limit or limit)
 

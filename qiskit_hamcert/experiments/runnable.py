@@ -15,6 +15,7 @@ from qiskit_experiments.framework import BaseAnalysis, ExperimentData
 from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.circuits.timing import between_shots
 from qiskit_hamcert.execution import cost
 from qiskit_hamcert.execution.options import check_values, chosen_rep_delay
 from qiskit_hamcert.execution.route import Route, sampler_for
@@ -69,7 +70,7 @@ class Runnable(Budgeted):
             return 0.0
         delay = self._rep_delay(None) if rep_delay is None else rep_delay
         lengths = self._circuit_lengths()
-        return max(lengths) + cost.between_shots(self.backend, delay)
+        return max(lengths) + between_shots(self.backend, delay)
 
     def qpu_seconds(self, sampler: BaseSamplerV2 | None = None) -> float:
         """Return the QPU time of one run on the experiment's backend, by IBM's formula.

@@ -30,14 +30,16 @@ from qiskit_hamcert.circuits.evolution import (
     translated,
     warn_of_rounded_delays,
 )
-from qiskit_hamcert.circuits.limits import broadcasts_of
+from qiskit_hamcert.circuits.limits import broadcasts_of, busiest_qubit
+from qiskit_hamcert.circuits.timing import circuit_lengths
 from qiskit_hamcert.execution.backend_kinds import is_stock_simulator
-from qiskit_hamcert.execution.cost import circuit_lengths
 from qiskit_hamcert.probes.spec import PULSES, DriftSpec
 from qiskit_hamcert.protocol.plan import Plan
 
 # More would take gigabytes.
 _MAX_INSTRUCTIONS = 100_000_000
+# The pulses and measurements before and after an evolution, generously.
+_INSTRUCTIONS_AROUND = 50
 _CIRCUITS_TIMED = 8
 
 
@@ -160,6 +162,10 @@ class CircuitCompiler:
     def broadcasts(self, token: str, recipes: Recipes) -> float:
         """Return the broadcasts that the dearest circuit needs. It builds no circuit."""
         return max(self._compile(token, recipes).broadcasts)
+
+    def instructions(self) -> int:
+        """Return about how many control-system instructions a circuit needs on one qubit."""
+        return busiest_qubit([self.native_evolution])[1] + _INSTRUCTIONS_AROUND
 
     def lengths(self, token: str, recipes: Recipes) -> list[float]:
         """Return the seconds that each circuit lasts. Of dynamic ones, it builds only a few."""

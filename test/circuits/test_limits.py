@@ -1,14 +1,17 @@
 import io
 
+import numpy as np
 import pytest
 from qiskit import ClassicalRegister, QuantumCircuit, qasm3, qpy
+from qiskit.circuit import Parameter
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import PauliEvolutionGate
 from qiskit_ibm_runtime import SamplerV2, Session
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
 from qiskit_hamcert import HamiltonianCertification, hardware_violations, rydberg_chain, to_qasm3
-from qiskit_hamcert.circuits.limits import broadcasts
+from qiskit_hamcert.circuits import limits
+from qiskit_hamcert.circuits.limits import broadcasts, busiest_qubit
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.support import EPSILON, IDLE, chain, fake, value
 
@@ -121,6 +124,59 @@ def test_the_check_fails_on_a_job_over_budget():
     circuit.measure(0, 0)
     wide_condition(circuit)
     assert broadcasts(circuit) == 2
+
+
+@pytest.mark.parametrize(
+    ("angle", "is_allowed"),
+    [(0.3, True), (np.pi / 2, True), (Parameter("a"), True), (0, False), (-1, False), (3, False)],
+)
+def test_rzz_is_calibrated_for_a_quarter_turn_at_most(angle, is_allowed):
+    circuit = QuantumCircuit(5, 1)
+    circuit.rzz(angle, 0, 1)
+    faults = hardware_violations([circuit], fake("FractionalBackend"), 1)
+    assert [("(0, pi/2]" in fault) for fault in faults] == [True] * (not is_allowed)
+
+
+def test_a_jobs_instructions_count_by_qubit_and_by_ibms_table():
+    circuit = QuantumCircuit(2, 1)
+    circuit.rz(1, 1)
+    circuit.sx(1)
+    circuit.cz(0, 1)
+    circuit.barrier()
+    circuit.measure(1, 0)
+    with circuit.if_test((0, 1)):
+        circuit.x(1)
+    assert busiest_qubit([circuit] * 3) == (1, 3 * (50 + 1 + 2 + 5 + 10 + 2))
+
+
+def test_the_check_fails_on_a_job_that_is_too_large_or_too_long(monkeypatch):
+    circuit = QuantumCircuit(1, 1)
+    circuit.reset([0] * 3)
+    monkeypatch.setattr(limits, "MAX_INSTRUCTIONS", 1010)
+    assert hardware_violations([circuit] * 10, fake(), 1) == []
+    assert "1111 control-system instructions" in hardware_violations([circuit] * 11, fake(), 1)[0]
+    slow, empty = fake("Miami"), QuantumCircuit(1, 1)
+    assert hardware_violations([empty], slow, 10**6) == []
+    assert "hours" in hardware_violations([empty], slow, 10**7)[0]
+    monkeypatch.setitem(limits._MAX_GATES, ("sx",), 1)
+    circuit.sx([0, 0])
+    assert "2 gates of sx" in hardware_violations([circuit], fake(), 1)[0]
+
+
+def test_jobs_are_split_by_their_instructions(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_INSTRUCTIONS", 3000)
+    step = QuantumCircuit(2)
+    step.cz([0] * 40, [1] * 40)
+    test = HamiltonianCertification(
+        [0, 1], {"ZZ": 0.0}, 1.0, 0.3, fake(), evolution=step, strategy="static", num_samples=24
+    )
+    circuits, per_job = (
+        test.native_circuits(),
+        test.job_info()["Maximum number of circuits per job"],
+    )
+    assert hardware_violations(circuits, fake(), 1)
+    assert per_job > 5
+    assert hardware_violations(circuits[:per_job], fake(), 1) == []
 
 
 def ideal(**keywords):

@@ -9,7 +9,7 @@ from qiskit_experiments.framework import BatchExperiment
 from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_hamcert import ChangePointMonitor, HamiltonianCertification, idle_hamiltonian
-from qiskit_hamcert.execution import cost
+from qiskit_hamcert.circuits import timing
 from qiskit_hamcert.execution.route import Route
 from test.scenarios import H0, Vendor, new_service
 from test.support import fake
@@ -55,7 +55,7 @@ def test_dynamic_circuits_are_timed_with_their_feed_forward():
         circuit.x(0)
     circuit.measure(0, 0)
     reading = fake("Fez").target["measure"][(0,)].duration
-    lengths = cost.circuit_lengths([circuit] * 20, fake("Fez"))
+    lengths = timing.circuit_lengths([circuit] * 20, fake("Fez"))
     assert lengths == pytest.approx([2 * reading + 600e-9] * 20)
 
 

@@ -4,6 +4,7 @@ import pytest
 from qiskit_experiments.framework import BaseExperiment
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.circuits import timing
 from qiskit_hamcert.circuits.builder import CircuitBuilder
 from qiskit_hamcert.circuits.limits import broadcasts
 from qiskit_hamcert.execution import cost
@@ -33,7 +34,7 @@ def test_the_cost_from_the_plans_is_that_of_the_circuits(h0, options):
     assert dearest == pytest.approx(max(map(broadcasts, circuits)))
     for circuit in circuits:
         circuit.metadata = {}
-    lengths = [cost.circuit_lengths([circuit], fake())[0] for circuit in circuits]
+    lengths = [timing.circuit_lengths([circuit], fake())[0] for circuit in circuits]
     assert seconds == pytest.approx(cost.qpu_seconds(fake(), lengths, 1000, dearest), rel=0.002)
 
 
