@@ -115,12 +115,17 @@ class Schedule:
 
 
 def schedule(dag: DAGCircuit, target: Target) -> Schedule:
-    """Return the time line of a circuit. The lengths of its delays are put in ``dt``, in place."""
+    """Return the time line of a circuit.
+
+    As Qiskit's scheduler needs it, the DAG is given delays in ``dt`` and one register, in place.
+    """
     if dag.num_qubits() > (target.num_qubits or dag.num_qubits()):
         raise UnsupportedCircuitError(
             f"circuit has {dag.num_qubits()} qubits, and the backend only {target.num_qubits}. "
             "Transpile it for this backend."
         )
+    if list(dag.qregs) != ["q"] or list(dag.qregs["q"]) != dag.qubits:
+        dag.make_physical()
     scheduler = Scheduler(dag, target)
     starts = scheduler.start_times(dag)
     nodes, kinds = scheduler.nodes, np.array(scheduler.kinds.rows, dtype=int).reshape(-1, 5)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import math
 import statistics
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from qiskit.circuit import Gate
@@ -50,7 +50,7 @@ def measured_target(snapshot: ChipSnapshot, backend: BackendV2) -> Target:
     t1, t2_star = (_precise(snapshot.by_qubit(name)) for name in (T1, T2_STAR))
     excess = _excess_noise(snapshot, reported, t1, t2_star)
     phase_losses = _phase_losses(snapshot)
-    usual_phase_loss = statistics.median(phase_losses.values() or [0.0])
+    usual_phase_loss = _usual(phase_losses.values())
 
     for name in target.operation_names:
         if name != "delay" and not isinstance(target.operation_from_name(name), Gate):
@@ -99,12 +99,16 @@ def _excess_noise(
         rates[qubit] = max((1 / new_t1 - 1 / old_t1) / 4 + (1 / new_t2 - 1 / old_t2) / 2, 0.0)
     for qubit, each in snapshot.detunings.items():
         wanders[qubit] = math.inf if each.status == "blind" else _uncertainty(each)
-    usual_rate = statistics.median(rates.values() or [0.0])
-    usual_wander = statistics.median([x for x in wanders.values() if x < math.inf] or [0.0])
+    usual_rate, usual_wander = _usual(rates.values()), _usual(wanders.values())
     return [
         _Excess(rates.get(qubit, usual_rate), wanders.get(qubit, usual_wander))
         for qubit in range(reported.target.num_qubits or 0)
     ]
+
+
+def _usual(losses: Iterable[float]) -> float:
+    """Return the median, with a zero put in so that one bad qubit does not speak for the chip."""
+    return statistics.median_low([0.0, *filter(math.isfinite, losses)])
 
 
 def _uncertainty(reading: Reading) -> float:

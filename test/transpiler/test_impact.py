@@ -1,0 +1,67 @@
+"""The verdict on a job, from its circuits and the chip before and after it."""
+
+import pytest
+from qiskit import QuantumCircuit
+
+from qiskit_hamcert.chip.model import ChipModel
+from qiskit_hamcert.history.snapshot import Reading, TermKey
+from qiskit_hamcert.transpiler.impact import job_impact
+from test.support import fake
+from test.transpiler.circuits import exact, example, ghz, transpiled
+from test.transpiler.reference import Truth, infidelity
+
+START = Truth({0: 5e3, 1: -20e3, 2: 0.0, 3: 0.0})
+MOVED = Truth({**START.detunings, 1: 10e3})
+
+
+def judge(circuits, *around, start=None):
+    return job_impact(circuits, fake(), around, start or exact(START))
+
+
+def test_the_worst_circuit_and_the_worse_block_count():
+    circuits = [example("ansatz", 4), example("GHZ", 4), transpiled(ghz(2), [2, 3])]
+    expected = infidelity(circuits[1], circuits[1], Truth({1: 30e3}), fake().target)
+    for around in (START, MOVED), (MOVED, START):
+        found = judge(circuits * 4, *map(exact, around))
+        assert found.infidelity == pytest.approx(expected)
+        assert found.is_hurt
+        assert "qubit 1: detuning +30.0 kHz" in found.note
+
+
+def test_a_job_on_other_qubits_is_not_hurt():
+    assert judge([transpiled(ghz(2), [2, 3])], exact(MOVED)) == (0, "")
+
+
+def test_a_compensated_circuit_is_judged_from_its_own_model():
+    played = ChipModel(exact(MOVED)).compensation(fake()).run(example("GHZ", 4))
+    assert judge([played], exact(MOVED)).infidelity == 0
+    assert "qubit 1: detuning -30.0 kHz" in judge([played], exact(START)).note
+
+
+@pytest.mark.parametrize(
+    ("changed", "words"),
+    [
+        ({TermKey("detuning", (2,)): Reading(0, 1, status="blind")}, "blind on qubit 2"),
+        ({TermKey("detuning", (2,)): Reading(0, 1, status="unsettled")}, "qubit 2 was not settled"),
+        ({TermKey("ZX", (0, 1), (0, 1)): Reading(0.1, 0.001)}, "ZX term of qubits 0, 1 moved"),
+    ],
+)
+def test_what_the_watch_could_not_follow_gives_a_reason_and_not_zero(changed, words):
+    start = exact(START, changed={TermKey("ZX", (0, 1), (0, 1)): Reading(0.0, 0.001)})
+    found = judge([example("GHZ", 4)], exact(START), exact(START, changed=changed), start=start)
+    assert found.infidelity is None
+    assert not found.is_hurt
+    assert words in found.note
+
+
+def test_so_does_a_circuit_that_cannot_be_judged():
+    logical = QuantumCircuit(1)
+    logical.h(0)
+    for circuits, words in [
+        (None, "circuits are not known"),
+        ([example("GHZ", 6)], "nobody watched qubits 4, 5"),
+        ([logical], "has 'h'"),
+    ]:
+        found = judge(circuits, exact(MOVED))
+        assert found.infidelity is None
+        assert words in found.note
