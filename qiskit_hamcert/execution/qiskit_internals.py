@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -79,10 +80,13 @@ def session_with_id(backend: IBMBackend, session_id: str) -> Session:
     return session
 
 
-def rz_node(angle: float, qubits: tuple[Qubit], label: str) -> DAGOpNode:
-    """Return a node for an ``rz``, without the cost of making the gate in Python."""
-    gate = CircuitInstruction.from_standard(RZGate._standard_gate, qubits, (angle,), label)
-    return DAGOpNode.from_instruction(gate)
+def rz_nodes(
+    angles: Iterable[float], qubits: Iterable[tuple[Qubit]], label: str
+) -> Iterable[DAGOpNode]:
+    """Return a node for each ``rz``, without the cost of making the gates in Python."""
+    kinds, labels = itertools.repeat(RZGate._standard_gate), itertools.repeat(label)
+    gates = map(CircuitInstruction.from_standard, kinds, qubits, zip(angles), labels)
+    return map(DAGOpNode.from_instruction, gates)
 
 
 def append_nodes(dag: DAGCircuit, nodes: Iterable[DAGOpNode]) -> None:

@@ -145,13 +145,14 @@ class Assessor:
             [removed[key].value if key in removed else 0.0 for key in phases.terms]
         )
         is_of_qubit = np.arange(phases.matrix.shape[0]) < len(phases.qubits)
-        self._parts = phases.matrix.multiply(values)
+        matrix = phases.matrix.tocsr()
+        self._parts = matrix @ sparse.diags_array(values)
         misfit = np.zeros(len(is_of_qubit))
         if compensated is not None:
-            taken = phases.matrix.multiply(cancelled).multiply(is_of_qubit[:, None])
+            taken = sparse.diags_array(1.0 * is_of_qubit) @ matrix @ sparse.diags_array(cancelled)
             self._parts, misfit = self._parts - taken, phases.corrections() + taken.sum(axis=1)
-        self._parts = sparse.hstack([self._parts, misfit[:, None]], format="csc")
-        self._moves = phases.matrix.multiply(self._wanders).tocsr()
+        self._parts = sparse.hstack([self._parts, sparse.csr_array(misfit[:, None])], format="csr")
+        self._moves = matrix @ sparse.diags_array(self._wanders)
         # No rz takes out all of a ZZ term, so that keeps its value.
         self._values = values - cancelled * [len(key.qubits) == 1 for key in phases.terms]
 
@@ -211,13 +212,10 @@ class Assessor:
         return None if found is None else float(1 - (1 - found.mean()) * math.exp(unsampled))
 
     def _unwatched_gates(self, timed: Schedule) -> list[Pair]:
-        gates = timed.second >= 0
-        columns = (each[gates].tolist() for each in (timed.first, timed.second, timed.is_cz))
-        kinds = {((min(a, b), max(a, b)), is_cz) for a, b, is_cz in zip(*columns, strict=True)}
         return sorted(
             {
                 pair
-                for pair, is_cz in kinds
+                for pair, is_cz in timed.gates
                 if not is_cz or any(key not in self._known for key in terms_of_cz(pair))
             }
         )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable
 from datetime import datetime, timedelta
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -99,43 +100,22 @@ class CompensatePhases(TransformationPass):
 
     def _instructions(
         self, timed: Schedule, qubits: np.ndarray, before: np.ndarray, angles: np.ndarray
-    ) -> list[DAGOpNode]:
-        """Return the circuit's instructions, with the delays and then the ``rz`` before each."""
+    ) -> Iterable[DAGOpNode]:
+        """Return the circuit's instructions, with a delay and then an ``rz`` before some."""
+        is_old_gap = (timed.action == Action.WAIT) & np.isin(timed.first, timed.used)
+        kept = np.flatnonzero(~is_old_gap & (timed.action != Action.CORRECTION))
+        waiting, until, ticks = timed.gaps()
         wires = [(qubit,) for qubit in timed.qubits]
-        kept = np.flatnonzero(timed.action != Action.CORRECTION)
-        gaps = list(self._gaps(timed))
-        lengths = {ticks for _, _, ticks in gaps}
-        is_in_dt = bool(self._target.dt)
-        delays = {n: Delay(n) if is_in_dt else Delay(n * timed.tick, "s") for n in lengths}
-        turns = zip(qubits.tolist(), angles.tolist(), strict=True)
+        delay = cache(lambda n: Delay(n) if self._target.dt else Delay(n * timed.tick, "s"))
+        delay_node = cache(lambda qubit, n: DAGOpNode(delay(n), wires[qubit]))
+        places = map(wires.__getitem__, qubits.tolist())
         everything = [
-            *(DAGOpNode(delays[ticks], wires[qubit]) for qubit, _, ticks in gaps),
-            *(qiskit_internals.rz_node(angle, wires[qubit], LABEL) for qubit, angle in turns),
-            *(timed.instructions[index] for index in kept.tolist()),
+            *map(delay_node, waiting.tolist(), ticks.tolist()),
+            *qiskit_internals.rz_nodes(angles.tolist(), places, LABEL),
+            *map(timed.instructions.__getitem__, kept.tolist()),
         ]
-        positions = np.concatenate([[index for _, index, _ in gaps], before, kept])
-        return [everything[at] for at in np.argsort(positions, kind="stable").tolist()]
-
-    def _gaps(self, timed: Schedule) -> Iterator[tuple[int, int, int]]:
-        """Yield each idle stretch of a used qubit: the qubit, the next instruction and the ticks.
-
-        Qiskit's ``PadDelay`` gives the same, but takes longer than a whole transpilation.
-        """
-        is_real = (timed.action != Action.BARRIER) & (timed.action != Action.CORRECTION)
-        qubits, indices = timed.on_qubits(is_real)
-        index_of = {qubit: index for index, qubit in enumerate(timed.qubits)}
-        others = [(qubit, len(timed.action)) for qubit in timed.used.tolist()]
-        for index in np.flatnonzero(timed.action == Action.BARRIER).tolist():
-            others += [(index_of[qubit], index) for qubit in timed.instructions[index].qargs]
-        places = np.vstack([np.column_stack([qubits, indices]), np.reshape(others, (-1, 2))])
-        places = places[np.isin(places[:, 0], timed.used)].astype(int)
-        qubits, indices = places[np.lexsort(places.T[::-1])].T
-        start = np.append(timed.start, timed.length)[indices]
-        finish = start + np.append(timed.duration, 0)[indices]
-        ticks = start - np.where(np.diff(qubits, prepend=-1) > 0, 0, np.roll(finish, 1))
-        # Without a grid, times are rounded one by one.
-        is_gap = ticks > (0 if self._target.dt else 2)
-        return zip(*(each[is_gap].tolist() for each in (qubits, indices, ticks)), strict=True)
+        order = np.argsort(np.concatenate([until, before, kept]), kind="stable")
+        return map(everything.__getitem__, order.tolist())
 
 
 def _last_calibration(backend: BackendV2) -> datetime | None:

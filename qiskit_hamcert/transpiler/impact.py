@@ -91,9 +91,7 @@ def _blind_spots(
     timed: Schedule, now: Mapping[TermKey, Reading], expected: Mapping[TermKey, Reading]
 ) -> Iterator[str]:
     """Yield the reasons for which a drift could have hurt a circuit without being counted."""
-    used, gates = set(timed.used.tolist()), timed.second >= 0
-    pairs = zip(timed.first[gates].tolist(), timed.second[gates].tolist(), strict=True)
-    played = {(min(pair), max(pair)) for pair in pairs}
+    used, played = set(timed.used.tolist()), {pair for pair, _ in timed.gates}
     watched: set[int] = set()
     for key, new in now.items():
         if key.name in NOISE or not used.issuperset(key.qubits):

@@ -84,7 +84,7 @@ class Phases:
 
     def __init__(self, schedule: Schedule, terms: Iterable[TermKey]) -> None:
         self.schedule = schedule
-        self._czs = _czs_by_pair(schedule)
+        self._czs = {pair: each for (pair, is_cz), each in schedule.gates.items() if is_cz}
         used = set(schedule.used.tolist())
         self.terms = [key for key in terms if self._meets(key, used)]
         self._pairs = {_pair(key.qubits): 0 for key in self.terms if len(key.qubits) == 2}
@@ -148,16 +148,15 @@ class Phases:
         ends = [own.end[own.span(qubit)] for pair in self._pairs for qubit in pair]
         sites = np.repeat(np.arange(len(ends)) // 2, [len(each) for each in ends])
         self.pairs = Intervals(schedule, sites, np.concatenate([sites[:0], *ends]))
-        gates = np.flatnonzero(schedule.second >= 0)
-        places = zip(schedule.first[gates].tolist(), schedule.second[gates].tolist(), strict=True)
-        sites = np.array([self._pairs.get(_pair(each), -1) for each in places], dtype=int)
-        self.pairs.give_way(sites[sites >= 0], gates[sites >= 0])
+        played = [(self._pairs.get(pair), each) for (pair, _), each in schedule.gates.items()]
+        places = [(np.full(len(each), site), each) for site, each in played if site is not None]
+        self.pairs.give_way(*np.hstack([np.zeros((2, 0), dtype=int), *places]))
 
         members = np.array(list(self._pairs), dtype=int).reshape(-1, 2)[self.pairs.site].T
         self.sides = a, b = [own.locate(each, self.pairs.end) for each in members]
         self._shows = np.append(self._shows, self._shows[a] | self._shows[b])
 
-    def _matrix(self) -> sparse.csr_array:
+    def _matrix(self) -> sparse.coo_array:
         exposures = [(np.zeros(0, dtype=int), 0, np.zeros(0)), *self._exposures()]
         rows, amounts = (np.concatenate([each[at] for each in exposures]) for at in (0, 2))
         columns = np.repeat([each[1] for each in exposures], [len(each[0]) for each in exposures])
@@ -168,7 +167,7 @@ class Phases:
         rows, radians = np.concatenate([rows, a, b]), np.concatenate([radians, *shares])
         columns = np.concatenate([columns, columns[of_pair], columns[of_pair]])
         entries = radians * self._shows[rows], (rows, columns)
-        return sparse.csr_array(entries, shape=(len(self._shows), len(self.terms)))
+        return sparse.coo_array(entries, shape=(len(self._shows), len(self.terms)))
 
     def _exposures(self) -> Iterator[_Exposure]:
         # Crosstalk first, since the idle rate gives way to it.
@@ -209,12 +208,3 @@ class Phases:
 def _pair(qubits: tuple[int, ...]) -> Pair:
     a, b = qubits
     return (a, b) if a < b else (b, a)
-
-
-def _czs_by_pair(schedule: Schedule) -> dict[Pair, np.ndarray]:
-    found: dict[Pair, list[int]] = {}
-    gates = np.flatnonzero(schedule.is_cz)
-    columns = (each.tolist() for each in (gates, schedule.first[gates], schedule.second[gates]))
-    for index, a, b in zip(*columns, strict=True):
-        found.setdefault(_pair((a, b)), []).append(index)
-    return {pair: np.array(indices) for pair, indices in found.items()}

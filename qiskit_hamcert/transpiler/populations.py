@@ -27,7 +27,8 @@ def known_populations(schedule: Schedule) -> dict[tuple[int, int], float]:
     known = {}
     acting = np.flatnonzero(schedule.action >= Action.PHASE)
     columns = acting, schedule.action[acting], schedule.first[acting], schedule.second[acting]
-    reset = int(Action.RESET)
+    reset, used = int(Action.RESET), schedule.used.tolist()
+    last_reset = np.flatnonzero(schedule.action == reset).max(initial=-1)
     for index, action, a, b in zip(*(each.tolist() for each in columns), strict=True):
         if states[a] is None and action != reset and (b < 0 or states[b] is None):
             continue
@@ -36,6 +37,8 @@ def known_populations(schedule: Schedule) -> dict[tuple[int, int], float]:
             states[a] = _after_one(states[a], action, instruction)
         else:
             states[a], states[b] = _after_two(states[a], states[b], action, instruction)
+        if b >= 0 and index > last_reset and all(states[qubit] is None for qubit in used):
+            break
         for qubit in (a, b) if action > Action.FLIP else ():
             if qubit >= 0 and (state := states[qubit]) is not None:
                 known[qubit, index] = round(state[1, 1].real, _DIGITS)

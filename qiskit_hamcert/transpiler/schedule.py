@@ -22,6 +22,7 @@ from qiskit.transpiler.passes import (
 
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.circuits.evolution import delay_seconds
+from qiskit_hamcert.history.snapshot import Pair
 
 #: The label of each ``rz`` that compensation adds, by which it is told from the circuit's own.
 LABEL = "compensation"
@@ -106,12 +107,45 @@ class Schedule:
     @cached_property
     def used(self) -> np.ndarray:
         """The physical qubits that do more than wait."""
-        return np.unique(self.on_qubits(self.action >= Action.PHASE)[0])
+        return np.flatnonzero(np.bincount(self.on_qubits(self.action >= Action.PHASE)[0]))
 
     def on_qubits(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each qubit of each chosen instruction, and beside it the instruction's index."""
         ones, twos = np.flatnonzero(chosen), np.flatnonzero(chosen & (self.second >= 0))
         return np.append(self.first[ones], self.second[twos]), np.append(ones, twos)
+
+    def gaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each idle stretch of a used qubit: the qubit, the next instruction and the ticks.
+
+        These are the delays of Qiskit's ``PadDelay``, which takes longer than a transpilation.
+        """
+        index_of = {qubit: index for index, qubit in enumerate(self.qubits)}
+        others = [(qubit, len(self.action)) for qubit in self.used.tolist()]
+        for index in np.flatnonzero(self.action == Action.BARRIER).tolist():
+            others += [(index_of[qubit], index) for qubit in self.instructions[index].qargs]
+        places = np.hstack(
+            [self.on_qubits(self.action >= Action.PHASE), np.reshape(others, (-1, 2)).T]
+        )
+        places = places[:, np.isin(places[0], self.used)].astype(int)
+        stride = len(self.action) + 1
+        qubits, indices = np.divmod(np.sort(places[0] * stride + places[1]), stride)
+        start = np.append(self.start, self.length)[indices]
+        finish = start + np.append(self.duration, 0)[indices]
+        ticks = start - np.where(np.diff(qubits, prepend=-1) > 0, 0, np.roll(finish, 1))
+        # Picoseconds are rounded one by one.
+        is_gap = ticks > 2 * (self.tick == _PICOSECOND)
+        return qubits[is_gap], indices[is_gap], ticks[is_gap]
+
+    @cached_property
+    def gates(self) -> dict[tuple[Pair, bool], np.ndarray]:
+        """The indices of the two-qubit gates, by sorted pair and by whether they are CZs."""
+        indices = np.flatnonzero(self.second >= 0)
+        low, high = np.sort([self.first[indices], self.second[indices]], axis=0)
+        order = np.lexsort((indices, self.is_cz[indices], high, low))
+        kinds = np.column_stack([low, high, self.is_cz[indices]])[order]
+        heads = np.flatnonzero(np.diff(kinds, axis=0, prepend=-1).any(axis=1))
+        groups = zip(kinds[heads].tolist(), np.split(indices[order], heads)[1:], strict=True)
+        return {((a, b), bool(is_cz)): group for (a, b, is_cz), group in groups}
 
 
 def schedule(dag: DAGCircuit, target: Target) -> Schedule:
@@ -131,7 +165,7 @@ def schedule(dag: DAGCircuit, target: Target) -> Schedule:
     nodes, kinds = scheduler.nodes, np.array(scheduler.kinds.rows, dtype=int).reshape(-1, 5)
     action, first, second, is_cz, duration = kinds[scheduler.numbers].T
 
-    start = np.rint(np.array([starts[node] for node in nodes]) * scheduler.ticks).astype(int)
+    start = np.rint(np.array(list(map(starts.__getitem__, nodes))) * scheduler.ticks).astype(int)
     for index in np.flatnonzero(action == Action.WAIT).tolist():
         duration[index] = round(scheduler.wait(nodes[index]) * scheduler.ticks)
     phases = np.flatnonzero(action == Action.PHASE).tolist()

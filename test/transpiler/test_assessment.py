@@ -198,7 +198,7 @@ def test_a_whole_chip_is_assessed_and_its_worst_qubit_found():
 @pytest.mark.parametrize("circuit", [QuantumCircuit(), QuantumCircuit(2, 2)])
 def test_an_empty_circuit_or_model_is_no_error(circuit):
     assert assess(circuit).infidelity == assess(waiting(), Truth()).infidelity == 0
-    assert ChipModel(exact(TRUTH)).compensation(fake()).run(circuit) == circuit
+    assert not ChipModel(exact(TRUTH)).compensation(fake()).run(circuit).data
 
 
 def test_wrong_arguments_are_named():

@@ -1,4 +1,4 @@
-"""Compensation, judged by the time-stepping reference, by the simulated device and by IBM's client."""
+"""Compensation, judged by the reference, by the simulated device and by the runtime's checks."""
 
 import io
 import json
