@@ -159,8 +159,7 @@ class ChipModel(storage.StoredFile):
     @property
     def restless_qubits(self) -> list[int]:
         """The qubits with a term whose usual range is wider than epsilon."""
-        keys = (key for key, each in self.snapshot.readings.items() if each.status == "restless")
-        return sorted({qubit for key in keys for qubit in key.qubits})
+        return list(self.snapshot.restless_qubits)
 
     def table(self) -> pd.DataFrame:
         """Return one row for each figure.

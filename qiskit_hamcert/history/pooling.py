@@ -8,7 +8,14 @@ from datetime import datetime
 
 import numpy as np
 
-from qiskit_hamcert.history.series import GATES, REJECTION_RATE, Look, PartSeries, ReadingTable
+from qiskit_hamcert.history.series import (
+    GATES,
+    REJECTION_RATE,
+    RESOLVED,
+    Look,
+    PartSeries,
+    ReadingTable,
+)
 from qiskit_hamcert.history.snapshot import (
     NOISE,
     SECONDS,
@@ -19,20 +26,18 @@ from qiskit_hamcert.history.snapshot import (
     Status,
     TermKey,
 )
-from qiskit_hamcert.probes.units import RADIANS
+from qiskit_hamcert.statistics.ranges import RANGE_BLOCKS
+from qiskit_hamcert.statistics.wander import scatter
 
-# How many of the latest blocks are looked at.
-_WINDOW = 50
 # Errors include a bias that does not average away, and terms wander, so few readings are pooled.
 _MOST_POOLED, _LONGEST_POOL_SECONDS = 6, 3600.0
 # Readings are pooled, newest first, while the means of all shorter runs agree within these errors.
 _AGREEMENT = 1.5
-#: A lifetime counts as measured if it is this many times its error.
-RESOLVED = 3.0
 # A reading that just fails to be settled is no news if it is within this many errors of the last.
 _SAME = 3.0
 # A term has moved if it is this many errors from its start.
 _MOVED_ERRORS = 4.0
+_FEWEST_FOR_WANDER = 3
 
 
 def snapshot_of(
@@ -48,7 +53,7 @@ def snapshot_of(
         return ChipSnapshot({}, backend)
     named = frozenset().union(*(look.moved for look in looks))
     blocks = [look for look in looks if look.is_block]
-    recent = {id(look) for look in blocks[-_WINDOW:]}
+    recent = {id(look) for look in blocks[-RANGE_BLOCKS:]}
     looks = [look for look in looks if id(look) in recent or not look.is_block]
     table = part.table(looks)
     values, errors, newest, is_settled = _best(table, looks, np.array(part.units) == SECONDS)
@@ -56,6 +61,9 @@ def snapshot_of(
     for look in looks[max(i for i, look in enumerate(looks) if look.is_block) :] if blocks else ():
         is_watched[look.columns] = True
     blind = set(blocks[-1].blind_qubits if blocks else ())
+    restless = blocks[-1].restless if blocks else frozenset()
+    of_blocks = ReadingTable(*(each[[look.is_block for look in looks]] for each in table))
+    centres, centre_errors, wander, widths = _habits(of_blocks).tolist()
 
     readings = {}
     for column in np.flatnonzero(np.isfinite(values + errors)).tolist():
@@ -70,15 +78,33 @@ def snapshot_of(
             pass
         elif not (is_watched[column] and blind.isdisjoint(key.qubits)):
             status = "blind"
+        elif column in restless:
+            status, value, error = "restless", centres[column], centre_errors[column]
         elif column in part.starts:
             drift, size = abs(value - part.starts[column]), part.epsilon_in(unit, epsilon or 0.0)
             is_large = column in named or (size and drift - 2 * error > size)
-            status = "moved" if is_large and drift > _MOVED_ERRORS * error + size / 4 else status
+            # What lies within its usual range of the start is only wander.
+            is_clear = drift > _MOVED_ERRORS * error + np.fmax(size / 4, widths[column])
+            status = "moved" if is_large and is_clear else status
         elif column in named:
             status = "moved"
-        value = _from_ideal(key, value) if unit == RADIANS else value
-        readings[key] = Reading(value, error, looks[newest[column]].time, status)
-    return ChipSnapshot(readings, backend)
+        time, usual = looks[newest[column]].time, (wander[column], widths[column])
+        readings[key] = Reading(from_ideal(key, value), error, time, status, *usual)
+    restless_qubits = {qubit for column in restless for qubit in part.keys[column].qubits}
+    return ChipSnapshot(readings, backend, tuple(sorted(restless_qubits)))
+
+
+def _habits(blocks: ReadingTable) -> np.ndarray:
+    """Return each term's centre, the error of that, its wander and the width of its range."""
+    found = np.full((4, blocks.values.shape[1]), np.nan)
+    is_read = (blocks.settled == 1) & np.isfinite(blocks.h0)
+    if (terms := is_read.any(axis=0)).any():
+        values, errors = (np.where(is_read, each, np.nan)[:, terms] for each in blocks[:2])
+        centre, wander, count, since_jump = scatter(values, errors)[:4]
+        error = np.hypot(wander, np.nanmedian(errors, axis=0)) / np.sqrt(np.maximum(since_jump, 1))
+        wander = np.where(count >= _FEWEST_FOR_WANDER, wander, np.nan)
+        found[:, terms] = centre, error, wander, (blocks.high - blocks.low)[-1, terms] / 2
+    return found
 
 
 def _best(
@@ -139,7 +165,7 @@ def _last(chosen: np.ndarray) -> np.ndarray:
     return np.asarray(len(chosen) - 1 - np.argmax(chosen[::-1], axis=0))
 
 
-def _from_ideal(key: TermKey, phase: float) -> float:
+def from_ideal(key: TermKey, phase: float) -> float:
     """Return a phase of a layer of CZ gates as its error."""
     if not key.gate or key.name not in (Z_PHASE, ZZ_PHASE):
         return phase

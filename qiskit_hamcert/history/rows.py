@@ -60,12 +60,16 @@ class BlockDetails:
         terms: Each term of the Hamiltonian, with the rotation probe.
         health: Each qubit's lifetimes and readout error.
         rates: Each qubit's rejection rate and its error, with the paper's probe.
+        ranges: Where ranges are learned, the ends of each term's after the block, less H0.
+        restless: The indices of the terms whose range is wider than epsilon.
     """
 
     step: float | None = None
     terms: tuple[TermReading, ...] = ()
     health: HealthColumns = field(default_factory=dict)
     rates: tuple[tuple[float | None, float | None], ...] = ()
+    ranges: tuple[tuple[float | None, float | None], ...] = ()
+    restless: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -212,6 +216,7 @@ class RestartRow(Row):
         baseline: The new ``Baseline``, if there is one.
         changes: With tracking, each term by which H0 moved.
         step: The time that one gate takes, if those are a layer's.
+        is_hooked: Whether the user's own function answered.
     """
 
     kind: ClassVar[str] = RESTART
@@ -221,6 +226,7 @@ class RestartRow(Row):
     baseline: Document | None = None
     changes: tuple[TermChange, ...] | None = None
     step: float | None = None
+    is_hooked: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
@@ -34,6 +34,8 @@ from qiskit_hamcert.statistics.fit import DETUNING, Fit, Quantity
 
 REJECTION_RATE = "rejection_rate"
 GATES = "gates"
+#: A lifetime counts as measured if it is this many times its error.
+RESOLVED = 3.0
 _MOVEMENT = ["term", "qubits", "start", "h0", "measured", "error", "moved", "unit"]
 
 
@@ -45,12 +47,16 @@ class ReadingTable(NamedTuple):
         errors: The standard error of each.
         settled: 1 where the data singled out one value.
         h0: What H0 had, for a term of the Hamiltonian.
+        low: The least change from H0 in its usual range after that block, if ranges are learned.
+        high: The greatest.
     """
 
     values: np.ndarray
     errors: np.ndarray
     settled: np.ndarray
     h0: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,7 @@ class Look:
         numbers: Their :class:`ReadingTable`, as one array.
         blind_qubits: Those on which a block would not have seen epsilon.
         moved: The columns to which its alarm was put down.
+        restless: The columns whose usual range is wider than epsilon.
     """
 
     time: datetime | None
@@ -71,7 +78,8 @@ class Look:
     columns: np.ndarray
     numbers: np.ndarray
     blind_qubits: tuple[int, ...] = ()
-    moved: frozenset[int] = field(default_factory=frozenset)
+    moved: frozenset[int] = frozenset()
+    restless: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,7 @@ class TimeSeries:
         h0: What each block's H0 had, for a term of the Hamiltonian.
         start: What drift is counted from. It is ``None`` for noise, which is not drift.
         start_error: Its standard error, if it was measured.
+        allowed: The ends of the usual range by which each block was judged, as changes from H0.
     """
 
     key: TermKey
@@ -97,6 +106,18 @@ class TimeSeries:
     h0: np.ndarray | None
     start: float | None
     start_error: float = 0.0
+    allowed: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def is_lifetime(self) -> bool:
+        """Whether it is T1 or T2*. One that is not settled is then too long to tell."""
+        return self.unit in (SECONDS, GATES)
+
+    def is_near_h0(self, tolerance: float) -> bool:
+        """Tell whether the latest block found it within a tolerance of H0, or cannot deny it."""
+        if self.h0 is None or not self.settled[-1]:
+            return False
+        return bool(abs(self.values[-1] - self.h0[-1]) < tolerance + 3 * self.errors[-1])
 
     @property
     def latest(self) -> int | None:
@@ -167,12 +188,17 @@ class PartSeries:
 
     def series(self, qubits: Sequence[int] = ()) -> list[TimeSeries]:
         """Return every figure that a block measured. Rejection rates need the watch's qubits."""
-        values, errors, settled, h0 = self.table([look for look in self.looks if look.is_block])
+        blocks = [look for look in self.looks if look.is_block]
+        values, errors, settled, h0, *ends = self.table(blocks)
         found = []
         for column in np.flatnonzero(np.isfinite(values).any(axis=0)).tolist():
             key, own = self.keys[column], (values[:, column], errors[:, column])
             is_settled, start, error = settled[:, column] == 1, self.starts.get(column), 0.0
             expected = None if start is None else h0[:, column]
+            if self.units[column] in (SECONDS, GATES):
+                is_settled &= own[0] > RESOLVED * own[1]
+            low, high = (np.append(np.nan, each[:-1, column]) for each in ends)
+            allowed = (low, high) if np.isfinite(low).any() else None
             if key.name == REJECTION_RATE:
                 if not qubits:
                     continue
@@ -180,7 +206,9 @@ class PartSeries:
                 if is_settled.any():
                     start, error = (float(each[is_settled][0]) for each in own)
             found.append(
-                TimeSeries(key, self.units[column], *own, is_settled, expected, start, error)
+                TimeSeries(
+                    key, self.units[column], *own, is_settled, expected, start, error, allowed
+                )
             )
         return found
 
@@ -203,9 +231,17 @@ class PartSeries:
         details = row.details or BlockDetails()
         terms = details.terms
         columns, numbers = self._readings(terms, details.step, details.health)
-        self._h0.update(zip(columns[: len(terms)].tolist(), numbers[-1].tolist(), strict=False))
+        self._h0.update(
+            zip(columns[: len(terms)].tolist(), ReadingTable(*numbers).h0.tolist(), strict=False)
+        )
         if not self.starts.keys() >= self._h0.keys():
             self.starts = {**self._h0, **self.starts}
+        if details.ranges:
+            own = columns[: len(terms)]
+            numbers[-2:, : len(terms)] = (
+                np.array(self._scales)[own] * np.array(details.ranges, float).T
+            )
+        restless = frozenset(columns[list(details.restless)].tolist())
         if details.rates:
             # A row does not say which qubits these are, so they are known by their places.
             where = [self._column(REJECTION_RATE, (each,)) for each in range(len(details.rates))]
@@ -214,7 +250,9 @@ class PartSeries:
         moved: frozenset[int] = frozenset()
         if row.estimate:
             moved = self._moved(HamiltonianEstimate.__json_decode__(row.estimate).fit)
-        self.looks.append(Look(row.span[1], True, columns, numbers, row.blind_qubits, moved))
+        self.looks.append(
+            Look(row.span[1], True, columns, numbers, row.blind_qubits, moved, restless)
+        )
 
     def _add_restart(self, row: RestartRow) -> None:
         """Follow H0. If that took a learning, its values are news."""
@@ -244,7 +282,8 @@ class PartSeries:
         columns = [self._column(each.kind, each.qubits) for each in terms]
         scales = np.array(self._scales)[columns]
         settled = (settled == 1) & np.isfinite(values + errors)
-        parts = [np.array([scales * values, scales * errors, settled, scales * (values - changes)])]
+        h0, blank = scales * (values - changes), np.full((2, len(terms)), np.nan)
+        parts = [np.array([scales * values, scales * errors, settled, h0, *blank])]
         qubits = [each.qubits for each in terms if each.kind == DETUNING]
         for name in NOISE if health else ():
             columns += [self._column(name, each) for each in qubits]
@@ -277,4 +316,6 @@ class PartSeries:
 
 def _plain(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Return the numbers of figures that are no part of H0."""
-    return np.array([values, errors, np.isfinite(values + errors), np.full_like(values, np.nan)])
+    return np.array(
+        [values, errors, np.isfinite(values + errors), *np.full((3, len(values)), np.nan)]
+    )

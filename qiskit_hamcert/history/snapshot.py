@@ -90,18 +90,21 @@ class ChipSnapshot:
     Attributes:
         readings: The figures.
         backend: The backend's name, if it is known.
+        restless_qubits: Those with a term whose usual range is wider than epsilon.
     """
 
     readings: Mapping[TermKey, Reading]
     backend: str | None = None
+    restless_qubits: tuple[int, ...] = ()
 
     @classmethod
     def merged(cls, snapshots: Iterable[ChipSnapshot]) -> ChipSnapshot:
         """Join parts of one chip. The newer figure wins, or the later given if neither is dated."""
         readings: dict[TermKey, Reading] = {}
-        backends = set()
+        backends, restless = set(), set[int]()
         for snapshot in snapshots:
             backends.add(snapshot.backend)
+            restless.update(snapshot.restless_qubits)
             for key, new in snapshot.readings.items():
                 old = readings.get(key, new)
                 is_older = bool(old.time and (new.time is None or new.time < old.time))
@@ -111,7 +114,7 @@ class ChipSnapshot:
                 readings[key] = old if is_older else new
         if len(names := sorted(filter(None, backends))) > 1:
             raise ValueError(f"A model is of one backend, but these figures are of {names}.")
-        return cls(readings, names[0] if names else None)
+        return cls(readings, names[0] if names else None, tuple(sorted(restless)))
 
     @cached_property
     def time(self) -> datetime | None:
@@ -156,7 +159,7 @@ class ChipSnapshot:
             _SavedFigure._make([*key, *each[:4], *(None if math.isnan(x) else x for x in each[4:])])
             for key, each in self.readings.items()
         ]
-        return to_plain(_Saved(self.backend, figures))
+        return to_plain(_Saved(self.backend, self.restless_qubits, figures))
 
     @classmethod
     def from_dict(cls, value: Mapping[str, Any]) -> ChipSnapshot:
@@ -168,7 +171,7 @@ class ChipSnapshot:
             )
             for each in saved.figures
         }
-        return cls(readings, saved.backend)
+        return cls(readings, saved.backend, saved.restless_qubits)
 
     def _paulis(self, *names: str) -> Iterator[tuple[tuple[int, ...], Reading]]:
         """Yield the idle Pauli terms with these letters, where no detuning was measured as such."""
@@ -193,6 +196,7 @@ class _SavedFigure(NamedTuple):
 @dataclass(frozen=True)
 class _Saved:
     backend: str | None
+    restless_qubits: tuple[int, ...]
     figures: list[_SavedFigure]
 
 
