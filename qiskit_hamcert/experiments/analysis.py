@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from qiskit.providers import Options
 from qiskit_experiments.framework import (
@@ -25,6 +25,7 @@ from qiskit_hamcert.experiments.record import (
     Record,
 )
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
+from qiskit_hamcert.experiments.rounds import Rounds
 from qiskit_hamcert.experiments.state import MonitorState, state_after
 from qiskit_hamcert.probes.rotation.results import term_results
 from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason
@@ -39,6 +40,20 @@ _CHANGES: dict[str | None, Reason] = {
     "evolution": Reason("evolution_changed", "The evolution differs from the Hamiltonian."),
     "spam": Reason("spam_changed", "Preparation or readout has changed."),
 }
+_STOPS = {
+    "shot_budget": "The run stopped at its shot_budget.",
+    "qpu_budget": "The run stopped at its qpu_budget.",
+    "failure": "The run stopped at a round that did not finish.",
+}
+
+
+class Conclusion(NamedTuple):
+    """A certification's last word, and the caveat that went into it, if any."""
+
+    verdict: Verdict
+    reason: Reason
+    finding: Finding
+    caveat: Reason | None
 
 
 class CertificationAnalysis(RecordAnalysis):
@@ -47,8 +62,8 @@ class CertificationAnalysis(RecordAnalysis):
     Its results are ``verdict``, ``log_likelihood_ratio``, ``drifted_qubits``,
     ``blind_qubits`` and ``cause``. The default probe adds ``rejection_rate`` and
     ``qubit_rejection_rate``, and the rotation probe this run's ``estimate`` and a result for each
-    term. Its options are ``plot``, and ``delta`` and ``epsilon``, which replace the experiment's
-    unless ``None``.
+    term. A run in rounds adds its ``shots``. Its options are ``plot``, and ``delta`` and
+    ``epsilon``, which replace the experiment's unless ``None``.
     """
 
     _experiment = CERTIFICATION
@@ -68,16 +83,23 @@ class CertificationAnalysis(RecordAnalysis):
             design = dataclasses.replace(design, scorer=scorer)
         return design
 
+    def is_settled(self, record: Record) -> bool:
+        """Tell whether a further round could add nothing to a run's answer."""
+        if (design := self._with_options(record.design)) is not record.design:
+            record = dataclasses.replace(record, design=design)
+        verdict, reason, *_ = conclusion(record)
+        # Terms that a repeated gate hides keep a run inconclusive, when all else is ruled out.
+        return verdict.value != INCONCLUSIVE or reason.code == "hidden_terms"
+
     def _analyse(self, record: Record, plot: bool) -> Output:
-        verdict, reason, finding = _judged(record)
+        verdict, reason, finding, caveat = conclusion(record)
         seen = finding.qubits if finding.cause == "evolution" else ()
         blind = [qubit for qubit in record.assessment.blind() if qubit not in seen]
-        if caveat := record.caveat(has_changed=verdict.value == REJECT):
+        if caveat:
             warnings.warn(caveat.message, stacklevel=2)
-            if verdict.value == REJECT or (record.assessment.obstacle and not record.shortfall):
-                reason = Reason(reason.code, f"{reason.message} {caveat.message}")
-            else:
-                verdict, reason = verdict._replace(value=INCONCLUSIVE), caveat
+        rounds, looks = record.design.rounds, record.verdicts_by_shots()
+        if rounds and rounds.ending in _STOPS and verdict.value == INCONCLUSIVE:
+            reason = Reason(reason.code, f"{_STOPS[rounds.ending]} {reason.message}")
         quality = {ACCEPT: "good", REJECT: "bad"}.get(verdict.value, "unknown")
         results = [
             AnalysisResultData("verdict", verdict.value, quality=quality, extra=_extra(reason)),
@@ -91,7 +113,11 @@ class CertificationAnalysis(RecordAnalysis):
             *_term_results(record, finding.fit, blind),
         ]
         panel = FigurePanel(finding.qubits, record.assessment.draw)
-        return results, [certification_figure(verdict, reason.message, panel)] if plot else []
+        if rounds is not None:
+            results.append(_shots_result(rounds, looks, quality))
+        if not plot:
+            return results, []
+        return results, [certification_figure(verdict, reason.message, panel, looks)]
 
 
 class ChangePointAnalysis(RecordAnalysis):
@@ -173,6 +199,27 @@ class ChangePointAnalysis(RecordAnalysis):
             state.trace, state.blocks, thresholds, state.changepoint, reason.message, panel
         )
         return results, [figure]
+
+
+def conclusion(record: Record) -> Conclusion:
+    """Return a certification's verdict, once blind qubits and caveats have had their say."""
+    verdict, reason, finding = _judged(record)
+    if caveat := record.caveat(has_changed=verdict.value == REJECT):
+        if verdict.value == REJECT or (record.assessment.obstacle and not record.shortfall):
+            reason = Reason(reason.code, f"{reason.message} {caveat.message}")
+        else:
+            verdict, reason = verdict._replace(value=INCONCLUSIVE), caveat
+    return Conclusion(verdict, reason, finding, caveat)
+
+
+def _shots_result(rounds: Rounds, looks: dict[int, Verdict], quality: str) -> AnalysisResultData:
+    extra = {
+        "rounds": len(rounds.looks),
+        "stopped_by": rounds.ending,
+        "qpu_seconds": rounds.qpu_seconds,
+        "evidence": [[shots, *numbers] for shots, (_, *numbers) in looks.items()],
+    }
+    return AnalysisResultData("shots", rounds.looks[-1].total, quality=quality, extra=extra)
 
 
 def _judged(record: Record) -> tuple[Verdict, Reason, Finding]:

@@ -9,7 +9,6 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert.experiments.analysis import CertificationAnalysis
-from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.baseline import Baseline, floor_of
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.presets import (
@@ -20,6 +19,7 @@ from qiskit_hamcert.experiments.presets import (
     layer_arguments,
 )
 from qiskit_hamcert.experiments.record import CERTIFICATION
+from qiskit_hamcert.experiments.sequential import SequentialExperiment
 from qiskit_hamcert.hamiltonians import HamiltonianLike
 from qiskit_hamcert.probes.spec import (
     DEFAULT_DRIFTS,
@@ -34,7 +34,7 @@ from qiskit_hamcert.probes.spec import (
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, probe_for
 
 
-class HamiltonianCertification(DriftExperiment):
+class HamiltonianCertification(SequentialExperiment):
     """Tests whether a device evolves under a Hamiltonian, or under one at least epsilon away.
 
     Each circuit prepares a random stabilizer product state, lets it evolve, and measures it in

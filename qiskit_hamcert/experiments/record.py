@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.conditions import Conditions
+from qiskit_hamcert.experiments.rounds import Rounds
 from qiskit_hamcert.probes.scorer import (
     Assessment,
     Finding,
@@ -33,6 +34,8 @@ from qiskit_hamcert.storage import Stored
 #: The key of the design in an experiment's metadata.
 DESIGN_KEY = "hamcert"
 RECORD_ARTIFACT = "hamcert_record"
+#: The key of a circuit's round in its metadata, if it ran in one.
+ROUND_KEY = "round"
 CERTIFICATION, MONITOR = "HamiltonianCertification", "ChangePointMonitor"
 LEARNING = "HamiltonianLearning"
 
@@ -50,6 +53,7 @@ class Design(Stored):
         num_circuits: How many there are.
         options: ``delta``, or ``false_alarm_interval``, the ``state`` before this block and
             whether it ``learns_ranges``.
+        rounds: The rounds of a run until decided. ``num_circuits`` is then that of the last.
     """
 
     _format = "design"
@@ -61,6 +65,19 @@ class Design(Stored):
     token: str
     num_circuits: int
     options: dict[str, Any]
+    rounds: Rounds | None = None
+
+    def after(self, rounds: Rounds) -> Design:
+        """Return the design of a run that has had these rounds."""
+        return replace(self, num_circuits=rounds.looks[-1].num_circuits, rounds=rounds)
+
+    @property
+    def error_budget(self) -> ErrorBudget:
+        """The error rate to keep. Of a run in rounds, it is the last look's share."""
+        budget = ErrorBudget.of(self.options)
+        if self.rounds is None:
+            return budget
+        return budget._replace(delta=budget.rate * self.rounds.looks[-1].share)
 
     @property
     def past(self) -> Past:
@@ -75,6 +92,7 @@ class Design(Stored):
             "probe": self.scorer.key,
             "epsilon": self.scorer.epsilon,
             **self.scorer.to_dict(),
+            **({"rounds": self.rounds.to_dict()} if self.rounds else {}),
         }
 
     @classmethod
@@ -95,6 +113,7 @@ class Design(Stored):
                 **options,
                 **{name: read(options[name]) for name, read in _OPTIONS[experiment].items()},
             },
+            Rounds.from_dict(body["rounds"]) if "rounds" in body else None,
         )
 
 
@@ -117,10 +136,22 @@ class Record(Stored):
     outcomes: Sequence[Any]
     #: Why entries of the data were left out. It is not saved.
     refused: str | None = None
+    #: For a run in rounds, the outcomes as they stood after each round but the last.
+    earlier: Sequence[Sequence[Any]] = ()
 
     @classmethod
     def from_counts(cls, design: Design, data: Sequence[Mapping[str, Any]]) -> Record:
         """Decode the entries of ``ExperimentData.data()`` that belong to a design."""
+        count = len(design.rounds.looks) if design.rounds else 1
+        earlier = [
+            cls.pooled(design, [datum for datum in data if _round_of(datum) <= number]).outcomes
+            for number in range(count - 1)
+        ]
+        return replace(cls.pooled(design, data), earlier=earlier)
+
+    @classmethod
+    def pooled(cls, design: Design, data: Sequence[Mapping[str, Any]]) -> Record:
+        """Decode them as :meth:`from_counts` does, but without the earlier rounds' own outcomes."""
         rules, seen = {}, set()
         counts: dict[int, Counter[str]] = defaultdict(Counter)
         faults: Counter[str] = Counter()
@@ -130,8 +161,8 @@ class Record(Stored):
                 faults[fault] += 1
                 continue
             # Further jobs add shots to a circuit. The same job added twice does not.
-            if (rule["index"], datum.get("job_id")) not in seen:
-                seen.add((rule["index"], datum.get("job_id")))
+            if (source := (rule["index"], datum.get("job_id"), _round_of(datum))) not in seen:
+                seen.add(source)
                 rules[rule["index"]] = rule
                 counts[rule["index"]].update(own)
         decode = design.scorer.decode
@@ -142,12 +173,24 @@ class Record(Stored):
     def assessment(self) -> Assessment:
         """The outcomes, scored."""
         design = self.design
-        return design.scorer.assess(self.outcomes, ErrorBudget.of(design.options), design.past)
+        return design.scorer.assess(self.outcomes, design.error_budget, design.past)
 
     @cached_property
     def verdict(self) -> Verdict:
         """What a certification's evidence says, before any caveat."""
-        return decide(self.assessment.evidence, self.design.options["delta"])
+        return decide(self.assessment.evidence, self.design.error_budget.rate)
+
+    def verdicts_by_shots(self) -> dict[int, Verdict]:
+        """Return what the evidence said after each round, by the shots until then."""
+        rounds = self.design.rounds
+        if rounds is None or self.shortfall:
+            return {}
+        records = [
+            Record(self.design.after(rounds._replace(looks=rounds.looks[:count])), outcomes)
+            for count, outcomes in enumerate(self.earlier, 1)
+        ]
+        pairs = zip(rounds.looks, [*records, self], strict=True)
+        return {look.total: record.verdict for look, record in pairs}
 
     @cached_property
     def rejection(self) -> Finding | None:
@@ -172,6 +215,9 @@ class Record(Stored):
             return f"{found} (entries left out: {self.refused})" if self.refused else found
         if len({outcome.shots for outcome in self.outcomes}) > 1:
             return "some circuits have fewer shots than others"
+        if (rounds := self.design.rounds) and self.outcomes[0].shots != rounds.looks[-1].shots:
+            had, asked = self.outcomes[0].shots, rounds.looks[-1].shots
+            return f"each circuit has {had} shots, where its rounds had {asked}"
         return None
 
     def caveat(self, *, has_changed: bool) -> Reason | None:
@@ -183,7 +229,8 @@ class Record(Stored):
 
     def _body(self) -> dict[str, Any]:
         outcomes = [outcome.to_dict() for outcome in self.outcomes]
-        return {"design": self.design.__json_encode__(), "outcomes": outcomes}
+        earlier = [[outcome.to_dict() for outcome in each] for each in self.earlier]
+        return {"design": self.design.__json_encode__(), "outcomes": outcomes, "earlier": earlier}
 
     @classmethod
     def _from_body(cls, body: Mapping[str, Any]) -> Record:
@@ -191,7 +238,17 @@ class Record(Stored):
         outcomes = body["outcomes"]
         if not isinstance(outcomes, list) or len(outcomes) > design.num_circuits:
             raise ValueError(f"its outcomes are not those of {design.num_circuits} circuits")
-        return cls(design, list(map(design.scorer.read_outcome, outcomes)))
+        earlier = body["earlier"] if design.rounds else []
+        if design.rounds and len(earlier) != len(design.rounds.looks) - 1:
+            raise ValueError("it does not have the outcomes of each round")
+        last, *others = (
+            list(map(design.scorer.read_outcome, each)) for each in (outcomes, *earlier)
+        )
+        return cls(design, last, earlier=others)
+
+
+def _round_of(datum: Mapping[str, Any]) -> int:
+    return int((datum.get("metadata") or {}).get(ROUND_KEY, 0))
 
 
 def _fault(

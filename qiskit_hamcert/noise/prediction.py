@@ -125,12 +125,6 @@ class Predictor:
             slopes[drifts] = {"targets": own, "pooled": pooled}
         return slopes
 
-    def duration(self, plan: Plan) -> float:
-        """Return the length of a plan's circuit in seconds."""
-        evolution = self._strategy.time if self._idles else max(self._waits)
-        reading = Readout(plan, self._calibration, self._qubits).duration
-        return reading + (evolution if plan.setting.kind == EVOLUTION else 0.0)
-
     def _gradient(self, batch: _Batch) -> list[Term]:
         """Return d(summed rate) / d(time * coefficient) for each Pauli on at most two qubits.
 

@@ -12,11 +12,7 @@ from qiskit_hamcert.protocol.settings import MID_CIRCUIT_REFERENCE
 
 
 class Readout:
-    """One plan's measurements, with their waits, pulse errors and readout errors.
-
-    Attributes:
-        duration: The seconds from the first measurement's start to the last one's end.
-    """
+    """One plan's measurements, with their waits, pulse errors and readout errors."""
 
     def __init__(self, plan: Plan, calibration: Calibration, qubits: Sequence[int]) -> None:
         self._plan = plan
@@ -30,7 +26,6 @@ class Readout:
             ends[qubit] = wait + calibration.duration(name, (qubits[qubit],))
             effects = _effects(axes, calibration, qubits[qubit], name, wait)
             self._steps[qubit] = order, controls, effects
-        self.duration = max(ends.values())
 
     def mismatch(self, patch: Sequence[int], target: int) -> np.ndarray:
         """Return the observable, on ``patch``, of a rejection by the target's own outcome."""

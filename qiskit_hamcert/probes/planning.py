@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
+
+from qiskit_hamcert.execution.cost import qpu_seconds
+from qiskit_hamcert.probes.compiler import CircuitCompiler, Recipe
 
 
 @dataclass(frozen=True)
@@ -39,3 +43,11 @@ class Candidate(Protocol):
 
     def plan(self) -> PlanFigures:
         """Predict what the sizes buy."""
+
+
+def run_seconds(compiler: CircuitCompiler, recipes: Sequence[Recipe], shots: int) -> float:
+    """Return the QPU time of a planned run, as its experiment's ``qpu_seconds`` will."""
+    assert compiler.backend is not None
+    # Without a token, no other run is taken for this one.
+    lengths = compiler.lengths("", lambda: recipes)
+    return qpu_seconds(compiler.backend, lengths, shots, compiler.broadcasts("", lambda: recipes))

@@ -1,11 +1,18 @@
+import dataclasses
+import json
+import pickle
+
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import RZGate
 
 from qiskit_hamcert import (
     Baseline,
     ChangePointMonitor,
     HamiltonianCertification,
     Watch,
+    gate_layers,
     plan_monitor,
     rydberg_chain,
 )
@@ -43,9 +50,11 @@ def test_a_backend_without_noise_needs_no_baseline():
     device = SimulatedDevice(h0, seed=1)
     plan = plan_monitor(device, [0, 1], h0, 2.0)
     assert "No baseline is needed" in str(plan)
-    monitor = ChangePointMonitor(
-        [0, 1], h0, plan.time, 2.0, device, num_samples=plan.num_samples, seed=1
-    )
+    assert "Hz" not in str(plan)
+    monitor = plan.monitor()
+    monitor.set_experiment_options(seed=1)
+    # Its time is not in seconds, so the delay costs nothing.
+    assert plan.block_seconds == pytest.approx(2 + 250e-6 * plan.num_circuits * plan.shots)
     assert 0.5 <= mean_delay(monitor, plan, 2.0, 3) / plan.delay <= 2
 
 
@@ -71,3 +80,50 @@ def test_an_epsilon_that_cannot_be_resolved_is_refused():
         plan_monitor(fake(), [0, 1], chain([0, 1]), 10.0, time=IDLE)
     with pytest.raises(ValueError, match="physical_qubits"):
         plan_monitor(fake(), [0], chain([0, 1]), EPSILON)
+
+
+def test_the_plan_of_a_circuit_leads_to_its_baseline_and_its_monitor():
+    step, h0 = QuantumCircuit(2), {"ZZ": 0.5}
+    step.rzz(0.5, 0, 1)
+    device = SimulatedDevice.from_backend(fake(), [1, 2], {"II": 0}, seed=1)
+    plan = plan_monitor(device, [1, 2], h0, 0.2, evolution=step, time=1, repetitions=2)
+    assert str(plan).startswith("Apply the evolution 2 times, for a time of 1;")
+    assert "A Z term of 0.2 on qubit" in str(plan)
+    with pytest.raises(ValueError, match=r"plan.certification\(\).run"):
+        plan.monitor()
+    recording = plan.certification()
+    baseline = Baseline.from_data(recording.run(analysis=None, backend_run=True))
+    monitor = plan.monitor(baseline)
+    assert baseline.floor.n == pytest.approx(plan.floor, rel=0.2)
+    assert recording.qpu_seconds() == pytest.approx(plan.baseline_seconds)
+    assert monitor.qpu_seconds() == pytest.approx(plan.block_seconds)
+    monitor.analysis.set_options(plot=False)
+    assert not monitor.after(monitor.run(backend_run=True)).state.alarm
+    device.miscalibrate("cz", [1, 2], RZGate(0.3).control())
+    assert monitor.after(monitor.copy().run(backend_run=True)).state.alarm
+
+
+def test_a_layer_is_planned_as_its_monitor_sizes_itself():
+    (layer,) = gate_layers(fake(), [1, 2])
+    short = ChangePointMonitor.for_layer(layer, layer.hamiltonian, fake())
+    options = {"probe": "rotation", "strategy": "static", "drifts": "diagonal"}
+    given = {"evolution": layer.evolution, "time": 64, "repetitions": 64, **options}
+    plan = plan_monitor(fake(), [1, 2], layer.hamiltonian, 0.005, tolerance="learned", **given)
+    assert plan.monitor().subject == short.subject
+    assert (plan.shots, plan.block_seconds) == (short.shots, pytest.approx(short.qpu_seconds()))
+    assert json.loads(json.dumps(dataclasses.asdict(plan)))["time"] == 64
+    assert pickle.loads(pickle.dumps(plan)) == plan
+    with pytest.raises(ValueError, match="time must be given with evolution"):
+        plan_monitor(fake(), [1, 2], layer.hamiltonian, 0.005, evolution=layer.evolution)
+
+
+def test_a_budget_gives_the_smallest_epsilon_that_it_reaches():
+    arguments = fake(), [1], {"Z": 0}
+    options = {"probe": "rotation", "strategy": "static", "drifts": "diagonal"}
+    plan = plan_monitor(*arguments, qpu_budget=10, **options)
+    finer = plan_monitor(*arguments, plan.epsilon / 1.25, **options)
+    assert plan.seconds_to_alarm <= 10 < finer.seconds_to_alarm
+    with pytest.raises(ValueError, match=r"qpu_budget must be at least 2\."):
+        plan_monitor(*arguments, qpu_budget=1, time=IDLE, **options)
+    with pytest.raises(ValueError, match="either epsilon"):
+        plan_monitor(*arguments)

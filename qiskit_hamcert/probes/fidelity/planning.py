@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from qiskit_hamcert.execution.cost import qpu_seconds
 from qiskit_hamcert.noise.prediction import draw
 from qiskit_hamcert.probes.fidelity import sizing
 from qiskit_hamcert.probes.fidelity.budgets import monitor_detector
@@ -14,7 +13,7 @@ from qiskit_hamcert.probes.fidelity.detector import Detector
 from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
 from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
 from qiskit_hamcert.probes.fidelity.signal_model import SignalModel
-from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest
+from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest, run_seconds
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SETTINGS, MAX_DERIVED_SHOTS, Probe
 from qiskit_hamcert.protocol.settings import EVOLUTION, fresh_settings
 from qiskit_hamcert.statistics.tally import Outcome, Tally
@@ -106,8 +105,4 @@ class FidelityCandidate:
         return math.inf
 
     def _seconds(self, shots: int) -> float:
-        recipes, predictor = self._probe.recipes(self._settings), self._model.predictor()
-        compiler = self._probe.compiler
-        durations = [predictor.duration(recipe.plan) for recipe in recipes]
-        dearest = compiler.broadcasts("plan", lambda: recipes)
-        return qpu_seconds(compiler.backend, durations, shots, dearest)
+        return run_seconds(self._probe.compiler, self._probe.recipes(self._settings), shots)

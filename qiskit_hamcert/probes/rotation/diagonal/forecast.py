@@ -19,7 +19,6 @@ class DiagonalForecast:
 
     Attributes:
         contrast: Each qubit's contrast, by time.
-        duration: About how long the longest circuit evolves, in seconds.
     """
 
     def __init__(self, compiler: CircuitCompiler, schedule: Schedule) -> None:
@@ -27,13 +26,12 @@ class DiagonalForecast:
         self._layout, fraction = layout, schedule.times / compiler.time
         misread = np.full((layout.size, 2), _UNREPORTED_ERROR)
         excited, coherent, intact = np.ones((3, layout.size, 1))
-        self.duration = compiler.time if compiler.spec.evolution is None else 0.0
         if compiler.backend is not None and compiler.is_noisy:
             calibration, qubits = Calibration.of(compiler.backend), compiler.spec.qubits
             waits = [compiler.time] * layout.size
             if compiler.spec.evolution is not None:
                 survival, waits = gate_noise(compiler.native_evolution, calibration, qubits)
-                intact, self.duration = np.array(survival)[:, None], max(waits)
+                intact = np.array(survival)[:, None]
             decays = [calibration.decay(q, wait) for q, wait in zip(qubits, waits, strict=True)]
             excited, coherent = np.array(decays).T[..., None]
             reported = np.array([calibration.readout_errors("measure", q) for q in qubits])

@@ -8,9 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from qiskit_hamcert.execution.cost import qpu_seconds
 from qiskit_hamcert.probes.compiler import CircuitCompiler
-from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest
+from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest, run_seconds
 from qiskit_hamcert.probes.rotation.base_assessment import BLIND_BLOCKS
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
 from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
@@ -118,13 +117,6 @@ class DiagonalCandidate:
             np.argmax(power) if is_blind.all() else np.argmin(power + _HOPELESS * is_blind)
         )
         qubits, size = np.array(compiler.spec.qubits), len(schedule.settings)
-        times = schedule.times[[each.time for each in schedule.settings]]
-        assert compiler.backend is not None
-        assert compiler.calibration is not None
-        reading = max(
-            compiler.calibration.duration("measure", [qubit]) for qubit in qubits.tolist()
-        )
-        durations = times / compiler.time * self._forecast.duration + reading
         return PlanFigures(
             time=compiler.spec.time,
             num_samples=size,
@@ -136,7 +128,7 @@ class DiagonalCandidate:
             delay=self._mean_delay(slowest, threshold),
             unresolved_qubits=tuple(qubits[is_blind].tolist()),
             baseline_seconds=0.0,
-            block_seconds=qpu_seconds(compiler.backend, durations.tolist(), self._shots, 0.0),
+            block_seconds=run_seconds(compiler, schedule.recipes(schedule.settings), self._shots),
         )
 
     def _mean_delay(self, qubit: int, threshold: float) -> float:

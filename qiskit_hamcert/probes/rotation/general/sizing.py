@@ -8,9 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from qiskit_hamcert.execution.cost import qpu_seconds
 from qiskit_hamcert.probes.compiler import CircuitCompiler, Recipe
-from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest
+from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest, run_seconds
 from qiskit_hamcert.probes.rotation.general.bets import Bets
 from qiskit_hamcert.probes.rotation.general.forecast import GeneralForecast, drawn
 from qiskit_hamcert.probes.rotation.general.scorer import GeneralScorer
@@ -154,12 +153,6 @@ class GeneralCandidate:
             key=lambda q: (qubits[q] not in blind, self._needs[terms.index(Term("Z", (q,), 1.0))]),
         )
         recipes = self._recipes()
-        # A preparation's circuits differ only in the last pulses.
-        plans = {recipe.plan.setting: recipe.plan for recipe in recipes}
-        lengths = {setting: forecast.predictor.duration(plan) for setting, plan in plans.items()}
-        durations = [lengths[recipe.plan.setting] for recipe in recipes]
-        dearest = compiler.broadcasts("plan", lambda: recipes)
-        assert compiler.backend is not None
         return PlanFigures(
             time=compiler.spec.time,
             num_samples=len(recipes),
@@ -171,7 +164,7 @@ class GeneralCandidate:
             delay=self._mean_delay(slowest),
             unresolved_qubits=blind,
             baseline_seconds=0.0,
-            block_seconds=qpu_seconds(compiler.backend, durations, shots, dearest),
+            block_seconds=run_seconds(compiler, recipes, shots),
         )
 
     def _mean_delay(self, qubit: int) -> float:

@@ -1,0 +1,224 @@
+"""A certification that stops when its answer is known."""
+
+import json
+import pickle
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from qiskit import QuantumCircuit
+from qiskit.providers import JobError
+from qiskit_aer import AerSimulator
+from qiskit_experiments.framework import ExperimentData, ExperimentDecoder, ExperimentEncoder
+from scipy import stats
+
+import qiskit_hamcert as hc
+from qiskit_hamcert.execution.jobs import RetryingJob
+from qiskit_hamcert.execution.route import Route
+from qiskit_hamcert.experiments.rounds import RoundSchedule
+from qiskit_hamcert.probes.probe import Growth
+from qiskit_hamcert.simulation import SimulatedDevice
+from test import rehearsal
+from test.support import EPSILON, noisy, pauli, rows, value, with_counts
+
+H0 = hc.rydberg_chain(2)
+
+
+def paper(**keywords):
+    device = SimulatedDevice(H0, seed=1)
+    experiment = hc.HamiltonianCertification([0, 1], H0, 0.1, 0.6, device, seed=1, **keywords)
+    experiment.analysis.set_options(plot=False)
+    return experiment
+
+
+def shots_in(data):
+    return sum(sum(each["counts"].values()) for each in data.data())
+
+
+def summary(data):
+    return rows(data, "shots").iloc[0]
+
+
+@pytest.fixture(scope="module")
+def accepted():
+    return paper().run_until_decided(backend_run=True, analysis=hc.CertificationAnalysis())
+
+
+def test_the_papers_test_stops_early_and_keeps_every_count(accepted):
+    fixed, row = paper(), summary(accepted)
+    assert (value(accepted, "verdict"), row.stopped_by) == ("accept", "verdict")
+    assert row.value == shots_in(accepted) < fixed.num_samples * fixed.shots / 6
+    assert row.rounds == len(accepted.job_ids) > 1
+    assert row.qpu_seconds == pytest.approx(2 * row.rounds + 250e-6 * row.value)
+    # It stopped at the first look that passed, and no setting came twice.
+    *earlier, last = (against - threshold for _, _, against, threshold in row.evidence)
+    assert max(earlier) < 0 <= last
+    indices = [each["metadata"]["index"] for each in accepted.data()]
+    assert sorted(indices) == list(range(len(indices)))
+
+
+def test_the_plot_has_the_evidence_against_the_shots(accepted):
+    axes = accepted.figure(0).figure.axes[0]
+    (line,) = (each for each in axes.lines if each.get_label().startswith("against"))
+    assert axes.get_xlabel() == "Shots"
+    assert line.get_xydata()[1:].tolist() == [[x, y] for x, _, y, _ in summary(accepted).evidence]
+
+
+def test_it_is_analysed_again_from_its_counts_or_from_its_artifact(accepted):
+    def through_json(thing):
+        return json.loads(json.dumps(thing, cls=ExperimentEncoder), cls=ExperimentDecoder)
+
+    bare = ExperimentData()
+    bare.metadata.update(through_json(accepted.metadata))
+    bare.add_artifacts(through_json(accepted.artifacts()))
+    for data in pickle.loads(pickle.dumps(accepted)), bare:
+        again = hc.CertificationAnalysis().run(data, plot=False)
+        assert value(again, "verdict") == "accept"
+        assert summary(again).evidence == summary(accepted).evidence
+        stricter = hc.CertificationAnalysis().run(data, delta=1e-9, plot=False)
+        assert value(stricter, "verdict") == "inconclusive"
+
+
+@pytest.mark.parametrize("strategy", ["adaptive", "local", "static"])
+@pytest.mark.parametrize("way", ["fresh", "baseline", "rotation"])
+def test_each_probe_and_strategy_reaches_both_verdicts(way, strategy):
+    qubits, h0, time, _, device = noisy([1, 2] if way != "fresh" else [0, 1])
+    options = {"strategy": strategy, "drifts": "diagonal", "seed": 1}
+    if way == "fresh":
+        device = SimulatedDevice(h0, seed=1)
+    arguments = qubits, h0, time / 2, 3 * EPSILON, device
+    if way == "baseline":
+        recording = hc.HamiltonianCertification(*arguments, **options)
+        options["baseline"] = hc.Baseline.from_data(recording.run(backend_run=True, analysis=None))
+    options["probe"] = "rotation" if way == "rotation" else "fidelity"
+    experiment = hc.HamiltonianCertification(*arguments, **options)
+    experiment.analysis.set_options(plot=False)
+    assert value(experiment.run_until_decided(backend_run=True), "verdict") == "accept"
+    device.hamiltonian = h0 + pauli("Z", [1], 5 * EPSILON, 2)
+    data = experiment.run_until_decided(backend_run=True)
+    assert (value(data, "verdict"), summary(data).value) == ("reject", shots_in(data))
+    assert shots_in(data) < len(experiment.circuits()) * experiment.shots
+    if way == "rotation":
+        assert hc.HamiltonianEstimate.from_data(data).changes()[0].startswith("qubit 2")
+
+
+@pytest.mark.parametrize(("name", "budget"), [("shot_budget", 15_000), ("qpu_budget", 11)])
+def test_a_budget_is_used_and_never_passed(name, budget):
+    data = paper(delta=1e-4).run_until_decided(backend_run=True, **{name: budget})
+    row, verdict = summary(data), rows(data, "verdict").iloc[0]
+    assert 0.75 * budget < (shots_in(data) if name == "shot_budget" else row.qpu_seconds) <= budget
+    assert (verdict.value, row.stopped_by) == ("inconclusive", name)
+    assert name in verdict.message
+
+
+def test_without_a_verdict_it_ends_at_the_fixed_size():
+    data = paper(num_samples=21).run_until_decided(shots=7)
+    assert (summary(data).stopped_by, shots_in(data)) == ("size", 21 * 7)
+
+
+def test_what_cannot_be_decided_is_refused_before_any_job(monkeypatch):
+    monkeypatch.delattr(Route, "send")
+    with pytest.raises(ValueError, match="baseline is needed"):
+        hc.HamiltonianCertification(*noisy()).run_until_decided(backend_run=True)
+    for budget in {"shot_budget": 5}, {"qpu_budget": 1.0}, {"qpu_budget": -1}:
+        with pytest.raises(ValueError, match=f"{next(iter(budget))} must be"):
+            paper().run_until_decided(**budget)
+
+
+def failing(monkeypatch, owner, name, call, error):
+    calls, real = [], getattr(owner, name)
+
+    def method(*arguments, **keywords):
+        calls.append(None)
+        if len(calls) == call:
+            raise error
+        return real(*arguments, **keywords)
+
+    monkeypatch.setattr(owner, name, method)
+
+
+@pytest.mark.parametrize(("owner", "name"), [(Route, "send"), (RetryingJob, "result")])
+def test_a_failed_round_loses_no_earlier_one(accepted, monkeypatch, owner, name):
+    failing(monkeypatch, owner, name, 2, JobError("The fridge is warm."))
+    with pytest.warns(UserWarning, match="Round 2 is lost.*fridge"):
+        data = paper().run_until_decided(backend_run=True)
+    assert (summary(data).stopped_by, value(data, "verdict")) == ("failure", "inconclusive")
+    assert summary(data).evidence == summary(accepted).evidence[:1]
+
+
+def test_a_round_that_returns_too_few_shots_counts_as_failed(accepted, monkeypatch):
+    send, sent = Route.send, []
+
+    def stingy(route, circuits, options, tag):
+        sent.append(None)
+        return send(route, circuits, {**options, "shots": 1} if sent[1:] else options, tag)
+
+    monkeypatch.setattr(Route, "send", stingy)
+    with pytest.warns(UserWarning, match="Round 2 is lost.*incomplete"):
+        data = paper().run_until_decided(backend_run=True)
+    assert shots_in(data) == summary(data).value == summary(accepted).evidence[0][0]
+
+
+def test_a_first_round_that_fails_raises_and_ctrl_c_hands_over_the_rounds(monkeypatch):
+    failing(monkeypatch, Route, "send", 1, JobError("The fridge is warm."))
+    with pytest.raises(JobError, match="fridge"):
+        paper().run_until_decided(backend_run=True)
+    failing(monkeypatch, Route, "send", 2, KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt) as caught:
+        paper().run_until_decided(backend_run=True)
+    assert summary(caught.value.experiment_data).rounds == 1
+
+
+def test_a_round_that_goes_missing_is_noticed():
+    experiment = hc.HamiltonianCertification.for_idle([1], {"Z": 0}, noisy([1])[-1], time=1e-6)
+    data = experiment.run_until_decided(shots=9)
+    partial = with_counts(experiment, [e for e in data.data() if e["metadata"]["round"]])
+    partial.metadata.update(data.metadata)
+    with pytest.warns(UserWarning, match="Counts are missing"):
+        assert value(experiment.analysis.run(partial), "verdict") == "inconclusive"
+
+
+def test_a_simulators_seed_does_not_repeat_a_round():
+    step = QuantumCircuit(1)
+    step.rz(0.5, 0)
+    options = {"probe": "rotation", "strategy": "static", "drifts": "diagonal", "evolution": step}
+    experiment = hc.HamiltonianCertification([0], {"Z": 0.25}, 1, 0.004, AerSimulator(), **options)
+    data = experiment.run_until_decided(shots=4000, seed_simulator=1, analysis=None)
+    first, second = (
+        [each["counts"] for each in data.data() if each["metadata"]["round"] == k] for k in (0, 1)
+    )
+    assert sum(first[0].values()) == sum(second[0].values())
+    assert first != second
+
+
+@settings(derandomize=True, deadline=None)
+@given(
+    st.builds(Growth, st.integers(1, 10**5), st.integers(0, 7), st.booleans()),
+    st.integers(1, 3000),
+    st.integers(1, 10**8),
+)
+def test_any_schedule_grows_within_its_budget_and_spends_delta_once(growth, count, budget):
+    schedule, looks = RoundSchedule(growth, count), []
+    while look := schedule.next_look(lambda each: each.total <= budget):
+        looks.append(look)
+    totals = [look.total for look in looks]
+    assert totals == sorted(set(totals))
+    assert len(looks) <= 12
+    if count * growth.shots <= budget:
+        assert looks[-1][:2] == (count, growth.shots)
+    assert max(totals, default=0) <= budget
+    assert growth.multiplies or sum(look.share for look in looks) <= 1 + 1e-12
+    assert all(x.num_circuits % (growth.settings_step or 1) == 0 for x in looks[:-1])
+
+
+@pytest.mark.parametrize(("level", "wrong"), [("null_rates", "reject"), ("drift_rates", "accept")])
+def test_stopping_early_keeps_delta_at_the_edge_of_either_hypothesis(level, wrong):
+    experiment, rng = paper(delta=0.2), np.random.default_rng(1)
+    rate = getattr(experiment._probe.detector, level)[0]
+    truth = rehearsal.scaled_to_rate(H0, rehearsal.random_drift(2, 0.6, rng), 0.1, rate)
+    source = rehearsal.fresh_source(rehearsal.tabled_rates(H0, truth, 0.1), 2, rng)
+    runs = rehearsal.Rehearsal(experiment)
+    verdicts = Counter(runs.run(source)[0] for _ in range(300))
+    assert 0 < verdicts[wrong] <= stats.binom.isf(0.01, 300, 0.2)
