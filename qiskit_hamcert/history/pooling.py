@@ -91,7 +91,8 @@ def snapshot_of(
         time, usual = looks[newest[column]].time, (wander[column], widths[column])
         readings[key] = Reading(from_ideal(key, value), error, time, status, *usual)
     restless_qubits = {qubit for column in restless for qubit in part.keys[column].qubits}
-    return ChipSnapshot(readings, backend, tuple(sorted(restless_qubits)))
+    layer = tuple((k.gate[0], k.gate[1]) for k in readings if k.name == ZZ_PHASE and k.gate)
+    return ChipSnapshot(readings, backend, tuple(sorted(restless_qubits)), (layer,) * bool(layer))
 
 
 def _habits(blocks: ReadingTable) -> np.ndarray:

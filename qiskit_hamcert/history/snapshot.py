@@ -91,15 +91,20 @@ class ChipSnapshot:
         readings: The figures.
         backend: The backend's name, if it is known.
         restless_qubits: Those with a term whose usual range is wider than epsilon.
+        layers: Each set of CZ gates that was measured together, the newest last.
     """
 
     readings: Mapping[TermKey, Reading]
     backend: str | None = None
     restless_qubits: tuple[int, ...] = ()
+    layers: tuple[tuple[Pair, ...], ...] = ()
 
     @classmethod
     def merged(cls, snapshots: Iterable[ChipSnapshot]) -> ChipSnapshot:
         """Join parts of one chip. The newer figure wins, or the later given if neither is dated."""
+        snapshots = list(snapshots)
+        by_age = sorted(snapshots, key=lambda each: each.time.timestamp() if each.time else 0.0)
+        layers = tuple(layer for snapshot in by_age for layer in snapshot.layers)
         readings: dict[TermKey, Reading] = {}
         backends, restless = set(), set[int]()
         for snapshot in snapshots:
@@ -114,7 +119,7 @@ class ChipSnapshot:
                 readings[key] = old if is_older else new
         if len(names := sorted(filter(None, backends))) > 1:
             raise ValueError(f"A model is of one backend, but these figures are of {names}.")
-        return cls(readings, names[0] if names else None, tuple(sorted(restless)))
+        return cls(readings, names[0] if names else None, tuple(sorted(restless)), layers)
 
     @cached_property
     def time(self) -> datetime | None:
@@ -159,7 +164,7 @@ class ChipSnapshot:
             _SavedFigure._make([*key, *each[:4], *(None if math.isnan(x) else x for x in each[4:])])
             for key, each in self.readings.items()
         ]
-        return to_plain(_Saved(self.backend, self.restless_qubits, figures))
+        return to_plain(_Saved(self.backend, self.restless_qubits, figures, self.layers))
 
     @classmethod
     def from_dict(cls, value: Mapping[str, Any]) -> ChipSnapshot:
@@ -171,7 +176,7 @@ class ChipSnapshot:
             )
             for each in saved.figures
         }
-        return cls(readings, saved.backend, saved.restless_qubits)
+        return cls(readings, saved.backend, saved.restless_qubits, saved.layers)
 
     def _paulis(self, *names: str) -> Iterator[tuple[tuple[int, ...], Reading]]:
         """Yield the idle Pauli terms with these letters, where no detuning was measured as such."""
@@ -198,6 +203,7 @@ class _Saved:
     backend: str | None
     restless_qubits: tuple[int, ...]
     figures: list[_SavedFigure]
+    layers: tuple[tuple[Pair, ...], ...]
 
 
 def _added(total: Reading | None, term: Reading, factor: float) -> Reading:

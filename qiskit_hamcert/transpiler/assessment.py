@@ -19,7 +19,7 @@ from qiskit_hamcert.probes.units import READABLE, in_words
 from qiskit_hamcert.statistics.fit import DETUNING
 from qiskit_hamcert.transpiler import stamp
 from qiskit_hamcert.transpiler.phases import Phases
-from qiskit_hamcert.transpiler.same_chip import check_same_chip
+from qiskit_hamcert.transpiler.readings import as_played, check_same_chip
 from qiskit_hamcert.transpiler.schedule import LABEL, Schedule, schedule
 from qiskit_hamcert.transpiler.state_vector import MAX_AMPLITUDES, StateVectors
 
@@ -92,12 +92,15 @@ def assess(
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"circuit must be one QuantumCircuit, got a {type(circuit).__name__}.")
     check_same_chip(snapshot, backend)
+    readings = as_played(snapshot, backend.target).readings
     timed = schedule(circuit_to_dag(circuit, copy_operations=False), backend.target)
     compensated = stamp.taken_out(circuit.metadata, timed)
     if since is not None:
         check_same_chip(since, backend, "since")
-        return Assessor(timed, changes(snapshot.readings, since.readings)).result()
-    known = ((key, each) for key, each in snapshot.readings.items() if each.is_known)
+        return Assessor(
+            timed, changes(readings, as_played(since, backend.target).readings)
+        ).result()
+    known = ((key, each) for key, each in readings.items() if each.is_known)
     offsets = {key: Offset(each.value, _wander(each)) for key, each in known}
     return Assessor(timed, offsets, compensated).result()
 

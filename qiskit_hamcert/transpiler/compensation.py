@@ -18,7 +18,7 @@ from qiskit_hamcert.execution import clock, qiskit_internals
 from qiskit_hamcert.history.snapshot import ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.transpiler import stamp
 from qiskit_hamcert.transpiler.phases import Phases
-from qiskit_hamcert.transpiler.same_chip import check_same_chip
+from qiskit_hamcert.transpiler.readings import as_played, check_same_chip
 from qiskit_hamcert.transpiler.schedule import LABEL, Action, Schedule, Scheduler, schedule
 
 #: On measured chips a reading serves for hours, and is worth little after a day.
@@ -34,7 +34,8 @@ def compensation(snapshot: ChipSnapshot, backend: BackendV2) -> PassManager:
     staleness = _staleness(snapshot.time, _last_calibration(backend))
     if staleness:
         warnings.warn(f"This model {staleness}", stacklevel=3)
-    task = CompensatePhases(dict(snapshot.readings), backend.target, backend.name, not staleness)
+    readings = dict(as_played(snapshot, backend.target).readings)
+    task = CompensatePhases(readings, backend.target, backend.name, not staleness)
     return LayoutKeepingPassManager(task)
 
 

@@ -14,6 +14,7 @@ from qiskit_hamcert.history.snapshot import NOISE, ChipSnapshot, Reading, TermKe
 from qiskit_hamcert.transpiler import stamp
 from qiskit_hamcert.transpiler.assessment import Assessor, changes
 from qiskit_hamcert.transpiler.phases import RADIANS
+from qiskit_hamcert.transpiler.readings import as_played
 from qiskit_hamcert.transpiler.schedule import Schedule, schedule
 
 #: From this infidelity on, a job is worth running again.
@@ -59,6 +60,7 @@ def job_impact(
         return _unknown("its circuits are not known")
     if not around:
         return _unknown("no block was measured near it")
+    start, *around = (as_played(each, backend.target) for each in (start, *around))
     assessors = []
     for circuit in circuits:
         try:
@@ -102,6 +104,8 @@ def _blind_spots(
         old, where = expected.get(key), _qubits(key.qubits)
         if new.status == "blind":
             yield f"the watch was blind on {where}"
+        elif not key.gate and key.name in ("Z", "ZZ"):
+            continue  # They count as detunings and ZZ rates.
         elif key.name not in RADIANS:
             if old and abs(new.value - old.value) > _SIGNIFICANT * math.hypot(new.error, old.error):
                 yield f"the {key.name} term of {where} moved, and only phases can be followed"

@@ -18,7 +18,7 @@ from qiskit.transpiler import InstructionProperties, Target
 
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.history.snapshot import READOUT_ERROR, T1, T2_STAR, ChipSnapshot, Pair, Reading
-from qiskit_hamcert.transpiler.same_chip import check_same_chip
+from qiskit_hamcert.transpiler.readings import as_played, check_same_chip
 
 #: How long a qubit is taken to wait in a circuit, in seconds.
 TYPICAL_WAIT = 5e-6
@@ -46,6 +46,7 @@ class _Excess(NamedTuple):
 def measured_target(snapshot: ChipSnapshot, backend: BackendV2) -> Target:
     """Return a copy of the backend's target with the snapshot's figures."""
     check_same_chip(snapshot, backend)
+    snapshot = as_played(snapshot, backend.target)
     target, reported = copy.deepcopy(backend.target), Calibration(backend.target)
     t1, t2_star = (_precise(snapshot.by_qubit(name)) for name in (T1, T2_STAR))
     excess = _excess_noise(snapshot, reported, t1, t2_star)

@@ -10,6 +10,7 @@ from qiskit.synthesis import synth_qft_line
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, ContextAwareDynamicalDecoupling
 
+from qiskit_hamcert import idle_hamiltonian
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.history.snapshot import ChipSnapshot, Reading, TermKey
 from test.support import fake
@@ -114,3 +115,17 @@ def exact(truth, backend="fake_fez", changed=None):
     now = clock.now()
     readings = {key: Reading(value, 0.0, now) for key, value in values.items()}
     return ChipSnapshot(readings | (changed or {}), backend)
+
+
+def stage(device, qubits, truth, keeps_hamiltonian=False):
+    """Give a simulated device these terms, all through its circuits."""
+    device.acts_during = "circuit"
+    if not keeps_hamiltonian:
+        terms = {"detunings": truth.detunings, "zz_rates": truth.zz_rates}
+        device.hamiltonian = idle_hamiltonian(qubits, **terms)
+    for pair, (z_a, z_b, zz) in truth.gate_phases.items():
+        error = QuantumCircuit(2)
+        error.rz(z_a, 0)
+        error.rz(z_b, 1)
+        error.cp(-zz, 0, 1)
+        device.miscalibrate("cz", pair, error)

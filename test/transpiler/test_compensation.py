@@ -30,6 +30,7 @@ from test.transpiler.circuits import (
     example,
     ghz,
     random_truth,
+    stage,
     transpiled,
     trotter,
 )
@@ -250,6 +251,30 @@ def test_a_measured_model_restores_a_parity_on_the_simulated_device():
     before, after = (np.mean((-1) ** each.data.meas.bitcount().astype(int)) for each in results)
     assert before < 0.4
     assert after > 0.8
+
+
+def test_the_wait_for_a_layers_slowest_gate_is_not_taken_for_a_gates_own_phase(tmp_path):
+    backend, qubits = FakeFez(), range(4)
+    for pair in (2, 3), (3, 2):
+        backend.target.update_instruction_properties(
+            "cz", pair, InstructionProperties(184e-9, 0.003)
+        )
+    truth = Truth({0: 30e3, 1: -20e3}, {(0, 1): 8e3}, {(0, 1): (0.01, -0.005, 0.0)})
+    device = SimulatedDevice.from_backend(
+        backend, qubits, hc.idle_hamiltonian(qubits), 1, noise=False
+    )
+    stage(device, qubits, truth)
+    layer = hc.gate_layers(backend, qubits)[0]
+    runs = hc.HamiltonianLearning(qubits, device), hc.HamiltonianLearning.for_layer(layer, device)
+    estimates = (hc.HamiltonianEstimate.from_data(each.run(backend_run=True)) for each in runs)
+    ChipModel.from_estimates(*estimates).save(tmp_path / "model.json")
+    model = ChipModel.load(tmp_path / "model.json")
+    assert model.gate_phases[0, 1].z_a.n == pytest.approx(
+        0.01 + 2 * np.pi * 30e3 * 100e-9, abs=1e-3
+    )
+    meant = transpiled(trotter(2))
+    played = model.compensation(device).run(meant)
+    assert left(played, meant, truth) < left(meant, meant, truth) / 100
 
 
 def test_a_device_without_durations_has_only_its_delays():
