@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit
+from qiskit.circuit import Gate, QuantumCircuit
 from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
@@ -98,6 +98,17 @@ def _warn_of_a_miscounted_layer(
             "would not show as it should. Give time and repetitions the same number, such as 64.",
             stacklevel=2,
         )
+
+
+def undoes_itself(evolution: QuantumCircuit, repetitions: int) -> bool:
+    """Tell whether a step is a layer of standard gates, one of which cancels in its repetitions."""
+    gates = list(steps(evolution))
+    used = [qubit for _, qubits in gates for qubit in qubits]
+    if len(used) != len(set(used)) or repetitions == 1:
+        return False
+    kinds = {(g.name, *g.params): g for g, _ in gates if isinstance(g, Gate) and is_standard(g)}
+    powers = ((Operator(gate), Operator(gate).power(repetitions)) for gate in kinds.values())
+    return any(all_.equiv(one.power(0)) and not all_.equiv(one) for one, all_ in powers)
 
 
 def _is_layer_of(evolution: QuantumCircuit, hamiltonian: TermSum) -> bool:

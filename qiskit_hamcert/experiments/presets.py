@@ -14,6 +14,7 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import check_on_backend
+from qiskit_hamcert.circuits.echo import watched_step
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
@@ -111,9 +112,11 @@ def layer_arguments(
     if drift_rad > 1:
         raise ValueError(f"drift_rad must be at most 1, got {drift_rad!r}. Write 10 mrad as 0.01.")
     h0 = _hypothesis(hamiltonian, qubits, is_layer=True)
-    diagonal = is_diagonal(h0.terms) and is_diagonal(as_term_sum(layer.hamiltonian).terms)
+    ideal = as_term_sum(layer.hamiltonian)
+    step, h0 = watched_step(layer.evolution, ideal, h0)
+    diagonal = is_diagonal(h0.terms) and is_diagonal(ideal.terms)
     fixed = _fixed_arguments("for_layer", qubits, h0, epsilon, diagonal, options)
-    fixed.update(evolution=layer.evolution)
+    fixed.update(evolution=step)
     if repetitions is None and isinstance(state := options.get("state"), MonitorState):
         repetitions = state.subject.conditions.repetitions
     if repetitions is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert.circuits.decoder import rule_of
+from qiskit_hamcert.circuits.vetting import undoes_itself
 from qiskit_hamcert.probes.compiler import Recipe
 from qiskit_hamcert.probes.fidelity import sizing
 from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
@@ -153,8 +155,14 @@ class FidelityProbe(Probe):
             )
 
     def check_request(self, request: RunRequest) -> None:
-        """Refuse to monitor a noisy device without a baseline."""
-        backend = self.compiler.backend
+        """Refuse to monitor a noisy device without a baseline, and name a gate that may hide."""
+        backend, step, count = self.compiler.backend, self.spec.evolution, self.spec.repetitions
+        if step is not None and undoes_itself(step, count or 1):
+            warnings.warn(
+                f"The gates of evolution cancel in {count} repetitions, so this probe cannot see a "
+                "gate that has stopped doing anything. Use an odd number, or probe='rotation'.",
+                stacklevel=2,
+            )
         if self.error_budget.interval is not None and backend and self._lacks_baseline(request):
             raise ValueError(
                 f"baseline is needed: {backend.name} reports noise, so a healthy device would "

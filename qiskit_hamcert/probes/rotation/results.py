@@ -33,14 +33,14 @@ def term_results(fit: Fit, quality: str) -> list[AnalysisResultData]:
 
 
 def gross_fault(qubits: Sequence[int]) -> Reason | None:
-    """Say that these physical qubits, if any, are far from H0 even in the shortest circuits."""
+    """Say that these physical qubits, if any, are too far from H0 to be measured."""
     if not qubits:
         return None
     return Reason(
         "gross_fault",
-        f"Qubits {list(qubits)} are far from what H0 predicts even in the shortest circuits, as "
-        "with a dead gate, a phase near π, a very large jump or a swapped readout. Their terms "
-        "cannot be measured until that is repaired, or H0 is corrected.",
+        f"Qubits {list(qubits)} are far from what H0 predicts, as with a dead gate, an error that "
+        "adds up to half a turn or more, or a swapped readout. Their terms cannot be measured "
+        "until that is repaired, or H0 is corrected.",
     )
 
 

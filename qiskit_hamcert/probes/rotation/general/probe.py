@@ -12,12 +12,14 @@ import numpy as np
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert.calibration import couplers, has_noise_model
+from qiskit_hamcert.circuits.echo import ecr_pairs
 from qiskit_hamcert.probes.compiler import Recipe
 from qiskit_hamcert.probes.planning import PlanRequest
 from qiskit_hamcert.probes.probe import Probe
 from qiskit_hamcert.probes.rotation.diagonal.probe import NO_BASELINE, tolerance_of
 from qiskit_hamcert.probes.rotation.general import sizing
 from qiskit_hamcert.probes.rotation.general.forecast import GeneralForecast
+from qiskit_hamcert.probes.rotation.general.ladder import Ladder
 from qiskit_hamcert.probes.rotation.general.panel import (
     MAX_TERMS,
     choose_layout,
@@ -34,6 +36,7 @@ from qiskit_hamcert.storage import digest
 # The part of the predicted contrast that sizes count on, and the part if a simulator has noise
 # that its target does not report.
 _KEPT, _KEPT_UNREPORTED = 0.95, 0.8
+_NAMED = 6
 
 
 class GeneralProbe(Probe):
@@ -69,7 +72,8 @@ class GeneralProbe(Probe):
         self.window_floor = self._panel.strategy.floor
         # Settings make the mark on the circuits, which must change with the panel.
         mark = digest(self.layout)
-        self._settings = [(*row, mark) for row in self._panel.rows]
+        self._ladder = Ladder(self.compiler, self._panel)
+        self._settings = [*((*row, mark) for row in self._panel.rows), *self._ladder.settings]
 
     @classmethod
     def refusal(cls, spec: DriftSpec) -> str | None:
@@ -96,7 +100,7 @@ class GeneralProbe(Probe):
         return traits_of(spec.drifts, tolerance_of(spec))
 
     def settings(self, request: RunRequest) -> Sequence[Any]:
-        """Return the panel's rows, which are the same for every run."""
+        """Return the panel's rows and the ladder's, which are the same for every run."""
         return self._settings
 
     def derived_shots(self, request: RunRequest) -> int:
@@ -106,10 +110,11 @@ class GeneralProbe(Probe):
         return self._shots(_KEPT_UNREPORTED if is_unreported else _KEPT)
 
     def recipes(self, settings: Sequence[Any]) -> list[Recipe]:
-        """Return the strategy's plans, with the targets' axes turned."""
+        """Return the strategy's plans, with the targets' axes turned, and then the ladder's."""
         plans = [list(map(turned, group)) for group in self._panel.plans]
-        rows = [list(setting[:4]) for setting in settings]
-        return [Recipe(plans[r[0]][r[1]][r[2], r[3]], self.compiler.time, {"row": r}) for r in rows]
+        time, rows = self.compiler.time, map(list, self._panel.rows)
+        panel = [Recipe(plans[r[0]][r[1]][r[2], r[3]], time, {"row": r}) for r in rows]
+        return [*panel, *self._ladder.recipes()]
 
     def scorer(self, request: RunRequest) -> GeneralScorer:
         """Return H0 and the layout."""
@@ -127,21 +132,52 @@ class GeneralProbe(Probe):
             request,
         )
 
+    def count_samples(self, settings: Sequence[Any]) -> int:
+        """Leave out the ladder."""
+        return len(self._panel.rows)
+
     def check_samples(self, num_samples: int) -> None:
         """Refuse another number than the panel's."""
-        if num_samples != len(self._settings):
+        if num_samples != len(self._panel.rows):
             raise ValueError(
-                f"num_samples must be None or {len(self._settings)}, got {num_samples}: these "
+                f"num_samples must be None or {len(self._panel.rows)}, got {num_samples}: these "
                 "settings are fixed, not drawn. Set the shots to spend more or less."
             )
 
     def check_request(self, request: RunRequest) -> None:
-        """Refuse noise whose bias passes the tolerance, and warn if it takes half of it."""
+        """Refuse noise whose bias passes the tolerance, and warn if it takes half of it.
+
+        Warn too of the terms that repeating the step hides wholly.
+        """
+        self._name_hidden_terms()
         if self.compiler.is_noisy:
             self._bias_within(1.0)
             complaint = self._complaint(0.5)
             if complaint:
                 warnings.warn(f"More noise may raise a false alarm: {complaint}", stacklevel=4)
+
+    def _name_hidden_terms(self) -> None:
+        spec, seen = self.spec, self._panel.solution.seen
+        # A pair that H0 does not couple is watched only because the qubits are few.
+        coupled = {term.qubits for term in spec.hamiltonian.terms}
+        hidden = [
+            f"{paulis} on {[spec.qubits[q] for q in where]}"
+            for (paulis, where, _), part in zip(self._panel.terms, seen, strict=True)
+            if part <= HIDDEN and (len(where) == 1 or where in coupled)
+        ]
+        if not hidden or spec.evolution is None:
+            return
+        remedy = "To see them, use repetitions=1."
+        if ecr_pairs(spec.evolution):
+            remedy = (
+                "Among them is the ECR gate's own over-rotation, ZX. To see all of them, start "
+                "again with for_layer and the layer's hamiltonian, or in a new folder."
+            )
+        warnings.warn(
+            f"Repeating this evolution cancels {len(hidden)} terms, so no drift of them can be "
+            f"seen: {', '.join(hidden[:_NAMED])}{' and more' * (len(hidden) > _NAMED)}. {remedy}",
+            stacklevel=2,
+        )
 
     def _bias_within(self, part: float) -> None:
         complaint = self._complaint(part)

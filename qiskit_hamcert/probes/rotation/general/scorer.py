@@ -13,6 +13,7 @@ from qiskit_hamcert.probes.rotation.general import panel as panels
 from qiskit_hamcert.probes.rotation.general.assessment import GeneralAssessment
 from qiskit_hamcert.probes.rotation.general.bets import Bets
 from qiskit_hamcert.probes.rotation.general.estimate import SUMS
+from qiskit_hamcert.probes.rotation.general.ladder import RungOutcome, RungTally
 from qiskit_hamcert.probes.rotation.general.outcome import BranchOutcome, tables_of
 from qiskit_hamcert.probes.scorer import NO_PAST, Past
 from qiskit_hamcert.probes.spec import ErrorBudget
@@ -20,6 +21,8 @@ from qiskit_hamcert.protocol.strategies import STRATEGIES
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
 from qiskit_hamcert.statistics.fit import terms_from_lists, terms_to_lists
 from qiskit_hamcert.terms import TermSum
+
+Outcome = BranchOutcome | RungOutcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,33 +110,43 @@ class GeneralScorer(RotationScorer):
         largest = MAX_ANGLE / self.time
         return replace(self, epsilon=_checks.between("epsilon", epsilon, self.tolerance, largest))
 
-    def decode(self, rule: Mapping[str, Any], counts: Mapping[Any, int]) -> BranchOutcome:
-        """Count each target's outcomes in each branch."""
+    def decode(self, rule: Mapping[str, Any], counts: Mapping[Any, int]) -> Outcome:
+        """Count each target's outcomes in each branch, or those of a rung."""
+        if "rung" in rule:
+            return RungOutcome.from_counts(rule, counts, len(self.qubits))
         return BranchOutcome.from_counts(rule["row"], counts, self.layout)
 
-    def read_outcome(self, value: Mapping[str, Any]) -> BranchOutcome:
+    def read_outcome(self, value: Mapping[str, Any]) -> Outcome:
         """Read a saved outcome."""
+        if "rung" in value:
+            return RungOutcome.from_dict(value, len(self.qubits))
         return BranchOutcome.from_dict(value, self.layout)
 
     def assess(
-        self, outcomes: Sequence[BranchOutcome], error_budget: ErrorBudget, past: Past = NO_PAST
+        self, outcomes: Sequence[Outcome], error_budget: ErrorBudget, past: Past = NO_PAST
     ) -> GeneralAssessment:
         """Score a run's outcomes. The weights fit only a whole panel, so a part counts as none."""
-        panel = self.panel
-        is_whole = sorted(each.row for each in outcomes) == sorted(panel.rows)
-        if not is_whole or len({each.shots for each in outcomes}) > 1:
-            outcomes = []
-        shots = outcomes[0].shots if outcomes else 1
-        return self.assess_tables(tables_of(outcomes, self.layout), shots, error_budget, past)
+        rungs = [each for each in outcomes if isinstance(each, RungOutcome)]
+        rows = [each for each in outcomes if isinstance(each, BranchOutcome)]
+        is_whole = sorted(each.row for each in rows) == sorted(self.panel.rows)
+        if not is_whole or len({each.shots for each in rows}) > 1:
+            rows = []
+        shots = rows[0].shots if rows else 1
+        return self.assess_tables(tables_of(rows, self.layout), shots, error_budget, past, rungs)
 
     def assess_tables(
-        self, tables: Sequence[Any], shots: int, error_budget: ErrorBudget, past: Past = NO_PAST
+        self,
+        tables: Sequence[Any],
+        shots: int,
+        error_budget: ErrorBudget,
+        past: Past = NO_PAST,
+        rungs: Sequence[RungOutcome] = (),
     ) -> GeneralAssessment:
         """Score counts that are already added up."""
         panel, step = self.panel, self.repetitions and self.time / self.repetitions
-        moments = panel.estimator.moments(tables, shots)
+        moments, ladder = panel.estimator.moments(tables, shots), RungTally.of(rungs, len(tables))
         return GeneralAssessment(
-            panel, self.bets(panel), self.qubits, step, moments, shots, error_budget, past
+            panel, self.bets(panel), self.qubits, step, moments, ladder, shots, error_budget, past
         )
 
     @cached_property

@@ -155,7 +155,7 @@ class GeneralCandidate:
         recipes = self._recipes()
         return PlanFigures(
             time=compiler.spec.time,
-            num_samples=len(recipes),
+            num_samples=len(forecast.panel.rows),
             num_circuits=len(recipes),
             baseline_shots=0,
             shots=shots,

@@ -224,7 +224,8 @@ def test_the_planner_gives_the_monitors_own_size():
     arguments = [0, 1, 2], RYDBERG
     plan = hc.plan_monitor(fake(), *arguments, EPSILON, probe="rotation")
     monitor = hc.ChangePointMonitor(*arguments, plan.time, EPSILON, fake(), probe="rotation")
-    assert (plan.shots, plan.num_circuits) == (monitor.shots, monitor.num_samples)
+    assert (plan.shots, plan.num_samples) == (monitor.shots, monitor.num_samples)
+    assert plan.num_circuits == len(monitor.native_circuits())
     assert (plan.baseline_shots, plan.unresolved_qubits) == (0, ())
     assert 1 <= plan.delay < 2.5
 
