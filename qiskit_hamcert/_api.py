@@ -21,7 +21,8 @@ from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.protocol.stepwise import StepwiseMeasurement
 from qiskit_hamcert.report import write_report
 from qiskit_hamcert.storage import FormatError
-from qiskit_hamcert.watch.loop import BlockReport, Watch
+from qiskit_hamcert.watch.chip_watch import ChipWatch
+from qiskit_hamcert.watch.monitor_watch import BlockReport, Watch
 
 __all__ = [
     "Alarm",
@@ -31,6 +32,7 @@ __all__ = [
     "ChangePointAnalysis",
     "ChangePointMonitor",
     "Chip",
+    "ChipWatch",
     "DynamicParallelExperiment",
     "FormatError",
     "GateLayer",

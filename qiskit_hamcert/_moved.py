@@ -19,7 +19,7 @@ _MOVED = {
     "workflow.planner": "chip.planner",
     "workflow.report": "report",
     "workflow.report.page": "report.page",
-    "workflow.watch": "watch.loop",
+    "workflow.watch": "watch.monitor_watch",
 }
 #: By package, modules that old pickles name only for an experiment's inner parts. It builds those
 #: anew from its arguments, so their successors are free to change.

@@ -28,7 +28,7 @@ FORMAT_VERSIONS = {
     "pending": 1,
     "estimate": 2,
     "model": 1,
-    "settings": 1,
+    "settings": 2,
     "compensation": 1,
 }
 _PREFIX = "qiskit-hamcert/"

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import re
+import shlex
+import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -75,13 +77,18 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
         help="an IBM backend such as ibm_fez, or a simulated one such as fake_fez",
     )
     what = watch.add_argument_group("what to watch (a folder keeps these for good)")
-    what.add_argument(
+    parts = what.add_mutually_exclusive_group()
+    parts.add_argument(
         "--gates", action="store_true", help="watch the two-qubit gates in place of idle qubits"
     )
+    parts.add_argument("--all", action="store_true", help="watch both, in turns")
     what.add_argument(
         "--epsilon",
         metavar="SIZE",
-        help="the smallest drift to find (default: 5kHz, or with --gates 10mrad a gate)",
+        action="append",
+        default=[],
+        help="the smallest drift to find (default: 5kHz, and 10mrad a gate); with --all, give it "
+        "once for each",
     )
     what.add_argument(
         "--qubits",
@@ -116,11 +123,21 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
         help="the QPU time that the folder may use in all, or 'none' (default: the folder's last "
         "--budget; else 5min on a real device without --blocks, and otherwise none)",
     )
+    alarms = watch.add_argument_group("alarms")
+    alarms.add_argument(
+        "--fail-on-alarm", action="store_true", help="exit with 3 if this run alarmed"
+    )
+    alarms.add_argument(
+        "--on-alarm",
+        metavar="COMMAND",
+        type=_checked(_program),
+        help="start this program, without a shell, with each alarm's JSON on its standard input",
+    )
     watch.add_argument(
         "--folder",
         metavar="PATH",
         type=_checked(_path),
-        help="holds everything, and is resumed (default: hamcert-BACKEND[-gates])",
+        help="holds everything, and is resumed (default: hamcert-BACKEND[-gates|-all])",
     )
     watch.add_argument("--account", metavar="NAME", help="a saved IBM account, if not the default")
     watch.add_argument("--dry-run", action="store_true", help="print the plan and its cost only")
@@ -129,19 +146,44 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
 
 
 def _finish_watch_options(options: argparse.Namespace, watch: argparse.ArgumentParser) -> None:
-    read, usual = (quantities.angle, "10mrad") if options.gates else (quantities.frequency, "5kHz")
+    options.parts = "all" if options.all else "gates" if options.gates else "idle"
     try:
-        options.epsilon = read(usual if options.epsilon is None else options.epsilon)
+        options.drift_hz, options.drift_rad = _drifts(options.epsilon, options.parts)
     except ValueError as error:
-        is_for_gates = not options.gates and "rad" in options.epsilon.lower()
-        watch.error(f"argument --epsilon: {error}{'. For gates, add --gates' * is_for_gates}")
+        watch.error(f"argument --epsilon: {error}")
     options.simulated = options.backend.startswith("fake")
     if options.simulated and options.account is not None:
         watch.error(f"argument --account: {options.backend} is simulated, and needs none")
     if not options.simulated and options.seed is not None:
         watch.error(f"argument --seed: it is for simulated devices, not for {options.backend}")
     if options.folder is None:
-        options.folder = Path(f"hamcert-{options.backend}{'-gates' * options.gates}")
+        options.folder = Path(f"hamcert-{options.backend}-{options.parts}".removesuffix("-idle"))
+
+
+def _drifts(texts: Sequence[str], parts: str) -> tuple[float | None, float | None]:
+    """Return the drifts to find, in hertz and in radians a gate. The last of each counts."""
+    hertz, radians = None if parts == "gates" else 5e3, None if parts == "idle" else 0.01
+    for text in texts:
+        is_angle = "rad" in text.lower()
+        if is_angle and parts == "idle":
+            raise ValueError(
+                f"must be a frequency such as 5kHz; got {text!r}. For gates, add --gates"
+            )
+        if is_angle or parts == "gates":
+            radians = quantities.angle(text)
+        else:
+            hertz = quantities.frequency(text)
+    return hertz, radians
+
+
+def _program(text: str) -> list[str]:
+    words = shlex.split(text)
+    if not words:
+        raise ValueError("must not be empty")
+    words[0] = str(Path(words[0]).expanduser()) if words[0].startswith("~/") else words[0]
+    if shutil.which(words[0]) is None:
+        raise ValueError(f"{words[0]!r} is no program that can be started. Try its full path")
+    return words
 
 
 def _with_units_joined(arguments: Sequence[str]) -> list[str]:

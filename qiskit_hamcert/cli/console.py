@@ -15,9 +15,10 @@ import time
 import warnings
 from collections.abc import Iterator
 from datetime import datetime
-from typing import Any, NamedTuple, TextIO
+from typing import Any, TextIO
 
 from qiskit_hamcert.cli.endings import OutputClosed
+from qiskit_hamcert.wording import Event
 
 HIDDEN = "[hidden]"
 # The service trades the saved token for others, which only their place gives away.
@@ -26,14 +27,6 @@ _CREDENTIAL = re.compile(r"(?i)(bearer |apikey[=: ]+|[a-z]+_token['\"]?[=:] ?['\
 _SHORTEST_SECRET = 6
 # A terminal's line is redrawn this often. A log gets a line after this long, and then ever rarer.
 _REDRAW_SECONDS, _FIRST_LOG_SECONDS = 0.5, 15.0
-
-
-class Event(NamedTuple):
-    """A result, with its ``fields`` for programs and its ``text`` for people."""
-
-    kind: str
-    fields: dict[str, Any]
-    text: str
 
 
 class Console:
@@ -70,12 +63,13 @@ class Console:
             text = text.replace(secret, HIDDEN)
         return _CREDENTIAL.sub(rf"\1{HIDDEN}", text)
 
+    def json_line(self, event: Event) -> str:
+        """Return a result as one JSON object."""
+        return json.dumps(self._plain({"kind": event.kind, **event.fields}), allow_nan=False)
+
     def emit(self, event: Event) -> None:
         """Write a result."""
-        if self.as_json:
-            line = json.dumps(self._plain({"kind": event.kind, **event.fields}), allow_nan=False)
-        else:
-            line = self.hide(event.text)
+        line = self.json_line(event) if self.as_json else self.hide(event.text)
         with self._lock:
             self._show_status("")
             try:

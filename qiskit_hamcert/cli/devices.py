@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import qiskit_ibm_runtime
 from qiskit.providers import BackendV2
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
@@ -12,55 +10,24 @@ from qiskit_ibm_runtime.exceptions import IBMInputValueError
 
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.endings import Failure, Refusal, refusing
-from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
 from qiskit_hamcert.simulation.drifting import DriftingDevice
 
 _SAVE = "Save one in Python with QiskitRuntimeService.save_account(token=..., instance=...)"
 
 
-class Device:
-    """A real device, which drifts by itself."""
-
-    def __init__(self, backend: BackendV2) -> None:
-        self.backend = backend
-
-    def blueprint(self) -> BackendV2:
-        """Return the backend to build experiments for, with parts that have since turned faulty."""
-        properties = self.backend.properties()
-        has_faults = properties and (properties.faulty_qubits() or properties.faulty_gates())
-        return including_faulty_parts(self.backend) if has_faults else self.backend
-
-    def reach(self, block: int, watched: Sequence[int]) -> None:
-        """Get ready for a block, counted from 1 in each layer."""
-
-
-class Simulation(Device):
-    """A simulated device, which drifts by one step for each block."""
-
-    backend: DriftingDevice
-
-    def blueprint(self) -> BackendV2:
-        """Return the device, whose faults never change."""
-        return self.backend
-
-    def reach(self, block: int, watched: Sequence[int]) -> None:
-        """Take the device to a block's step."""
-        self.backend.set_step(block, watched)
-
-
-def simulate(name: str, seed: int) -> Device:
+def simulate(name: str, seed: int) -> BackendV2:
     """Return the simulated device with a fake backend's name."""
     with refusing():
-        return Simulation(DriftingDevice.from_name(name, seed))
+        return DriftingDevice.from_name(name, seed)
 
 
-def connect(name: str, account: str | None, console: Console) -> Device:
+def connect(name: str, account: str | None, console: Console) -> BackendV2:
     """Return an IBM backend. From here on the console hides the saved tokens."""
     _learn_secrets(console)
     try:
         with console.working(f"Connecting to {name}"):
             named = {} if account is None else {"name": account}
-            return Device(qiskit_ibm_runtime.QiskitRuntimeService(**named).backend(name))
+            return qiskit_ibm_runtime.QiskitRuntimeService(**named).backend(name)
     except AccountNotFoundError as error:
         which = "No IBM account is saved" + f" under the name {account!r}" * (account is not None)
         raise Refusal(

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-FAILED, REFUSED = 1, 2
+FAILED, REFUSED, ALARMED = 1, 2, 3
 #: Shells report an end by a signal as this plus its number.
 _BY_SIGNAL = 128
 #: The code of SIGPIPE, which Windows lacks.

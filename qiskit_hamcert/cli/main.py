@@ -27,27 +27,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with console.capturing():
         try:
             with signals:
-                _run(options, console, signals)
+                return _run(options, console, signals)
         # Python's own traceback would not hide tokens. And compiled code that a signal interrupts
         # may raise anything in place of KeyboardInterrupt.
         except BaseException as error:
             if signals.received or isinstance(error, KeyboardInterrupt):
                 return signals.exit_code
             return _explain(error, f"hamcert {options.command}", console)
-    return 0
 
 
-def _run(options: argparse.Namespace, console: Console, signals: Signals) -> None:
+def _run(options: argparse.Namespace, console: Console, signals: Signals) -> int:
     # These import Qiskit, which takes seconds.
     if options.command == "report":
-        from qiskit_hamcert.cli.page import report
+        from qiskit_hamcert.cli.report import report
 
         report(options.folder, options.output, console)
-    else:
-        console.as_json = options.json
-        with console.working("Starting", announce=False):
-            from qiskit_hamcert.cli.watch import watch
-        watch(options, console, signals)
+        return 0
+    console.as_json = options.json
+    with console.working("Starting", announce=False):
+        from qiskit_hamcert.cli.watch import watch
+    return watch(options, console, signals)
 
 
 def _explain(error: BaseException, command: str, console: Console) -> int:

@@ -1,11 +1,10 @@
-"""Quantities as people type them, and as they read them."""
+"""Quantities as people type them."""
 
 from __future__ import annotations
 
-import itertools
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6}
 _RADIANS = {"mrad": 1e-3, "rad": 1.0}
@@ -102,36 +101,3 @@ def _read(text: str, units: Mapping[str, float], wanted: str) -> float:
         if not rest:
             # So that 1.1 kHz is the same setting as 1100 Hz.
             return float(f"{total:.12g}")
-
-
-def show_qubits(numbers: Iterable[int]) -> str:
-    """Write qubits as :func:`qubits` reads them.
-
-    >>> show_qubits([0, 1, 2, 5, 7, 8])
-    '0-2,5,7-8'
-    """
-    groups = itertools.groupby(enumerate(sorted(numbers)), lambda each: each[1] - each[0])
-    runs = ([number for _, number in group] for _, group in groups)
-    return ",".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
-
-
-def show_duration(seconds: float) -> str:
-    """Write a time in the largest unit that keeps it exact, or else in seconds.
-
-    >>> show_duration(5400), show_duration(31.26), show_duration(1234.5)
-    ('90 min', '31.3 s', '1234 s')
-    """
-    for unit in "d", "h", "min":
-        if seconds and seconds % _SECONDS[unit] == 0:
-            return f"{seconds / _SECONDS[unit]:.0f} {unit}"
-    return f"{seconds:.3g} s" if seconds < 100 else f"{seconds:.0f} s"
-
-
-def show_epsilon(epsilon: float, gates: bool) -> str:
-    """Write hertz, or a gate's radians, as :func:`frequency` and :func:`angle` read them."""
-    return f"{epsilon * 1e3:.12g} mrad" if gates else f"{epsilon / 1e3:.12g} kHz"
-
-
-def counted(number: int, noun: str) -> str:
-    """Write a number with its noun."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 
-import pandas as pd
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert.experiments.record import MONITOR, one_record
-from qiskit_hamcert.history.rows import BlockDetails, Row, TermReading
-from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.history.rows import BlockDetails, TermReading
 
 
 def block_details(data: ExperimentData) -> BlockDetails:
@@ -26,11 +23,6 @@ def block_details(data: ExperimentData) -> BlockDetails:
         health={name: [_short(x, 3) for x in each] for name, each in health.items()},
         rates=() if rates is None else tuple((_short(r.n, 4), _short(r.s, 3)) for r in rates),
     )
-
-
-def movement(rows: Iterable[Row]) -> pd.DataFrame:
-    """Return :meth:`PartSeries.movement` of some rows."""
-    return PartSeries(rows).movement()
 
 
 def _short(number: float, digits: int = 7) -> float | None:

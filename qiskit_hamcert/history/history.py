@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -75,6 +76,7 @@ class Alarm:
             ``probe="fidelity"``.
         recalibrated: The time of a new calibration by IBM that came between the changepoint and
             this block, and so may be the change; otherwise ``None``.
+        part: In a :class:`ChipWatch`, ``"idle"`` or a layer of gates such as ``"layer 1"``.
     """
 
     block: int
@@ -88,6 +90,7 @@ class Alarm:
     suspect_jobs: list[str]
     estimate: HamiltonianEstimate | None = None
     recalibrated: datetime | None = None
+    part: str | None = None
 
     def __str__(self) -> str:
         changes = self.estimate.changes() if self.estimate else []
@@ -108,7 +111,6 @@ class History:
         rows: Every row so far.
         alarms: Every alarm so far.
         notices: Every notice of worse noise so far.
-        origin: The blocks before the charts last started from zero.
         last_kind: The kind of the latest block, job or restart.
         last_block: The latest block's row.
         jobs_done: For each name, the mark of each finished job.
@@ -120,7 +122,7 @@ class History:
         self.alarms: list[Alarm] = []
         self.notices: list[Notice] = []
         self._notice_finder = NoticeFinder()
-        self.origin = 0
+        self._origins = [0]
         self.last_kind: str | None = None
         self.last_block: BlockRow | None = None
         self.jobs_done: dict[str, list[str | None]] = defaultdict(list)
@@ -141,6 +143,11 @@ class History:
     def recent_job_seconds(self) -> list[float]:
         """The costs of the user's latest functions."""
         return self.bill.recent_costs(JOB)
+
+    @property
+    def origin(self) -> int:
+        """The blocks before the charts last started from zero."""
+        return self._origins[-1]
 
     @property
     def open_alarm(self) -> Alarm | None:
@@ -188,7 +195,7 @@ class History:
         if row.kind != EXPERIMENT:
             self.last_kind = row.kind
         if isinstance(row, RestartRow):
-            self.origin = self.blocks
+            self._origins.append(self.blocks)
         elif isinstance(row, JobRow):
             self.jobs_done[row.job].append(row.mark)
         elif isinstance(whole_row, BlockRow):
@@ -218,15 +225,41 @@ class History:
             records.append({**dict.fromkeys(_COLUMNS), "alarm": False, **fields, **place})
         table = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
         for column in "started", "finished", "ran_from", "ran_until", "calibrated":
-            table[column] = pd.to_datetime(table[column], utc=True)
+            table[column] = pd.to_datetime(table[column], utc=True).dt.as_unit("us")
         return table
+
+    def jobs_between(self, first: int, last: int, witness: History) -> dict[int, str]:
+        """Return by row the jobs that the device may have run from one block's start to another.
+
+        The blocks are those of ``witness``, which takes turns with this history or is the same.
+        """
+        origin = witness.origin_at(last)
+        # A function may return a job that ran long before. Only the service's own clock can clear
+        # it, and only if a block has vouched for that time.
+        since = witness.block(first).ran_from if first > origin else None
+        start, end = self._block_rows[max(first, origin + 1) - 1], self._block_rows[last - 1]
+        return {
+            index: row.job
+            for index, row in enumerate(self.rows[start:end], start)
+            if isinstance(row, JobRow) and not (since and row.ran_until and row.ran_until < since)
+        }
+
+    def block(self, number: int) -> BlockRow:
+        """Return the row of a block, counted from 1."""
+        row = self.rows[self._block_rows[number - 1]]
+        assert isinstance(row, BlockRow)
+        return row
+
+    def origin_at(self, block: int) -> int:
+        """Return the blocks before the charts last started from zero, as a block found them."""
+        return self._origins[bisect.bisect_left(self._origins, block) - 1]
 
     def _alarm(self, row: BlockRow) -> Alarm:
         assert row.changepoint is not None
         assert row.earliest is not None
         if row.changepoint > self.blocks:
             raise ValueError(f"block {self.blocks} has its changepoint at {row.changepoint}.")
-        suspects = self._suspects_since(row.earliest)
+        suspects = self.jobs_between(row.earliest, self.blocks, self)
         self._suspects.update(suspects)
         return Alarm(
             block=self.blocks,
@@ -250,22 +283,10 @@ class History:
         times = [calibrated(report) for report in reports if report]
         return next((time for time in times if time != times[0]), None)
 
-    def _suspects_since(self, block: int) -> dict[int, str]:
-        """Return the jobs that the device may have run after a block began, by row."""
-        first = self._block_rows[max(block, self.origin + 1) - 1]
-        # A function may return a job that ran long before. Only the service's own clock can clear
-        # it, and only if a block has vouched for that time.
-        since = self.rows[first].ran_from if block > self.origin else None
-        return {
-            index: row.job
-            for index, row in enumerate(self.rows[first:], first)
-            if isinstance(row, JobRow) and not (since and row.ran_until and row.ran_until < since)
-        }
-
     def _moment(self, block: int, edge: int) -> datetime:
         if block <= self.origin:
             block, edge = self.origin + 1, 0
-        return self.rows[self._block_rows[block - 1]].span[edge]
+        return self.block(block).span[edge]
 
 
 def describe_recalibration(time: datetime) -> str:

@@ -16,7 +16,7 @@ from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.checkpoint import Checkpoint, Head
 from qiskit_hamcert.history.history import History
-from qiskit_hamcert.history.pending import JobPlan, Pending, RunPlan, SentJob, Step
+from qiskit_hamcert.history.pending import JobPlan, Pending, RunPlan, SentJob, Step, Stop
 from qiskit_hamcert.history.rows import Row, read_row
 from qiskit_hamcert.storage import PathLike, damage_reported
 
@@ -78,6 +78,15 @@ class Ledger:
         self._store.start(head)
         # From here on the store keeps track of the last checksum.
         self.head = dataclasses.replace(head, last=None)
+        if self.pending.stop is not None:
+            self.remember(stop=None)
+
+    def stop(self, reason: str, detail: str = "") -> None:
+        """Tell readers that the run has ended, and why."""
+        # An interruption may have come between saving something and taking it in.
+        saved = self._store.pending()
+        self.pending = saved if saved.watch == self.head.about["id"] else Pending()
+        self.remember(stop=Stop(reason, clock.now(), detail))
 
     def commit(self, row: Row, state: MonitorState | None, **about: Any) -> None:
         """Add a row and the state after it. That ends the step under way."""

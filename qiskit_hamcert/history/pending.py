@@ -89,6 +89,22 @@ class Unlearned:
 
 
 @dataclass(frozen=True)
+class Stop:
+    """The end of a run. A process that was killed leaves none.
+
+    Attributes:
+        reason: ``"jobs"``, ``"max_blocks"``, ``"alarm"``, ``"qpu_budget"``, ``"interrupted"`` or
+            ``"error"``.
+        time: When it ended.
+        detail: What the budget lacked, or the name of the error's class.
+    """
+
+    reason: str
+    time: Time
+    detail: str = ""
+
+
+@dataclass(frozen=True)
 class Pending:
     """The content of a watch's ``.pending`` file.
 
@@ -98,6 +114,7 @@ class Pending:
         after_rows: How many rows came before that step. With one more, it has ended.
         reported: The latest alarm that has reached the user, by its block.
         unlearned: What the latest learning after an alarm left open.
+        stop: Why the latest run ended, unless it is still going on.
         pays_for_sessions: Whether the watch's sessions are billed for the time between jobs.
         before_sessions: The QPU seconds of the sessions before the latest.
         sessions: The bill and the state of each of those, by id.
@@ -110,6 +127,7 @@ class Pending:
     after_rows: int | None = None
     reported: int | None = None
     unlearned: Unlearned | None = None
+    stop: Stop | None = None
     pays_for_sessions: bool = False
     before_sessions: float = 0.0
     sessions: dict[str, tuple[float, str]] = field(default_factory=dict)

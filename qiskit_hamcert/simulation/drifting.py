@@ -91,6 +91,7 @@ class DriftingDevice(SimulatedDevice):
     hit a second time jumps back, so nothing runs away.
 
     Attributes:
+        drift_seed: The seed of the drifts.
         step: The present step.
         truth: The present value of each :class:`DriftingTerm`.
         jumps: The jumps up to and including the present step, in order.
@@ -109,7 +110,7 @@ class DriftingDevice(SimulatedDevice):
         return device
 
     def _begin(self, seed: int) -> None:
-        self._drift_seed = seed
+        self.drift_seed = seed
         self._quantities = [DriftingTerm("detuning", (qubit,)) for qubit in self._qubits]
         for pair in sorted(self.gate_errors):
             self._quantities += [
@@ -140,7 +141,7 @@ class DriftingDevice(SimulatedDevice):
         self._apply_truth()
         # Staying at a step must not replay its shots.
         if step != self.step:
-            self._seeds = np.random.SeedSequence([self._drift_seed, 0, step + 1])
+            self._seeds = np.random.SeedSequence([self.drift_seed, 0, step + 1])
         self.step = step
 
     def _good_places(self) -> set[tuple[int, ...]]:
@@ -155,7 +156,7 @@ class DriftingDevice(SimulatedDevice):
         return {*((qubit,) for qubit in good), *pairs, *(pair[::-1] for pair in pairs)}
 
     def _wandered(self, step: int) -> np.ndarray:
-        rng = np.random.default_rng([self._drift_seed, 1])
+        rng = np.random.default_rng([self.drift_seed, 1])
         scales = [_SCALES[quantity.kind] for quantity in self._quantities]
         start = rng.uniform(*np.transpose([scale.start for scale in scales]))
         periods, turns = rng.uniform(*_STEPS_PER_WANDER, len(scales)), rng.random(len(scales))
@@ -170,7 +171,7 @@ class DriftingDevice(SimulatedDevice):
             if quantity.kind in _FAMILIES[family] and chosen.issuperset(quantity.qubits)
         ]
         candidates = [quantity for quantity in inside if quantity.qubits in self._good] or inside
-        rng = np.random.default_rng([self._drift_seed, 2 + family])
+        rng = np.random.default_rng([self.drift_seed, 2 + family])
         step = int(rng.integers(*_STEPS_TO_FIRST_JUMP, endpoint=True))
         displaced: dict[DriftingTerm, float] = {}
         while candidates and step <= last_step:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from qiskit_ibm_runtime import Batch, Session
@@ -27,6 +28,13 @@ def check_functions(recalibrate: Any, session: Any, progress: Any) -> None:
         )
     if not (progress in (True, False, None) or takes(progress, 1)):
         raise TypeError(f"progress must be True, False or a function of a line, got {progress!r}.")
+
+
+def line_writer(progress: bool | Callable[[str], Any] | None) -> Callable[[str], Any]:
+    """Return what takes a watch's lines."""
+    if callable(progress):
+        return progress
+    return (lambda line: print(line, flush=True)) if progress else (lambda line: None)
 
 
 def checked_interval(interval: Any, session: Any) -> float | None:

@@ -34,7 +34,7 @@ class JobQueue:
         self._source, self._numbered = items, enumerate(items)
         self._drawn: deque[tuple[int, Any]] = deque()
         self._places: dict[str, set[int]] = defaultdict(set)
-        self._is_broken = False
+        self.is_given, self._is_broken = jobs is not None, False
         if not isinstance(items, Iterator):
             self._drawn.extend(self._numbered)
             for place, item in self._drawn:
@@ -57,7 +57,7 @@ class JobQueue:
         if self._is_broken:
             raise RuntimeError(
                 "The generator of jobs was ended by an error or an interruption, and cannot give "
-                "the rest. Make a new Watch with a new generator and the same checkpoint."
+                "the rest. Make a new watch with a new generator and the same checkpoint."
             )
         try:
             # One call, so that nothing comes between drawing a job and keeping it.

@@ -129,7 +129,11 @@ class Runner:
 
     def forecast(self, kind: str, experiment: Runnable) -> float:
         """Return the seconds that must be left of a budget for a run to be sent."""
-        return self._forecast(kind, self.bound(experiment).qpu_seconds(self._sampler))
+        return self._forecast(kind, self.estimate(experiment))
+
+    def estimate(self, experiment: Runnable) -> float:
+        """Return the seconds of a run by IBM's formula."""
+        return self.bound(experiment).qpu_seconds(self._sampler)
 
     def require_budget(self, kind: str, experiment: Runnable, more: float = 0.0) -> None:
         """Raise ``OverBudget`` unless a run and ``more`` seconds fit the budget."""

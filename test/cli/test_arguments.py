@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from qiskit_hamcert import wording
 from qiskit_hamcert.cli import quantities
 from qiskit_hamcert.cli.arguments import parse
 
@@ -19,15 +20,17 @@ ROOT = Path(__file__).parents[2]
 @pytest.mark.parametrize(
     ("words", "name", "value"),
     [
-        ([], "epsilon", 5e3),
-        (["--epsilon", "5 kHz"], "epsilon", 5e3),
-        (["--epsilon", "2.5khz"], "epsilon", 2500),
-        (["--epsilon", "2", "kHz"], "epsilon", 2e3),
-        (["--epsilon=2e3", "Hz"], "epsilon", 2e3),
-        (["--epsilon", ".1\N{NO-BREAK SPACE}MHz"], "epsilon", 1e5),
-        (["--gates"], "epsilon", 0.01),
-        (["--epsilon", "20 mrad/gate", "--gates"], "epsilon", 0.02),
-        (["--gates", "--epsilon", "0.03rad"], "epsilon", 0.03),
+        ([], "drift_hz", 5e3),
+        (["--epsilon", "5 kHz"], "drift_hz", 5e3),
+        (["--epsilon", "2.5khz"], "drift_hz", 2500),
+        (["--epsilon", "2", "kHz"], "drift_hz", 2e3),
+        (["--epsilon=2e3", "Hz"], "drift_hz", 2e3),
+        (["--epsilon", ".1\N{NO-BREAK SPACE}MHz"], "drift_hz", 1e5),
+        (["--all", "--epsilon", "2kHz", "--epsilon", "4mrad"], "drift_hz", 2e3),
+        (["--all", "--epsilon", "4mrad", "--epsilon", "2kHz"], "drift_rad", 4e-3),
+        (["--gates"], "drift_rad", 0.01),
+        (["--epsilon", "20 mrad/gate", "--gates"], "drift_rad", 0.02),
+        (["--gates", "--epsilon", "0.03rad"], "drift_rad", 0.03),
         (["--every", "10min"], "every", 600),
         (["--every", "1h 30min"], "every", 5400),
         (["--every", "2", "Days"], "every", 172800),
@@ -36,6 +39,7 @@ ROOT = Path(__file__).parents[2]
         (["--qubits", "0-20,33"], "qubits", (*range(21), 33)),
         (["--qubits", "7, 2 - 4 3,"], "qubits", (2, 3, 4, 7)),
         ([], "folder", Path("hamcert-fake_fez")),
+        (["--all"], "folder", Path("hamcert-fake_fez-all")),
         (["--gates"], "folder", Path("hamcert-fake_fez-gates")),
     ],
 )
@@ -50,6 +54,8 @@ def test_quantities_are_taken_as_people_type_them(words, name, value):
         ("--epsilon 5min", "kHz"),
         ("--epsilon 10mrad", "add --gates"),
         ("--epsilon 5kHz --gates", "mrad"),
+        ("--all --gates", "not allowed"),
+        ("--on-alarm no-such-program", "full path"),
         ("--epsilon 0kHz", "from 100 Hz"),
         ("--epsilon 5mHz", "to 1 MHz"),
         ("--epsilon=-5kHz", "kHz"),
@@ -85,12 +91,12 @@ def test_a_word_that_is_no_name_is_not_shown(hamcert):
 
 @given(st.sets(st.integers(0, 200), min_size=1))
 def test_qubits_are_read_as_they_are_shown(numbers):
-    assert quantities.qubits(quantities.show_qubits(numbers)) == tuple(sorted(numbers))
+    assert quantities.qubits(wording.show_qubits(numbers)) == tuple(sorted(numbers))
 
 
 @given(st.floats(100, 1e6))
 def test_a_frequency_is_read_as_it_is_shown(hertz):
-    assert quantities.frequency(quantities.show_epsilon(hertz, False)) == pytest.approx(hertz)
+    assert quantities.frequency(wording.show_epsilon(hertz, False)) == pytest.approx(hertz)
 
 
 @given(st.text("0123456789.e+- hzkmsrad", max_size=9))

@@ -160,7 +160,7 @@ def test_no_token_is_printed_or_saved(hamcert, service, home):
 
 def test_no_token_is_in_the_traceback_of_a_fault(hamcert, service, home, monkeypatch):
     save_account(home)
-    monkeypatch.setattr("qiskit_hamcert.cli.watch.choose", lambda *_: {}[TOKEN])
+    monkeypatch.setattr("qiskit_hamcert.watch.chip_watch.choose", lambda *_: {}[TOKEN])
     outcome = hamcert(WATCH)
     assert outcome.code == 1
     assert "KeyError: '[hidden]'" in outcome.err

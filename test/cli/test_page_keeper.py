@@ -4,7 +4,7 @@ import itertools
 import threading
 import time
 
-from qiskit_hamcert.cli.page import REST, PageKeeper
+from qiskit_hamcert.watch.page_keeper import REST, PageKeeper
 
 
 def test_it_rests_in_proportion_to_its_work_and_ends_with_the_last_change():

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -10,6 +11,9 @@ from pathlib import Path
 
 import pytest
 
+from qiskit_hamcert.cli import alarm_command
+from qiskit_hamcert.cli.console import Console
+from qiskit_hamcert.cli.endings import OutputClosed
 from qiskit_hamcert.cli.main import main
 from qiskit_hamcert.history.checkpoint import Checkpoint
 from qiskit_hamcert.simulation.drifting import DriftingDevice
@@ -90,7 +94,7 @@ def test_other_settings_are_refused_by_name(hamcert, folder, line, said):
     [
         ("settings.json", lambda text: text[:40]),
         ("settings.json", lambda text: text.replace('"shots": ', '"shots": 1')),
-        ("settings.json", lambda text: text.replace('"version": 1', '"version": 9')),
+        ("settings.json", lambda text: text.replace('"version": 2', '"version": 9')),
         ("settings.json", None),
         ("idle.json", lambda text: ""),
         ("idle.json", None),
@@ -126,7 +130,7 @@ def test_a_folder_in_use_is_refused_but_can_be_read(hamcert, folder, name):
         ("watch fake_fezz", "fake_fez"),
         ("watch fake_manila --qubits 3-7", "0-4, and not 5-7"),
         ("watch fake_manila --qubits 0,2 --gates", "no working"),
-        ("watch fake_manila --qubits 0 --budget 10s", "Give --budget"),
+        ("watch fake_manila --qubits 0 --budget 10s", "--budget: 10 s is too small"),
         ("watch fake_manila --folder file/below", "file is not one"),
         ("report nowhere", "no folder"),
         ("report home", "no watch"),
@@ -161,7 +165,7 @@ def test_layers_of_gates_take_turns_on_one_budget(hamcert):
 
     jump = first_jump("fake_torino", [0, 1, 2], ("gate_z", "gate_zz"))
     ((change,),) = [line["changes"] for line in first.lines("tracked") + second.lines("tracked")]
-    assert change["unit"] == "rad/gate"
+    assert (change["unit"], change["gate"]) == ("rad/gate", sorted(jump.quantity.qubits))
     assert set(change["qubits"]) <= set(jump.quantity.qubits)
     # An rzz of θ is a ZZ phase of 2θ, as E11 - E10 - E01 + E00 counts it.
     factor = {"gate_z": 1, "gate_zz": 2}[jump.quantity.kind]
@@ -178,6 +182,36 @@ def test_a_layer_of_cx_gates_is_learned_and_watched(hamcert):
     ((learned,), (block,)) = outcome.lines("learned"), outcome.lines("block")
     assert (learned["gate"], learned["repetitions"] % 2, learned["left_out"]) == ("cx", 0, [])
     assert (block["alarm"], block["shots"]) == (False, learned["block_shots"])
+
+
+def test_a_cron_job_hears_of_an_alarm(hamcert, folder):
+    keep = "import sys; open('told', 'a').write(sys.stdin.read()); print('sent $HOME'); exit(7)"
+    hook = shlex.quote(shlex.join([sys.executable, "-c", keep]))
+    outcome = hamcert(f"{WATCH} --blocks 2 --json --fail-on-alarm --on-alarm {hook}")
+    (alarm,) = [line for line in outcome.lines("block") if line["alarm"]]
+    assert (outcome.code, outcome.lines("stop")[0]["reason"]) == (3, "blocks")
+    assert json.loads(Path("told").read_text()) == alarm
+    assert all(words in outcome.err for words in ("sent $HOME", "exited with 7"))
+    assert hamcert(f"{WATCH} --blocks 0 --fail-on-alarm").code == 0
+
+
+def test_an_alarm_that_was_not_printed_is_told_next_time_though_its_command_hangs(
+    hamcert, folder, monkeypatch
+):
+    def emit(console, event, write=Console.emit):
+        if event.fields.get("alarm"):
+            raise OutputClosed
+        write(console, event)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Console, "emit", emit)
+        assert hamcert(f"{WATCH} --blocks 2").code == 141
+    monkeypatch.setattr(alarm_command, "TIMEOUT_SECONDS", 0.2)
+    hook = shlex.quote(shlex.join([sys.executable, "-c", "import time; time.sleep(600)"]))
+    outcome = hamcert(f"{WATCH} --blocks 0 --json --on-alarm {hook}")
+    assert [line["kind"] for line in outcome.lines()] == ["plan", "block", "tracked", "stop"]
+    assert (outcome.code, outcome.lines("block")[0]["alarm"]) == (0, True)
+    assert "was ended" in outcome.err
 
 
 def test_a_closed_pipe_stops_it_quietly(folder, monkeypatch, capsys):

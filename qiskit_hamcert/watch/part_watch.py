@@ -1,86 +1,103 @@
-"""One part and its checkpoint: first its learning, then its watch."""
+"""One part of a chip and its checkpoint: first its learning, then its monitor's steps."""
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
-from qiskit_hamcert.calibration import coupled_pairs
-from qiskit_hamcert.chip.parts import ChipPart, learned_h0
-from qiskit_hamcert.cli.console import Console
-from qiskit_hamcert.cli.devices import Device
-from qiskit_hamcert.cli.endings import Refusal, Signals
+from qiskit_hamcert.calibration import couplers
+from qiskit_hamcert.chip.parts import ChipPart
 from qiskit_hamcert.execution.backend_kinds import is_simulator
-from qiskit_hamcert.execution.jobs import Receipt
+from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
+from qiskit_hamcert.experiments.presets import learned_h0
 from qiskit_hamcert.experiments.record import one_record
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import EXPERIMENT, LearnedPart, LearningDetails, LearningRow, Row
+from qiskit_hamcert.history.rows import (
+    BLOCK,
+    EXPERIMENT,
+    HealthColumns,
+    LearnedPart,
+    LearningDetails,
+    LearningRow,
+    Row,
+)
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.storage import FormatError, damage_reported, digest
-from qiskit_hamcert.watch.budget import Budget
+from qiskit_hamcert.watch.listener import Listener
 from qiskit_hamcert.watch.runner import Runner
-from qiskit_hamcert.watch.stepped import SteppedWatch
+from qiskit_hamcert.watch.steps import MonitorSteps
+from qiskit_hamcert.watch.tracking import TRACK
 
 UNSETTLED = "learning did not settle its terms"
 
 
-class CommandLedger(Ledger):
-    """Saves no token that an error quotes, and holds signals from a row's saving to its telling."""
-
-    def __init__(self, path: Path, console: Console, signals: Signals) -> None:
-        super().__init__(path)
-        self._console, self._signals = console, signals
-
-    def lock(self) -> contextlib.AbstractContextManager[Any]:
-        """Keep a ``Watch`` in Python out of the checkpoint."""
-        try:
-            return super().lock()
-        except RuntimeError as error:
-            raise Refusal(str(error)) from error
-
-    def commit(self, row: Row, state: MonitorState | None, **about: Any) -> None:
-        """Add a row. The caller releases the signals."""
-        self._signals.hold()
-        super().commit(row, state, **about)
-
-    def write_off(
-        self, keys: Collection[str], receipts: list[Receipt], note: str | None = None
-    ) -> None:
-        """Give up jobs."""
-        super().write_off(keys, receipts, note and self._console.hide(note))
-
-
-class Lane:
+class PartWatch:
     """Takes a part from its learning to its blocks, from wherever its checkpoint stands.
 
     Attributes:
+        name: ``"idle"``, or ``"layer 1"`` and so on.
         layer: The layer's number from 1, or ``None`` for idle qubits.
         part: The part as announced, and after learning as it is watched. That may leave no qubit.
         ledger: The record.
     """
 
-    def __init__(self, number: int, part: ChipPart, ledger: CommandLedger, device: Device) -> None:
-        self.layer = number if part.gate else None
-        self.part, self.ledger = part, ledger
-        self._announced, self._device = part, device
-        self._mark = digest([number, part.qubits, part.pairs, part.gate, part.shots])
-        self._watch: SteppedWatch | None = None
-        ledger.load()
-        about = ledger.head.about
-        if about and (about.get("part"), about.get("backend")) != (self._mark, device.backend.name):
-            raise FormatError(f"{ledger.path} is from another watch's folder. Restore its own.")
-        if self.is_learned:
-            self._take_in_learning()
+    def __init__(
+        self,
+        name: str,
+        layer: int | None,
+        part: ChipPart,
+        checkpoint: Path,
+        backend: BackendV2,
+        listener: Listener,
+    ) -> None:
+        self.name, self.layer, self.part = name, layer, part
+        self.ledger: Ledger = _HeardLedger(checkpoint, listener)
+        self._announced, self._backend, self._listener = part, backend, listener
+        self._mark = digest([layer or 1, part.qubits, part.pairs, part.gate, part.shots])
+        self._runner: Runner | None = None
+        self._has_taken_in_learning = False
+        self.load()
+
+    def load(self) -> None:
+        """Catch up with the checkpoint."""
+        self.ledger.load()
+        about, name = self.ledger.head.about, self._backend.name
+        if about and about.get("part") != self._mark:
+            raise FormatError(
+                f"{self.ledger.path} is from another watch's folder. Restore its own."
+            )
+        if about and about.get("backend") != name:
+            raise FormatError(
+                f"{self.ledger.path} is from a watch on {about.get('backend')}, not on {name}. "
+                "Give this watch another folder."
+            )
+        self._take_in_learning()
+
+    def connect(self, runner_for: Callable[[Ledger], Runner]) -> None:
+        """Take a new way to the device."""
+        self._runner = runner_for(self.ledger)
+        vars(self).pop("steps", None)
+
+    @property
+    def runner(self) -> Runner:
+        """The way to the device, after :meth:`connect`."""
+        assert self._runner is not None
+        return self._runner
+
+    @cached_property
+    def steps(self) -> MonitorSteps:
+        """The monitor's steps, once a learning has left some qubits to watch."""
+        return MonitorSteps(self._monitor, self.ledger, self.runner, TRACK)
 
     @property
     def is_learned(self) -> bool:
@@ -95,14 +112,8 @@ class Lane:
     @property
     def pending_job_ids(self) -> list[str]:
         """The jobs that the next run will pick up. A simulator's end with the process."""
-        step = None if is_simulator(self._device.backend) else self.ledger.step
+        step = None if is_simulator(self._backend) else self.ledger.step
         return step.job_ids if step else []
-
-    @property
-    def watch(self) -> SteppedWatch:
-        """The watch, after :meth:`open_watch`."""
-        assert self._watch is not None
-        return self._watch
 
     @cached_property
     def fit(self) -> Fit:
@@ -112,19 +123,25 @@ class Lane:
 
     def learning_seconds(self) -> float:
         """Return the QPU time of a learning that has still to be sent."""
-        return 0.0 if self.is_learned or self.ledger.promised else self._learning.qpu_seconds()
+        return (
+            0.0 if self.is_learned or self.ledger.promised else self.runner.estimate(self._learning)
+        )
 
     def block_size(self) -> tuple[int, float]:
         """Return the shots and the QPU time of a block."""
         if not self.part.qubits:
             return 0, 0.0
-        return self._monitor.shots * self._monitor.num_samples, self._monitor.qpu_seconds()
+        return self._monitor.shots * self._monitor.num_samples, self.runner.estimate(self._monitor)
+
+    def block_forecast(self) -> float:
+        """Return the seconds that a budget must have left for a block to be sent."""
+        return self.runner.forecast(BLOCK, self._monitor) if self.part.qubits else 0.0
 
     def start(self, left_out: dict[int, str], **about: Any) -> None:
         """Get ready to write, and tell readers of the checkpoint what is watched."""
-        backend = self._device.blueprint()
+        backend = self._backend
         reasons = {**left_out, **dict.fromkeys(self.unsettled, UNSETTLED)}
-        pairs = coupled_pairs(backend.target, range(backend.num_qubits)) or ()
+        pairs = couplers(backend, range(backend.num_qubits)) or ()
         self.ledger.start(
             self.ledger.head.state,
             part=self._mark,
@@ -135,37 +152,34 @@ class Lane:
             **about,
         )
 
-    def learn(self, budget: Budget | None, console: Console) -> None:
+    def learn(self) -> None:
         """Run the learning, or pick up its job, and size the blocks by what it finds."""
-        backend = self._device.blueprint()
-        runner = Runner(self.ledger, backend, budget=budget, say=console.note)
-        run = runner.run(EXPERIMENT, self._learning, _read)
+        backend = self._backend
+        run = self.runner.run(EXPERIMENT, self._learning, _read)
         estimate, health = run.answer
         part = self.part.without(self.part.unlearned(estimate.fit))
         if part.qubits and health:
             try:
                 part = part.resized(backend, estimate.physical_qubits, health)
             except ValueError as error:
-                console.note(f"Blocks keep the announced size, for planning again failed: {error}")
+                self._listener.note(
+                    f"Blocks keep the announced size, for planning again failed: {error}"
+                )
         details = LearningDetails(LearnedPart(health, part.to_dict() if part.qubits else None))
         row = LearningRow(**run.row.fields(), estimate=estimate.__json_encode__(), details=details)
         self.ledger.commit(row, None)
         self._take_in_learning()
 
-    def open_watch(self, budget: Budget | None, interval: float | None, console: Console) -> None:
-        """Take up the watch where the checkpoint leaves it."""
-        self._watch = SteppedWatch(self._monitor, self.ledger, budget, interval, console.note)
-
     @cached_property
     def _learning(self) -> DriftExperiment:
-        learning = self.part.learning(self._device.blueprint())
+        learning = self.part.learning(self._backend)
         learning.analysis = None
         return learning
 
     @cached_property
     def _monitor(self) -> ChangePointMonitor:
         h0 = learned_h0(self.fit, self.part.qubits) if self.is_learned else None
-        return self.part.monitor(self._device.blueprint(), h0)
+        return self.part.monitor(self._backend, h0)
 
     def _learning_row(self) -> LearningRow:
         if not isinstance(row := next(self.ledger.rows()), LearningRow):
@@ -173,15 +187,35 @@ class Lane:
         return row
 
     def _take_in_learning(self) -> None:
+        if not self.is_learned or self._has_taken_in_learning:
+            return
         with damage_reported(f"The history of {self.ledger.path}"):
             details = self._learning_row().details
             saved = details.learning.part if details else None
             self.part = ChipPart.from_dict(saved) if saved else self.part.without(self.part.qubits)
         for outdated in "_learning", "_monitor":
             vars(self).pop(outdated, None)
+        self._has_taken_in_learning = True
 
 
-def _read(data: ExperimentData) -> tuple[HamiltonianEstimate, dict[str, list[float | None]]]:
+class _HeardLedger(Ledger):
+    """Lets the listener know before a row is saved, and hide what an error quotes."""
+
+    def __init__(self, path: Path, listener: Listener) -> None:
+        super().__init__(path)
+        self._listener = listener
+
+    def commit(self, row: Row, state: MonitorState | None, **about: Any) -> None:
+        self._listener.saving()
+        super().commit(row, state, **about)
+
+    def write_off(
+        self, keys: Collection[str], receipts: list[Receipt], note: str | None = None
+    ) -> None:
+        super().write_off(keys, receipts, note and self._listener.hide(note))
+
+
+def _read(data: ExperimentData) -> tuple[HamiltonianEstimate, HealthColumns]:
     columns = one_record(data, None, None).assessment.health() or {}
     health = {
         name: [float(f"{x:.4g}") if math.isfinite(x) else None for x in column]
