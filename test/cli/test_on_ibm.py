@@ -117,8 +117,8 @@ def test_a_learning_that_settles_nothing_fails_and_is_not_paid_for_again(hamcert
         assert "Warning" not in outcome.err
 
 
-def test_jobs_that_keep_failing_end_the_run_and_are_counted(hamcert, service):
-    service._refusal = lambda _: "The fridge is warm."
+def test_jobs_that_keep_failing_end_the_run_and_are_counted(hamcert, service, monkeypatch):
+    monkeypatch.setattr("test.ibm.programs.Program.refusal", lambda *_: "The fridge is warm.")
     outcome = hamcert(WATCH.replace("0-1", "0"))
     assert (outcome.code, len(service.jobs)) == (1, 3)
     assert "failed 3 times" in outcome.err
