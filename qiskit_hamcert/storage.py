@@ -20,7 +20,7 @@ FORMAT_VERSIONS = {
     "baseline": 1,
     "monitor-state": 3,
     "design": 3,
-    "record": 1,
+    "record": 2,
     "experiment": 1,
     "analysis": 1,
     "checkpoint": 2,

@@ -89,7 +89,7 @@ class _RunInRounds:
             data.add_jobs(self._jobs)
         design = self.design.after(Rounds(tuple(self.looks), self.ending, self._spent))
         data.metadata[DESIGN_KEY] = design.__json_encode__()
-        return analysis.run(data) if is_analysed and analysis else data
+        return (analysis.run(data) if is_analysed and analysis else data).block_for_results()
 
 
 class SequentialExperiment(DriftExperiment):
@@ -114,9 +114,11 @@ class SequentialExperiment(DriftExperiment):
         """Run in growing rounds, and stop at the first verdict. ``delta`` holds for both verdicts.
 
         It waits for each round, and returns one ``ExperimentData`` with the counts of all. Without
-        a verdict it stops at the size that :meth:`run` takes, which ``shots`` and ``num_samples``
-        can set, or at a budget. If a later round fails, or passes ``timeout``, it warns and returns
-        the earlier ones. After Ctrl-C they are in the exception's ``experiment_data``.
+        a verdict it stops at a budget, or at a fixed size: that of :meth:`run`, which ``shots`` and
+        ``num_samples`` can set. (Left to itself, the paper's test without a baseline takes twice
+        the settings, and a quarter of the shots for each.) If a later round fails, or passes
+        ``timeout``, it warns and returns the earlier ones. After Ctrl-C they are in the exception's
+        ``experiment_data``.
 
         The other arguments are those of :meth:`run`.
 

@@ -7,7 +7,7 @@ share one state. So this keeps a state for each history, and splits its shots at
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -30,6 +30,7 @@ _ENTRIES_PER_SHOT = 512
 
 #: An event once the evolution is written out as gates and waits.
 Step = Gate | Wait | Read | Branch
+Index = tuple[int | slice, ...]
 
 
 class Histories:
@@ -105,13 +106,10 @@ class Histories:
     def _axes(self, qubits: Sequence[int], side: int = 0) -> list[int]:
         return [1 + side * len(self._live) + self._live.index(q) for q in reversed(qubits)]
 
-    def _block(self, qubits: Sequence[int], *values: Sequence[int]) -> tuple[int | slice, ...]:
-        """Return the index of the entries in which qubits have these values, on each side."""
-        index: list[int | slice] = [slice(None)] * self._states.ndim
-        for side, bits in enumerate(values):
-            for axis, bit in zip(self._axes(qubits, side), bits, strict=True):
-                index[axis] = bit
-        return tuple(index)
+    def _blocks(self, qubits: Sequence[int]) -> Mapping[tuple[int, ...], Index]:
+        """Return the index of the entries for each value of some qubits, on each side in turn."""
+        axes = [axis for side in range(self._sides) for axis in self._axes(qubits, side)]
+        return _indices(tuple(axes), self._states.ndim)
 
     def _after(self, gate: Gate, states: np.ndarray) -> np.ndarray:
         states = _applied(gate.matrix, self._axes(gate.qubits), states)
@@ -119,8 +117,8 @@ class Histories:
             return states
         states = _applied(gate.matrix.conj(), self._axes(gate.qubits, 1), states)
         if gate.noise:
-            patterns = itertools.product((0, 1), repeat=len(gate.qubits))
-            diagonal = [self._block(gate.qubits, bits, bits) for bits in patterns]
+            size, blocks = len(gate.qubits), self._blocks(gate.qubits)
+            diagonal = [block for bits, block in blocks.items() if bits[:size] == bits[size:]]
             mixed = sum(states[block] for block in diagonal) * (gate.noise / len(diagonal))
             states *= 1 - gate.noise
             for block in diagonal:
@@ -131,9 +129,7 @@ class Histories:
         population, coherence = self._physics.decay(wait.qubits[0], wait.seconds)
         if coherence < 1:
             states = self._states
-            low, up, down, high = (
-                self._block(wait.qubits, [row], [column]) for row in (0, 1) for column in (0, 1)
-            )
+            low, up, down, high = self._blocks(wait.qubits).values()
             states[low] += (1 - population) * states[high]
             states[high] *= population
             states[up] *= coherence
@@ -149,7 +145,7 @@ class Histories:
                 self._states[chosen] = self._after(gate, self._states[chosen])
 
     def _read(self, read: Read) -> None:
-        blocks = [self._block(read.qubits, *[[bit]] * self._sides) for bit in (0, 1)]
+        blocks = [self._blocks(read.qubits)[(bit,) * self._sides] for bit in (0, 1)]
         parts = [self._states[block] for block in blocks]
         if read.clbit is None:
             self._states = np.zeros_like(self._states)
@@ -180,6 +176,14 @@ class Histories:
         size = 2 ** len(self._live)
         traces = np.trace(states.reshape(*states.shape[:2], size, size), axis1=2, axis2=3)
         return np.asarray(np.maximum(traces.real, 0.0))
+
+
+@lru_cache(maxsize=1024)
+def _indices(axes: tuple[int, ...], num_axes: int) -> dict[tuple[int, ...], Index]:
+    return {
+        bits: tuple(bits[axes.index(k)] if k in axes else slice(None) for k in range(num_axes))
+        for bits in itertools.product((0, 1), repeat=len(axes))
+    }
 
 
 def _applied(matrix: np.ndarray, axes: list[int], states: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from qiskit_hamcert.simulation.histories import Histories
 from qiskit_hamcert.simulation.layered import LayeredEngine
 from qiskit_hamcert.simulation.physics import HeldSigns, Physics
 from qiskit_hamcert.simulation.scheduled import scheduled_timeline
-from qiskit_hamcert.simulation.timeline import Branch, timeline
+from qiskit_hamcert.simulation.timeline import Branch, KnownGates, timeline
 from qiskit_hamcert.simulation.trajectories import Trajectories
 from qiskit_hamcert.terms import is_diagonal
 
@@ -39,6 +39,7 @@ class SimulatedJob:
         self.physics, self.engine = physics, LayeredEngine(physics)
         self._num_circuits, self._shot_seconds = num_circuits, shot_seconds
         self._signs: dict[int, np.ndarray] = {}
+        self.gates: KnownGates = {}
         self._done = 0
         self.progress = Progress("Simulating a job's circuits", num_circuits)
 
@@ -79,7 +80,7 @@ def _sample(
     elif (layered := job.engine.run(circuit, shots, rng, held)) is not None:
         return layered
     else:
-        events = timeline(circuit, physics)
+        events = timeline(circuit, physics, job.gates)
     # Aer seeds its shots one after another, so the seeds of two runs must lie far apart.
     words, *others = [
         _sample_cluster(cluster, circuit, physics, shots, int(rng.integers(2**48)), held)

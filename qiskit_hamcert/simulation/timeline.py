@@ -74,8 +74,15 @@ class Spill(NamedTuple):
 Event = Gate | Wait | Evolve | Read | Branch
 
 
-def timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
+#: The events of standard gates, by name, qubits and angles. A job's circuits have most in common.
+KnownGates = dict[tuple[Any, ...], list[Event | Spill]]
+
+
+def timeline(
+    circuit: QuantumCircuit, physics: Physics, known: KnownGates | None = None
+) -> list[Event]:
     """Return a circuit's events in the order in which they happen."""
+    known = {} if known is None else known
     calibration = physics.calibration
     index = {bit: i for bits in (circuit.qubits, circuit.clbits) for i, bit in enumerate(bits)}
     # Clbit i is the wire ~i.
@@ -98,7 +105,11 @@ def timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
         for qubit in qubits:
             if start > wait_clock[qubit]:
                 timed.append((now, Wait((qubit,), start - wait_clock[qubit])))
-        if name != "barrier":
+        if instruction.is_standard_gate():
+            if (key := (name, qubits, *instruction.params)) not in known:
+                known[key] = events_of(instruction, qubits, clbits, physics)
+            timed += [(now, event) for event in known[key]]
+        elif name != "barrier":
             timed += [(now, event) for event in events_of(instruction, qubits, clbits, physics)]
 
         is_read = name.startswith(("measure", "reset"))
