@@ -217,6 +217,8 @@ class RestartRow(Row):
         changes: With tracking, each term by which H0 moved.
         step: The time that one gate takes, if those are a layer's.
         is_hooked: Whether the user's own function answered.
+        learned_qubits: The qubits that tracking paid to learn again.
+        unsettled_qubits: Those of them with a term that even this did not settle.
     """
 
     kind: ClassVar[str] = RESTART
@@ -227,6 +229,8 @@ class RestartRow(Row):
     changes: tuple[TermChange, ...] | None = None
     step: float | None = None
     is_hooked: bool = False
+    learned_qubits: tuple[int, ...] = ()
+    unsettled_qubits: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

@@ -21,9 +21,10 @@ _STEP = 0.25
 # nats: a few if some time has under this part of the best contrast, as a beat would cause.
 _NEGATIVE_NATS, _NEGATIVE_NATS_IF_DIMMED, _DIMMED = 6.0, 1.0, 0.7
 # A change may be the alias of one out of range. Those are looked for up to this many ranges.
-_ALIAS_RANGES = 16
-# With a time dimmed, one of them nearly always fits. It then counts only within this many nats.
-_ALIAS_NATS_IF_DIMMED = 3.0
+_ALIAS_RANGES, _ALIASES_REFINED = 16, 12
+# Among so many, one often fits by chance, and the more so if a time is dimmed. So it is open only
+# within this many nats.
+_ALIAS_NATS, _ALIAS_NATS_IF_DIMMED = 5.0, 3.0
 _ENTRIES_PER_BATCH = 2**17
 
 
@@ -143,12 +144,15 @@ class FieldSearch:
     def _may_be_alias(self, targets: _Targets, values: np.ndarray) -> bool:
         """Tell whether a detuning out of range would fit one target about as well."""
         (fields, sine, cosine), mean = self._beyond_range, values.mean()
-        own = 2 * self._times[:, None] * mean
-        near = self._nats_of_means(targets, values - mean, np.sin(own), np.cos(own))
-        far = self._nats_of_means(targets, values - mean, sine, cosine)
-        best = (far - self._prior(fields)).max(initial=-np.inf)
-        margin = _ALIAS_NATS_IF_DIMMED if targets.is_dimmed[0] else OPEN_NATS
-        return bool(best > near.max() - self._prior(mean) - margin)
+        coarse = self._nats_of_means(targets, values - mean, sine, cosine)[0] - self._prior(fields)
+        # With many shots, half a step of the grid would cost more nats than an alias does.
+        likeliest = np.append(mean, fields[np.argsort(coarse)[-_ALIASES_REFINED:]])
+        fine = (likeliest[:, None] + self.step * np.linspace(-1, 1, 65)).ravel()
+        angles = 2 * self._times[:, None] * fine
+        nats = self._nats_of_means(targets, values - mean, np.sin(angles), np.cos(angles))[0]
+        near, *far = (nats - self._prior(fine)).reshape(len(likeliest), -1).max(axis=1)
+        margin = _ALIAS_NATS_IF_DIMMED if targets.is_dimmed[0] else _ALIAS_NATS
+        return any(each > near - margin for each in far)
 
     @cached_property
     def _beyond_range(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
