@@ -6,11 +6,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qiskit_hamcert.experiments.record import Record
-from qiskit_hamcert.experiments.saved_state import Changepoint, ChartReading
+from qiskit_hamcert.experiments.record import MONITOR, Record
+from qiskit_hamcert.experiments.saved_state import (
+    Changepoint,
+    ChartReading,
+    read_charts,
+    read_restarts,
+    upgraded,
+)
 from qiskit_hamcert.probes.scorer import Memory, ThresholdCrossing
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.evidence import leaders
+from qiskit_hamcert.statistics.fit import Fit
+from qiskit_hamcert.storage import reading
 
 # A chart within this many nats of its threshold joins an alarm, as one of a change on many qubits.
 _NEAR = 3.0
@@ -20,6 +28,23 @@ def alarm_thresholds(record: Record) -> np.ndarray:
     """Return the threshold of each series in a monitor's record."""
     interval = record.design.options["false_alarm_interval"]
     return record.assessment.evidence.series.alarm_thresholds(interval)
+
+
+def block_fit(record: Record) -> Fit | None:
+    """Return a run's own estimate, with the terms that its alarm or its rejection names."""
+    fit, design = record.fit(), record.design
+    if fit is None or design.experiment != MONITOR:
+        return fit
+    evidence, size = record.assessment.evidence, len(fit.qubits)
+    charts, restarts = Charts.zero(evidence.series), (0,) * size
+    if design.options["state"] is not None:
+        with reading("monitor-state", design.options["state"]) as saved:
+            body = upgraded(saved, size)
+            charts = read_charts(body, len(evidence.scores))
+            restarts = read_restarts(body["restarts"], charts.blocks, size)
+    charts = charts.step(evidence)
+    found = read(record, charts, record.assessment.remember(charts), restarts).fit
+    return fit if found is None else fit._replace(moved=found.moved)
 
 
 def read(record: Record, charts: Charts, memory: Memory, restarts: Sequence[int]) -> ChartReading:

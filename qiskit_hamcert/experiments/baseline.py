@@ -55,15 +55,24 @@ class Baseline(StoredFile):
 
     @classmethod
     def from_data(
-        cls, data: ExperimentData, *, physical_qubits: Sequence[int] | None = None
+        cls,
+        data: ExperimentData,
+        *,
+        physical_qubits: Sequence[int] | None = None,
+        index: int | None = None,
     ) -> Baseline:
         """Record the floor of a ``HamiltonianCertification`` run on a device known to be good.
 
         Args:
             data: The run. This waits for it to finish.
             physical_qubits: Which run to take, if ``data`` is a composite of several.
+            index: The same by its place among them, for runs on the same qubits.
         """
-        record = one_record(data, CERTIFICATION, physical_qubits)
+        record = one_record(
+            data, CERTIFICATION, physical_qubits, index, lambda each: each.assessment.rates()
+        )
+        if record.shortage:
+            warnings.warn(record.shortage.message, stacklevel=2)
         design, scorer = record.design, record.design.scorer
         if not isinstance(scorer, FidelityScorer):
             raise ValueError(

@@ -13,6 +13,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
+from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.baseline import Baseline, floor_of
@@ -24,7 +25,7 @@ from qiskit_hamcert.experiments.presets import (
     idle_arguments,
     layer_arguments,
 )
-from qiskit_hamcert.experiments.record import MONITOR, complete_records, whole
+from qiskit_hamcert.experiments.record import MONITOR, choices, complete_records, whole
 from qiskit_hamcert.experiments.state import MonitorState, Subject, state_after
 from qiskit_hamcert.hamiltonians import HamiltonianLike
 from qiskit_hamcert.probes.spec import (
@@ -195,13 +196,18 @@ class ChangePointMonitor(DriftExperiment):
             token = self._token(self._settings())
             own = [record for record in own if record.design.token == token]
             if len(own) != 1:
+                every = complete_records(data, None)
                 raise ValueError(
                     "data holds several blocks of this monitor, which all start from one state. "
-                    "Run it once in a composite, or pass one of data.child_data()."
+                    "Run it once in a composite, or choose one with monitor.with_state("
+                    f"MonitorState.from_data(data, index=...)). {choices(every)}"
                 )
         # If none is ours, the first one's state gives the error that says how it differs.
-        state = state_after(whole((own or records)[0]))
+        record = whole((own or records)[0])
+        state = state_after(record)
         monitor = self.with_state(state)
+        if self._state is not None and self.backend is not None:
+            _warn_of_another_backend(self.backend.name, record.design.backend)
         if self._state is not None:
             _check_succession(self._state, state)
         if monitor.backend is None and isinstance(data.backend, BackendV2):
@@ -316,5 +322,14 @@ def _check_succession(current: MonitorState, following: MonitorState) -> None:
             f"The alarm at block {current.blocks}, on qubits {current.drifted_qubits}, is off at "
             f"block {following.blocks}. The change may have passed, but what ran meanwhile is "
             "still suspect.",
+            stacklevel=3,
+        )
+
+
+def _warn_of_another_backend(own: str, used: str | None) -> None:
+    if used is not None and len({name.removeprefix(SIMULATED_PREFIX) for name in (own, used)}) > 1:
+        warnings.warn(
+            f"data ran on {used}, and is added to the charts of a monitor on {own}. Keep one "
+            "monitor for each backend.",
             stacklevel=3,
         )

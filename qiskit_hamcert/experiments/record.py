@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from qiskit.providers import JobError, JobStatus
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.experiments import entries
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.rounds import Rounds
 from qiskit_hamcert.probes.scorer import (
@@ -54,6 +55,7 @@ class Design(Stored):
         options: ``delta``, or ``false_alarm_interval``, the ``state`` before this block and
             whether it ``learns_ranges``.
         rounds: The rounds of a run until decided. ``num_circuits`` is then that of the last.
+        shots: The shots of each circuit that were asked of the device, if that is known.
     """
 
     _format = "design"
@@ -66,10 +68,12 @@ class Design(Stored):
     num_circuits: int
     options: dict[str, Any]
     rounds: Rounds | None = None
+    shots: int | None = None
 
     def after(self, rounds: Rounds) -> Design:
         """Return the design of a run that has had these rounds."""
-        return replace(self, num_circuits=rounds.looks[-1].num_circuits, rounds=rounds)
+        last = rounds.looks[-1]
+        return replace(self, num_circuits=last.num_circuits, rounds=rounds, shots=last.shots)
 
     @property
     def error_budget(self) -> ErrorBudget:
@@ -93,6 +97,7 @@ class Design(Stored):
             "epsilon": self.scorer.epsilon,
             **self.scorer.to_dict(),
             **({"rounds": self.rounds.to_dict()} if self.rounds else {}),
+            **({"shots": self.shots} if self.shots else {}),
         }
 
     @classmethod
@@ -114,6 +119,7 @@ class Design(Stored):
                 **{name: read(options[name]) for name, read in _OPTIONS[experiment].items()},
             },
             Rounds.from_dict(body["rounds"]) if "rounds" in body else None,
+            _checks.integer("shots", body["shots"]) if "shots" in body else None,
         )
 
 
@@ -152,21 +158,20 @@ class Record(Stored):
     @classmethod
     def pooled(cls, design: Design, data: Sequence[Mapping[str, Any]]) -> Record:
         """Decode them as :meth:`from_counts` does, but without the earlier rounds' own outcomes."""
-        rules, seen = {}, set()
+        rules, size = {}, len(design.conditions.physical_qubits)
         counts: dict[int, Counter[str]] = defaultdict(Counter)
         faults: Counter[str] = Counter()
-        for datum in data:
-            rule, own = datum.get("metadata") or {}, datum.get("counts") or {}
-            if fault := _fault(design, rule, own, datum.get("shots")):
+        for entry in entries.distinct(data):
+            if fault := entries.fault(entry, design.token, design.num_circuits, size):
                 faults[fault] += 1
                 continue
-            # Further jobs add shots to a circuit. The same job added twice does not.
-            if (source := (rule["index"], datum.get("job_id"), _round_of(datum))) not in seen:
-                seen.add(source)
-                rules[rule["index"]] = rule
-                counts[rule["index"]].update(own)
+            rule = entry["metadata"]
+            rules[rule["index"]] = rule
+            counts[rule["index"]].update(entry["counts"])
         decode = design.scorer.decode
         refused = "; ".join(f"{count} {fault}" for fault, count in faults.items()) or None
+        if refused and len(rules) == design.num_circuits:
+            warnings.warn(f"Some entries of the data are left out: {refused}.", stacklevel=2)
         return cls(design, [decode(rules[i], counts[i]) for i in sorted(rules)], refused)
 
     @cached_property
@@ -225,7 +230,19 @@ class Record(Stored):
         if self.shortfall:
             message = f"Counts are missing, so this run is not counted: {self.shortfall}."
             return Reason("incomplete_data", message)
-        return self.assessment.caveat(has_changed=has_changed)
+        return self.assessment.caveat(has_changed=has_changed) or self.shortage
+
+    @property
+    def shortage(self) -> Reason | None:
+        """Says so if every circuit came back with fewer shots than were asked for."""
+        asked, had = self.design.shots or 0, max((each.shots for each in self.outcomes), default=0)
+        if had >= asked:
+            return None
+        return Reason(
+            "too_few_shots",
+            f"Each circuit came back with {had} of the {asked} shots that were asked for, so this "
+            "run sees less than it was sized to. Check what limits the backend's shots.",
+        )
 
     def _body(self) -> dict[str, Any]:
         outcomes = [outcome.to_dict() for outcome in self.outcomes]
@@ -251,25 +268,6 @@ def _round_of(datum: Mapping[str, Any]) -> int:
     return int((datum.get("metadata") or {}).get(ROUND_KEY, 0))
 
 
-def _fault(
-    design: Design, rule: Mapping[str, Any], counts: Mapping[Any, Any], shots: int | None
-) -> str | None:
-    """Say why an entry of the data is not one of a design's circuits, with its counts."""
-    if rule.get("token") != design.token or rule.get("index") not in range(design.num_circuits):
-        return "from other circuits, as of another seed, block or experiment"
-    values = np.array(list(counts.values()))
-    if not values.any():
-        return "without counts"
-    if values.dtype.kind not in "iuf" or (values < 0).any() or (values % 1).any():
-        return "with counts that are not whole numbers, as after error mitigation"
-    if shots not in (None, values.sum()):
-        return "with another number of counts than of shots"
-    key, size = next(iter(counts)), len(design.conditions.physical_qubits)
-    if isinstance(key, str) and not key.startswith("0x") and len(key.replace(" ", "")) != size:
-        return f"with outcomes that do not have {size} bits"
-    return None
-
-
 def check_data(data: Any) -> None:
     """Refuse anything but a run's data."""
     if not isinstance(data, ExperimentData):
@@ -282,10 +280,11 @@ def complete_records(data: ExperimentData, experiment: str | None) -> list[Recor
     Raises:
         JobError: If a job failed or was cancelled, or counts are missing.
     """
-    check_data(data)
-    data.block_for_results()
-    raise_job_error(data)
-    records = [each for each in _records(data) if experiment in (None, each.design.experiment)]
+    return _of_kind(_all_records(data), experiment, data)
+
+
+def _of_kind(found: list[Record], experiment: str | None, data: ExperimentData) -> list[Record]:
+    records = [each for each in found if experiment in (None, each.design.experiment)]
     if not records:
         raise ValueError(
             f"data must come from a {experiment or 'qiskit-hamcert experiment'}, or from an "
@@ -295,20 +294,47 @@ def complete_records(data: ExperimentData, experiment: str | None) -> list[Recor
 
 
 def one_record(
-    data: ExperimentData, experiment: str | None, physical_qubits: Sequence[int] | None
+    data: ExperimentData,
+    experiment: str | None,
+    physical_qubits: Sequence[int] | None,
+    index: int | None = None,
+    serves: Callable[[Record], Any] | None = None,
 ) -> Record:
-    """Return the one whole record in a run, or the one on ``physical_qubits``."""
-    records = complete_records(data, experiment)
-    groups = [list(record.design.conditions.physical_qubits) for record in records]
+    """Return the one whole record in a run that a reader asks for.
+
+    Args:
+        data: The run.
+        experiment: The kind of experiment that the reader takes, if not any.
+        physical_qubits: The user's choice by qubits.
+        index: The user's choice by place among all of the run's records.
+        serves: Tells which records the reader can use. If none can, the reader says why.
+    """
+    records = _all_records(data)
+    own = _of_kind(records, experiment, data)
+    chosen = {i: each for i, each in enumerate(records) if any(each is other for other in own)}
     if physical_qubits is not None:
-        wanted = list(_checks.qubit_indices("physical_qubits", physical_qubits))
-        records = [each for each, group in zip(records, groups, strict=True) if group == wanted]
-    if len(records) != 1:
+        wanted = set(_checks.qubit_indices("physical_qubits", physical_qubits))
+        chosen = {i: each for i, each in chosen.items() if {*each.design.scorer.qubits} == wanted}
+    if index is not None:
+        index = _checks.integer("index", index, minimum=0)
+        chosen = {i: each for i, each in chosen.items() if i == index}
+    if len(chosen) > 1 and serves is not None:
+        chosen = {i: each for i, each in chosen.items() if serves(each)} or chosen
+    if len(chosen) != 1:
+        given = {"physical_qubits": physical_qubits, "index": index}
+        got = ", ".join(f"{name}={value}" for name, value in given.items() if value is not None)
         raise ValueError(
-            f"physical_qubits must pick one of the runs in data, which are on {groups}; got "
-            f"{physical_qubits}. For runs on the same qubits, pass one of data.child_data()."
+            f"physical_qubits must pick one {experiment or 'run'} in data, or else index must; got "
+            f"{got or 'neither'}. {choices(records)}"
         )
-    return whole(records[0])
+    return whole(*chosen.values())
+
+
+def choices(records: Sequence[Record]) -> str:
+    """List a composite's runs for a user who must choose one."""
+    designs = enumerate(record.design for record in records)
+    runs = (f"index={i} is a {d.experiment} on {list(d.scorer.qubits)}" for i, d in designs)
+    return f"Of its runs, {'; '.join(runs)}."
 
 
 def whole(record: Record) -> Record:
@@ -341,10 +367,34 @@ def saved_records(data: ExperimentData) -> list[Record]:
     return [Record.__json_decode__(artifact.data) for artifact in artifacts]
 
 
+def _all_records(data: ExperimentData) -> list[Record]:
+    check_data(data)
+    data.block_for_results()
+    raise_job_error(data)
+    records = list(_records(data))
+    if DESIGN_KEY not in data.metadata and _lack_counts(records, data):
+        warnings.warn(
+            "data has counts that came after its analysis, and they are left out. To count them, "
+            "run the composite's analysis again: data = composite.analysis.run(data).",
+            stacklevel=2,
+        )
+    return records
+
+
 def _records(data: ExperimentData) -> Iterator[Record]:
     saved = saved_records(data)
+    if DESIGN_KEY in data.metadata and (not saved or _lack_counts(saved, data)):
+        # A saved design has the options of the analysis.
+        design = saved[0].design if saved else Design.__json_decode__(data.metadata[DESIGN_KEY])
+        saved = [Record.from_counts(design, data.data())]
     yield from saved
-    if not saved and DESIGN_KEY in data.metadata:
-        yield Record.from_counts(Design.__json_decode__(data.metadata[DESIGN_KEY]), data.data())
     for child in data.child_data():
         yield from _records(child)
+
+
+def _lack_counts(records: Sequence[Record], data: ExperimentData) -> bool:
+    """Tell whether the data has more shots of some records' circuits than they hold."""
+    left = entries.shots_by_token(data.data())
+    for record in records:
+        left[record.design.token] -= sum(outcome.shots for outcome in record.outcomes)
+    return any(left[record.design.token] > 0 for record in records)

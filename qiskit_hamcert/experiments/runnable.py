@@ -18,6 +18,7 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits.timing import between_shots
 from qiskit_hamcert.execution import cost
 from qiskit_hamcert.execution.options import check_values, chosen_rep_delay
+from qiskit_hamcert.execution.qiskit_internals import backend_of
 from qiskit_hamcert.execution.route import Route, sampler_for
 from qiskit_hamcert.execution.submitter import JobSubmitter
 from qiskit_hamcert.experiments.job_limits import Budgeted, fit_enclosing_composites, job_limit
@@ -105,6 +106,13 @@ class Runnable(Budgeted):
             raise ValueError("session excludes sampler and backend_run; use Sampler(session).")
         if not isinstance(sampler, JobSubmitter):
             sampler = sampler_for(sampler, session, backend or self.backend)
+            bound = None if backend_run else backend_of(sampler)
+            if isinstance(backend, BackendV2) and bound is not None and bound.name != backend.name:
+                warnings.warn(
+                    f"backend is {backend.name}, but the Sampler or session runs on {bound.name}, "
+                    "and so will this experiment. Give only one of them.",
+                    stacklevel=3,
+                )
         return backend, sampler
 
     def _check_run(self, analysis: Any, timeout: float | None) -> None:

@@ -116,18 +116,23 @@ class MonitorState(StoredFile):
 
     @classmethod
     def from_data(
-        cls, data: ExperimentData, *, physical_qubits: Sequence[int] | None = None
+        cls,
+        data: ExperimentData,
+        *,
+        physical_qubits: Sequence[int] | None = None,
+        index: int | None = None,
     ) -> MonitorState:
         """Return the state after the block in ``data``. Doing so twice gives the same state.
 
         Args:
             data: A ``ChangePointMonitor`` run, or a composite with one. This waits for it.
             physical_qubits: Which monitor to take, if the composite has several.
+            index: The same by its place among the composite's runs, for those on the same qubits.
 
         Raises:
             qiskit.providers.JobError: If a job failed or was cancelled, or counts are missing.
         """
-        return state_after(one_record(data, MONITOR, physical_qubits))
+        return state_after(one_record(data, MONITOR, physical_qubits, index))
 
     def counted(self, record: Record) -> MonitorState:
         """Return the state after one more block."""

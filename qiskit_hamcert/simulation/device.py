@@ -91,10 +91,13 @@ class SimulatedDevice(AerSimulator):
         name = backend.name.removeprefix(SIMULATED_PREFIX)
         calibration = (Calibration if noise else Noiseless)(backend.target)
         device._set_up(name, calibration, qubits, hamiltonian, seed)
-        if pairs := couplers(backend, range(backend.num_qubits or 0)):
-            # The target lacks those whose gate is out of order.
-            device._configuration.coupling_map = list(map(list, pairs))
+        device._keep_couplers(backend)
         return device
+
+    def _keep_couplers(self, backend: BackendV2) -> None:
+        # The target lacks those whose gate is out of order.
+        if pairs := couplers(backend, range(backend.num_qubits or 0)):
+            self._configuration.coupling_map = list(map(list, pairs))
 
     def _set_up(
         self,

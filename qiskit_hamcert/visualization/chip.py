@@ -15,9 +15,13 @@ from qiskit_hamcert.visualization.style import BAD, GOOD, NEUTRAL
 
 
 def chip_figure(
-    backend: BackendV2, values: Mapping[int, float], label: str, drifted: list[int]
+    backend: BackendV2,
+    values: Mapping[int, float],
+    label: str,
+    drifted: list[int],
+    blind: list[int],
 ) -> Figure:
-    """Draw a chip, with each tested qubit shaded by its value and the drifted ones marked."""
+    """Draw a chip, with each tested qubit shaded by its value. Mark drifted and blind ones."""
     graph = rustworkx.PyGraph(multigraph=False)
     graph.add_nodes_from(range(backend.num_qubits))
     graph.add_edges_from_no_data(list(couplers(backend, range(backend.num_qubits)) or ()))
@@ -41,6 +45,7 @@ def chip_figure(
     shading.set_clim(0, 1.5 * np.nanmax([*values.values(), 1e-6]))
     for qubits, name, fill, edge, dashes in (
         (untested, "not tested", "white", "#999999", ":"),
+        (blind, "blind", "#bbbbbb", "black", ":"),
         (drifted, "drifted", BAD, "black", "-"),
     ):
         if qubits:
@@ -48,13 +53,14 @@ def chip_figure(
     for qubit, point in enumerate(points if len(points) <= 500 else []):
         axes.annotate(str(qubit), point, ha="center", va="center", fontsize=7)
     title = f"drifted qubits {drifted}" if drifted else "no drifted qubit"
-    colour = BAD if drifted else GOOD
+    title += f"; blind qubits {blind}" * bool(blind)
+    colour = BAD if drifted else NEUTRAL if blind else GOOD
     axes.set_title(f"{backend.name}: {title}", c=colour, fontweight="bold", parse_math=False)
     axes.set_axis_off()
     axes.margins(0.05)
     figure.colorbar(shading, ax=axes, shrink=0.6, label=label)
-    if untested or drifted:
-        figure.legend(loc="outside lower center", ncols=2, frameon=False, markerscale=0.7)
+    if untested or drifted or blind:
+        figure.legend(loc="outside lower center", ncols=3, frameon=False, markerscale=0.7)
     return figure
 
 
