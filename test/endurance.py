@@ -1,5 +1,6 @@
 """Two ordeals for a watch on the stand-in service. The tests run them short, a benchmark long."""
 
+import functools
 import itertools
 import json
 import os
@@ -10,27 +11,31 @@ import tempfile
 import threading
 import time
 import traceback
-import tracemalloc
 from collections import Counter
 from pathlib import Path
 
 from qiskit_ibm_runtime import Batch, Session
 
 import qiskit_hamcert
-from qiskit_hamcert import Baseline
+from qiskit_hamcert import ChipWatch, idle_hamiltonian
+from qiskit_hamcert.watch.listener import Listener
+from test.ibm.usage import SECONDS, UNITS_ONLY
 from test.scenarios import (
     DETUNED,
     IDLE_H0,
-    baseline,
     ibm_monitor,
     listed,
     new_service,
     own_job,
     quiet,
 )
+from test.service import Service
 
 PACKAGE = Path(qiskit_hamcert.__file__).parent
 TRACED = tuple(str(PACKAGE / part) for part in ("watch", "history", "execution"))
+QUBITS, JUMP_EVERY = [0, 1], 20
+#: What the stages of the budget go by.
+LEARNING_SECONDS, BLOCK_SECONDS = 40.0, 7.0
 
 
 def interrupted(line, is_same_object):
@@ -91,91 +96,130 @@ def interrupted(line, is_same_object):
     return places
 
 
-def endure(folder, blocks, kills, mode, stages):
-    """Watch in processes that are killed at random moments, while 5% of service calls fail.
+def endure(folder, blocks, kills, stages):
+    """Watch a chip in processes that are killed at random moments, while 5% of requests fail.
 
     The budget is raised in ``stages``. Every step runs in a fork, so that this process never starts
     a thread, which a fork would not inherit.
     """
     folder, chance = Path(folder), random.Random(1)
-    assert not _forked(lambda: baseline().save(folder / "baseline.json"))
-    budget, killed, lives = 0.0, 0, itertools.count()
-    # A little more than a block costs, so that the last stage sees the end.
-    stage = blocks / stages * (4.2 if mode == "batch" else 6.0)
-    ended, reason = folder / "ended", "qpu_budget"
+    budget, killed, lives, reason = LEARNING_SECONDS, 0, itertools.count(), "qpu_budget"
     while reason != "max_blocks":
-        budget += stage if reason == "qpu_budget" else 0
+        budget += blocks / stages * BLOCK_SECONDS if reason == "qpu_budget" else 0
         # Kills are spread over the watch: each comes at a random moment after some blocks.
         share = (blocks - len(_read(folder / "timings"))) // (kills - killed + 2)
-        wait = chance.randint(0, share) if killed < kills else None
-        seed, delay = next(lives), chance.random()
-        status = _forked(lambda: _life(folder, blocks, mode, budget, seed, wait, delay))  # noqa: B023
+        kill = (chance.randint(0, share), chance.random()) if killed < kills else None
+        life = functools.partial(_life, folder, blocks, budget, next(lives), kill)
+        status = _forked(life)
         assert status in (0, -signal.SIGKILL), status
         killed += status != 0
-        reason = None if status else ended.read_text()
+        reason = None if status else _read(folder / "stops")[-1][0]
     assert not _forked(lambda: _audit(folder, killed))
     return json.loads((folder / "audit.json").read_text())
 
 
-def _life(folder, blocks, mode, budget, seed, kill_after, delay):
-    import resource  # Like fork, it is not on Windows.
+def _service(folder, seed):
+    """Return the service at its most awkward, and its account's other instance."""
+    service = Service("manila", QUBITS, _truth(0), path=folder / "service", seed=seed)
+    free = service.add_free_instance(folder / "free")
+    service.device.hamiltonian = _truth(service.get("jumps", 0))
+    service.queue_seconds, service.preparing_seconds, service.session_seconds = 3, 2, 60
+    service.pending_seconds, service.rounds_up, service.submissions_a_minute = 30, True, 5
+    service.usage_form = UNITS_ONLY if seed % 4 == 3 else SECONDS
+    return service, free
 
-    service = new_service(path=folder / "service", seed=seed)
-    service.queue_seconds, service.session_seconds = 1, 40
-    monitor = ibm_monitor(service.backend, 2, Baseline.load(folder / "baseline.json"))
+
+def _truth(jumps):
+    return idle_hamiltonian(QUBITS, detunings={0: 8e3 + 15e3 * (jumps % 2), 1: -5e3})
+
+
+class _Life(Listener):
+    """Times the blocks, lets the chip jump now and then, and starts the timer that kills."""
+
+    def __init__(self, folder, service, kill):
+        super().__init__(lambda line: None)
+        self._folder, self._service, self._count = folder, service, 0
+        self._kill_after, delay = kill or (None, 0)
+        self.killer = threading.Timer(0.5 * delay, os.kill, (os.getpid(), signal.SIGKILL))
+        self._start = time.process_time()
+
+    def arm(self):
+        if self._count == self._kill_after:
+            self.killer.start()
+
+    def tell(self, event):
+        import resource  # Like fork, it is not on Windows.
+
+        if event.kind != "block":
+            return
+        self._count += 1
+        block, service = event.fields["block"], self._service
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        seconds = time.process_time() - self._start
+        _log(self._folder / "timings", [block, self._count, seconds, memory])
+        if event.fields["alarm"]:
+            _log(self._folder / "told", block)
+        if (block + JUMP_EVERY // 2) // JUMP_EVERY > service.get("jumps", 0):
+            service.put("jumps", service.get("jumps", 0) + 1)
+            service.device.hamiltonian = _truth(service.get("jumps"))
+        self.arm()
+        self._start = time.process_time()
+
+
+def _life(folder, blocks, budget, seed, kill):
+    service, _ = _service(folder, seed)
+    life, mode = _Life(folder, service, kill), (None, Batch, Session)[seed % 3]
     with service.keeping_time():
         service.failure_rate = 0.05
-        watch = quiet(
-            monitor,
-            checkpoint=folder / "w",
-            max_blocks=blocks,
+        watch = ChipWatch(
+            service.backend,
+            folder / "w",
+            qubits=QUBITS,
             qpu_budget=budget,
-            recalibrate=lambda alarm: None,
-            session=lambda: {"batch": Batch, "session": Session}[mode](service.backend),
+            session=mode and (lambda: mode(service.backend)),
+            progress=life,
         )
-        killer = threading.Timer(0.3 * delay, os.kill, (os.getpid(), signal.SIGKILL))
-        if kill_after == 0:
-            killer.start()
-        start = time.process_time()
-        for count, report in enumerate(watch, 1):
-            memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            _log(folder / "timings", [report.block, count, time.process_time() - start, memory])
-            if count == kill_after:
-                killer.start()
-            start = time.process_time()
-        killer.cancel()
+        life.arm()
+        watch.run(blocks - int((watch.history.kind == "block").sum()))
+        life.killer.cancel()
     _log(folder / "stops", [watch.stop_reason, budget, service.bill])
-    (folder / "ended").write_text(watch.stop_reason)
 
 
 def _audit(folder, kills):
-    service = new_service(path=folder / "service")
-    monitor = ibm_monitor(service.backend, 2, Baseline.load(folder / "baseline.json"))
-    tracemalloc.start()
-    watch = quiet(monitor, checkpoint=folder / "w")
-    held = tracemalloc.get_traced_memory()[0]
-    tracemalloc.stop()
+    service, free = _service(folder, 0)
+    with service.keeping_time():
+        watch = ChipWatch(
+            service.backend, folder / "w", qubits=QUBITS, qpu_budget=0, progress=False
+        )
+        booked = watch.qpu_seconds
+        # A run that the budget stops at once still asks for the usage that was pending.
+        service.wait(3600)
+        watch.run(1)
     jobs, table, stops = service.jobs, watch.history, _read(folder / "stops")
     done = [name for name, job in jobs.items() if job["status"] == "Completed"]
+    alarms = {alarm.block for alarm in watch.alarms}
     audit = {
         "blocks": int((table.kind == "block").sum()),
-        "blocks in the charts": watch.monitor.state.blocks
-        + sum(a.block for a in watch.alarms[-1:]),
+        "blocks in the charts": watch.parts[0].ledger.head.state.blocks,
         "kills": kills,
         "failed calls": service.get("failures"),
-        "sessions": len(service.sessions),
+        "sessions and batches": len(service.sessions),
         "jobs done": len(done),
         "jobs failed": len(jobs) - len(done),
+        "jobs in the other instance": len(free.jobs),
         "each done job counted once": sorted(listed(watch)) == sorted(done),
         "each failed job listed once": sorted(listed(watch, "failed_job_ids"))
         == sorted({*jobs} - {*done}),
+        "jumps": service.get("jumps", 0),
+        "alarms": len(alarms),
+        "alarms never told": len(alarms - set(_read(folder / "told"))),
         "shots paid": sum(jobs[name]["shots"] for name in done),
         "shots counted": int(table.shots.sum()),
         "seconds billed": service.bill,
-        "seconds counted": watch.qpu_seconds,
+        "seconds booked at the end": booked,
+        "seconds counted once settled": watch.qpu_seconds,
         "stops at the budget": sum(reason == "qpu_budget" for reason, *_ in stops),
         "least budget left": min(budget - bill for _, budget, bill in stops),
-        "bytes held after loading": held,
         "timings": _read(folder / "timings"),
     }
     (folder / "audit.json").write_text(json.dumps(audit))
@@ -203,4 +247,4 @@ def _read(path):
 
 
 if __name__ == "__main__":
-    print(json.dumps(endure(sys.argv[1], *map(int, sys.argv[2:4]), sys.argv[4], int(sys.argv[5]))))
+    print(json.dumps(endure(sys.argv[1], *map(int, sys.argv[2:5]))))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import qiskit_ibm_runtime
 from qiskit.providers import BackendV2
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
@@ -10,9 +12,11 @@ from qiskit_ibm_runtime.exceptions import IBMInputValueError
 
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.endings import Failure, Refusal, refusing
+from qiskit_hamcert.execution import clock
 from qiskit_hamcert.simulation.drifting import DriftingDevice
 
 _SAVE = "Save one in Python with QiskitRuntimeService.save_account(token=..., instance=...)"
+_LOOK_AGAIN_AFTER = (1.0, 4.0)
 
 
 def simulate(name: str, seed: int) -> BackendV2:
@@ -27,7 +31,7 @@ def connect(name: str, account: str | None, console: Console) -> BackendV2:
     try:
         with console.working(f"Connecting to {name}"):
             named = {} if account is None else {"name": account}
-            return qiskit_ibm_runtime.QiskitRuntimeService(**named).backend(name)
+            return _look_up(name, named)
     except AccountNotFoundError as error:
         which = "No IBM account is saved" + f" under the name {account!r}" * (account is not None)
         raise Refusal(
@@ -37,7 +41,8 @@ def connect(name: str, account: str | None, console: Console) -> BackendV2:
     except QiskitBackendNotFoundError as error:
         raise Refusal(
             f"Your account has no backend {name!r}. In Python, QiskitRuntimeService().backends() "
-            "lists those that it has. Simulated ones have names such as fake_fez."
+            "lists those that it has; if it is among them, the service failed to answer. "
+            "Simulated ones have names such as fake_fez."
         ) from error
     except (InvalidAccountError, IBMInputValueError) as error:
         raise Refusal(
@@ -46,6 +51,15 @@ def connect(name: str, account: str | None, console: Console) -> BackendV2:
     # IBM's login library raises classes of its own, which share no base with the runtime's.
     except Exception as error:
         raise Failure(f"Could not reach {name}: {str(error) or repr(error)}") from error
+
+
+def _look_up(name: str, account: dict[str, str]) -> BackendV2:
+    # The client takes a failed request for a backend that does not exist, and may remember that.
+    for pause in _LOOK_AGAIN_AFTER:
+        with contextlib.suppress(QiskitBackendNotFoundError):
+            return qiskit_ibm_runtime.QiskitRuntimeService(**account).backend(name)
+        clock.sleep(pause)
+    return qiskit_ibm_runtime.QiskitRuntimeService(**account).backend(name)
 
 
 def _learn_secrets(console: Console) -> None:

@@ -8,6 +8,7 @@ import textwrap
 from typing import Any
 
 from qiskit_hamcert.chip.parts import MOST_GROWTH
+from qiskit_hamcert.history.rows import BLOCK
 from qiskit_hamcert.probes.units import HERTZ, RADIANS
 from qiskit_hamcert.watch.chip_run import RunLimits
 from qiskit_hamcert.watch.chip_watch import ChipWatch
@@ -166,5 +167,10 @@ def _affordable(watch: ChipWatch, budget: float | None, learning: float) -> int 
     watched = [part for part in watch.parts if part.part.qubits]
     turns = sorted(watched, key=lambda part: part.ledger.history.blocks)
     costs = [part.block_forecast() for part in turns]
-    rounds, rest = divmod(max(budget - watch.qpu_seconds - learning, 0.0), sum(costs) or math.inf)
+    # A block under way is one of those to come. Any other job is spent before them.
+    ledgers = [part.ledger for part in watch.parts]
+    sent = sum(each.promised for each in ledgers if each.step and each.step.kind != BLOCK)
+    rounds, rest = divmod(
+        max(budget - watch.qpu_seconds - learning - sent, 0.0), sum(costs) or math.inf
+    )
     return int(rounds) * len(costs) + sum(cost <= rest for cost in itertools.accumulate(costs))

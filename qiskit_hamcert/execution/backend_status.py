@@ -105,6 +105,12 @@ class BackendStatus:
         return kept
 
 
+def load(backend: BackendV2, retry: RetryPolicy) -> None:
+    """Fetch an IBM backend's calibration, which the client would do at its first use, just once."""
+    if isinstance(backend, IBMBackend):
+        retry(f"read the calibration of {backend.name}", backend.properties)
+
+
 def calibration_id(backend: Any) -> str | None:
     """Return the name of the special calibration that an IBM backend's jobs run under, if any."""
     return backend.calibration_id if isinstance(backend, IBMBackend) else None

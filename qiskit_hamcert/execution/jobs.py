@@ -36,12 +36,17 @@ class ResultGone(JobError):
 
 
 class RetryingJob:
-    """A job whose polls and downloads are tried again. All else is the job's own."""
+    """A job whose polls and downloads are tried again. All else is the job's own.
+
+    Attributes:
+        loss: Why the result can no longer be had, once a download has shown that.
+    """
 
     def __init__(self, job: Any, backend: BackendV2 | None, retry: RetryPolicy) -> None:
         self.job, self._backend, self._retry = job, backend, retry
         self._final: Any = None
         self._result: Any = None
+        self.loss: ResultGone | None = None
 
     def __getattr__(self, name: str) -> Any:
         if name == "job" or name.startswith("__"):
@@ -84,7 +89,11 @@ class RetryingJob:
         """Wait for the result. It is downloaded once."""
         if self._result is None or options:
             self.wait(timeout)
-            self._result = self._download(options)
+            try:
+                self._result = self._download(options)
+            except ResultGone as error:
+                self.loss = error
+                raise
         return self._result
 
     def failure(self) -> str | None:

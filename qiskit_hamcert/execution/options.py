@@ -47,7 +47,8 @@ def check_values(options: Options, backend: BackendV2) -> None:
         if getattr(configuration, "dynamic_reprate_enabled", True) is False and is_ibm:
             raise ValueError(f"rep_delay must be None: {backend.name} does not let it be set.")
         low, high = getattr(configuration, "rep_delay_range", None) or (0.0, 1.0)
-        if not low <= delay <= high:
+        # The client rounds as it turns microseconds into seconds.
+        if not low - 1e-12 <= delay <= high + 1e-12:
             raise ValueError(
                 f"rep_delay must be from {low:g} to {high:g} seconds on {backend.name}, got "
                 f"{delay:g}."

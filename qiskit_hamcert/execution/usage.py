@@ -52,15 +52,17 @@ def job_usage(metrics: Mapping[str, Any], estimate: float) -> tuple[float, Basis
         return reported or 0.0, "final"
     in_circuits = (_number(metrics.get("circuits_execution_time_ns")) or 0.0) / 1e9
     best = in_circuits + SECONDS_PER_JOB
+    # A job cannot have had the QPU for longer than it was running.
+    span, times = running_span(metrics), metrics.get("timestamps") or {}
+    most = (span[1] - span[0]).total_seconds() if span else 0.0 if times else math.inf
     if is_pending or not in_circuits:
-        # A job cannot have had the QPU for longer than it was running.
-        span, times = running_span(metrics), metrics.get("timestamps") or {}
-        most = (span[1] - span[0]).total_seconds() if span else 0.0 if times else math.inf
         guess = min(estimate or math.inf, most)
         best = max(best, reported or 0.0, guess if guess < math.inf else 0.0)
     # Bills come in whole seconds.
     best = math.ceil(round(best, 6))
-    return (best, "pending") if is_pending else (_metered(usage, best), "estimated")
+    if is_pending:
+        return best, "pending"
+    return _metered(usage, best, most + 1 if span else 0.0), "estimated"
 
 
 def session_usage(details: Mapping[str, Any]) -> tuple[float, bool]:
@@ -96,12 +98,16 @@ def in_utc(time: str | datetime | None) -> datetime | None:
     return moment.replace(tzinfo=moment.tzinfo or timezone.utc).astimezone(timezone.utc)
 
 
-def _metered(usage: Mapping[str, Any], expected: float) -> float:
-    """Return the quantity behind the resource units if it looks like these seconds, else these."""
+def _metered(usage: Mapping[str, Any], expected: float, possible: float = 0.0) -> float:
+    """Return the quantity behind the resource units if it looks like seconds, else ``expected``.
+
+    It does if it is within a factor of two of those, or above them and still ``possible``.
+    """
     # It has been seen to be the seconds, but its unit is not stated.
     metrics = [each.get("metric") or {} for each in usage.get("details") or ()]
     values = [_number(metric.get("value")) or 0.0 for metric in metrics]
-    return float(max((v for v in values if expected / 2 <= v <= 2 * expected), default=expected))
+    least, most = expected / 2, max(2 * expected, possible)
+    return float(max((value for value in values if least <= value <= most), default=expected))
 
 
 def _number(value: Any) -> float | None:

@@ -14,6 +14,7 @@ from qiskit.providers import JobError, JobStatus
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.execution.jobs import RetryingJob
 from qiskit_hamcert.experiments import entries
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.rounds import Rounds
@@ -346,6 +347,9 @@ def whole(record: Record) -> Record:
 
 def raise_job_error(data: ExperimentData) -> None:
     """Raise the real cause of a failed or cancelled job, which ExperimentData only logs."""
+    for job in data.jobs():
+        if isinstance(job, RetryingJob) and job.loss:
+            raise job.loss
     if data.job_status() not in (JobStatus.ERROR, JobStatus.CANCELLED):
         return
     for job in filter(None, data.jobs()):

@@ -30,7 +30,9 @@ from qiskit_hamcert.chip.settings import (
     WatchSettings,
 )
 from qiskit_hamcert.execution.backend_kinds import is_simulator
+from qiskit_hamcert.execution.backend_status import load
 from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
+from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.history.notices import Notice
 from qiskit_hamcert.report import write_report
@@ -94,7 +96,6 @@ class ChipWatch:
         timeout: float | None = None,
         progress: bool | Callable[[str], Any] | Listener = True,
     ) -> None:
-        self._scope = _scope(backend, qubits, parts, drift_hz, drift_rad)
         check_functions(None, session, False if isinstance(progress, Listener) else progress)
         if not (on_alarm is None or takes(on_alarm, 1)):
             raise TypeError(f"on_alarm must be a function of the alarm, got {on_alarm!r}.")
@@ -104,6 +105,8 @@ class ChipWatch:
         self._listener = (
             progress if isinstance(progress, Listener) else Listener(line_writer(progress))
         )
+        load(backend, RetryPolicy(say=self._listener.note))
+        self._scope = _scope(backend, qubits, parts, drift_hz, drift_rad)
         self._backend, self._folder, self._on_alarm = backend, WatchFolder(folder), on_alarm
         self._page_is_current = self._is_running = False
         self._stop_reason: str | None = None
@@ -301,6 +304,10 @@ class ChipWatch:
         budget = None if seconds is None else Budget(seconds)
         for part in self._parts:
             part.connect(partial(self._runner, budget=budget))
+            try:
+                part.runner.check_backend()
+            except ValueError as error:
+                raise ArgumentError("folder", str(error)) from error
         self._budget = seconds
 
     def _budgeted(self, settings: WatchSettings) -> WatchSettings:

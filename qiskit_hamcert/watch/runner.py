@@ -138,7 +138,7 @@ class Runner:
     def require_budget(self, kind: str, experiment: Runnable, more: float = 0.0) -> None:
         """Raise ``OverBudget`` unless a run and ``more`` seconds fit the budget."""
         if self._budget is not None:
-            settle_jobs(self._ledger, self.route)
+            self._settle()
             if self._sessions is not None and self._ledger.pending.pays_for_sessions:
                 more += self._budget.session_reserve
             self._budget.require(self.forecast(kind, experiment) + more)
@@ -162,6 +162,8 @@ class Runner:
             return self._latest[1]
         route, health = self._connected()
         health.refresh_if_due()
+        # What was pending before a pause may now show that a run costs more.
+        self._settle()
         experiment = self._as_sent(kind, self.bound(experiment))
         forecast = functools.partial(self._forecast, kind)
         options, rate = _plain_options(experiment), self._rate(kind)
@@ -194,8 +196,7 @@ class Runner:
 
     def read_meter(self) -> None:
         """Bring the cost of sessions and earlier jobs up to date, once a step's jobs have ended."""
-        settle_jobs(self._ledger, self.route)
-        self._for_sessions(CLOSED, settle)
+        self._settle()
         self._for_sessions(OPEN, close_abandoned)
         if self._sessions is not None:
             self._sessions.read_meter()
@@ -205,6 +206,10 @@ class Runner:
         if self._sessions is not None:
             self._sessions.close()
         self._for_sessions(OPEN, close_abandoned)
+
+    def _settle(self) -> None:
+        settle_jobs(self._ledger, self.route)
+        self._for_sessions(CLOSED, settle)
 
     def _for_sessions(self, state: str, action: Callable[..., None]) -> None:
         """Act on the sessions in a state, but for the one that is in use."""

@@ -6,25 +6,28 @@ import subprocess
 import sys
 import tempfile
 
-RUNS = [("session", 1000, 100, 20), ("batch", 100, 10, 10)]
+BLOCKS, KILLS, STAGES = 1000, 100, 30
 
 
 def main():
-    for mode, blocks, kills, stages in RUNS:
-        with tempfile.TemporaryDirectory() as folder:
-            # A fresh process, because it forks, and an earlier benchmark may have started threads.
-            arguments = map(str, (folder, blocks, kills, mode, stages))
-            command = [sys.executable, "-m", "test.endurance", *arguments]
-            audit = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-        # A process's first block also pays for its start.
-        timings = [entry for entry in audit.pop("timings") if entry[1] > 1]
-        print(f"In a runtime {mode}:")
-        for name, value in audit.items():
-            print(f"  {name}: {round(value, 2) if isinstance(value, float) else value}")
-        tenth = len(timings) // 10
-        for name, column in ("CPU time of a block", 2), ("peak memory of the process", 3):
-            early, late = (
-                statistics.median(entry[column] for entry in part)
-                for part in (timings[:tenth], timings[-tenth:])
-            )
-            print(f"  {name}, last tenth over first: {late / early:.2f}", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        # A fresh process, because it forks, and an earlier benchmark may have started threads.
+        command = [
+            sys.executable,
+            "-m",
+            "test.endurance",
+            folder,
+            *map(str, (BLOCKS, KILLS, STAGES)),
+        ]
+        audit = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    # A process's first block also pays for its start.
+    timings = [entry for entry in audit.pop("timings") if entry[1] > 1]
+    for name, value in audit.items():
+        print(f"{name}: {round(value, 2) if isinstance(value, float) else value}")
+    tenth = len(timings) // 10
+    for name, column in ("CPU time of a block", 2), ("peak memory of the process", 3):
+        early, late = (
+            statistics.median(entry[column] for entry in part)
+            for part in (timings[:tenth], timings[-tenth:])
+        )
+        print(f"{name}, last tenth over first: {late / early:.2f}", flush=True)

@@ -10,10 +10,12 @@ import qiskit_ibm_runtime
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
+from qiskit_hamcert import ChipWatch
 from qiskit_hamcert.cli import console
 from qiskit_hamcert.history.checkpoint import Checkpoint
 from test.cli.conftest import files_of
 from test.cli.stand_in import DETUNINGS, QUBITS, ZZ_RATES, truth
+from test.ibm.usage import UNITS_ONLY
 from test.service import Service
 
 ROOT = Path(__file__).parents[2]
@@ -165,6 +167,20 @@ def test_no_token_is_in_the_traceback_of_a_fault(hamcert, service, home, monkeyp
     assert outcome.code == 1
     assert "KeyError: '[hidden]'" in outcome.err
     assert TOKEN not in outcome.err
+
+
+def test_a_resumed_plan_promises_no_more_blocks_than_the_bills_allow(hamcert, service):
+    service.seconds_a_job, service.usage_form = 9, UNITS_ONLY
+    for call in "list_backends", "backend_properties":
+        service.fail(call)
+    first = hamcert(f"{WATCH} --blocks 1")
+    assert first.code == 0, first.err
+    assert first.lines("block")[0]["provisional"]
+    second = hamcert(f"{WATCH} --budget {round(service.bill + 25)}s")
+    assert second.lines("plan")[0]["blocks_in_budget"] == len(second.lines("block")) == 2
+    slow = service.account.backend(service.name, calibration_id="slow_gates")
+    with pytest.raises(ValueError, match="calibration_id=None, not 'slow_gates'"):
+        ChipWatch(slow, "w", qubits=[0, 1])
 
 
 def test_without_a_saved_account_it_says_how_to_save_one(hamcert, home):

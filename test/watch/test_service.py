@@ -278,14 +278,19 @@ def test_a_faulty_qubit_is_noted_and_left_out(service, watch, seconds, tmp_path)
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 def test_kills_at_random_moments_while_calls_fail(tmp_path):
-    command = [sys.executable, "-m", "test.endurance", tmp_path, "24", "6", "batch", "3"]
+    command = [sys.executable, "-m", "test.endurance", tmp_path, "12", "3", "4"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     audit = json.loads(done.stdout)
-    assert audit["blocks"] == audit["blocks in the charts"] == 24
+    assert audit["blocks"] == audit["blocks in the charts"] == 12
     assert audit["each done job counted once"]
     assert audit["each failed job listed once"]
-    assert audit["shots counted"] == audit["shots paid"] == 24 * 240
-    assert audit["seconds counted"] == pytest.approx(audit["seconds billed"])
+    assert audit["shots counted"] == audit["shots paid"]
+    assert audit["seconds counted once settled"] == pytest.approx(audit["seconds billed"])
+    assert (audit["alarms"], audit["alarms never told"], audit["jobs in the other instance"]) == (
+        1,
+        0,
+        0,
+    )
     assert audit["least budget left"] >= 0
     assert min(audit[key] for key in ("kills", "failed calls", "stops at the budget")) >= 2
