@@ -61,7 +61,7 @@ def opened(files):
         ("w.history", lambda text: text.replace('"a {"', '"b"'), "Row 2 .* edited"),
         (
             "w.history",
-            lambda text: text.replace('"version": 2', '"version": 1', 1),
+            lambda text: text.replace('"version": 3', '"version": 1', 1),
             "older version",
         ),
         ("w.history", lambda text: (RELEASED / "quiet.json.history").read_text(), "older version"),
