@@ -25,7 +25,7 @@ from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.probes.compiler import Recipes
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL, Probe
 from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
-from qiskit_hamcert.probes.table import warn_if_needlessly_general
+from qiskit_hamcert.probes.table import DEFAULT_PROBE, warn_if_needlessly_general
 from qiskit_hamcert.storage import digest, reading, stamped
 from qiskit_hamcert.terms import Term
 
@@ -35,6 +35,8 @@ _DERIVED = {
     *("spec", "subject", "_conditions", "_error_budget", "_probe", "_probe_type", "_latest_probe"),
     *("question", "_question", "_goal", "_program", "_latest_program"),
 }
+# A repr lists no more qubits than this.
+_MOST_LISTED = 8
 
 
 class DriftExperiment(Runnable):
@@ -261,6 +263,22 @@ class DriftExperiment(Runnable):
             saved = getattr(self, store).copy()
             saved.update({name: value for name, value in arguments.items() if name in saved})
             setattr(self, store, saved)
+
+    def __repr__(self) -> str:
+        qubits = self.physical_qubits
+        where = f"qubits {list(qubits)}" if len(qubits) <= _MOST_LISTED else f"{len(qubits)} qubits"
+        parts = [f"{type(self).__name__} of {where}", *self._outline()]
+        return f"<{', '.join(parts)}, on {self.backend.name if self.backend else 'no backend'}>"
+
+    def _outline(self) -> list[str]:
+        """Return what the repr says of the test. Sizes are left out, since they can take long."""
+        spec, probe = self.spec, vars(self)["__init_kwargs__"].get("probe", DEFAULT_PROBE)
+        return [
+            f"strategy={spec.strategy.name!r}",
+            f"probe={probe!r}",
+            f"time={spec.time:.3g}",
+            f"epsilon={spec.epsilon:.3g}",
+        ]
 
     def __copy__(self) -> DriftExperiment:
         twin = object.__new__(type(self))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timezone
@@ -135,6 +136,9 @@ class HamiltonianEstimate(StoredFile):
             f"<HamiltonianEstimate of {len(self.fit.qubits)} qubits, {settled} of "
             f"{len(self.fit.quantities)} terms settled>"
         )
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(repr(self))}</p>{self.table().to_html(max_rows=30, index=False)}"
 
     def _values(self, kind: str) -> dict[tuple[int, ...], UFloat]:
         own = (each for each in self.fit.quantities if each.kind == kind)

@@ -22,6 +22,7 @@ from qiskit_hamcert.probes.rotation.diagonal.learning import LearningProbe
 from qiskit_hamcert.probes.rotation.results import draw_values, term_results
 from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget
 from qiskit_hamcert.terms import TermSum, is_diagonal
+from qiskit_hamcert.visualization.fringes import draw_fringes
 from qiskit_hamcert.visualization.results import learning_figure
 
 # About the free decay time of a good transmon, where a phase tells most.
@@ -113,6 +114,10 @@ class HamiltonianLearning(DriftExperiment):
             repetitions=repetitions,
         )
 
+    def _outline(self) -> list[str]:
+        steps = self.spec.repetitions
+        return [f"up to {steps} gates" if steps else f"idle for up to {self.spec.time:.3g} s"]
+
     def _design_options(self) -> dict[str, Any]:
         return {}
 
@@ -155,4 +160,13 @@ class LearningAnalysis(RecordAnalysis):
         if not plot:
             return results, []
         headline = f"{total - open_} of {total} terms settled"
-        return results, [learning_figure(headline, message, lambda axes: draw_values(axes, fit))]
+        fringes = record.assessment.fringes()
+        assert fringes is not None
+        unsettled = {qubit for qubits in estimate.unsettled for qubit in qubits}
+        figure = learning_figure(
+            headline,
+            message,
+            lambda panels: draw_values(panels, fit),
+            lambda panels: draw_fringes(panels, fringes, fit.step, unsettled),
+        )
+        return results, [figure]

@@ -16,6 +16,7 @@ from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.evidence import Evidence
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.statistics.ranges import UsualRange
+from qiskit_hamcert.visualization.fringes import Fringes
 
 #: Plain JSON that a probe keeps in a monitor's state. Its ``"layout"`` goes to the next block.
 Memory = dict[str, Any] | None
@@ -201,6 +202,10 @@ class Assessment(ABC):
 
     def health(self) -> dict[str, np.ndarray] | None:
         """Return the columns of ``qubit_health``, if the probe measures them."""
+        return None
+
+    def fringes(self) -> Fringes | None:
+        """Return the points that the estimate was fitted to, if they are Ramsey points."""
         return None
 
     def results(self, drifted: Sequence[int], quality: str) -> list[AnalysisResultData]:

@@ -113,10 +113,11 @@ def monitor_figure(
     return figure
 
 
-def learning_figure(headline: str, message: str, draw: Callable[[Sequence[Axes]], None]) -> Figure:
-    """Draw a learned Hamiltonian in two panels."""
-    figure, panels = _titled(headline, message, GOOD)
-    draw(panels)
+def learning_figure(headline: str, message: str, *rows: Callable[[Sequence[Axes]], None]) -> Figure:
+    """Draw a learned Hamiltonian. Each function fills a row of two panels."""
+    figure, panels = _titled(headline, message, GOOD, len(rows))
+    for index, draw in enumerate(rows):
+        draw(panels[2 * index : 2 * index + 2])
     return figure
 
 
@@ -147,9 +148,11 @@ def _two_panels(
     return figure, left
 
 
-def _titled(headline: str, message: str, colour: str) -> tuple[Figure, Sequence[Axes]]:
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    panels = list(figure.subplots(1, 2))
+def _titled(
+    headline: str, message: str, colour: str, rows: int = 1
+) -> tuple[Figure, Sequence[Axes]]:
+    figure = Figure(figsize=(10, 1.2 + 3 * rows), layout="constrained")
+    panels = list(figure.subplots(rows, 2).flat)
     figure.suptitle(headline, color=colour, fontsize="x-large", fontweight="bold")
     figure.supxlabel(textwrap.fill(message, 120, max_lines=3), fontsize="medium")
     for axes in panels:

@@ -28,6 +28,7 @@ from qiskit_hamcert.probes.scorer import Past, Reason, ThresholdCrossing
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.evidence import Evidence
 from qiskit_hamcert.statistics.fit import Fit
+from qiskit_hamcert.visualization.fringes import Fringes
 
 
 class DiagonalAssessment(RotationAssessment):
@@ -88,6 +89,17 @@ class DiagonalAssessment(RotationAssessment):
     def health(self) -> dict[str, np.ndarray]:
         """Return each qubit's T1, T2* and readout error."""
         return self._health
+
+    def fringes(self) -> Fringes:
+        """Return each cell's vector across the fitted one, as an angle."""
+        fields, seen, times = self._fields, self._tally.measured, self._cones.times
+        turns = 2 * fields.values[..., None] * times
+        sine, cosine = np.sin(turns), np.cos(turns)
+        is_clear = np.abs(fields.contrast) > 3 * np.sqrt(fields.contrast_variance)
+        length = np.where(is_clear, fields.contrast, np.nan)[:, None]
+        residuals = (seen.across * cosine - seen.along * sine) / length
+        variances = (seen.across_variance * cosine**2 + seen.along_variance * sine**2) / length**2
+        return Fringes(self._estimator.qubits, times, fields.contrast, residuals, variances**0.5)
 
     def draw(self, axes: Axes, drifted: Sequence[int]) -> None:
         """Draw each term's change beside the tolerance and epsilon."""
