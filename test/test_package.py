@@ -66,9 +66,12 @@ def test_the_api_reference_lists_exactly_the_exported_names():
         assert set(re.findall(r"\.\. auto\w+:: (\w+)", text)) == exported
 
 
-def test_the_readme_example_prints_what_it_says(capsys):
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    (example,) = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
+@pytest.mark.parametrize(
+    "example",
+    re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL),
+    ids=lambda text: text.split()[1],
+)
+def test_a_readme_example_prints_what_it_says(example, capsys):
     exec(example, {})
     assert capsys.readouterr().out.strip() == example.rsplit("# ", 1)[1].strip()
 

@@ -48,21 +48,26 @@ class _RunInRounds:
         self.ending: Ending = "size"
         self._shot_budget, self._qpu_budget, self._spent = shot_budget, qpu_budget, 0.0
         self._jobs: list[Any] = []
+        # The bills over their forecasts, if they have come out higher.
+        self._excess = 1.0
         self._start = clock.ticks()
 
     def can_afford(self, look: Look, forecast: Callable[[Look], float]) -> bool:
         """Tell whether the round to a look fits the budgets. One that does not will end the run."""
         if look.total > self._shot_budget:
             self.ending = "shot_budget"
-        elif self._qpu_budget < math.inf and self._spent + forecast(look) > self._qpu_budget:
+        elif (
+            self._qpu_budget < math.inf
+            and self._spent + self._excess * forecast(look) > self._qpu_budget
+        ):
             self.ending = "qpu_budget"
         else:
             return True
         return False
 
-    def add(self, look: Look, jobs: list[Any], seconds: float) -> Record:
+    def add(self, look: Look, jobs: list[Any], seconds: float, expected: float) -> Record:
         """Count a round whose jobs are done, unless counts are missing, and return all so far."""
-        self._spent += seconds
+        self._spent, self._excess = self._spent + seconds, max(self._excess, seconds / expected)
         self._data.add_jobs(jobs)
         design = self.design.after(Rounds((*self.looks, look), self.ending, self._spent))
         record = whole(Record.pooled(design, self._data.block_for_results().data()))
@@ -97,6 +102,7 @@ class SequentialExperiment(DriftExperiment):
 
     # Set on the copy that runs one round.
     _round: _Round | None = None
+    backend: Any
 
     def run_until_decided(
         self,
@@ -124,7 +130,8 @@ class SequentialExperiment(DriftExperiment):
 
         Args:
             shot_budget: The most shots, over all circuits and rounds.
-            qpu_budget: The most QPU seconds. A round is cut to what its forecast says will fit.
+            qpu_budget: The most QPU seconds of the jobs. A round is cut to what its forecast and
+                the bills so far say will fit. A dedicated session's idle time is not counted.
 
         Raises:
             qiskit.providers.JobError: If the first round fails.
@@ -226,8 +233,8 @@ class SequentialExperiment(DriftExperiment):
 
     def _run_round(
         self, submitter: JobSubmitter, sampler: Any, timeout: float | None
-    ) -> tuple[list[Any], float]:
-        """Wait for this round's results, and return its jobs and their QPU seconds."""
+    ) -> tuple[list[Any], float, float]:
+        """Wait for this round's results, and return its jobs, their bill and its forecast."""
         self._finalize()
         options = vars(self.run_options)
         jobs = self._run_jobs(self._transpiled_circuits(), sampler=submitter, **options)
@@ -239,8 +246,8 @@ class SequentialExperiment(DriftExperiment):
             if failure := job.failure():
                 raise JobError(failure)
             job.result()
-        each = self.qpu_seconds(sampler) / len(jobs)
-        return jobs, sum(job.receipt(each).seconds for job in patient)
+        expected = self.qpu_seconds(sampler)
+        return jobs, sum(job.receipt(expected / len(jobs)).seconds for job in patient), expected
 
     def _forecast(self, sampler: Any) -> float:
         """Return the seconds that a budget must have left for this round."""

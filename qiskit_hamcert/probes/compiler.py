@@ -53,6 +53,8 @@ class Recipe(NamedTuple):
 
 #: Gives a run's recipes. It is called only if its circuits are not compiled yet.
 Recipes = Callable[[], Sequence[Recipe]]
+# The circuit of each recipe that has one, by the recipe's identity.
+_Built = dict[int, QuantumCircuit]
 
 
 class CircuitCompiler:
@@ -149,14 +151,14 @@ class CircuitCompiler:
 
     def logical_circuits(self, token: str, recipes: Recipes) -> list[QuantumCircuit]:
         """Return the circuits on qubits 0 to n-1, with the evolution as the user wrote it."""
-        return self._build(token, self._checked(recipes()), native=False)
+        return self._build(token, self._checked(recipes()), {}, native=False)
 
     def native_circuits(self, token: str, recipes: Recipes) -> list[QuantumCircuit]:
         """Return circuits that are ready to submit. The latest token's are compiled only once."""
         # Shallow copies, because a composite replaces the metadata of what it is given.
         compiled = self._compile(token, recipes)
         if compiled.circuits is None:
-            compiled.circuits = self._native(token, compiled.recipes)
+            compiled.circuits = self._native(token, compiled.recipes, compiled.built)
         return [copy.copy(circuit) for circuit in compiled.circuits]
 
     def broadcasts(self, token: str, recipes: Recipes) -> float:
@@ -181,17 +183,17 @@ class CircuitCompiler:
             alike = defaultdict(list)
             for key, recipe in zip(keys, compiled.recipes, strict=True):
                 alike[key].append(recipe)
-            means = {key: self._mean_length(each) for key, each in alike.items()}
+            means = {key: self._mean_length(each, compiled.built) for key, each in alike.items()}
             compiled.lengths = [means[key] for key in keys]
         return compiled.lengths
 
-    def _mean_length(self, recipes: list[Recipe]) -> float:
+    def _mean_length(self, recipes: list[Recipe], built: _Built) -> float:
         """Time a few circuits, spread from those with the fewest conditionals to the most."""
         assert self.backend is not None
         ranked = sorted(recipes, key=lambda r: sum(len(m.axes) for m in r.plan.measurements))
         count = min(len(ranked), _CIRCUITS_TIMED)
         timed = [ranked[int((step + 0.5) * len(ranked) / count)] for step in range(count)]
-        return statistics.fmean(circuit_lengths(self._native("", timed), self.backend))
+        return statistics.fmean(circuit_lengths(self._native("", timed, built), self.backend))
 
     def _compile(self, token: str, recipes: Recipes) -> _Compiled:
         compiled = self._compiled
@@ -199,8 +201,8 @@ class CircuitCompiler:
             compiled = self._compiled = _Compiled(token, self._checked(recipes()))
         return compiled
 
-    def _native(self, token: str, recipes: Sequence[Recipe]) -> list[QuantumCircuit]:
-        circuits, target = self._build(token, recipes, native=True), self._target
+    def _native(self, token: str, recipes: Sequence[Recipe], built: _Built) -> list[QuantumCircuit]:
+        circuits, target = self._build(token, recipes, built, native=True), self._target
         if target is not None and not all(gate in target for gate in PULSES):
             circuits = translated(circuits, target)
         return circuits
@@ -220,11 +222,11 @@ class CircuitCompiler:
         return recipes
 
     def _build(
-        self, token: str, recipes: Sequence[Recipe], *, native: bool
+        self, token: str, recipes: Sequence[Recipe], built: _Built, *, native: bool
     ) -> list[QuantumCircuit]:
         times = {recipe.time for recipe in recipes}
         builders = {time: self._builder(time, native=native) for time in times}
-        circuits, built = [], {}
+        circuits = []
         for index, recipe in enumerate(counted("Building circuits", recipes)):
             plan, time, rule = recipe
             # A recipe that comes several times, for its share of the shots, is built once.
@@ -268,5 +270,6 @@ class _Compiled:
     def __init__(self, token: str, recipes: Sequence[Recipe]) -> None:
         self.token, self.recipes = token, recipes
         self.broadcasts = [broadcasts_of(messages(recipe.plan)) for recipe in recipes]
+        self.built: _Built = {}
         self.circuits: list[QuantumCircuit] | None = None
         self.lengths: list[float] | None = None

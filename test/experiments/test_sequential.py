@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.providers import JobError
 from qiskit_aer import AerSimulator
+from qiskit_experiments.database_service import LocalExperimentService
 from qiskit_experiments.framework import ExperimentData, ExperimentDecoder, ExperimentEncoder
+from qiskit_ibm_runtime import Batch
 from scipy import stats
 
 import qiskit_hamcert as hc
@@ -21,6 +23,7 @@ from qiskit_hamcert.experiments.rounds import RoundSchedule
 from qiskit_hamcert.probes.probe import Growth
 from qiskit_hamcert.simulation import SimulatedDevice
 from test import rehearsal
+from test.scenarios import QUESTION, STATIC, new_service
 from test.support import EPSILON, noisy, pauli, rows, value, with_counts
 
 H0 = hc.rydberg_chain(2)
@@ -169,6 +172,53 @@ def test_a_first_round_that_fails_raises_and_ctrl_c_hands_over_the_rounds(monkey
     with pytest.raises(KeyboardInterrupt) as caught:
         paper().run_until_decided(backend_run=True)
     assert summary(caught.value.experiment_data).rounds == 1
+
+
+@pytest.fixture
+def service():
+    with new_service().keeping_time() as service:
+        yield service
+
+
+def on_ibm(service):
+    """Too fine a question to settle in these shots."""
+    arguments = *QUESTION[:3], 300.0, service.backend
+    experiment = hc.HamiltonianCertification(*arguments, **STATIC, probe="rotation")
+    experiment.analysis.set_options(plot=False)
+    experiment.set_run_options(shots=2000)
+    return experiment
+
+
+def test_a_budget_holds_on_a_service_that_bills_more_than_its_formula(service):
+    service.seconds_a_shot, service.rounds_up, service.pending_seconds = 4e-4, True, 3
+    data = on_ibm(service).run_until_decided(Batch(service.backend), qpu_budget=30)
+    assert summary(data).stopped_by == "qpu_budget"
+    assert 20 < summary(data).qpu_seconds == service.bill <= 30
+    assert shots_in(data) == sum(job["shots"] for job in service.jobs.values())
+
+
+def test_a_job_that_fails_on_the_service_leaves_an_estimate(service, monkeypatch):
+    send = Route.send
+
+    def second_fails(*arguments):
+        service.next_job_fails = "Too warm." if service.jobs else None
+        return send(*arguments)
+
+    monkeypatch.setattr(Route, "send", second_fails)
+    with pytest.warns(UserWarning, match="Round 2 is lost.*Too warm"):
+        data = on_ibm(service).run_until_decided()
+    assert data.job_ids == list(service.jobs)[:1]
+    assert hc.HamiltonianEstimate.from_data(data).physical_qubits == (0, 1)
+
+
+def test_it_is_saved_and_loaded(tmp_path):
+    data = paper().run_until_decided(backend_run=True)
+    data.service = LocalExperimentService(db_dir=tmp_path)
+    data.save()
+    loaded = ExperimentData.load(data.experiment_id, data.service)
+    assert summary(loaded).value == summary(data).value
+    again = hc.CertificationAnalysis().run(loaded, plot=False)
+    assert (value(again, "verdict"), summary(again).evidence) == ("accept", summary(data).evidence)
 
 
 def test_a_round_that_goes_missing_is_noticed():

@@ -64,7 +64,7 @@ def test_the_outcomes_are_distributed_as_on_aer(seed, is_noisy):
     words = Histories(cluster, circuit, physics).run(400_000, seed)
     chances = (np.bincount(words, minlength=16) + 0.5) / len(words)
     # The first shots must be like the rest too: they come in a random order.
-    for sample in run_on_aer(cluster, circuit, physics, 3000, seed), words[:3000]:
+    for sample in run_on_aer(cluster, circuit, physics, 3000, seed, {}), words[:3000]:
         assert_counts_match(np.bincount(sample, minlength=16), 3000, chances)
 
 
