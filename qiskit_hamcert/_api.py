@@ -3,6 +3,7 @@
 from qiskit_hamcert._version import __version__
 from qiskit_hamcert.chip.idle import Chip, idle_chip, idle_hamiltonian_from_data
 from qiskit_hamcert.chip.layers import GateLayer, gate_layers
+from qiskit_hamcert.chip.model import ChipModel
 from qiskit_hamcert.chip.planner import MonitorPlan, plan_monitor
 from qiskit_hamcert.circuits.export import to_qasm3
 from qiskit_hamcert.circuits.limits import hardware_violations
@@ -32,6 +33,7 @@ __all__ = [
     "ChangePointAnalysis",
     "ChangePointMonitor",
     "Chip",
+    "ChipModel",
     "ChipWatch",
     "DynamicParallelExperiment",
     "FormatError",

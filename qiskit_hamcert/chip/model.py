@@ -17,6 +17,7 @@ from qiskit.transpiler import PassManager, Target
 from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert import storage
+from qiskit_hamcert.chip.folder import checkpoints_of
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.history.checkpoint import Checkpoint
@@ -77,16 +78,17 @@ class ChipModel(storage.StoredFile):
                 f"path must be a watch's folder or checkpoint, or a saved model; got {path!r}. For "
                 "an estimate, use ChipModel.from_estimates."
             )
-        if not os.path.exists(path):
+        path = Path(path).expanduser()
+        if not path.exists():
             raise FileNotFoundError(f"There is no folder or file {path}. Give the watch's own.")
-        if saved := cls._saved(Path(path)):
+        if saved := cls._saved(path):
             if moment and not (saved.time and saved.time <= moment):
                 raise ValueError(
                     f"{path} holds only its latest figures, so it cannot tell those at {at}. Load "
                     "the watch's folder, or leave at out."
                 )
             return saved
-        parts = [_read_part(each, moment) for each in _checkpoints(Path(path))]
+        parts = [_read_part(each, moment) for each in checkpoints_of(path).values()]
         snapshot = ChipSnapshot.merged(parts)
         if not snapshot.readings:
             remedy = "Give a later at." if at else "Wait for its first learning or block."
@@ -278,12 +280,6 @@ def _read_part(path: Path, at: datetime | None) -> ChipSnapshot:
         epsilon = head.subject.epsilon if head.subject else None
         part = PartSeries(checkpoint.rows(head))
         return snapshot_of(part, at, epsilon=epsilon, backend=head.about.get("backend"))
-
-
-def _checkpoints(path: Path) -> list[Path]:
-    folder = path.parent if path.name == "settings.json" else path
-    found = sorted(each.with_suffix("") for each in folder.glob("*.history"))
-    return found if folder.is_dir() else [path]
 
 
 def _place(key: TermKey) -> tuple[Any, ...]:

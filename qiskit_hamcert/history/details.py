@@ -14,6 +14,8 @@ def block_details(data: ExperimentData) -> BlockDetails:
     """Return what a block measured, with no more digits than mean something."""
     assessment = one_record(data, MONITOR, None).assessment
     fit, health, rates = assessment.fit(), assessment.health() or {}, assessment.rates()
+    ranges = assessment.ranges()
+    h0 = [each.value - each.change for each in fit.quantities] if fit and ranges else []
     return BlockDetails(
         step=None if fit is None else fit.step,
         terms=tuple(
@@ -22,6 +24,11 @@ def block_details(data: ExperimentData) -> BlockDetails:
         ),
         health={name: [_short(x, 3) for x in each] for name, each in health.items()},
         rates=() if rates is None else tuple((_short(r.n, 4), _short(r.s, 3)) for r in rates),
+        ranges=tuple(
+            (_short(each.low - own, 3), _short(each.high - own, 3))
+            for each, own in zip(ranges, h0, strict=True)
+        ),
+        restless=tuple(index for index, each in enumerate(ranges) if each.restless),
     )
 
 

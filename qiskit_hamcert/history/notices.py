@@ -38,10 +38,15 @@ class Notice:
     unit: str
 
     def __str__(self) -> str:
+        return f"Qubit {self.qubit}: {self.change}."
+
+    @property
+    def change(self) -> str:
+        """What happened, in words."""
         scale, unit = {"s": (1e6, " µs"), "gates": (1, " gates"), "": (100, "%")}[self.unit]
         before, after = (f"{float(f'{scale * x:.2g}'):g}{unit}" for x in (self.before, self.after))
         verb = "risen" if self.quantity == READOUT_ERROR else "fallen"
-        return f"Qubit {self.qubit}: {_WORDS[self.quantity]} has {verb} from {before} to {after}."
+        return f"{_WORDS[self.quantity]} has {verb} from {before} to {after}"
 
 
 class NoticeFinder:

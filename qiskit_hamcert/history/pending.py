@@ -105,6 +105,21 @@ class Stop:
 
 
 @dataclass(frozen=True)
+class FailedJob:
+    """One of the user's functions that raised, or whose jobs failed. It has no row.
+
+    Attributes:
+        time: When that happened.
+        error: The name of the error's class. Its text may quote a token.
+        job_ids: The jobs that it had sent.
+    """
+
+    time: Time
+    error: str
+    job_ids: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Pending:
     """The content of a watch's ``.pending`` file.
 
@@ -114,6 +129,7 @@ class Pending:
         after_rows: How many rows came before that step. With one more, it has ended.
         reported: The latest alarm that has reached the user, by its block.
         unlearned: What the latest learning after an alarm left open.
+        failed_jobs: By name, the latest failure of each of the user's functions.
         stop: Why the latest run ended, unless it is still going on.
         pays_for_sessions: Whether the watch's sessions are billed for the time between jobs.
         before_sessions: The QPU seconds of the sessions before the latest.
@@ -127,6 +143,7 @@ class Pending:
     after_rows: int | None = None
     reported: int | None = None
     unlearned: Unlearned | None = None
+    failed_jobs: dict[str, FailedJob] = field(default_factory=dict)
     stop: Stop | None = None
     pays_for_sessions: bool = False
     before_sessions: float = 0.0

@@ -32,7 +32,7 @@ from qiskit_hamcert.statistics.wander import scatter
 # Errors include a bias that does not average away, and terms wander, so few readings are pooled.
 _MOST_POOLED, _LONGEST_POOL_SECONDS = 6, 3600.0
 # Readings are pooled, newest first, while the means of all shorter runs agree within these errors.
-_AGREEMENT = 1.5
+_AGREEMENT = 2.5
 # A reading that just fails to be settled is no news if it is within this many errors of the last.
 _SAME = 3.0
 # A term has moved if it is this many errors from its start.
@@ -156,9 +156,11 @@ def _pooled(
     weights = np.where(usable, np.fmax(errors, 1e-150), np.nan) ** -2
     totals = np.cumsum(weights, axis=0)
     means, spreads = np.cumsum(weights * values, axis=0) / totals, totals**-0.5
-    low = np.maximum.accumulate(means - _AGREEMENT * spreads)
-    high = np.minimum.accumulate(means + _AGREEMENT * spreads)
-    longest = np.maximum((low <= high).sum(axis=0) - 1, 0), np.arange(values.shape[1])
+    # By longer run, shorter run and column. One run holds the other, so their variances subtract.
+    allowed = _AGREEMENT**2 * (spreads**2 - spreads[:, None] ** 2)
+    differs = ((means - means[:, None]) ** 2 > allowed) & (allowed > 0)
+    agrees = np.logical_and.accumulate(usable & ~differs.any(axis=1))
+    longest = np.maximum(agrees.sum(axis=0) - 1, 0), np.arange(values.shape[1])
     return means[longest], spreads[longest]
 
 

@@ -160,10 +160,10 @@ class ChipSnapshot:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
-        figures = [
-            _SavedFigure._make([*key, *each[:4], *(None if math.isnan(x) else x for x in each[4:])])
-            for key, each in self.readings.items()
-        ]
+        figures = []
+        for key, (value, error, time, status, *rest) in self.readings.items():
+            wander, usual_range = (None if math.isnan(each) else each for each in rest)
+            figures.append(_SavedFigure(*key, value, error, time, status, wander, usual_range))
         return to_plain(_Saved(self.backend, self.restless_qubits, figures, self.layers))
 
     @classmethod

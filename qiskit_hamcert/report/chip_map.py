@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import to_hex
+from matplotlib.colors import LinearSegmentedColormap, to_hex
 
+from qiskit_hamcert.history.snapshot import FRACTION
 from qiskit_hamcert.probes.units import HERTZ, RADIANS
+from qiskit_hamcert.report.alarms import AlarmSummary
+from qiskit_hamcert.report.curves import Curve, readable
 from qiskit_hamcert.report.drawing import Drawing, Where, drawing
 from qiskit_hamcert.report.record import WatchRecord
-from qiskit_hamcert.report.series import FRACTION, TimeSeries, readable
-from qiskit_hamcert.report.summary import findings
 
 _TITLES = {
     HERTZ: "Detuning and ZZ rate",
@@ -26,7 +27,11 @@ _TITLES = {
 }
 # Purple to orange, which stay apart under every kind of colour blindness. Its ends are too dark.
 _COLOURS, _REACH = colormaps["PuOr_r"], 0.38
+# On a dark page, no drift must be dark too.
+_DARK_COLOURS = LinearSegmentedColormap.from_list("dark", ["#b9a2ff", "#2b323c", "#ffab40"], 255)
 _LISTED = 5
+#: Only so many of the latest alarms are marked, or in a week every qubit would be.
+MARKED_ALARMS = 5
 
 
 @dataclass(frozen=True)
@@ -35,19 +40,21 @@ class MapElement:
 
     Attributes:
         qubits: Its one or two physical qubits.
-        series: Its quantity that has drifted most, if any was measured.
-        fill: Its colour, or ``None`` without a drift to show.
-        is_dark: Whether text on it must be white.
+        curve: Its figure that has drifted most, if any was measured.
+        share: That drift over the map's limit, or ``None`` without a drift to show.
         is_blind: Whether the latest block was blind to it.
+        is_restless: Whether one of its terms is.
         alarms: How many alarms named it.
+        is_marked: Whether one of the latest alarms did.
     """
 
     qubits: Where
-    series: TimeSeries | None
-    fill: str | None
-    is_dark: bool
+    curve: Curve | None
+    share: float | None
     is_blind: bool
+    is_restless: bool
     alarms: int
+    is_marked: bool
 
 
 @dataclass(frozen=True)
@@ -73,39 +80,68 @@ class ChipMap:
     drawing: Drawing
 
 
-def chip_maps(sources: Sequence[WatchRecord]) -> list[ChipMap]:
+def chip_maps(sources: Sequence[WatchRecord], alarms: Sequence[AlarmSummary]) -> list[ChipMap]:
     """Return one map for each unit of drift. The layers of a chip's gates share theirs."""
     groups: dict[str | None, list[int]] = defaultdict(list)
-    units = [next((s.unit for s in each.series if s.start is not None), None) for each in sources]
-    # A watch without a block yet joins the others.
+    terms = ([c.series for c in each.curves if c.series.start is not None] for each in sources)
+    units = [own[0].unit if own else None for own in terms]
+    # A watch without a block yet joins its neighbour, which as a rule is the layer before it.
     usual = next((unit for unit in units if unit is not None), None)
     for index, (source, unit) in enumerate(zip(sources, units, strict=True)):
+        usual = usual if unit is None else unit
         if source.qubits:
             groups[unit if len(source.blocks) else usual].append(index)
-    return [_chip_map(unit, members, sources) for unit, members in groups.items()]
+    return [_chip_map(unit, members, sources, alarms) for unit, members in groups.items()]
 
 
 def colour(share: float) -> str:
-    """Return the colour of a drift, given as a share of the limit with its sign."""
-    return to_hex(_COLOURS(0.5 + _REACH * min(max(share, -1.0), 1.0)))
+    """Return the CSS colour of a drift, given as a share of the limit with its sign."""
+    share = min(max(share, -1.0), 1.0)
+    light, dark = _COLOURS(0.5 + _REACH * share), _DARK_COLOURS(0.5 + share / 2)
+    return f"light-dark({to_hex(light)}, {to_hex(dark)})"
 
 
-def _chip_map(unit: str | None, members: list[int], everything: Sequence[WatchRecord]) -> ChipMap:
+def _chip_map(
+    unit: str | None,
+    members: list[int],
+    everything: Sequence[WatchRecord],
+    alarms: Sequence[AlarmSummary],
+) -> ChipMap:
     sources = [everything[index] for index in members]
-    leaders = _leaders(sources)
-    limit = _limit(sources, [abs(each.drift) for each in leaders.values() if each and each.drift])
+    curves: dict[Where, list[Curve]] = {(qubit,): [] for each in sources for qubit in each.qubits}
+    for curve in (each for source in sources for each in source.curves):
+        if curve.series.start is not None and len(curve.series.key.qubits) <= 2:
+            for place in curve.places:
+                curves.setdefault(place, []).append(curve)
+    leaders = {
+        where: max(own, key=lambda each: (each.is_lost, each.size), default=None)
+        for where, own in sorted(curves.items())
+    }
+    limit = _limit(sources, [each.size for each in leaders.values() if each and each.size])
     blind = {(qubit,) for each in sources for qubit in each.blind_qubits}
-    alarms = Counter(where for each in findings(sources) for where in dict(each.moves))
-    parts = {}
-    for where, series in sorted(leaders.items()):
-        share = None if series is None or series.drift is None else series.drift / limit
-        fill = None if share is None else colour(share)
-        is_dark = abs(share or 0.0) > 0.75
-        parts[where] = MapElement(where, series, fill, is_dark, where in blind, alarms[where])
+    named = [
+        {place for move in each.moves for place in (move.place, move.qubits)}
+        for each in alarms
+        if each.watch in members
+    ]
+    counts = Counter(place for each in named for place in each)
+    marked = set().union(*named[:MARKED_ALARMS])
+    parts = {
+        where: MapElement(
+            where,
+            curve,
+            curve.drift[0] / limit if curve and curve.drift else None,
+            where in blind,
+            any(each.status == "restless" for each in curves[where]),
+            counts[where],
+            where in marked,
+        )
+        for where, curve in leaders.items()
+    }
     clear = [
-        (abs(series.drift), where)
-        for where, series in leaders.items()
-        if series and series.drift and abs(series.drift) > 4 * series.drift_error
+        (curve.size, where)
+        for where, curve in leaders.items()
+        if curve and curve.drift and curve.size > 4 * curve.drift[1] and where == curve.places[0]
     ]
     multiple, shown = readable(unit or "")
     coupling: list[list[int]] = next(
@@ -120,18 +156,6 @@ def _chip_map(unit: str | None, members: list[int], everything: Sequence[WatchRe
         shown,
         drawing(list(parts), [tuple(pair) for pair in coupling]),
     )
-
-
-def _leaders(sources: Sequence[WatchRecord]) -> dict[Where, TimeSeries | None]:
-    """Return the quantity with the largest drift on each qubit and pair."""
-    own: dict[Where, list[TimeSeries]] = {(qubit,): [] for each in sources for qubit in each.qubits}
-    for series in (each for source in sources for each in source.series):
-        if series.start is not None and len(series.qubits) <= 2:
-            own.setdefault(series.qubits, []).append(series)
-    return {
-        where: max(found, key=lambda each: abs(each.drift or 0.0), default=None)
-        for where, found in own.items()
-    }
 
 
 def _limit(sources: Sequence[WatchRecord], drifts: list[float]) -> float:

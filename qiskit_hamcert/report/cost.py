@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, JOB, RESTART
-from qiskit_hamcert.report.record import WatchRecord
+from qiskit_hamcert.report.record import ChipRecord, WatchRecord
 
 _PURPOSES = {"Blocks": [BLOCK], "Learning H0": [EXPERIMENT, RESTART], "Your jobs": [JOB]}
 _RECENT = 20
@@ -45,9 +45,9 @@ class Cost:
     unrecorded: int
 
 
-def cost(sources: Sequence[WatchRecord], spent_elsewhere: float) -> Cost:
+def cost(chip: ChipRecord, spent_elsewhere: float) -> Cost:
     """Add up some watches, which share one budget, and the seconds of others that share it."""
-    events = pd.concat([each.events for each in sources]).sort_values("time")
+    sources, events = chip.watches, chip.events
     # A restart that learned nothing is no run.
     events = events[(events.kind != RESTART) | (events.qpu_seconds > 0)]
     items = [

@@ -14,12 +14,16 @@ import jinja2
 
 from qiskit_hamcert._version import __version__
 from qiskit_hamcert.execution import clock
-from qiskit_hamcert.report import summary
-from qiskit_hamcert.report.chip_map import chip_maps, colour
+from qiskit_hamcert.report.alarms import alarms_of, most_alarmed
+from qiskit_hamcert.report.chip_map import MARKED_ALARMS, chip_maps, colour
 from qiskit_hamcert.report.cost import cost
+from qiskit_hamcert.report.curves import rounded_words
+from qiskit_hamcert.report.jobs import jobs_of
 from qiskit_hamcert.report.payload import packed
-from qiskit_hamcert.report.record import WatchRecord
+from qiskit_hamcert.report.record import ChipRecord, WatchRecord
+from qiskit_hamcert.report.status import status
 from qiskit_hamcert.storage import PathLike, write_atomically
+from qiskit_hamcert.wording import counted
 
 
 def write_report(
@@ -59,24 +63,27 @@ def write_page(
     for own in filter(None, (each.ledger.path for each in sources)):
         if target in (own, *(Path(f"{own}.{end}") for end in ("history", "pending", "lock"))):
             raise ValueError(f"path {path} is one of the watch's own files. Try watch.html.")
+    chip = ChipRecord(sources)
+    alarms = alarms_of(chip)
+    jobs, maps = jobs_of(chip, alarms), chip_maps(sources, alarms)
+    epsilons = {rounded_words(*each.epsilon, digits=3) for each in sources if each.epsilon}
     text = (
         _templates()
         .get_template("page.html")
         .render(
+            chip=chip,
             watches=sources,
-            backend=next((each.backend for each in sources if each.backend), None),
-            is_simulated=any(each.is_simulated for each in sources),
-            qubits=sorted({qubit for each in sources for qubit in each.qubits}),
-            blocks=sum(len(each.blocks) for each in sources),
-            epsilons=summary.epsilons(sources),
-            status=summary.status(sources),
-            left_out=summary.left_out(sources),
-            findings=summary.findings(sources),
-            jobs=summary.jobs(sources),
-            notes=summary.notes(sources),
-            maps=chip_maps(sources),
-            cost=cost(sources, spent_elsewhere),
-            numbers=packed(sources),
+            blocks=sum(map(len, chip.numbers)),
+            epsilons=sorted(epsilons),
+            status=status(chip, alarms),
+            alarms=alarms,
+            places=most_alarmed(alarms),
+            jobs=jobs,
+            notes=chip.events[chip.events.note.notna()].to_dict("records")[::-1],
+            maps=maps,
+            map_of={member: index for index, each in enumerate(maps) for member in each.members},
+            cost=cost(chip, spent_elsewhere),
+            numbers=packed(chip, alarms, jobs),
             written=clock.now(),
         )
     )
@@ -121,8 +128,8 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(counted=summary.counted, utc=_utc, seconds=_seconds)
-    templates.globals.update(version=__version__, colour=colour, asset=_asset)
+    templates.filters.update(counted=counted, utc=_utc, seconds=_seconds)
+    templates.globals.update(version=__version__, colour=colour, asset=_asset, marked=MARKED_ALARMS)
     return templates
 
 

@@ -6,36 +6,37 @@ import base64
 import json
 import zlib
 from collections.abc import Sequence
-from typing import Any
 
-import pandas as pd
-
-from qiskit_hamcert.report.record import WatchRecord
-from qiskit_hamcert.report.summary import findings
+from qiskit_hamcert.report.alarms import AlarmSummary
+from qiskit_hamcert.report.jobs import JobSummary
+from qiskit_hamcert.report.record import ChipRecord
 
 
-def packed(sources: Sequence[WatchRecord]) -> str:
+def packed(chip: ChipRecord, alarms: Sequence[AlarmSummary], jobs: Sequence[JobSummary]) -> str:
     """Return the series and the events of all watches, as compressed JSON."""
-    events = pd.concat([each.events.assign(watch=index) for index, each in enumerate(sources)])
-    events = events.sort_values("finished", kind="stable")
-    table = events.to_json(orient="records", date_format="iso", date_unit="ms")
+    events = chip.events.assign(
+        rerun=chip.events.index.isin([j.event for j in jobs if j.needs_rerun])
+    )
+    watches = [
+        {
+            "label": watch.label,
+            "epsilon": watch.epsilon and watch.epsilon[0],
+            "blind": watch.blind_qubits,
+            "moves": [
+                (each.block, move.qubits)
+                for each in alarms
+                if each.watch == index
+                for move in each.moves
+            ],
+            "series": [each.to_dict(chip.numbers[index]) for each in watch.curves],
+        }
+        for index, watch in enumerate(chip.watches)
+    ]
     numbers = {
-        "watches": list(map(_watch, sources)),
-        "events": json.loads(table),
-        "columns": list(events.columns.drop(["time", "label", "watch"])),
+        "watches": watches,
+        "events": json.loads(events.to_json(orient="records", date_format="iso", date_unit="ms")),
+        "columns": list(chip.events.columns.drop(["time", "label", "watch"])),
     }
     text = json.dumps(numbers, separators=(",", ":"), allow_nan=False)
     # Harder compression takes three times as long, for a tenth of the size.
     return base64.b64encode(zlib.compress(text.encode(), 4)).decode()
-
-
-def _watch(source: WatchRecord) -> dict[str, Any]:
-    return {
-        "label": source.label,
-        "epsilon": source.epsilon and source.epsilon[0],
-        "blind": source.blind_qubits,
-        "moves": [
-            (each.alarm.block, qubits) for each in findings([source]) for qubits, _ in each.moves
-        ],
-        "series": [each.to_dict() for each in source.series],
-    }

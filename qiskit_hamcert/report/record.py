@@ -1,10 +1,13 @@
-"""One watch, as the page reads it."""
+"""The watches of one chip, as the page reads them."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from enum import Enum
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +15,28 @@ import pandas as pd
 
 from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.experiments.state import Subject
+from qiskit_hamcert.history.history import History
+from qiskit_hamcert.history.joint import JointHistory
 from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.pooling import snapshot_of
 from qiskit_hamcert.history.rows import BLOCK, RestartRow, Row
-from qiskit_hamcert.probes.units import display
-from qiskit_hamcert.report.series import Measurements, TimeSeries
-from qiskit_hamcert.statistics.fit import DETUNING
+from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.history.snapshot import ChipSnapshot
+from qiskit_hamcert.report.curves import Curve
 from qiskit_hamcert.storage import PathLike, damage_reported
 
 # How the names of this package's, Aer's and Qiskit's simulated backends begin.
 _SIMULATORS = (SIMULATED_PREFIX, "fake_", "aer_", "basic_simulator", "generic_backend")
+
+
+class Answer(Enum):
+    """What followed an alarm, and how the page says so."""
+
+    H0 = "H0 updated"
+    BASELINE = "baseline updated"
+    HOOK = "your hook ran"
+    KEPT = "H0 kept"
+    OPEN = "still open"
 
 
 class WatchRecord:
@@ -28,13 +44,13 @@ class WatchRecord:
 
     Attributes:
         label: What the page calls it, if it shows several.
-        recalibrated: The alarms, by block, after which the watch went on with a new H0 or baseline.
+        answers: By its block, what followed each alarm that was followed by anything.
     """
 
     def __init__(self, label: str, ledger: Ledger, about: Mapping[str, Any]) -> None:
         self.label, self.ledger, self._given = label, ledger, about
-        self.recalibrated: dict[int, str] = {}
-        self._measurements = Measurements()
+        self.answers: dict[int, Answer] = {}
+        self._part = PartSeries()
         self._blocks = 0
         self._baseline_backend: str | None = None
 
@@ -64,12 +80,9 @@ class WatchRecord:
 
     @cached_property
     def subject(self) -> Subject | None:
-        """What was watched. It is unknown while H0 is being learned, and may be in version 1."""
-        if self.about.get("subject"):
-            with damage_reported(self.ledger.path):
-                return Subject.from_dict(self.about["subject"])
-        state = self.ledger.head.state
-        return None if state is None else state.subject
+        """What was watched, if the checkpoint says so."""
+        with damage_reported(self.ledger.path):
+            return dataclasses.replace(self.ledger.head, about=self.about).subject
 
     @property
     def qubits(self) -> list[int]:
@@ -90,36 +103,33 @@ class WatchRecord:
         """The device's name. Version 1 has it only in a baseline."""
         return self.about.get("backend") or self._baseline_backend
 
-    @property
-    def is_simulated(self) -> bool:
-        """Whether the name is that of a simulator."""
-        return (self.backend or "").lower().startswith(_SIMULATORS)
+    @cached_property
+    def snapshot(self) -> ChipSnapshot:
+        """What is known of its part of the chip now."""
+        return snapshot_of(self._part, epsilon=self.subject.epsilon if self.subject else None)
 
     @cached_property
-    def series(self) -> list[TimeSeries]:
-        """Every quantity that its blocks measured."""
+    def curves(self) -> list[Curve]:
+        """Every figure that its blocks measured."""
         with damage_reported(f"The history of {self.ledger.path}"):
-            return self._measurements.series(self.qubits)
+            is_layer, readings = self._part.step is not None, self.snapshot.readings
+            return [
+                Curve(each, readings.get(each.key), is_layer and each.h0 is not None)
+                for each in self._part.series(self.qubits)
+            ]
 
     @cached_property
     def epsilon(self) -> tuple[float, str] | None:
         """Epsilon as the size of a one-qubit term, and its unit, if terms were measured."""
-        terms = [each for each in self.series if each.h0 is not None]
-        if self.subject is None or not terms:
+        unit = next((each.series.unit for each in self.curves if each.series.h0 is not None), None)
+        if self.subject is None or unit is None:
             return None
-        if not terms[0].unit:
-            return self.subject.epsilon, ""
-        _, scale, unit = display(DETUNING, self._measurements.step)
-        return scale * self.subject.epsilon / math.pi, unit
+        return self._part.epsilon_in(unit, self.subject.epsilon), unit
 
     @cached_property
     def events(self) -> pd.DataFrame:
         """The history's table, and each row's ``time``: when the device finished it."""
-        table = self.ledger.history.table()
-        # A column without any time comes in whole seconds, and would not mix with the others.
-        times = table.select_dtypes("datetimetz").columns
-        table = table.astype(dict.fromkeys(times, "datetime64[us, UTC]"))
-        return table.assign(time=table.ran_until.fillna(table.finished), label=self.label)
+        return _timed(self.ledger.history.table())
 
     @cached_property
     def blocks(self) -> pd.DataFrame:
@@ -127,13 +137,88 @@ class WatchRecord:
         return self.events[self.events.kind == BLOCK]
 
     def _take(self, row: Row) -> None:
-        self._measurements.add(row)
+        self._part.add(row)
         self._blocks += row.kind == BLOCK
         if not isinstance(row, RestartRow):
             return
+        answer = Answer.HOOK if row.is_hooked else Answer.KEPT
         if row.baseline is not None:
-            self.recalibrated[self._blocks] = "baseline"
-            self._baseline_backend = row.baseline.get("backend")
+            answer, self._baseline_backend = Answer.BASELINE, row.baseline.get("backend")
         # Tracking writes H0 down even if it could settle no term.
         if row.hamiltonian is not None and row.changes != ():
-            self.recalibrated[self._blocks] = "H0"
+            answer = Answer.H0
+        self.answers[self._blocks] = answer
+
+
+class ChipRecord:
+    """All the watches of a page. The parts of a chip's folder share one numbering of blocks.
+
+    Attributes:
+        watches: The watches.
+        is_joint: Whether they are such parts.
+        events: The rows of them all, in order, each with the index of its ``watch``.
+        numbers: For each watch, the numbers of its blocks.
+        notices: Each notice after the index of its watch, the newest first.
+    """
+
+    def __init__(self, watches: Sequence[WatchRecord]) -> None:
+        self.watches = watches
+        self.is_joint = len(watches) > 1 and all("part" in each.about for each in watches)
+        histories = {str(index): each.ledger.history for index, each in enumerate(watches)}
+        if self.is_joint:
+            # The parts learn in the order of their turns.
+            turns = sorted(histories.items(), key=lambda each: _beginning(each[1]))
+            joint = JointHistory(dict(turns))
+            first = next((name for name, each in turns if each.blocks), "0")
+            events = _timed(joint.table())
+            events["watch"] = events.pop("part").fillna(first).astype(int)
+            blocks = events[events.kind == BLOCK].set_index("block").watch
+            notices = [(int(blocks[each.block]), each) for each in joint.notices]
+        else:
+            tables = [each.events.assign(watch=index) for index, each in enumerate(watches)]
+            events = pd.concat(tables).sort_values("finished", kind="stable", ignore_index=True)
+            notices = [(int(i), each) for i, own in histories.items() for each in own.notices]
+        self.events = events.assign(label=[watches[index].label for index in events.watch])
+        self.notices = sorted(notices, key=lambda each: each[1].time)[::-1]
+        blocks = events[events.kind == BLOCK]
+        self.numbers = [sorted(blocks.block[blocks.watch == i]) for i in range(len(watches))]
+
+    @property
+    def backend(self) -> str | None:
+        """The device's name."""
+        return next((each.backend for each in self.watches if each.backend), None)
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether the name is that of a simulator."""
+        return (self.backend or "").lower().startswith(_SIMULATORS)
+
+    @property
+    def qubits(self) -> list[int]:
+        """The qubits that any of them watches."""
+        return sorted({qubit for each in self.watches for qubit in each.qubits})
+
+    @property
+    def blind_qubits(self) -> list[int]:
+        """The qubits to which the latest block of any of them was blind."""
+        return sorted({qubit for each in self.watches for qubit in each.blind_qubits})
+
+    @property
+    def restless_qubits(self) -> list[int]:
+        """The qubits with a term whose usual range is wider than epsilon."""
+        return sorted({q for each in self.watches for q in each.snapshot.restless_qubits})
+
+    @property
+    def left_out(self) -> list[tuple[list[int], str]]:
+        """The qubits that no watch has, in order, in runs that share a reason."""
+        reasons = {q: why for each in self.watches for q, why in each.about.get("left_out", ())}
+        runs = groupby(sorted(reasons.keys() - set(self.qubits)), reasons.__getitem__)
+        return [(list(qubits), reason) for reason, qubits in runs]
+
+
+def _beginning(history: History) -> float:
+    return history.rows[0].started.timestamp() if history.rows else math.inf
+
+
+def _timed(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(time=table.ran_until.fillna(table.finished))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import GeneratorType
 from typing import Any
 
@@ -13,12 +13,13 @@ from qiskit.providers import JobError
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from qiskit_ibm_runtime import RuntimeJobV2
 
+from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.jobs import wait_for_all
 from qiskit_hamcert.execution.qiskit_internals import download_again
 from qiskit_hamcert.execution.retry import is_transient
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.pending import JobPlan, SentJob
+from qiskit_hamcert.history.pending import FailedJob, JobPlan, SentJob
 from qiskit_hamcert.history.rows import JOB, JobRow
 from qiskit_hamcert.watch.job_queue import QueuedJob
 from qiskit_hamcert.watch.runner import Runner
@@ -57,27 +58,41 @@ class UserJobs:
     def run(self, entry: QueuedJob) -> JobRow:
         """Call a function, wait for what it returns, and return the row."""
         self._ledger.begin(JOB, JobPlan(entry.name, entry.mark))
-        # One statement, so that an interruption cannot come between the call and keeping it.
-        self._returned = {self._ledger.head.rows: [entry.function()]}
+        try:
+            # One statement, so that an interruption cannot come between the call and keeping it.
+            self._returned = {self._ledger.head.rows: [entry.function()]}
+        except Exception as error:
+            self._record_failure(entry.name, error, ())
+            raise
         return self._finish()
+
+    def _record_failure(self, name: str, error: Exception, job_ids: Iterable[str]) -> None:
+        failure = FailedJob(clock.now(), type(error).__name__, tuple(job_ids))
+        self._ledger.remember(failed_jobs={**self._ledger.pending.failed_jobs, name: failure})
 
     def _finish(self) -> JobRow:
         ledger, route = self._ledger, self._runner.route
         assert ledger.step is not None
         assert isinstance(ledger.step.plan, JobPlan)
-        plan, handles = ledger.step.plan, self._handles()
+        plan = ledger.step.plan
+        try:
+            handles = self._handles()  # A generator's body runs only now.
+        except Exception as error:
+            self._record_failure(plan.job, error, ())
+            raise
         inner = [job for handle in handles for job in _jobs_in(handle)]
         jobs = {str(job.job_id()): route.patient(job) for job in inner if _has_id(job)}
         remote = [job for job in jobs.values() if isinstance(job.job, RuntimeJobV2)]
         is_all = all(isinstance(route.patient(job).job, RuntimeJobV2) for job in inner)
         ledger.set_jobs({job.job_id(): SentJob(id=job.job_id(), is_all=is_all) for job in remote})
         wait_for_all(remote, None)
-        failures = [error for handle in handles if (error := self._failure(plan.job, handle))]
+        failures = [found for handle in handles if (found := self._failure(plan.job, handle))]
         receipts = [job.receipt(0.0, ledger.pending.sessions) for job in jobs.values()]
         self._runner.read_meter()
         if failures:
             self._returned = {}
             ledger.write_off(jobs, receipts, f"{plan.job} failed, and was run again: {failures[0]}")
+            self._record_failure(plan.job, failures[0], jobs)
             raise failures[0]
         return JobRow(**ledger.row(receipts, []).fields(), job=plan.job, mark=plan.mark)
 

@@ -58,11 +58,22 @@ class Reader:
         found = self.part(*qubits).locator(".fill").evaluate(f"e => getComputedStyle(e).{style}")
         return tuple(map(int, re.findall(r"\d+", found)))
 
+    def figure(self, title):
+        return self.page.locator("figure", has_text=re.compile(f"^{re.escape(title)}"))
+
+    def caption(self, title):
+        return self.figure(title).locator("figcaption").inner_text()
+
+    def marks(self, title):
+        """The heights of each named trace in a figure, and the range of its axis."""
+        chart = self.figure(title).locator(".chart")
+        traces, axis = chart.evaluate("chart => [chart.data, chart.layout.yaxis.range]")
+        return {trace.get("name"): trace["y"] for trace in traces}, axis
+
     def plotted(self, title):
         """The values and error bars of each series in the figure whose caption starts so."""
-        figure = self.page.locator("figure", has_text=re.compile(f"^{re.escape(title)}"))
-        traces = figure.locator(".chart").evaluate("chart => chart.data")
-        own = [t for t in traces if "error_y" in t and t["name"] not in ("Alarm", "Not settled")]
+        traces = self.figure(title).locator(".chart").evaluate("chart => chart.data")
+        own = [t for t in traces if "error_y" in t and t["name"] != "Alarm"]
         return [(trace["y"], trace["error_y"]["array"]) for trace in own]
 
     def saved(self, name):

@@ -52,20 +52,23 @@ def test_the_page_answers_the_four_questions(read, tracked):
     ]
     assert "ε = 5 kHz" in reader.text("header")
     assert reader.text("#simulated").startswith("Simulated")
-    assert reader.text(".headline") == "Yes, on all but 1 blind qubit"
-    assert "2 terms moved by more than ε" in reader.text("#status")
-    assert reader.texts("#blind .pill") == ["5"]
+    assert reader.text(".headline") == "No: 2 terms moved since the start"
+    assert "the ZZ rate of qubits 1, 2: +1" in reader.text("#status")
+    assert reader.text("#stopped").endswith("It had run all your jobs.")
+    assert (reader.text("#blind b"), reader.texts("#blind .pill")) == ("1 qubit", ["Q5"])
     assert reader.text("#checked time") == f"{history.finished.iloc[-1]:%Y-%m-%d %H:%M:%S}"
 
     assert reader.texts("#alarms .pill") == ["Coupler 1–2", "Qubit 3"]
     for alarm, row in zip(watch.alarms[::-1], reader.texts("#alarms tbody tr"), strict=True):
         assert alarm.estimate.changes()[0].split(": ")[1] in row
         assert f"{alarm.time:%Y-%m-%d %H:%M:%S}" in row
-    assert reader.texts("#suspects .typed") == ["=1+2", MARKUP]
-    assert reader.texts("#suspects code") == [tracked.ids["=1+2"], tracked.ids[MARKUP]]
+    names = reader.texts("#jobs .typed")
+    assert sorted(names) == sorted(tracked.ids)
+    assert reader.texts("#jobs code") == [tracked.ids[name] for name in names]
 
     assert float(reader.text("#spent")[:-2]) == pytest.approx(watch.qpu_seconds, abs=0.05)
     assert reader.text("#budget") == "90.0 s"
+    assert reader.text("#left b") == f"{90 - watch.qpu_seconds:.1f} s"
     assert reader.text("#shots") == f"{history.shots.sum():,}"
 
 
@@ -98,7 +101,8 @@ def test_a_click_or_a_key_shows_the_right_qubit(read, tracked):
         ("Readout", "readout_error", 100),
     ):
         # Qubit 4 is the first of the physical qubits.
-        expected = [scale * each[name][0] for each in health if each[name][0] is not None]
+        pairs = [(each[name][0], each[f"{name}_error"][0]) for each in health]
+        expected = [scale * x for x, error in pairs if x and (x > 3 * error or scale == 100)]
         assert reader.plotted(title)[0][0] == pytest.approx(expected, rel=0.01)
     assert np.mean(reader.plotted("Readout")[0][0]) == pytest.approx(8, abs=2)
 
@@ -115,7 +119,7 @@ def test_names_stay_text_in_the_page_the_charts_and_the_files(read, tracked):
     reader = read(tracked.page)
     assert reader.page.locator("#suspects .typed").last.inner_text() == MARKUP
     assert not reader.page.locator("img").count()
-    hover = "c => Plotly.Fx.hover(c, [{curveNumber: c.data.length - 1, pointNumber: 0}])"
+    hover = "c => Plotly.Fx.hover(c, [{curveNumber: c.data.length - 1, pointNumber: 0}], 'xy2')"
     reader.page.locator("#timeline").evaluate(hover)
     assert reader.page.locator("#timeline .hovertext tspan.line").first.text_content() == MARKUP
 
@@ -144,14 +148,16 @@ def test_layers_of_gates_share_a_map_and_a_budget(read, layers, tmp_path):
     named = dict(zip(["=first", MARKUP], layers.paths, strict=True))
     reader = read(hc.write_report(named, tmp_path / "page.html"))
     assert reader.text(".headline") == "No: the device has changed"
-    assert reader.text("#again b") == "Compare their times"
+    assert reader.text("#again b") == "Not known"
     assert reader.texts("#timeline .legendtext")[:2] == list(named)
     assert reader.text("#chosen") == "Coupler {}–{}".format(*layers.pair)
     (((phase,), (error,)),) = reader.plotted(f"ZZ phase, {MARKUP}")
     assert 0 < error < 3
     assert phase == pytest.approx(20, abs=4 * error)
     reader.click(1)
-    assert sorted(reader.texts("#terms b")) == sorted(f"Z phase, {name}" for name in named)
+    titles = sorted(title.split(", ", 1) for title in reader.texts("#terms b"))
+    assert [title for title, _ in titles] == ["Z phase in gate 0–1", "Z phase in gate 1–2"]
+    assert {name for _, name in titles} == set(named)
     assert {row["watch"] for row in reader.saved("measurements")} == {"'=first", MARKUP}
 
     spent = f"{sum(watch.qpu_seconds for watch in layers.watches):.1f} s"
@@ -167,9 +173,9 @@ def test_idle_qubits_and_gates_get_a_map_each_and_fit_a_phone(read, tracked, lay
     reader.page.click("text=All your jobs")
     reader.page.click("button:text('Gate phase')")
     reader.part(0).tap()
-    assert reader.texts("#terms b")[0].startswith("Z phase, layer-")
+    assert reader.texts("#terms b")[0].startswith("Z phase in gate 0–1, layer-")
     reader.page.click("#alarms .pill:text('Qubit 3')")
-    assert reader.texts("#terms b") == ["Detuning, watch"]
+    assert reader.texts("#terms b") == ["Detuning"]
     assert 0 <= reader.page.locator("#chosen").bounding_box()["y"] < 400
     assert reader.page.evaluate("document.documentElement.scrollWidth") == 360
 
@@ -247,13 +253,14 @@ def test_a_checkpoint_alone_gives_the_page_of_its_watch(tracked, tmp_path):
     [
         (0, {}, "Not checked yet"),
         (1, {"blind_qubits": []}, "Yes, no drift found"),
+        (1, {}, "Yes, on all but 1 blind qubit"),
         (1, {"blind_qubits": [1, 2, 3, 4, 5]}, "Cannot tell"),
         (1, {"cusum": 7.5, "threshold": 10}, "75% of the way"),
         (1, {}, "No block has followed <b>a</b>"),
         (3, {}, "No: the device has changed The latest block found a change on qubit 3"),
         (4, {}, "It has just changed"),
         (4, {"changes": []}, "No: the device has changed"),
-        (5, {"blind_qubits": []}, "It has changed, and is steady now"),
+        (5, {"blind_qubits": []}, "No: 1 term moved since the start"),
     ],
 )
 def test_the_answer_follows_the_latest_block(tracked, tmp_path, rows, change, words):
@@ -263,17 +270,19 @@ def test_the_answer_follows_the_latest_block(tracked, tmp_path, rows, change, wo
 
 
 def test_hardware_is_not_called_simulated_and_left_out_qubits_are_named(tracked, tmp_path):
-    about = {"backend": "ibm_fez", "left_out": [[7, "faulty"], [9, "faulty"]], "qpu_budget": 1}
+    about = {"backend": "ibm_fez", "qpu_budget": 1}
+    about["left_out"] = [[7, "faulty"], [9, "faulty"], [12, "deaf"], [100, "faulty"]]
     text = text_of(hc.write_report(replayed(tracked, tmp_path, 1, **about), tmp_path / "p.html"))
     assert "imulated" not in text
     assert "Nothing was billed" not in text
-    assert "Qubits 7, 9: faulty." in text
+    assert "Qubits 7, 9: faulty. Qubit 12: deaf. Qubit 100: faulty." in text
     assert "over the budget" in text
 
 
 def test_a_layer_that_has_not_begun_is_not_vouched_for(tracked, tmp_path):
     Ledger(tmp_path / "next.json").start(None)
-    page = hc.write_report([tracked.checkpoint, tmp_path / "next.json"], tmp_path / "page.html")
+    begun = replayed(tracked, tmp_path, 1)
+    page = hc.write_report([begun, tmp_path / "next.json"], tmp_path / "page.html")
     assert "Yes, as far as checked" in text_of(page)
     assert "No block yet: next." in text_of(page)
     assert "Not checked yet" in text_of(hc.write_report(tmp_path / "next.json", page))

@@ -1,12 +1,13 @@
 "use strict";
 // The page's charts. Each function draws one into an element.
 const charts = (() => {
+  // The style sheet holds the colours of the reader's theme.
+  const tone = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
   // Okabe and Ito's colours, which readers with any colour vision can tell apart.
-  const COLOURS = ["#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"];
+  const colour = (place) => [tone("good"), "#009e73", "#cc79a7", "#e69f00", "#56b4e9", tone("ink")][place % 6];
   const SYMBOLS = ["circle", "square", "triangle-up", "cross", "triangle-down", "star"];
-  const BAD = "#d55e00", NEUTRAL = "#6b6b6b", GRID = "#e9edf1";
   // Evidence far past the threshold would flatten the rest of its chart.
-  const TOP = 1.3, JOB_ROW = -0.35;
+  const TOP = 1.3;
 
   // Plotly reads tags, entities and TeX in every label.
   const plain = (text) => String(text).replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
@@ -20,12 +21,14 @@ const charts = (() => {
     const isTouch = matchMedia("(pointer: coarse)").matches;
     return Plotly.newPlot(element, traces, {
       margin: { l: 8, r: 8, t: 8, b: 8 },
-      font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#586270" },
+      font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: tone("quiet") },
+      paper_bgcolor: tone("card"),
+      plot_bgcolor: tone("card"),
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
       hovermode: "closest",
       dragmode: isTouch ? false : "zoom",
-      xaxis: { type: "date", automargin: true, showgrid: false, linecolor: "#aeb6c1", ticks: "outside", tickcolor: "#aeb6c1", tickangle: 0, ...xaxis },
-      yaxis: { automargin: true, gridcolor: GRID, zeroline: false, ticklabelstandoff: 4, ...yaxis },
+      xaxis: { type: "date", automargin: true, showgrid: false, linecolor: tone("edge"), ticks: "outside", tickcolor: tone("edge"), tickangle: 0, ...xaxis },
+      yaxis: { automargin: true, gridcolor: tone("line"), zeroline: false, ticklabelstandoff: 4, ...yaxis },
       ...layout,
     }, { displayModeBar: false, responsive: true });
   }
@@ -39,80 +42,106 @@ const charts = (() => {
 
   const level = (y, more) => ({
     type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, layer: "below",
-    line: { color: NEUTRAL, width: 1, dash: "dash" }, ...more,
+    line: { color: tone("quiet"), width: 1, dash: "dash" }, ...more,
   });
 
-  function timeline(element, watches, events) {
+  // The evidence after each block. With many alarms it would be a thicket, so their qubits are shown.
+  function timeline(element, watches, events, isCrowded) {
     const height = (block) => Math.min(block.cusum / block.threshold, TOP);
-    const words = (block) => `${watches.length > 1 ? `${plain(block.label)}, block` : "Block"} ${block.block}` +
-      `<br>${clock(block.time)}<br>CUSUM ${block.cusum.toFixed(1)} of ${block.threshold.toFixed(1)}`;
+    const title = (block) => `Block ${block.block}${watches.length > 1 ? `, ${plain(block.label)}` : ""}<br>${clock(block.time)}`;
+    const words = (block) => `${title(block)}<br>CUSUM ${block.cusum.toFixed(1)} of ${block.threshold.toFixed(1)}`;
     const marks = (name, chosen, y, text, marker) => ({
       name, x: chosen.map(at), y: chosen.map(y), text: chosen.map(text), hoverinfo: "text", mode: "markers", marker,
     });
     const traces = watches.map(({ label, blocks }, index) => {
+      const marker = { color: colour(index), symbol: SYMBOLS[index % 6], size: blocks.length > 150 && !isCrowded ? 2 : 5 };
+      if (isCrowded) {
+        const named = blocks.flatMap((block) => (block.drifted_qubits ?? []).map((qubit) => ({ ...block, qubit })));
+        return marks(watches.length > 1 ? `Alarm, ${plain(label)}` : "Alarm", named, (each) => each.qubit, (each) => `Qubit ${each.qubit}<br>${title(each)}`, marker);
+      }
       // The evidence starts from zero after an alarm, so the line breaks there.
       const broken = blocks.flatMap((block) => (block.alarm ? [block, { ...block, isGap: true }] : [block]));
-      const marker = { color: COLOURS[index % 6], symbol: SYMBOLS[index % 6], size: blocks.length > 150 ? 2 : 5 };
       const name = watches.length > 1 ? plain(label) : "Evidence";
       return { ...marks(name, broken, (block) => (block.isGap ? null : height(block)), words, marker), mode: "lines+markers", line: { width: 1.3 } };
     });
-    const jobs = events.filter((event) => event.kind === "job");
+    if (!isCrowded) traces.push(marks("Alarm", events.filter((event) => event.alarm), height, words, { color: tone("bad"), symbol: "diamond", size: 11 }));
+    const jobs = events.filter((event) => event.kind === "job"), size = jobs.length > 100 ? 0.5 : 1;
     const job = (event) => `${plain(event.job)}<br>${clock(event.time)}`;
     traces.push(
-      marks("Alarm", events.filter((event) => event.alarm), height, words, { color: BAD, symbol: "diamond", size: 11 }),
-      marks("Your job", jobs.filter((event) => !event.suspect), () => JOB_ROW, job, { color: NEUTRAL, symbol: "square", size: 6 }),
-      marks("Run again", jobs.filter((event) => event.suspect), () => JOB_ROW, job, { color: BAD, symbol: "x", size: 10 }),
+      { ...marks("Your job", jobs.filter((event) => !event.rerun), () => 0, job, { color: tone("quiet"), symbol: "square", size: 6 * size }), yaxis: "y2" },
+      { ...marks("Run again", jobs.filter((event) => event.rerun), () => 0, job, { color: tone("bad"), symbol: "x", size: 10 * size }), yaxis: "y2" },
     );
+    const evidence = { range: [-0.1, TOP + 0.15], fixedrange: true, showgrid: false, tickvals: [0, 1], ticktext: ["quiet", "alarm"] };
+    const qubits = { title: { text: "qubit", standoff: 6, font: { size: 12 } }, tickformat: "d" };
     return draw(element, traces, {
       showlegend: true,
-      shapes: [level(1)],
-      xaxis: { range: span(events) },
-      yaxis: {
-        range: [jobs.length ? JOB_ROW - 0.15 : -0.1, TOP + 0.15], fixedrange: true, showgrid: false,
-        tickvals: [JOB_ROW, 0, 1], ticktext: ["jobs", "quiet", "alarm"],
-      },
+      shapes: isCrowded ? [] : [level(1)],
+      xaxis: { range: span(events), anchor: jobs.length ? "y2" : "y" },
+      yaxis: { ...(isCrowded ? qubits : evidence), domain: [jobs.length ? 0.16 : 0, 1] },
+      yaxis2: { domain: [0, 0.16], range: [-1, 1], fixedrange: true, showgrid: false, zeroline: false, tickvals: [0], ticktext: ["jobs"], visible: jobs.length > 0, automargin: true },
     });
   }
 
-  // One wild error bar must not set the scale. The range holds the values and a usual bar.
+  // The range holds every value and a usual bar. One wild bar must not set the scale.
   function range(values, errors, isNoise) {
     if (!values.length) return undefined;
     const sorted = (numbers) => [...numbers].sort((a, b) => a - b);
     const ranked = sorted(values), bar = 1.5 * (sorted(errors)[errors.length >> 1] ?? 0);
-    const low = ranked[0] - bar;
-    let high = ranked.at(-1) + bar;
-    // A lifetime far beyond the delay is barely measured, and can come out as anything.
-    if (isNoise) high = Math.min(high, 2 * ranked[Math.floor(0.8 * ranked.length)] + bar);
-    const margin = 0.08 * (high - low) || 1;
+    const low = ranked[0] - bar, high = ranked.at(-1) + bar, margin = 0.08 * (high - low) || 1;
     return [isNoise ? Math.max(low - margin, 0) : low - margin, high + margin];
   }
+
+  const when = (block) => `Block ${block.block}<br>${clock(block.time)}`;
 
   function points(series, shown, indices, style) {
     const blocks = series.watch.blocks, isDense = blocks.length > 150;
     const errors = indices.map((index) => series.errors[index] / series.multiple);
     const y = indices.map((index) => shown(series.values[index]));
     return {
-      x: indices.map((index) => at(blocks[index])), y, mode: "markers", hoverinfo: "text",
-      text: indices.map((index, place) => `Block ${index + 1}<br>${clock(blocks[index].time)}<br>` +
-        `${short(y[place])} ± ${Number(errors[place].toPrecision(2))} ${series.shownUnit}`),
+      x: indices.map((index) => at(blocks[index])), y, mode: "markers", hoverinfo: "text", cliponaxis: false,
+      text: indices.map((index, place) => `${when(blocks[index])}<br>${short(y[place])} ± ${Number(errors[place].toPrecision(2))} ${series.shownUnit}`),
       error_y: { array: errors, color: `${style.color}${isDense ? "40" : "a0"}`, thickness: 1, width: isDense ? 0 : 2 },
       marker: { size: isDense ? 2.5 : 4, ...style },
     };
   }
 
-  // H0 as a staircase, in a band of epsilon either way.
+  // A lifetime that a block was too short to show is no reading. It has only a lower bound.
+  function bounds(series, color) {
+    const blocks = series.unsettled.map((index) => series.watch.blocks[index]);
+    const y = series.least.map((least) => least / series.multiple);
+    return {
+      name: "At least", x: blocks.map(at), y, mode: "markers", hoverinfo: "text",
+      text: blocks.map((block, place) => `${when(block)}<br>over ${Number(y[place].toPrecision(2))} ${series.shownUnit}`),
+      marker: { color, symbol: "y-up-open", size: series.watch.blocks.length > 150 ? 3 : 7 },
+    };
+  }
+
+  // Blocks that gave no value are marked along the foot of the chart, so that no gap goes unseen.
+  function gaps(series) {
+    const open = new Set(series.least ? [] : series.unsettled);
+    const blocks = series.watch.blocks.filter((_, index) => series.values[index] === null || open.has(index));
+    const name = series.start === null ? "Not measured" : "Not settled";
+    return {
+      name, x: blocks.map(at), y: blocks.map(() => 0.04), yaxis: "y2", mode: "markers", hoverinfo: "text",
+      text: blocks.map((block) => `${when(block)}<br>${name}`), marker: { color: tone("bad"), symbol: "x-thin-open", size: 6 },
+    };
+  }
+
+  // H0 as a staircase, in a band: the usual range if that is learned, or else epsilon either way.
   function expected(series, shown) {
-    const blocks = series.watch.blocks, steps = [...series.h0, series.h0.at(-1)], [first, last] = span(blocks);
-    const x = [first, ...series.h0.slice(1).map(([index]) => at(blocks[index])), last];
-    const stairs = (shift, line, more) => ({
-      x, y: steps.map(([, value]) => shown(value + shift)), mode: "lines", hoverinfo: "skip",
-      line: { shape: "hv", ...line }, ...more,
-    });
-    const epsilon = series.watch.epsilon;
+    const { blocks, epsilon } = series.watch, steps = new Map(series.h0), [first, last] = span(blocks);
+    let h0 = series.h0[0][1];
+    const levels = blocks.map((_, index) => (h0 = steps.get(index) ?? h0));
+    const stairs = (shifts, line, more) => {
+      const y = levels.map((value, index) => shown(value + shifts(index)));
+      return { x: [first, ...blocks.slice(1).map(at), last], y: [...y, y.at(-1)], mode: "lines", hoverinfo: "skip", line: { shape: "hv", ...line }, ...more };
+    };
+    // The first block comes before any range.
+    const [low, high] = series.allowed?.map((ends) => (index) => ends[index] ?? 0) ?? [() => -epsilon, () => epsilon];
     return [
-      stairs(-epsilon, { width: 0 }, { showlegend: false }),
-      stairs(epsilon, { width: 0 }, { name: "H0 ± ε", fill: "tonexty", fillcolor: "rgba(107,107,107,0.11)" }),
-      stairs(0, { width: 1.3, color: NEUTRAL }, { name: "H0" }),
+      stairs(low, { width: 0 }, { showlegend: false }),
+      stairs(high, { width: 0 }, { name: series.allowed ? "Usual range" : "H0 ± ε", fill: "tonexty", fillcolor: "rgba(128,128,128,0.2)" }),
+      stairs(() => 0, { width: 1.3, color: tone("quiet") }, { name: "H0" }),
     ];
   }
 
@@ -121,15 +150,14 @@ const charts = (() => {
     const traces = [], values = [], errors = [], isNoise = entries[0].series.start === null;
     entries.forEach(({ series, name, alarms }, place) => {
       const shown = (value) => (value - (series.isRelative ? series.start : 0)) / series.multiple;
-      const open = new Set(series.unsettled), color = COLOURS[place % 6];
+      const open = new Set(series.unsettled), color = colour(place);
       const known = [...series.values.keys()].filter((index) => series.values[index] !== null && !open.has(index));
       const own = { ...points(series, shown, known, { color, symbol: SYMBOLS[place % 6] }), name: plain(name) };
-      const guides = series.h0 ? expected(series, shown) : [];
-      const alarmed = known.filter((index) => alarms.has(index + 1));
+      const guides = series.h0 ? expected(series, shown) : series.least ? [bounds(series, color)] : [];
+      const alarmed = known.filter((index) => alarms.has(series.watch.blocks[index].block));
       traces.push(
-        ...guides, own,
-        { ...points(series, shown, series.unsettled, { color: NEUTRAL, symbol: "circle-open" }), name: "Not settled" },
-        { ...points(series, shown, alarmed, { color: BAD, symbol: "diamond", size: 10 }), name: "Alarm" },
+        ...guides, own, gaps(series),
+        { ...points(series, shown, alarmed, { color: tone("bad"), symbol: "diamond", size: 10 }), name: "Alarm" },
       );
       for (const trace of [own, ...guides]) trace.y.forEach((value) => values.push(value));
       own.error_y.array.forEach((error) => errors.push(error));
@@ -142,6 +170,7 @@ const charts = (() => {
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
       xaxis: { range: times, nticks: Math.min(Math.round(element.clientWidth / labelWidth), 8) },
       yaxis: { range: range(values, errors, isNoise), ...(isNoise ? {} : { title: { text: unit, standoff: 6, font: { size: 12 } } }) },
+      yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
     });
   }
 
@@ -152,7 +181,7 @@ const charts = (() => {
     const isNear = budget > 0 && budget < 10 * total;
     return draw(element, [{
       x: events.map(at), y, mode: events.length > 1 ? "lines" : "markers", fill: "tozeroy", fillcolor: "rgba(0,114,178,0.1)",
-      line: { color: COLOURS[0], shape: "hv" }, hovertemplate: "%{y:,.1f} s<br>%{x}<extra></extra>",
+      line: { color: colour(0), shape: "hv" }, hovertemplate: "%{y:,.1f} s<br>%{x}<extra></extra>",
     }], {
       shapes: isNear ? [level(budget, { label: { text: "budget", textposition: "start", yanchor: "bottom" } })] : [],
       xaxis: { range: span(events), nticks: 6 },
@@ -163,7 +192,7 @@ const charts = (() => {
   // The mark of a chart's nth series, for a caption.
   function swatch(place) {
     const mark = Object.assign(document.createElement("span"), { textContent: `${"●■▲✚▼★"[place % 6]} `, ariaHidden: "true" });
-    mark.style.color = COLOURS[place % 6];
+    mark.style.color = colour(place);
     return mark;
   }
 

@@ -1,7 +1,7 @@
 "use strict";
 // The page's numbers as CSV files.
 const csv = (() => {
-  const MEASUREMENTS = ["block", "time", "quantity", "qubit", "other_qubit", "value", "error", "unit", "h0", "drift", "settled"];
+  const MEASUREMENTS = ["block", "time", "quantity", "qubit", "other_qubit", "value", "error", "unit", "h0", "drift", "settled", "gate"];
 
   function cell(value) {
     if (value === null || value === undefined) return "";
@@ -26,8 +26,8 @@ const csv = (() => {
       if (value === null) return "";
       const drift = start === null ? null : Number((value - start).toPrecision(6));
       return line([
-        watch.label, index + 1, watch.blocks[index].time, series.name, qubits[0], qubits.slice(1),
-        value, series.errors[index], series.unit, h0, drift, !open.has(index),
+        watch.label, watch.blocks[index].block, watch.blocks[index].time, series.name, qubits[0], qubits.slice(1),
+        value, series.errors[index], series.unit, h0, drift, !open.has(index), series.gate,
       ]);
     }).join("");
   }

@@ -47,33 +47,31 @@
     return add(figure, "div", { className: "chart", role: "img", ariaLabel: `${title} over time` });
   }
 
-  function termFigures(key, own) {
-    const terms = own.filter((series) => series.start !== null && series.qubits.join("-") === key);
-    terms.sort((a, b) => Math.abs(b.drift) - Math.abs(a.drift));
-    byId("terms").classList.toggle("small", terms.length > 4);
+  function termFigures(key, own, hasLabels) {
+    const terms = own.filter((series) => series.start !== null && series.places.includes(key));
+    terms.sort((a, b) => b.size - a.size);
+    const isSmall = terms.length > 4;
+    byId("terms").classList.toggle("small", isSmall);
     return terms.map((series, place) => {
-      const title = capital(series.label) + (watches.length > 1 ? `, ${series.watch.label}` : "");
-      const remarks = series.drift === null ? ["No block has settled it"] : [
-        !series.isRelative && `Latest ${series.latestText}`,
-        `${terms.length > 4 ? "Drift" : "Drift since the start"} ${series.driftText}`,
-        series.latest < series.watch.blocks.length && `Last settled in block ${series.latest}`,
-      ].filter(Boolean);
-      const alarms = new Set(series.watch.moves.filter(([, qubits]) => qubits.join("-") === key).map(([block]) => block));
-      const element = addFigure(byId("terms"), title, terms.length > 4 ? remarks : [remarks.join(" · ")]);
-      return [element, [{ series, name: "Measured", alarms }], place === 0 && terms.length <= 4];
+      const qubits = series.qubits.join("-"), gate = series.gate.join("-");
+      const where = qubits !== key ? ` of qubit ${qubits}` : series.gate.length === 2 && gate !== key ? ` in gate ${series.gate.join("–")}` : "";
+      const title = capital(series.label) + where + (hasLabels ? `, ${series.watch.label}` : "");
+      const alarms = new Set(series.watch.moves.filter(([, named]) => named.join("-") === qubits).map(([block]) => block));
+      const element = addFigure(byId("terms"), title, isSmall ? series.remarks : [series.remarks.join(" · ")]);
+      return [element, [{ series, name: "Measured", alarms }], place === 0 && !isSmall];
     });
   }
 
-  function healthFigures(key, own) {
+  function healthFigures(key, own, hasLabels) {
     const qubits = key.split("-").map(Number);
     const noise = own.filter((series) => series.start === null && qubits.includes(series.qubits[0]));
     return [...new Set(noise.map((series) => series.name))].map((name) => {
       const entries = noise.filter((series) => series.name === name).map((series) => ({
         series, alarms: new Set(),
-        name: [qubits.length > 1 && `Qubit ${series.qubits[0]}`, watches.length > 1 && series.watch.label].filter(Boolean).join(", "),
+        name: [qubits.length > 1 && `Qubit ${series.qubits[0]}`, hasLabels && series.watch.label].filter(Boolean).join(", "),
       }));
       const { label, shownUnit } = entries[0].series;
-      const remarks = entries.map((entry) => `${entry.name || "Latest"}${entry.name ? ":" : ""} ${entry.series.latestText ?? "not measured"}`);
+      const remarks = entries.map((entry) => [entry.name, ...entry.series.remarks].filter(Boolean).join(" · "));
       const element = addFigure(byId("health"), `${capital(label)} (${shownUnit})`, remarks);
       if (entries.length > 1) all(".quiet", element.parentElement).forEach((line, place) => line.prepend(charts.swatch(place)));
       return [element, entries, false];
@@ -92,14 +90,16 @@
     byId("terms").replaceChildren();
     byId("health").replaceChildren();
     let members = map.dataset.members.split(",").map((index) => watches[index]);
+    const hasLabels = members.length > 1;
     // A coupler's qubits are in other layers too, which say nothing of this gate.
-    if (key.includes("-")) members = members.filter((watch) => watch.series.some((series) => series.qubits.join("-") === key));
+    if (key.includes("-")) members = members.filter((watch) => watch.series.some((series) => series.places.includes(key)));
     const own = members.flatMap((watch) => watch.series);
-    const figures = [...termFigures(key, own), ...healthFigures(key, own)];
+    const figures = [...termFigures(key, own, hasLabels), ...healthFigures(key, own, hasLabels)];
     const alarms = Number(chosen.dataset.alarms);
     const blind = key.split("-").filter((qubit) => members.some((watch) => watch.blind.includes(Number(qubit))));
     byId("remarks").textContent = [
       ...blind.map((qubit) => `Qubit ${qubit} is blind: the latest block could not have seen a drift of ε on it.`),
+      chosen.classList.contains("restless") ? "It is restless: it wanders by more than ε, and only what leaves its usual range raises an alarm." : "",
       alarms ? `It moved in ${alarms} alarm${alarms > 1 ? "s" : ""}.` : "",
       figures.length ? "" : "There are no measurements to show.",
     ].join(" ").trim();
@@ -116,8 +116,8 @@
   }
 
   // The address keeps the choice, so that it outlasts a reload.
-  function go(key) {
-    const map = [shownMap(), ...maps].find((each) => partOf(each, key));
+  function go(key, index) {
+    const map = [maps[index], shownMap(), ...maps].find((each) => each && partOf(each, key));
     if (!map) return false;
     if (map.hidden) showMap(map, key); else select(key);
     history.replaceState(null, "", `#q${key}`);
@@ -137,13 +137,14 @@
     const target = event.target.closest("[data-part], [data-go], [data-map], [data-unfold]");
     if (!target) return;
     event.preventDefault();
-    const { part, go: linked, map, unfold } = target.dataset;
+    const { part, go: linked, on, map, unfold } = target.dataset;
     if (unfold) {
       byId(unfold).classList.add("unfolded");
       target.remove();
     } else if (map) {
-      showMap(maps[map], byId("choice").value);
-    } else if (go(part ?? linked)) {
+      // A qubit that nobody chose says less than the other map's largest drift.
+      showMap(maps[map], location.hash.slice(2));
+    } else if (go(part ?? linked, on)) {
       const isStacked = byId("detail").offsetLeft === shownMap().offsetLeft;
       if (linked) partOf(shownMap(), linked).focus({ preventScroll: true });
       if (isStacked || linked) byId(isStacked ? "detail" : "where").scrollIntoView();
@@ -161,13 +162,24 @@
     byId(`save-${name}`).addEventListener("click", () => csv.save(`${name}.csv`, lines()));
     byId(`save-${name}`).disabled = false;
   }
-  if (byId("timeline")) await charts.timeline(byId("timeline"), watches, events);
+
+  async function drawOverviews() {
+    if (byId("timeline")) await charts.timeline(byId("timeline"), watches, events, byId("timeline").matches(".crowded"));
+    if (byId("spending")) await charts.spending(byId("spending"), events, Number(byId("spending").dataset.budget));
+  }
+
+  await drawOverviews();
   if (maps.length) {
     byId("choice").addEventListener("change", (event) => go(event.target.value));
     addEventListener("hashchange", () => go(location.hash.slice(2)));
     const key = location.hash.slice(2);
-    showMap(maps.find((map) => partOf(map, key)) ?? maps[0], key);
+    const kept = maps[refresh.map];
+    showMap([kept, ...maps].find((map) => map && partOf(map, key)) ?? kept ?? maps[0], key);
   }
-  if (byId("spending")) await charts.spending(byId("spending"), events, Number(byId("spending").dataset.budget));
+  matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => {
+    if (maps.length) select(byId("choice").value);
+    drawOverviews();
+  });
+  refresh.start();
   document.body.dataset.ready = "true";
 })();

@@ -1,0 +1,102 @@
+"""What the page says of the alarms."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from qiskit_hamcert.history.history import Alarm
+from qiskit_hamcert.probes.units import describe_change, gates_of
+from qiskit_hamcert.report.drawing import Where
+from qiskit_hamcert.report.record import Answer, ChipRecord
+
+
+class Move(NamedTuple):
+    """One term to which an alarm was put down.
+
+    Attributes:
+        qubits: Its qubits.
+        gate: The gate that it belongs to, if any.
+        words: Its change.
+    """
+
+    qubits: Where
+    gate: Where | None
+    words: str
+
+    @property
+    def place(self) -> Where:
+        """Where the map shows it."""
+        return self.gate or self.qubits
+
+
+@dataclass(frozen=True)
+class AlarmSummary:
+    """An alarm, and what followed.
+
+    Attributes:
+        watch: The index of its watch.
+        block: Its block's number on the page.
+        alarm: What the watch found.
+        moves: The terms that moved.
+        answer: What the watch did next.
+    """
+
+    watch: int
+    block: int
+    alarm: Alarm
+    moves: list[Move]
+    answer: Answer
+
+
+class AlarmedPlace(NamedTuple):
+    """A qubit, coupler or gate: how many ``alarms`` named it, the ``latest``, and its ``move``."""
+
+    alarms: int
+    latest: AlarmSummary
+    move: Move
+
+
+def alarms_of(chip: ChipRecord) -> list[AlarmSummary]:
+    """Return every alarm, the newest first."""
+    found = [
+        AlarmSummary(
+            index,
+            chip.numbers[index][alarm.block - 1],
+            alarm,
+            _moves(alarm),
+            watch.answers.get(alarm.block, Answer.OPEN),
+        )
+        for index, watch in enumerate(chip.watches)
+        for alarm in watch.ledger.history.alarms
+    ]
+    return sorted(found, key=lambda each: (each.alarm.time, each.block))[::-1]
+
+
+def most_alarmed(alarms: Sequence[AlarmSummary]) -> list[AlarmedPlace]:
+    """Sum up the alarms by place, the most often named first."""
+    named: dict[tuple[Where, bool], list[tuple[AlarmSummary, Move]]] = defaultdict(list)
+    for each in alarms:
+        for place, move in {(m.place, bool(m.gate)): m for m in reversed(each.moves)}.items():
+            named[place].append((each, move))
+    places = [AlarmedPlace(len(found), *found[0]) for found in named.values()]
+    return sorted(places, key=lambda each: -each.alarms)
+
+
+def _moves(alarm: Alarm) -> list[Move]:
+    if alarm.estimate is None or not alarm.estimate.fit.moved:
+        what = "preparation or readout" if alarm.cause == "spam" else "evolution"
+        return [Move((qubit,), None, f"{what} changed") for qubit in alarm.drifted_qubits]
+    fit, moves = alarm.estimate.fit, []
+    gates = gates_of(fit.quantities, fit.step)
+    for term in (fit.quantities[index] for index in fit.moved):
+        own = {gates.get(qubit) for qubit in term.qubits}
+        gate, words = own.pop() if len(own) == 1 else None, describe_change(term, fit.step)
+        if gate and len(term.qubits) == 1:
+            words = f"qubit {term.qubits[0]}: {words}"
+        elif gates and not gate and len(term.qubits) == 2:
+            words = f"between gates: {words}"
+        moves.append(Move(term.qubits, gate, words))
+    return moves

@@ -1,0 +1,136 @@
+"""The user's jobs, ranked by what drift did to them."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from enum import Enum
+from typing import Any
+
+import pandas as pd
+
+from qiskit_hamcert.history.rows import JOB
+from qiskit_hamcert.report.alarms import AlarmSummary
+from qiskit_hamcert.report.record import Answer, ChipRecord
+from qiskit_hamcert.transpiler.impact import HURT
+from qiskit_hamcert.wording import named_qubits
+
+
+class JobVerdict(Enum):
+    """What is known of a job, the worst first, and how the page says so."""
+
+    HURT = "Hurt"
+    FAILED = "Failed"
+    UNJUDGED = "Cannot be judged"
+    UNCHECKED = "Not checked yet"
+    UNHURT = "Not hurt"
+    QUIET = "No alarm touches it"
+
+
+@dataclass(frozen=True)
+class JobSummary:
+    """One of the user's functions.
+
+    Attributes:
+        name: Its name.
+        ids: The ids of its jobs.
+        time: When it ended.
+        verdict: What is known of it.
+        impact: The infidelity that drift caused in its worst circuit, if that is known.
+        reason: What the verdict rests on.
+        event: The index of its row among the page's events, if it has one.
+    """
+
+    name: str
+    ids: Sequence[str]
+    time: datetime
+    verdict: JobVerdict
+    impact: float | None = None
+    reason: str = ""
+    event: int | None = None
+
+    @property
+    def needs_rerun(self) -> bool:
+        """Whether it was hurt, or may have been."""
+        return self.verdict in (JobVerdict.HURT, JobVerdict.FAILED, JobVerdict.UNJUDGED)
+
+
+def jobs_of(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> list[JobSummary]:
+    """Return the jobs by verdict, then by impact, then the newest first."""
+    jobs, found, ranks = chip.events[chip.events.kind == JOB], list(_failed(chip)), list(JobVerdict)
+    for index, own in jobs.groupby("watch"):
+        members = range(len(chip.watches)) if chip.is_joint else [index]
+        judge = _Judge(chip, members, [each for each in alarms if each.watch in members])
+        found += map(judge.summary, own.itertuples())
+    found.sort(key=lambda job: job.time, reverse=True)
+    return sorted(found, key=lambda job: (ranks.index(job.verdict), -(job.impact or 0.0)))
+
+
+class _Judge:
+    """Judges jobs by their impact, or else by the blocks of some watches that ran around them."""
+
+    def __init__(
+        self, chip: ChipRecord, members: Sequence[int], alarms: Sequence[AlarmSummary]
+    ) -> None:
+        self._parts = [
+            (chip.numbers[index], list(chip.watches[index].blocks.blind_qubits))
+            for index in members
+            if chip.numbers[index]
+        ]
+        self._has_terms = any(chip.watches[index].epsilon for index in members)
+        self._alarmed = sorted(each.block for each in alarms)
+        # A hook is taken to have put the device right. Tracking leaves it as it is.
+        lasting = (each.block for each in alarms if each.answer in (Answer.H0, Answer.KEPT))
+        self._changed = min(lasting, default=math.inf)
+
+    def summary(self, job: Any) -> JobSummary:
+        impact, note = (
+            None if pd.isna(each) else each for each in (getattr(job, "impact", None), job.note)
+        )
+        doubt = None if impact is not None else self._doubt(job)
+        if impact is not None and impact >= HURT:
+            verdict = JobVerdict.HURT
+        elif not job.suspect and any(numbers[-1] <= job.block for numbers, _ in self._parts):
+            verdict, impact = JobVerdict.UNCHECKED, None
+        elif impact is not None:
+            verdict = JobVerdict.UNHURT
+        elif doubt is not None:
+            verdict, note = JobVerdict.UNJUDGED, f"{doubt} {note or ''}".strip()
+        else:
+            verdict = JobVerdict.QUIET
+        return JobSummary(job.job, job.job_ids, job.time, verdict, impact, note or "", job.Index)
+
+    def _doubt(self, job: Any) -> str | None:
+        """Say why a job of unknown impact may have been hurt, if anything speaks for that."""
+        following = self._alarmed[bisect.bisect(self._alarmed, job.block) :]
+        if job.suspect and following:
+            return f"It ran before the alarm in block {following[0]}."
+        if job.block >= self._changed:
+            return f"It ran after the change that block {self._changed} found."
+        unseen: set[int] = set()
+        for numbers, blind in self._parts:
+            after = bisect.bisect(numbers, job.block)
+            unseen.update(*blind[max(after - 1, 0) : after + 1])
+        if unseen:
+            return f"The watch was blind to {named_qubits(unseen)}."
+        # Its circuits may be on qubits that nobody watched.
+        is_tried = not pd.isna(getattr(job, "impact_note", None)) and job.job_ids
+        return "" if is_tried and self._has_terms else None
+
+
+def _failed(chip: ChipRecord) -> Iterator[JobSummary]:
+    for watch in chip.watches:
+        done = watch.events[watch.events.kind == JOB].groupby("job").finished.max()
+        for name, each in watch.ledger.pending.failed_jobs.items():
+            if name not in done or done[name] < each.time:
+                yield JobSummary(
+                    name,
+                    each.job_ids,
+                    each.time,
+                    JobVerdict.FAILED,
+                    None,
+                    f"It raised {each.error}.",
+                )

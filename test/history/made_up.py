@@ -1,0 +1,86 @@
+"""Histories of made-up readings on qubits 0 to 4, for cases that are slow to simulate."""
+
+from datetime import datetime, timedelta, timezone
+from pathlib import Path
+
+from qiskit_hamcert import HamiltonianEstimate
+from qiskit_hamcert.history.checkpoint import Checkpoint
+from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.rows import (
+    BlockDetails,
+    BlockRow,
+    JobRow,
+    LearningRow,
+    RestartRow,
+    TermChange,
+    TermReading,
+)
+from qiskit_hamcert.statistics.fit import Fit, Quantity
+
+FROZEN = Path(__file__).parents[1] / "data" / "release-1bba210"
+START, PAUSE, ERROR = datetime(2026, 3, 1, tzinfo=timezone.utc), timedelta(minutes=2), 400.0
+QUBITS = tuple(range(5))
+HEALTHY = {"t1": (200e-6, 20e-6), "t2_star": (100e-6, 10e-6), "readout_error": (0.01, 0.003)}
+
+
+class MadeUp:
+    """Writes a checkpoint row by row. Epsilon is 5 kHz, and H0 starts at zero."""
+
+    def __init__(self, folder, **about):
+        self.path, self.time, self.h0 = folder / "made-up.json", START, dict.fromkeys(QUBITS, 0.0)
+        self.ledger = Ledger(self.path)
+        self.ledger.start(
+            None, **{**Checkpoint(FROZEN / "idle" / "idle.json").head().about, **about}
+        )
+
+    def block(self, values=None, *, errors=None, alarm=(), blind=(), noise=None, **details):
+        """Add a block. An error over 2 kHz is not settled. ``noise`` changes qubit 0's."""
+        terms = []
+        for qubit in QUBITS:
+            value, error = (values or {}).get(qubit, 0.0), (errors or {}).get(qubit, ERROR)
+            change = value - self.h0[qubit]
+            terms.append(Quantity("detuning", (qubit,), value, change, error, error <= 2e3))
+        health = {}
+        for name, usual in HEALTHY.items():
+            own = (noise or {}).get(name, usual)
+            for index, column in enumerate((name, f"{name}_error")):
+                health[column] = [own[index], *[usual[index]] * 4]
+        fields = {"cusum": 20.0 * bool(alarm), "threshold": 10.0, "alarm": bool(alarm)}
+        if alarm:
+            before = self.ledger.history.blocks
+            estimate = HamiltonianEstimate(Fit(QUBITS, (), tuple(terms), moved=tuple(alarm)))
+            fields.update(changepoint=before, earliest=before, drifted_qubits=tuple(alarm))
+            fields.update(cause="evolution", estimate=estimate.__json_encode__())
+        readings = tuple(TermReading(*each) for each in terms)
+        found = BlockDetails(terms=readings, health=health, **details)
+        return self.add(BlockRow, blind_qubits=tuple(blind), details=found, **fields)
+
+    def track(self, values, **fields):
+        changes = tuple(
+            TermChange("detuning", (qubit,), value - self.h0[qubit], ERROR)
+            for qubit, value in values.items()
+        )
+        self.h0.update(values)
+        return self.add(RestartRow, first="first", hamiltonian=(), changes=changes, **fields)
+
+    def hook(self):
+        """Answer an alarm as a hook does that returns nothing."""
+        return self.add(RestartRow, first="first", is_hooked=True)
+
+    def ignore(self):
+        """Go on after an alarm as a watch does that has no hook."""
+        return self.add(RestartRow, first="first")
+
+    def job(self, name, **fields):
+        return self.add(JobRow, job=name, job_ids=(f"id-{name}",), **fields)
+
+    def add(self, kind, **fields):
+        started, self.time = self.time, self.time + PAUSE
+        row = kind(started=started, finished=self.time, **{"qpu_seconds": 3.0, **fields})
+        self.ledger.commit(row, None)
+        return self
+
+    def done(self):
+        """End the history in a row that needs no monitor's state, and return the checkpoint."""
+        self.add(LearningRow, qpu_seconds=0.0)
+        return self.path

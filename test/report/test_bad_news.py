@@ -1,0 +1,201 @@
+"""The page tells bad news, and serves a chip that never stands still. Histories are made up."""
+
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+
+import qiskit_hamcert as hc
+from qiskit_hamcert.cli.main import main
+from qiskit_hamcert.simulation import SimulatedDevice
+from test.history.made_up import FROZEN, MadeUp
+from test.report.reader import text_of
+
+JUMP = {2: 15e3}
+WIDE = {"ranges": ((-1250, 1250), (-9e3, 9e3), *[(-1250, 1250)] * 3), "restless": (1,)}
+
+
+def page_of(history):
+    return hc.write_report(history.done(), history.path.with_name("page.html"))
+
+
+def headline(history):
+    return re.search('class="headline">(.*?)<', page_of(history).read_text("utf-8"))[1]
+
+
+def test_a_gate_is_named_and_coloured_and_blocks_are_numbered_as_the_command_did(read, tmp_path):
+    lines = list(map(json.loads, (FROZEN / "gates.jsonl").read_text().splitlines()))
+    blocks = [(str(x["block"]), f"layer {x['layer']}") for x in lines if x["kind"] == "block"]
+    folder = shutil.copytree(FROZEN / "gates", tmp_path / "gates")
+    assert main(["report", str(folder)]) == 0
+    reader = read(folder / "report.html")
+    assert "Block 5, layer 1" in reader.text("#alarms")
+    assert "Gate 2–3 qubit 3: Z phase +22.4 ± 0.5 mrad a gate" in reader.text("#alarms")
+    assert reader.text("#chosen") == "Coupler 2–3"
+    assert reader.colour(2, 3)[2] < 100 < 180 < min(reader.colour(0, 1))
+    assert reader.texts("#terms b")[0] == "Z phase of qubit 3, layer 1"
+    assert len(reader.texts("#terms b")) == 3
+    assert len(reader.marks("Z phase of qubit 3")[0]["Alarm"]) == 1
+
+    history = [row for row in reader.saved("history") if row["kind"] == "block"]
+    assert [(row["block"], row["watch"]) for row in history] == blocks
+    assert [row["changepoint"] for row in history if row["alarm"] == "true"] == ["3"]
+    saved = reader.saved("measurements")
+    assert {(row["block"], row["watch"]) for row in saved} == set(blocks)
+    moved = [row for row in saved if row["drift"] and float(row["drift"]) > 0.01]
+    assert {(row["block"], row["gate"], row["qubit"]) for row in moved} == {
+        ("5", "2 3", "3"),
+        ("7", "2 3", "3"),
+    }
+
+
+@pytest.mark.parametrize(
+    ("story", "answer"),
+    [
+        (lambda h: h.track(JUMP).block(JUMP, blind=[4]), "No: 1 term moved since the start"),
+        (lambda h: h.ignore(), "No: the device has changed"),
+        (lambda h: h.ignore().block(JUMP), "No: an alarm is unanswered"),
+        (lambda h: h.ignore().block(JUMP, errors={2: 9e3}), "No: an alarm is unanswered"),
+        (lambda h: h.ignore().block(), "Yes, it is as it was"),
+        (lambda h: h.hook(), "It has just changed"),
+        (lambda h: h.hook().block(), "Yes, it is as it was"),
+        (lambda h: h.hook().block(JUMP), "No: 1 term moved since the start"),
+        (lambda h: h.track(JUMP).block(JUMP, blind=[2]), "No: 1 term moved since the start"),
+        (lambda h: h.hook().block(errors={0: 9e4}), "Cannot tell for 1 term"),
+    ],
+)
+def test_the_headline_is_no_kinder_than_the_facts(tmp_path, story, answer):
+    history = story(MadeUp(tmp_path).block().block(JUMP, alarm=[2]))
+    assert headline(history) == answer
+    is_ignored = answer == "No: the device has changed"
+    assert ("nothing was updated" in text_of(tmp_path / "page.html")) is is_ignored
+
+
+def test_charts_show_what_got_worse_and_what_was_not_measured(read, tmp_path):
+    history = MadeUp(tmp_path)
+    for _ in range(20):
+        history.block()
+    worse = {"readout_error": (0.13, 0.01), "t2_star": (None, None), "t1": (8490e-6, 0.237)}
+    history.block({0: 250e3}, errors={0: 90e3}, noise=worse).block(errors={0: 90e3}, noise=worse)
+    reader = read(page_of(history))
+    assert "not settled" in reader.part(0).get_attribute("aria-label")
+    reader.click(0)
+
+    marks, (_, top) = reader.marks("Readout")
+    assert max(marks[""]) == 13 < top
+    assert "could not measure it" in reader.caption("T2*")
+    assert "Block 20 gave 100 ± 10 µs" in reader.caption("T2*")
+    assert "Latest" not in reader.caption("T2*")
+    assert len(reader.marks("T2*")[0]["Not measured"]) == 2
+    marks, (_, top) = reader.marks("T1")
+    assert reader.caption("T1").endswith("Latest: over 150 µs")
+    assert (round(max(marks[""])), len(marks["At least"]), top < 300) == (200, 2, True)
+    assert "could not settle it" in reader.caption("Detuning")
+    assert "Drift" not in reader.caption("Detuning")
+    assert len(reader.marks("Detuning")[0]["Not settled"]) == 2
+    saved = [
+        r["settled"] for r in reader.saved("measurements") if r["quantity"] + r["qubit"] == "t10"
+    ]
+    assert saved == ["true"] * 20 + ["false"] * 2
+
+    assert "Qubit 0 readout error has risen from 1% to 13%" in reader.text("#notices")
+    assert "The noise of qubit 0 has doubled" in reader.text("#status")
+
+
+def test_a_restless_qubit_is_marked_and_keeps_its_centre(read, tmp_path):
+    history, swings = MadeUp(tmp_path), np.tile([4e3, -2e3, -2e3, 4e3], 5)
+    for swing in swings:
+        history.block({1: swing}, **WIDE)
+    reader = read(page_of(history))
+    assert reader.text(".headline") == "Yes, but for 1 restless qubit"
+    assert reader.texts("#restless .pill") == ["Q1"]
+    assert reader.texts(".qubit:has(.wave) text") == ["1"]
+    reader.page.click("#restless .pill")
+    assert "Drift of its centre since the start +1.0" in reader.caption("Detuning")
+    assert "usual range ±9 kHz" in reader.caption("Detuning")
+    assert set(reader.marks("Detuning")[0]["Usual range"][1:]) == {9}
+
+    model = hc.ChipModel.load(history.path)
+    row = model.table().iloc[1]
+    assert (model.restless_qubits, row.status, row.usual_range) == ([1], "restless", 9e3)
+    assert (row.value, row.wander) == (pytest.approx(1e3), pytest.approx(3e3, rel=0.1))
+    model.save(tmp_path / "model.json")
+    assert hc.ChipModel.load(tmp_path / "model.json").restless_qubits == [1]
+
+
+def test_many_alarms_are_summed_up_by_qubit(read, tmp_path):
+    history = MadeUp(tmp_path).block()
+    for number in range(40):
+        qubit = 0 if number < 10 else 3 if number % 5 else 4
+        moved = {qubit: 9e3 * (number + 1)}
+        history.block({**history.h0, **moved}, alarm=[qubit]).track(moved)
+    reader = read(page_of(history))
+    assert reader.page.locator("#alarms tbody tr:visible").count() == 3
+    assert reader.texts("#places .pill") == ["Qubit 3", "Qubit 0", "Qubit 4"]
+    assert reader.texts("#places [data-label=Alarms]") == ["24", "10", "6"]
+    assert reader.texts(".qubit.alarmed text") == ["3", "4"]
+    qubits = reader.page.locator("#timeline").evaluate("chart => chart.data[0].y")
+    assert np.bincount(qubits).tolist() == [10, 0, 0, 24, 6]
+
+
+def test_a_job_that_raised_is_listed_until_it_has_run(tmp_path):
+    def watch(function):
+        device = SimulatedDevice({"Z": 1.0}, seed=1)
+        monitor = hc.ChangePointMonitor([0], {"Z": 1.0}, 0.1, 4.0, device, num_samples=6, seed=1)
+        return hc.Watch(monitor, {"sum": function}, checkpoint=path, progress=False)
+
+    path, page = tmp_path / "watch.json", tmp_path / "page.html"
+    with pytest.raises(ZeroDivisionError):
+        watch(lambda: 1 / 0).run()
+    text = text_of(hc.write_report(path, page))
+    assert re.search("Run this job again .* sum .* FailedIt raised ZeroDivisionError", text)
+    assert "An error ended it: ZeroDivisionError." in text
+    assert "Run this job again" not in text_of(watch(lambda: None).run().report(page))
+
+
+def test_an_open_page_follows_the_watch_and_keeps_the_readers_place(read, tmp_path):
+    history = MadeUp(tmp_path).block().job("first").block()
+    reader = read(page_of(history))
+    page = reader.page
+    page.clock.install()
+    page.reload()
+    reader.wait()
+    page.click("text=All your jobs")
+    reader.click(3)
+    scrolled = page.evaluate("scrollY")
+    page_of(history.block(JUMP, alarm=[2]))
+    with page.expect_navigation():
+        page.clock.fast_forward("03:00")
+    reader.wait()
+    assert reader.text(".headline") == "No: the device has changed"
+    assert (reader.text("#chosen"), page.is_visible("#jobs")) == ("Qubit 3", True)
+    assert page.evaluate("scrollY") == scrolled > 0
+
+    history.ledger.stop("qpu_budget", "the next job needs 3 s.")
+    page_of(history)
+    with page.expect_navigation():
+        page.clock.fast_forward("03:00")
+    reader.wait()
+    assert reader.text("#stopped").endswith("The budget ran out: the next job needs 3 s.")
+    page.evaluate("window.isSame = true")
+    page.clock.fast_forward("10:00")
+    assert page.evaluate("window.isSame")
+
+
+def test_the_page_follows_the_readers_theme(read, tracked):
+    def lightness(selector, style):
+        colour = reader.page.locator(selector).first.evaluate(f"e => getComputedStyle(e).{style}")
+        return np.mean(list(map(int, re.findall(r"\d+", colour)[:3])))
+
+    reader = read(tracked.page, color_scheme="dark")
+    grounds = ("body", "backgroundColor"), ("#timeline svg", "backgroundColor")
+    inks = ("body", "color"), ("#terms .xtick text", "fill"), ("[data-part='1'] text", "fill")
+    assert max(*(lightness(*each) for each in grounds), *reader.colour(1)) < 90
+    assert min(lightness(*each) for each in inks) > 160
+    assert max(reader.colour(3)) > 200
+    reader.page.emulate_media(color_scheme="light")
+    reader.page.wait_for_function("() => timeline.layout.paper_bgcolor === '#ffffff'")
+    assert min(*(lightness(*each) for each in grounds), *reader.colour(1)) > 180
+    assert max(lightness(*each) for each in inks) < 110
