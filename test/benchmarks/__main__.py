@@ -14,6 +14,7 @@ NAMES = [
     "backends",
     "watch",
     "tracking",
+    "compensation",
     "page",
     "service",
     "interruptions",

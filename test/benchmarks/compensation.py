@@ -39,7 +39,9 @@ CHIPS = 6
 
 def watched(device, qubits, blocks, parts="all"):
     with tempfile.TemporaryDirectory() as folder:
-        watch = hc.ChipWatch(device, Path(folder, "watch"), qubits=qubits, parts=parts)
+        watch = hc.ChipWatch(
+            device, Path(folder, "watch"), qubits=qubits, parts=parts, progress=False
+        )
         return watch.run(blocks=blocks).model()
 
 
