@@ -7,13 +7,16 @@ import re
 from collections.abc import Mapping
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6}
-_RADIANS = {"mrad": 1e-3, "rad": 1.0}
+_RADIANS = {"urad": 1e-6, "mrad": 1e-3, "rad": 1.0}
 _SECONDS = {
+    "ns": 1e-9,
+    "us": 1e-6,
     "ms": 1e-3,
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
     **dict.fromkeys(["m", "min", "mins", "minute", "minutes"], 60.0),
     **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0),
     **dict.fromkeys(["d", "day", "days"], 86400.0),
+    **dict.fromkeys(["w", "week", "weeks"], 7 * 86400.0),
 }
 UNITS = frozenset({*_HERTZ, *_RADIANS, *_SECONDS})
 NUMBER = r"(?:[0-9]+\.[0-9]*|\.?[0-9]+)(?:e[+-]?[0-9]{1,3})?"
@@ -21,6 +24,26 @@ NUMBER = r"(?:[0-9]+\.[0-9]*|\.?[0-9]+)(?:e[+-]?[0-9]{1,3})?"
 _TERM = re.compile(rf"({NUMBER})\s*([a-z]+)\s*")
 _RANGE = re.compile(r"([0-9]{1,5})(?:-([0-9]{1,5}))?")
 _LONGEST_SECONDS = 366 * 86400.0
+
+
+def plain(text: str) -> str:
+    """Return text in lower case, with either sign for micro as u."""
+    return text.casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
+
+
+def goes_on(text: str, word: str) -> bool:
+    """Tell whether a word of the command line is the rest of the quantity before it.
+
+    >>> goes_on("1h", "30min"), goes_on("5", "kHz"), goes_on("5kHz", "fake_fez")
+    (True, True, False)
+    """
+    text, word = plain(text), plain(word)
+    if word in ("a", "per", "gate"):
+        return re.search(r"rad( a| per)?$", text) is not None
+    unit = rf"(?:{'|'.join(UNITS)})"
+    if re.search(rf"{NUMBER}$", text):
+        return re.fullmatch(rf"{unit}(/gate)?", word) is not None
+    return re.fullmatch(rf"({NUMBER}{unit})*({NUMBER}({unit})?)", word) is not None
 
 
 def frequency(text: str) -> float:
@@ -68,7 +91,7 @@ def qubits(text: str) -> tuple[int, ...]:
     (0, 1, 2, 3, 33)
     """
     found: set[int] = set()
-    tidy = re.sub(r"\s*[-–]\s*", "-", " ".join(text.split()))
+    tidy = re.sub(r"\s*[-–]\s*", "-", " ".join(text.strip().strip("[]").split()))
     for part in re.split(r" ?, ?| ", tidy.removesuffix(",").strip()):
         match = _RANGE.fullmatch(part)
         if not match:
@@ -89,7 +112,7 @@ def whole_number(text: str) -> int:
 
 def _read(text: str, units: Mapping[str, float], wanted: str) -> float:
     """Add up terms in falling units, as in 1h30min."""
-    rest, total, larger = text.strip().lower(), 0.0, math.inf
+    rest, total, larger = plain(text).strip(), 0.0, math.inf
     if re.fullmatch(NUMBER, rest):
         raise ValueError(f"{text!r} has no unit; give {wanted}")
     while True:

@@ -16,7 +16,7 @@ from qiskit_experiments.framework import (
 )
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.experiments.alarms import alarm_thresholds
+from qiskit_hamcert.experiments.alarms import alarm_thresholds, block_fit
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.record import (
     CERTIFICATION,
@@ -286,7 +286,7 @@ def _term_results(
 def _shared_results(
     record: Record, drifted: Sequence[int], blind: list[int], cause: str | None, quality: str
 ) -> list[AnalysisResultData]:
-    fit = None if record.shortfall else record.fit()
+    fit = None if record.shortfall else block_fit(record) if drifted else record.fit()
     estimates = [] if fit is None else [HamiltonianEstimate(fit)]
     return [
         *record.assessment.results(drifted, quality),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import sys
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
@@ -17,7 +18,7 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS
 from qiskit_hamcert.experiments.baseline import Baseline
-from qiskit_hamcert.experiments.composites import check_neighbours, shots_within
+from qiskit_hamcert.experiments.composites import check_neighbours, shots_within, warn_of_waste
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.job_limits import finalising_composites, warn_if_a_batch_counts_jobs
 from qiskit_hamcert.experiments.record import DESIGN_KEY, Design
@@ -182,6 +183,16 @@ class DriftExperiment(Runnable):
         composites = finalising_composites()
         check_neighbours(self, composites, has_floor=self._probe.takes_baseline)
         self._shots_asked = shots_within(composites, shots)
+        total = shots * len(self._settings())
+        warn_of_waste(composites, self.experiment_type, total, self._needed_shots)
+
+    def _needed_shots(self) -> int:
+        """Return the shots over all circuits, if neither user nor composite had set any."""
+        request = self._request()._replace(shots=None)
+        try:
+            return self._probe.derived_shots(request) * len(self._probe.settings(request))
+        except ValueError:  # No number is enough.
+            return sys.maxsize
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
         return self._probe.compiler.native_circuits(*self._recipes())
@@ -209,6 +220,7 @@ class DriftExperiment(Runnable):
             token=self._token(settings),
             num_circuits=len(settings),
             options=self._design_options(),
+            shots=self._shots_asked,
         )
         return {**super()._metadata(), DESIGN_KEY: design.__json_encode__()}
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from qiskit_experiments.framework import BaseExperiment, BatchExperiment, ParallelExperiment
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
@@ -57,18 +57,28 @@ def shots_within(composites: Sequence[CompositeExperiment], own: int) -> int | N
 def warn_of_unsuitable_shots(
     composites: Sequence[CompositeExperiment], kind: str, own: int
 ) -> None:
-    """Warn if the composites around a part, innermost first, set it no shots or far too many."""
-    shots = shots_within(composites, own)
-    if shots is None:
+    """Warn if the composites around a part, innermost first, leave its shots to a default."""
+    if shots_within(composites, own) is None:
         warnings.warn(
             f"The composite sets no shots, so {kind} gets the default of the Sampler or backend, "
             f"not the {own} that it needs. Call set_run_options(shots={own}) on the composite.",
             stacklevel=2,
         )
-    elif shots >= _WASTEFUL * own and all(isinstance(c, BatchExperiment) for c in composites):
+
+
+def warn_of_waste(
+    composites: Sequence[CompositeExperiment], kind: str, total: int, needed: Callable[[], int]
+) -> None:
+    """Warn if a batch gives a part far more shots in all than it would take alone.
+
+    Side by side, a part's further shots cost nothing.
+    """
+    if not composites or not all(isinstance(each, BatchExperiment) for each in composites):
+        return
+    if composites[-1].run_options.get("shots") is not None and total >= _WASTEFUL * needed():
         warnings.warn(
-            f"The batch gives {kind} {shots} shots a circuit, and it needs {own}, so it costs "
-            f"{shots // own} times too much. Call set_experiment_options(separate_jobs=True) on "
-            "each batch around it, and it takes its own shots.",
+            f"The batch's shots make {kind} cost {total // needed()} times what it needs. Set no "
+            "shots on the batch and call its set_experiment_options(separate_jobs=True), so that "
+            "this part takes its own, or run it alone.",
             stacklevel=2,
         )

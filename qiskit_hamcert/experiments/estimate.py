@@ -13,6 +13,7 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_experiments.framework import ExperimentData
 from uncertainties import UFloat, ufloat
 
+from qiskit_hamcert.experiments.alarms import block_fit
 from qiskit_hamcert.experiments.record import one_record
 from qiskit_hamcert.hamiltonians import as_term_sum
 from qiskit_hamcert.probes.units import describe, display
@@ -43,7 +44,11 @@ class HamiltonianEstimate(StoredFile):
 
     @classmethod
     def from_data(
-        cls, data: ExperimentData, *, physical_qubits: Sequence[int] | None = None
+        cls,
+        data: ExperimentData,
+        *,
+        physical_qubits: Sequence[int] | None = None,
+        index: int | None = None,
     ) -> HamiltonianEstimate:
         """Estimate the Hamiltonian from one run.
 
@@ -51,12 +56,13 @@ class HamiltonianEstimate(StoredFile):
             data: A ``HamiltonianLearning`` run, a certification or a monitor's block with
                 ``probe="rotation"``, or a composite with one. This waits for it.
             physical_qubits: Which run to take, if the composite has several.
+            index: The same by its place among them, for runs on the same qubits.
 
         Raises:
             qiskit.providers.JobError: If a job failed or was cancelled, or counts are missing.
         """
-        record = one_record(data, None, physical_qubits)
-        fit = record.fit()
+        record = one_record(data, None, physical_qubits, index, lambda run: run.assessment.fit())
+        fit = block_fit(record)
         if fit is None:
             raise ValueError(
                 "data must come from HamiltonianLearning or from a run with probe='rotation'. "
@@ -163,7 +169,7 @@ class HamiltonianEstimate(StoredFile):
 
 
 def qubit_health(
-    data: ExperimentData, *, physical_qubits: Sequence[int] | None = None
+    data: ExperimentData, *, physical_qubits: Sequence[int] | None = None, index: int | None = None
 ) -> pd.DataFrame:
     """Return what a run's own shots say about each qubit's noise. None of it can raise an alarm.
 
@@ -171,13 +177,14 @@ def qubit_health(
         data: A ``HamiltonianLearning`` run, or a run of ``strategy="static"`` with
             ``probe="rotation"``, or a composite with one. This waits for it.
         physical_qubits: Which run to take, if the composite has several.
+        index: The same by its place among them, for runs on the same qubits.
 
     Returns:
         A row for each physical qubit, with ``t1`` and the free decay time ``t2_star`` in the unit
         of ``time``, and the mean ``readout_error``. Each has its standard error in a column that
         ends in ``_error``. What the run could not measure is NaN.
     """
-    record = one_record(data, None, physical_qubits)
+    record = one_record(data, None, physical_qubits, index, lambda run: run.assessment.health())
     columns = record.assessment.health()
     if columns is None:
         raise ValueError(

@@ -148,6 +148,9 @@ class LearningAnalysis(RecordAnalysis):
                 "these shots, stuck, beating unevenly, coupled to a qubit that neither hamiltonian "
                 f"nor the backend pairs them with, or {_BEYOND[fit.step is None]}."
             )
+        if record.shortage:
+            quality, (reason, message) = "unknown", record.shortage
+            warnings.warn(message, stacklevel=2)
         if record.shortfall:
             quality, reason = "bad", "incomplete_data"
             message = f"Counts are missing: {record.shortfall}."
