@@ -8,7 +8,6 @@ import random
 import signal
 import sys
 import tempfile
-import threading
 import time
 import traceback
 from collections import Counter
@@ -33,9 +32,9 @@ from test.service import Service
 
 PACKAGE = Path(qiskit_hamcert.__file__).parent
 TRACED = tuple(str(PACKAGE / part) for part in ("watch", "history", "execution"))
-QUBITS, JUMP_EVERY = [0, 1], 20
+QUBITS, JUMP_EVERY, FAILURE_EVERY = [0], 20, 25
 #: What the stages of the budget go by.
-LEARNING_SECONDS, BLOCK_SECONDS = 40.0, 7.0
+LEARNING_SECONDS, BLOCK_SECONDS = 20.0, 5.0
 
 
 def interrupted(line, is_same_object):
@@ -111,7 +110,7 @@ def endure(folder, blocks, kills, stages):
         kill = (chance.randint(0, share), chance.random()) if killed < kills else None
         life = functools.partial(_life, folder, blocks, budget, next(lives), kill)
         status = _forked(life)
-        assert status in (0, -signal.SIGKILL), status
+        assert status in (0, -signal.SIGPROF), status
         killed += status != 0
         reason = None if status else _read(folder / "stops")[-1][0]
     assert not _forked(lambda: _audit(folder, killed))
@@ -130,7 +129,7 @@ def _service(folder, seed):
 
 
 def _truth(jumps):
-    return idle_hamiltonian(QUBITS, detunings={0: 8e3 + 15e3 * (jumps % 2), 1: -5e3})
+    return idle_hamiltonian(QUBITS, detunings={0: 8e3 + 15e3 * (jumps % 2)})
 
 
 class _Life(Listener):
@@ -139,13 +138,14 @@ class _Life(Listener):
     def __init__(self, folder, service, kill):
         super().__init__(lambda line: None)
         self._folder, self._service, self._count = folder, service, 0
-        self._kill_after, delay = kill or (None, 0)
-        self.killer = threading.Timer(0.5 * delay, os.kill, (os.getpid(), signal.SIGKILL))
+        self._kill_after, self._delay = kill or (None, 0)
         self._start = time.process_time()
 
     def arm(self):
+        # Unhandled, SIGPROF ends a process as SIGKILL does. By going by CPU time, it falls
+        # anywhere in a block, however busy the computer is.
         if self._count == self._kill_after:
-            self.killer.start()
+            signal.setitimer(signal.ITIMER_PROF, 0.001 + 0.7 * self._delay)
 
     def tell(self, event):
         import resource  # Like fork, it is not on Windows.
@@ -162,6 +162,8 @@ class _Life(Listener):
         if (block + JUMP_EVERY // 2) // JUMP_EVERY > service.get("jumps", 0):
             service.put("jumps", service.get("jumps", 0) + 1)
             service.device.hamiltonian = _truth(service.get("jumps"))
+        if block % FAILURE_EVERY == 7:
+            service.next_job_fails = "The fridge is warm."
         self.arm()
         self._start = time.process_time()
 
@@ -181,7 +183,7 @@ def _life(folder, blocks, budget, seed, kill):
         )
         life.arm()
         watch.run(blocks - int((watch.history.kind == "block").sum()))
-        life.killer.cancel()
+        signal.setitimer(signal.ITIMER_PROF, 0)
     _log(folder / "stops", [watch.stop_reason, budget, service.bill])
 
 
