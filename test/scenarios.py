@@ -78,5 +78,19 @@ def own_job(mode):
     return SamplerV2(mode).run([circuit], shots=10)
 
 
+def ramsey(qubit):
+    """A circuit for Manila in which one qubit idles for 5.3 µs in a superposition."""
+    circuit = QuantumCircuit(5, 1)
+    circuit.sx(qubit)
+    circuit.delay(24000, qubit)
+    circuit.sx(qubit)
+    circuit.measure(qubit, 0)
+    return circuit
+
+
+def ramsey_infidelity(hertz):
+    return np.sin(np.pi * hertz * 24000 * 2e-9 / 9) ** 2
+
+
 def listed(watch, column="job_ids"):
     return [job_id for ids in watch.history[column] for job_id in ids]

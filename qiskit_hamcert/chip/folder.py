@@ -14,6 +14,7 @@ from qiskit_hamcert.history.lock import FileLock
 
 SETTINGS, PAGE = "settings.json", "report.html"
 _ABANDONED_SECONDS = 600
+_TOLERANCES: dict[bool | None, str | None] = {True: None, False: "learned"}
 LEFT_ALONE = "It is left as it is. Give this watch another folder"
 
 
@@ -24,6 +25,8 @@ class OtherWatchError(ArgumentError):
         self.saved, self.asked = saved, asked
         differences = "; ".join(
             f"{name}={getattr(saved, name)!r}, not {getattr(asked, name)!r}"
+            if name != "strict"
+            else f"tolerance={_TOLERANCES[saved.strict]!r}, not {_TOLERANCES[asked.strict]!r}"
             for name in saved.differences(asked)
         )
         super().__init__(

@@ -16,8 +16,8 @@ from qiskit_hamcert.chip.measured_backend import Health, MeasuredBackend
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.learning import HamiltonianLearning
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
-from qiskit_hamcert.experiments.presets import learned_h0 as learned_h0
 from qiskit_hamcert.hamiltonians import HamiltonianLike
+from qiskit_hamcert.probes.spec import LEARNED
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.terms import TermSum
 
@@ -43,6 +43,7 @@ class ChipPart(ABC):
         pairs: The qubits of each of its gates.
         time: A block's longest idle time in seconds, or its most repetitions. It is 0 until sized.
         shots: A block's shots for each circuit.
+        is_strict: Whether the tolerance is fixed, and not each term's usual range.
     """
 
     qubits: tuple[int, ...]
@@ -51,6 +52,7 @@ class ChipPart(ABC):
     pairs: tuple[tuple[int, int], ...] = ()
     time: float = 0
     shots: int = 0
+    is_strict: bool = True
 
     @staticmethod
     def from_dict(value: Mapping[str, Any]) -> ChipPart:
@@ -63,6 +65,7 @@ class ChipPart(ABC):
             tuple((int(first), int(second)) for first, second in value["pairs"]),
             _checks.above("time", value["time"]),
             _checks.integer("shots", value["shots"]),
+            value.get("is_strict", True),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -129,7 +132,12 @@ class IdleQubits(ChipPart):
     def _monitor(self, backend: BackendV2, h0: HamiltonianLike | None) -> ChangePointMonitor:
         h0 = TermSum(len(self.qubits), ()) if h0 is None else h0
         return ChangePointMonitor.for_idle(
-            self.qubits, h0, backend, drift_hz=self.epsilon, tolerance=None, time=self.time or None
+            self.qubits,
+            h0,
+            backend,
+            drift_hz=self.epsilon,
+            tolerance=None if self.is_strict else LEARNED,
+            time=self.time or None,
         )
 
 
@@ -155,7 +163,7 @@ class DiagonalLayer(ChipPart):
             layer.hamiltonian if h0 is None else h0,
             backend,
             drift_rad=self.epsilon,
-            tolerance=None,
+            tolerance=None if self.is_strict else LEARNED,
             repetitions=int(self.time) or None,
         )
 
@@ -170,7 +178,7 @@ class GeneralLayer(DiagonalLayer):
 
     def learning(self, backend: BackendV2) -> DriftExperiment:
         """Return a block with twice the shots, which measures the errors of the ideal gates."""
-        return dataclasses.replace(self, shots=2 * self.shots).monitor(backend)
+        return dataclasses.replace(self, shots=2 * self.shots, is_strict=True).monitor(backend)
 
     def unlearned(self, fit: Fit) -> set[int]:
         """Return the qubits without any settled term. Repeating a gate always hides some terms."""

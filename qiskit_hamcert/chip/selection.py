@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 from qiskit.providers import BackendV2
@@ -26,6 +27,7 @@ def choose(scope: WatchScope, backend: BackendV2) -> WatchSettings:
             f"{scope.backend} has the qubits {show_qubits(everyone)}, and not "
             f"{show_qubits(beyond)}.",
         )
+    scope = scope._replace(strict=bool(scope.strict))
     parts: list[ChipPart] = []
     if scope.drift_hz is not None:
         usable, left_out = _usable(backend, wanted, _LENIENT if scope.qubits else {})
@@ -70,7 +72,7 @@ def _layers(backend: BackendV2, qubits: tuple[int, ...], drift: float) -> list[C
 
 def _sized(part: ChipPart, scope: WatchScope, backend: BackendV2) -> ChipPart:
     try:
-        return part.sized(backend)
+        return dataclasses.replace(part, is_strict=bool(scope.strict)).sized(backend)
     except ValueError as error:
         raise ArgumentError(
             "drift_rad" if part.gate else "drift_hz",

@@ -37,6 +37,7 @@ class WatchScope(NamedTuple):
         drift_rad: The same for a gate's phase.
         qubits: The physical qubits, sorted, or ``None`` for all that are usable.
         seed: The seed of a device with made-up drifts, or ``None`` for any other.
+        strict: Whether the tolerance is fixed. ``None`` takes the folder's, or else ranges.
     """
 
     backend: str
@@ -45,6 +46,7 @@ class WatchScope(NamedTuple):
     drift_rad: float | None
     qubits: tuple[int, ...] | None
     seed: int | None
+    strict: bool | None
 
     def differences(self, new: WatchScope) -> list[str]:
         """Return the names of the fields in which a new scope does not fit this one."""
@@ -55,6 +57,8 @@ class WatchScope(NamedTuple):
         ]
         if None not in (self.seed, new.seed) and self.seed != new.seed:
             found.append("seed")
+        if new.strict not in (None, self.strict):
+            found.append("strict")
         for name in "drift_hz", "drift_rad":
             ours, theirs = getattr(self, name), getattr(new, name)
             if None not in (ours, theirs) and not math.isclose(ours, theirs):
@@ -121,5 +125,5 @@ def _upgraded(body: Mapping[str, Any]) -> dict[str, Any]:
     gates, epsilon = body["gates"], _checks.above("epsilon", body["epsilon"])
     hertz, radians = (None, epsilon) if gates else (epsilon, None)
     kind: Parts = "gates" if gates else "idle"
-    scope = WatchScope(body["backend"], kind, hertz, radians, body["qubits"], body["seed"])
+    scope = WatchScope(body["backend"], kind, hertz, radians, body["qubits"], body["seed"], True)
     return {**body, "scope": scope._asdict(), "first_version": 1}

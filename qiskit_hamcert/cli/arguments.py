@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 from collections.abc import Callable, Sequence
+from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ examples:
   hamcert watch ibm_fez --every 6h --budget 8min    four checks a day
   hamcert watch ibm_fez --gates --qubits 0-20,33    the two-qubit gates among some qubits
   hamcert report hamcert-ibm_fez                    write that watch's page again
+  hamcert check hamcert-ibm_fez JOB_ID              what drift did to a job of yours
 """
 
 
@@ -33,7 +35,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{watch,report}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{watch,report,check}")
     watch = commands.add_parser(
         "watch",
         help="learn a chip's Hamiltonian, and follow it as it drifts",
@@ -63,10 +65,38 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         type=_checked(_path),
         help="the file to write (default: report.html in that folder)",
     )
+    _add_check(commands)
     options = parser.parse_args(_with_units_joined(arguments))
     if options.command == "watch":
         _finish_watch_options(options, watch)
     return options
+
+
+def _add_check(commands: Any) -> None:
+    check = commands.add_parser(
+        "check",
+        help="say what drift did to your jobs",
+        description="Give the infidelity that drift caused in each job's worst circuit, by the "
+        "watch's blocks before and after it. This spends nothing, and the watch may be running.",
+        allow_abbrev=False,
+    )
+    check.add_argument(
+        "folder", metavar="FOLDER", type=_checked(_path), help="a watch's folder or checkpoint"
+    )
+    check.add_argument(
+        "jobs",
+        metavar="JOB",
+        nargs="+",
+        help="a job's id, or a file of transpiled circuits that ends in .qpy",
+    )
+    check.add_argument(
+        "--at",
+        metavar="TIME",
+        type=_checked(_time),
+        help="when the circuits in files ran, such as 2026-03-01T14:30, in UTC (default: now)",
+    )
+    check.add_argument("--account", metavar="NAME", help="a saved IBM account, if not the default")
+    check.add_argument("--json", action="store_true", help="print JSON lines in place of text")
 
 
 def _add_watch_options(watch: argparse.ArgumentParser) -> None:
@@ -95,6 +125,11 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
         metavar="LIST",
         type=_checked(quantities.qubits),
         help="physical qubits such as 0-20,33 (default: all that are usable)",
+    )
+    what.add_argument(
+        "--strict",
+        action="store_true",
+        help="allow each term a quarter of the --epsilon, in place of its own usual range",
     )
     what.add_argument(
         "--seed",
@@ -174,6 +209,14 @@ def _drifts(texts: Sequence[str], parts: str) -> tuple[float | None, float | Non
         else:
             hertz = quantities.frequency(text)
     return hertz, radians
+
+
+def _time(text: str) -> datetime:
+    try:
+        time = datetime.fromisoformat(text.replace("Z", "+00:00").removesuffix(" UTC"))
+    except ValueError:
+        raise ValueError(f"must be a time such as 2026-03-01T14:30, got {text!r}") from None
+    return time.replace(tzinfo=time.tzinfo or timezone.utc)
 
 
 def _program(text: str) -> list[str]:

@@ -51,6 +51,7 @@ def plan(watch: ChipWatch, limits: RunLimits, simulated: bool) -> Event:
         "idle": is_idle,
         "epsilon": scope.drift_hz or scope.drift_rad,
         "unit": HERTZ if is_idle else RADIANS,
+        "strict": scope.strict,
         "gate_epsilon": scope.drift_rad,
         "qubits": sorted({qubit for part in parts for qubit in part.part.qubits}),
         "left_out": [{"qubit": q, "reason": why} for q, why in sorted(settings.left_out.items())],
@@ -122,7 +123,7 @@ def _watched(watch: ChipWatch) -> str:
             f"{counted(sum(layers), 'gate')} in {counted(len(layers), 'layer')}, for drifts of "
             f"{show_epsilon(scope.drift_rad, True)} a gate or more"
         )
-    return "; and ".join(found)
+    return "; and ".join(found) + ", that leave a term's usual range" * (not scope.strict)
 
 
 def _left_out(watch: ChipWatch) -> str:

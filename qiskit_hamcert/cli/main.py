@@ -44,6 +44,11 @@ def _run(options: argparse.Namespace, console: Console, signals: Signals) -> int
         report(options.folder, options.output, console)
         return 0
     console.as_json = options.json
+    if options.command == "check":
+        from qiskit_hamcert.cli.check import check
+
+        check(options, console)
+        return 0
     with console.working("Starting", announce=False):
         from qiskit_hamcert.cli.watch import watch
     return watch(options, console, signals)

@@ -17,19 +17,26 @@ from qiskit_hamcert.cli import devices, events
 from qiskit_hamcert.cli.alarm_command import run_for_alarm
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.endings import ALARMED, Failure, OutputClosed, Refusal, Signals, refusing
+from qiskit_hamcert.probes.spec import DEFAULT_TOLERANCE
 from qiskit_hamcert.watch.chip_watch import ChipWatch
 from qiskit_hamcert.watch.listener import Listener
 from qiskit_hamcert.wording import Event, show_epsilon, show_qubits
 
 _OPTIONS = {"drift_hz": "epsilon", "drift_rad": "epsilon", "qpu_budget": "budget"}
-_LABELS = {"backend": "the backend ", "parts": ""}
+_LABELS = {"backend": "the backend ", "parts": "", "strict": ""}
 
 
 def watch(options: argparse.Namespace, console: Console, signals: Signals) -> int:
     """Run the command, and return its exit code."""
     seed = (options.seed or 0) if options.simulated else None
     scope = WatchScope(
-        options.backend, options.parts, options.drift_hz, options.drift_rad, options.qubits, seed
+        options.backend,
+        options.parts,
+        options.drift_hz,
+        options.drift_rad,
+        options.qubits,
+        seed,
+        options.strict or None,
     )
     folder, listener = (
         WatchFolder(options.folder),
@@ -52,6 +59,7 @@ def watch(options: argparse.Namespace, console: Console, signals: Signals) -> in
                 parts=scope.parts,
                 drift_hz=scope.drift_hz,
                 drift_rad=scope.drift_rad,
+                tolerance=None if options.strict else DEFAULT_TOLERANCE,
                 interval=options.every,
                 qpu_budget=options.budget,
                 progress=listener,
@@ -168,6 +176,7 @@ def _shown(scope: WatchScope) -> dict[str, object]:
         "drift_hz": show_epsilon(scope.drift_hz or 0.0, False),
         "drift_rad": show_epsilon(scope.drift_rad or 0.0, True),
         "qubits": show_qubits(scope.qubits or ()) or "(all usable)",
+        "strict": "--strict" if scope.strict else "usual ranges",
     }
 
 

@@ -160,7 +160,8 @@ class RetryingJob:
             return None
         what = f"download the circuits of job {self.job.job_id()}"
         inputs = self._retry(what, lambda: getattr(self.job, "inputs", None))
-        return circuits_in(inputs) if isinstance(inputs, dict) else None
+        # A job of the client's local mode has the bare program.
+        return circuits_in(inputs if isinstance(inputs, dict) else {"quantum_program": inputs})
 
     def _metrics(self, seconds: float = math.inf) -> dict[str, Any]:
         what = f"read the usage of job {self.job.job_id()}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -23,6 +23,7 @@ from qiskit_hamcert.history.rows import (
     BlockDetails,
     BlockRow,
     JobRow,
+    JobVerdict,
     RestartRow,
     Row,
 )
@@ -53,7 +54,12 @@ _COLUMNS = {
     "notices": "object",
     "provisional": "bool",
     "calibrated": "object",
+    "restless_qubits": "object",
+    "impact": "float64",
+    "impact_note": "object",
 }
+_UNCHECKED = "Impact unknown: no full check has followed it yet."
+_UNJUDGED = "Impact unknown: an earlier release ran it."
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,7 @@ class Alarm:
         recalibrated: The time of a new calibration by IBM that came between the changepoint and
             this block, and so may be the change; otherwise ``None``.
         part: In a :class:`ChipWatch`, ``"idle"`` or a layer of gates such as ``"layer 1"``.
+        suspect_since: Each drifted qubit's own ``earliest_time``.
     """
 
     block: int
@@ -91,6 +98,7 @@ class Alarm:
     estimate: HamiltonianEstimate | None = None
     recalibrated: datetime | None = None
     part: str | None = None
+    suspect_since: dict[int, datetime] = field(default_factory=dict)
 
     def __str__(self) -> str:
         changes = self.estimate.changes() if self.estimate else []
@@ -114,6 +122,8 @@ class History:
         last_kind: The kind of the latest block, job or restart.
         last_block: The latest block's row.
         jobs_done: For each name, the mark of each finished job.
+        verdicts: The verdict on each job, by the number of blocks before that job.
+        last_job: That number for the latest job.
         bill: What the rows have cost.
         backend_report: The latest report on the backend.
     """
@@ -130,6 +140,9 @@ class History:
         self.rows: list[Row] = []
         self.bill = Bill(self.rows)
         self._block_rows: list[int] = []
+        self.verdicts: dict[int, JobVerdict] = {}
+        self.last_job = 0
+        self._restless: set[tuple[str, tuple[int, ...]]] = set()
         self._suspects: set[int] = set()
         for row in rows:
             self.add(row)
@@ -158,33 +171,29 @@ class History:
     def block_row(self, run: Row, state: MonitorState, details: BlockDetails) -> BlockRow:
         """Return the row of the next block, with its changepoints counted over the watch."""
 
-        def counted(block: int | None) -> int | None:
+        def counted(block: int) -> int:
             # A monitor may bring a state with blocks from before the watch.
-            offset = self.blocks + 1 - state.blocks
-            return None if block is None else max(offset + block, self.origin)
+            return max(self.blocks + 1 - state.blocks + block, self.origin)
 
+        likeliest, earliest, ranges = state.changepoint, state.earliest_changepoint, state.ranges
+        restless = (each for each in ranges if each.restless)
         return BlockRow(
             **run.fields(),
             cusum=state.cusum,
             threshold=state.threshold,
             alarm=state.alarm,
-            changepoint=counted(state.changepoint),
-            earliest=counted(state.earliest_changepoint),
+            changepoint=None if likeliest is None else counted(likeliest),
+            earliest=None if earliest is None else counted(earliest),
+            changepoints=tuple((counted(a), counted(b)) for a, b in state.changepoints.values()),
             drifted_qubits=tuple(state.drifted_qubits) if state.alarm else None,
             cause=state.cause,
             blind_qubits=tuple(state.blind_qubits),
+            restless_qubits=tuple(state.restless_qubits),
+            newly_restless=tuple(r for r in restless if (r.kind, r.qubits) not in self._restless),
+            is_young=2 * sum(each.is_young for each in ranges) > len(ranges),
             estimate=None if state.estimate is None else state.estimate.__json_encode__(),
             details=details,
         )
-
-    def blindness_changes(self, state: MonitorState) -> list[str]:
-        """Describe which qubits the next block finds blind, or no longer so."""
-        before = set(self.last_block.blind_qubits if self.last_block else ())
-        lost, back = sorted({*state.blind_qubits} - before), sorted(before - {*state.blind_qubits})
-        return [
-            *([f"Qubits {lost} went blind: a drift of epsilon would not show."] if lost else []),
-            *([f"Qubits {back} are no longer blind."] if back else []),
-        ]
 
     def add(self, whole_row: Row) -> None:
         """Take in one event."""
@@ -194,19 +203,24 @@ class History:
         self.backend_report = row.backend_report or self.backend_report
         if row.kind != EXPERIMENT:
             self.last_kind = row.kind
-        if isinstance(row, RestartRow):
+        if isinstance(row, RestartRow) and not row.is_local:
             self._origins.append(self.blocks)
         elif isinstance(row, JobRow):
             self.jobs_done[row.job].append(row.mark)
+            self.last_job = self.blocks
         elif isinstance(whole_row, BlockRow):
             self._block_rows.append(len(self.rows) - 1)
             self.last_block = whole_row.without_bulk()
+            self._restless.update((each.kind, each.qubits) for each in whole_row.newly_restless)
+            if whole_row.verdict is not None:
+                self.verdicts[self.blocks - 1] = whole_row.verdict
             if whole_row.alarm:
                 self.alarms.append(self._alarm(whole_row))
         self.notices += self._notice_finder.read(whole_row, self.blocks)
 
-    def table(self) -> pd.DataFrame:
-        """Return one row for each event."""
+    def table(self, judge: History | None = None) -> pd.DataFrame:
+        """Return one row for each event. The verdicts on jobs are in the last part, ``judge``."""
+        judge = judge or self
         records, block, notices = [], 0, defaultdict(list)
         for notice in self.notices:
             notices[notice.block].append(str(notice))
@@ -219,6 +233,12 @@ class History:
                 fields["changes"] = describe_changes(row)
             if isinstance(row, BlockRow):
                 fields["notices"] = notices[block]
+            if isinstance(row, JobRow):
+                unknown = JobVerdict(None, _UNJUDGED if block < judge.blocks else _UNCHECKED)
+                impact, reason = judge.verdicts.get(block, unknown)
+                fields.update(impact=impact, impact_note=reason or None)
+                if block in judge.verdicts:
+                    fields["note"] = row.noting(reason).note
             fields["provisional"] = bool(row.provisional)
             fields["calibrated"] = calibrated(report) if row.shots else None
             place = {"kind": row.kind, "block": block, "suspect": index in self._suspects}
@@ -261,6 +281,8 @@ class History:
             raise ValueError(f"block {self.blocks} has its changepoint at {row.changepoint}.")
         suspects = self.jobs_between(row.earliest, self.blocks, self)
         self._suspects.update(suspects)
+        qubits = list(row.drifted_qubits or ())
+        own = [earliest for _, earliest in row.changepoints] or [row.earliest] * len(qubits)
         return Alarm(
             block=self.blocks,
             time=row.span[1],
@@ -268,11 +290,14 @@ class History:
             change_time=self._moment(row.changepoint, edge=1),
             earliest_changepoint=row.earliest,
             earliest_time=self._moment(row.earliest, edge=0),
-            drifted_qubits=list(row.drifted_qubits or ()),
+            drifted_qubits=qubits,
             cause=row.cause,
             suspect_jobs=list(suspects.values()),
             estimate=HamiltonianEstimate.__json_decode__(row.estimate) if row.estimate else None,
             recalibrated=self._recalibration_after(row.changepoint),
+            suspect_since={
+                qubit: self._moment(block, edge=0) for qubit, block in zip(qubits, own, strict=True)
+            },
         )
 
     def _recalibration_after(self, block: int) -> datetime | None:

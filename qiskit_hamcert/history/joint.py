@@ -32,6 +32,19 @@ class JointHistory:
         """The blocks of all parts."""
         return sum(each.blocks for each in self._parts.values())
 
+    @property
+    def jobs(self) -> History:
+        """The part that has the user's jobs, once there is a block."""
+        assert self._first is not None
+        return self._parts[self._first]
+
+    @property
+    def judge(self) -> History | None:
+        """The part whose block ends a round, and so has the verdict on the job before."""
+        started = [each for each in self._parts.values() if each.blocks]
+        judges = [each for each in started if each.verdicts] or started
+        return judges[-1] if judges else None
+
     def number(self, part: str, block: int) -> int:
         """Return the number over all parts of a part's own block. Block 0 stays 0."""
         place = list(self._parts).index(part)
@@ -74,7 +87,7 @@ class JointHistory:
         return table.drop(columns="is_job").reset_index(drop=True)
 
     def _table(self, part: str) -> pd.DataFrame:
-        table = self._parts[part].table()
+        table = self._parts[part].table(self.judge)
         is_job, last = table.kind == JOB, list(self._parts)[-1]
         if part == self._first:
             alarms = ((name, a) for name, each in self._parts.items() for a in each.alarms)
@@ -90,6 +103,4 @@ class JointHistory:
         return table.assign(is_job=is_job)
 
     def _suspects(self, part: str, own: Alarm) -> dict[int, str]:
-        assert self._first is not None
-        jobs = self._parts[self._first]
-        return jobs.jobs_between(own.earliest_changepoint, own.block, self._parts[part])
+        return self.jobs.jobs_between(own.earliest_changepoint, own.block, self._parts[part])

@@ -13,6 +13,7 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.history.plain import Time, from_plain, to_plain
 from qiskit_hamcert.statistics.fit import Quantity
+from qiskit_hamcert.statistics.ranges import UsualRange
 from qiskit_hamcert.terms import Term
 
 #: An ``EXPERIMENT`` is the learning that a chip's watch begins with.
@@ -49,6 +50,13 @@ class TermChange(NamedTuple):
     def quantity(self) -> Quantity:
         """The same, without a value."""
         return Quantity(self.kind, self.qubits, math.nan, self.change, self.error)
+
+
+class JobVerdict(NamedTuple):
+    """The ``impact`` of drift on a job, if known, and a ``note`` on what hurt it or why not."""
+
+    impact: float | None
+    note: str
 
 
 @dataclass(frozen=True)
@@ -161,6 +169,11 @@ class BlockRow(Row):
         drifted_qubits: In an alarm, the physical qubits that changed.
         cause: In an alarm, ``"evolution"`` or ``"spam"``.
         blind_qubits: Those on which a drift of epsilon would not have shown.
+        changepoints: In an alarm, the likeliest and the earliest one of each drifted qubit.
+        restless_qubits: Those with a term whose usual range is wider than epsilon.
+        newly_restless: The ranges of the terms that are restless for the first time.
+        is_young: Whether most of the usual ranges still rest on too few blocks.
+        verdict: What drift did to the user's job that this block was the last to check.
         estimate: In an alarm, the ``HamiltonianEstimate`` since the changepoint.
         details: What this block alone measured.
     """
@@ -175,6 +188,11 @@ class BlockRow(Row):
     drifted_qubits: tuple[int, ...] | None = None
     cause: str | None = None
     blind_qubits: tuple[int, ...] = ()
+    changepoints: tuple[tuple[int, int], ...] = ()
+    restless_qubits: tuple[int, ...] = ()
+    newly_restless: tuple[UsualRange, ...] = ()
+    is_young: bool = False
+    verdict: JobVerdict | None = None
     estimate: Document | None = None
     details: BlockDetails | None = None
 
@@ -216,6 +234,7 @@ class RestartRow(Row):
         baseline: The new ``Baseline``, if there is one.
         changes: With tracking, each term by which H0 moved.
         step: The time that one gate takes, if those are a layer's.
+        is_local: Whether the charts of the other qubits go on. Otherwise all start from zero.
         is_hooked: Whether the user's own function answered.
         learned_qubits: The qubits that tracking paid to learn again.
         unsettled_qubits: Those of them with a term that even this did not settle.
@@ -228,6 +247,7 @@ class RestartRow(Row):
     baseline: Document | None = None
     changes: tuple[TermChange, ...] | None = None
     step: float | None = None
+    is_local: bool = False
     is_hooked: bool = False
     learned_qubits: tuple[int, ...] = ()
     unsettled_qubits: tuple[int, ...] = ()

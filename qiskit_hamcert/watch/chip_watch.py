@@ -35,6 +35,7 @@ from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
 from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.history.notices import Notice
+from qiskit_hamcert.probes.spec import DEFAULT_TOLERANCE, LEARNED, Tolerance
 from qiskit_hamcert.report import write_report
 from qiskit_hamcert.storage import PathLike
 from qiskit_hamcert.watch import events
@@ -67,6 +68,8 @@ class ChipWatch:
             or ``"all"``. The parts take turns, one block each.
         drift_hz: The smallest drift of an idle term to find. The default is 5 kHz.
         drift_rad: The smallest drift of a gate's phase to find. The default is 0.01.
+        tolerance: With ``"learned"``, a term alarms only when it leaves its own usual range. With
+            ``None`` a quarter of the drift is allowed. By default a folder keeps its own.
         jobs: Your own functions, as for :class:`Watch`. One runs after each round of blocks.
         interval: The seconds from one check of a qubit or gate to its next.
         qpu_budget: The QPU seconds that the folder may use over all its runs. The folder remembers
@@ -87,6 +90,7 @@ class ChipWatch:
         parts: Parts = "idle",
         drift_hz: float | None = None,
         drift_rad: float | None = None,
+        tolerance: Tolerance = DEFAULT_TOLERANCE,
         jobs: Jobs | None = None,
         interval: float | None = None,
         qpu_budget: float | None = None,
@@ -106,7 +110,7 @@ class ChipWatch:
             progress if isinstance(progress, Listener) else Listener(line_writer(progress))
         )
         load(backend, RetryPolicy(say=self._listener.note))
-        self._scope = _scope(backend, qubits, parts, drift_hz, drift_rad)
+        self._scope = _scope(backend, qubits, parts, drift_hz, drift_rad, tolerance)
         self._backend, self._folder, self._on_alarm = backend, WatchFolder(folder), on_alarm
         self._page_is_current = self._is_running = False
         self._stop_reason: str | None = None
@@ -321,13 +325,20 @@ class ChipWatch:
         return paths
 
 
-def _scope(backend: Any, qubits: Any, parts: Parts, drift_hz: Any, drift_rad: Any) -> WatchScope:
+def _scope(
+    backend: Any, qubits: Any, parts: Parts, drift_hz: Any, drift_rad: Any, tolerance: Any
+) -> WatchScope:
     if not isinstance(backend, BackendV2):
         raise TypeError(
             "backend must be a backend, such as QiskitRuntimeService().backend('ibm_fez') or a "
             f"SimulatedDevice; got {backend!r}."
         )
     _checks.one_of("parts", parts, PARTS)
+    if not (tolerance is None or (isinstance(tolerance, str) and tolerance == LEARNED)):
+        raise ValueError(
+            f"tolerance must be 'learned', or None for a fixed quarter of the drift; got "
+            f"{tolerance!r}. For another, give Watch a monitor of your own."
+        )
     drifts: list[float | None] = []
     for name, given, usual, other in (
         ("drift_hz", drift_hz, USUAL_DRIFT_HZ, "gates"),
@@ -345,6 +356,7 @@ def _scope(backend: Any, qubits: Any, parts: Parts, drift_hz: Any, drift_rad: An
         drifts[1],
         None if qubits is None else tuple(sorted(_checks.qubit_indices("qubits", qubits))),
         backend.drift_seed if isinstance(backend, MadeUpDrifts) else None,
+        None if tolerance is DEFAULT_TOLERANCE else tolerance is None,
     )
 
 

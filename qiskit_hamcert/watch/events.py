@@ -12,6 +12,8 @@ from qiskit_hamcert.history.joint import JointHistory
 from qiskit_hamcert.history.rows import JobRow, LearningRow, RestartRow, Row
 from qiskit_hamcert.probes.units import describe, display
 from qiskit_hamcert.statistics.fit import Quantity
+from qiskit_hamcert.statistics.ranges import UsualRange
+from qiskit_hamcert.watch.judge import describe_hurt
 from qiskit_hamcert.watch.part_watch import PartWatch
 from qiskit_hamcert.wording import Event, counted, first_few, named_qubits, show_qpu
 
@@ -93,12 +95,16 @@ def _block(part: PartWatch, history: JointHistory, spent: float) -> Event:
         "cusum": row.cusum,
         "threshold": row.threshold,
         "blind_qubits": blind,
+        "restless_qubits": row.restless_qubits,
+        "newly_restless": [_range(each, part) for each in row.newly_restless],
+        "no_history": row.is_young,
         "notices": [vars(each) for each in notices],
         "drifted_qubits": alarm.drifted_qubits if alarm else [],
         "changes": [_term(each, step, part.part) for each in moved],
         "change_time": alarm and alarm.change_time,
         "recalibrated": alarm and alarm.recalibrated,
         "suspect_since": alarm and alarm.earliest_time,
+        "qubits_suspect_since": list(alarm.suspect_since.values()) if alarm else [],
     }
     verdict = f"no alarm (evidence {row.cusum:.1f} of {row.threshold:.1f})"
     if alarm is not None:
@@ -109,7 +115,8 @@ def _block(part: PartWatch, history: JointHistory, spent: float) -> Event:
         text += f" {describe_recalibration(alarm.recalibrated)}"
     text += f" Blind: {named_qubits(blind)}." if blind else ""
     text += f" QPU {_seconds(row)}, {spent:.0f} s in all.{_note(row)}"
-    return Event("block", fields, "\n".join([text, *(f"Notice: {each}" for each in notices)]))
+    lines = [text, *(f"Notice: {each}" for each in notices), describe_hurt(history.jobs, row)]
+    return Event("block", fields, "\n".join(filter(None, lines)))
 
 
 def _tracked(part: PartWatch, row: RestartRow, history: JointHistory) -> Event:
@@ -138,6 +145,11 @@ def _term(quantity: Quantity, step: float | None, part: ChipPart) -> dict[str, A
     gates = _gates(quantity, part)
     where = {"qubits": quantity.qubits, "gate": gates[0] if len(gates) == 1 else None}
     return {"term": name, **where, **numbers, "unit": unit}
+
+
+def _range(usual: UsualRange, part: PartWatch) -> dict[str, Any]:
+    name, scale, unit = display(usual.kind, part.fit.step)
+    return {"term": name, "qubits": usual.qubits, "range": scale * usual.width, "unit": unit}
 
 
 def _in_words(quantities: Sequence[Quantity], step: float | None, part: ChipPart) -> str:

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Generator, Iterator, Sequence
+from functools import partial
 from typing import TypeVar
 
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import BLOCK, RESTART
+from qiskit_hamcert.history.rows import BLOCK, JOB, RESTART, BlockRow, JobRow, JobVerdict
 from qiskit_hamcert.watch.budget import OverBudget
 from qiskit_hamcert.watch.job_queue import JobQueue
+from qiskit_hamcert.watch.judge import JobJudge, unknown
 from qiskit_hamcert.watch.steps import MonitorSteps
+
+# With usual ranges, a job waits for a quiet round at most this many rounds more.
+_ROUNDS_OF_WAITING = 1
 
 _T = TypeVar("_T")
 
@@ -79,7 +84,7 @@ class WatchLoop:
                         return "jobs"
                 part.runner.require_budget(BLOCK, part.monitor)
                 self._pause(part)
-            self._hooks.take(part, BLOCK, part.run_block)
+            self._hooks.take(part, BLOCK, partial(part.run_block, partial(self._verdict, part)))
             if part.ledger.history.open_alarm is None:
                 self._hooks.tell(part)
                 yield report()
@@ -97,8 +102,28 @@ class WatchLoop:
         ledger.remember(reported=ledger.history.blocks)
 
     def _is_time_for_a_job(self) -> bool:
-        is_round_over = len(set(map(_blocks, self._parts))) == 1
-        return is_round_over and all(p.ledger.history.last_kind == BLOCK for p in self._parts)
+        first, history = self._parts[0], self._parts[0].ledger.history
+        if len(set(map(_blocks, self._parts))) > 1 or history.last_kind == JOB:
+            return False
+        # On a large chip that never stands still, a round without any alarm may be long in coming.
+        is_restless = first.monitor.subject.learns_ranges and first.recalibrate is not None
+        is_overdue = is_restless and history.blocks - history.last_job > _ROUNDS_OF_WAITING
+        return is_overdue or all(part.ledger.history.last_kind == BLOCK for part in self._parts)
+
+    def _verdict(self, part: MonitorSteps, row: BlockRow) -> JobVerdict | None:
+        """Judge the job before the round that this row ends, if there is one."""
+        first, history = self._parts[0], self._parts[0].ledger.history
+        if part is not self._parts[-1] or not 0 < history.last_job == _blocks(part):
+            return None
+        if part.monitor.subject.tolerance is None:
+            return unknown("only probe='rotation' measures the terms")
+        job = next(each for each in reversed(history.rows) if isinstance(each, JobRow))
+        circuits = first.user_jobs.circuits(job)
+        if isinstance(circuits, str):
+            return unknown(circuits)
+        series = [each.series(row if each is part else None) for each in self._parts]
+        assert first.monitor.backend is not None
+        return JobJudge(series, first.monitor.backend).verdict(circuits, *job.span)
 
     def _require_budget(self, job_seconds: float) -> None:
         first, *others = self._parts

@@ -28,6 +28,7 @@ from qiskit_hamcert.visualization.history import history_figure
 from qiskit_hamcert.watch.arguments import check_functions, checked_interval, line_writer
 from qiskit_hamcert.watch.budget import Budget, OverBudget
 from qiskit_hamcert.watch.job_queue import JobQueue, Jobs
+from qiskit_hamcert.watch.judge import describe_hurt
 from qiskit_hamcert.watch.loop import LoopHooks, WatchLoop, early_stop_recorded
 from qiskit_hamcert.watch.runner import Runner
 from qiskit_hamcert.watch.steps import MonitorSteps
@@ -144,7 +145,12 @@ class Watch:
 
     @property
     def history(self) -> pd.DataFrame:
-        """A table with one row for each block, job and restart. ``suspect`` marks jobs to rerun."""
+        """A table with one row for each block, job and restart.
+
+        ``suspect`` marks the jobs that ran between a change and its alarm. ``impact`` is the
+        infidelity that drift caused in a job's worst circuit. ``impact_note`` says what hurt the
+        job, or why that is not known.
+        """
         return self._ledger.history.table()
 
     @property
@@ -271,6 +277,8 @@ class _Lines(LoopHooks):
             for notice in history.notices:
                 if notice.block == history.blocks:
                     self._say(str(notice))
+            if hurt := describe_hurt(history, block):
+                self._say(hurt)
             quiet = f"Block {history.blocks}: CUSUM {block.cusum:.1f} of {block.threshold:.1f}"
             self._say(str(history.open_alarm or quiet))
         elif row.changes is not None:

@@ -14,7 +14,7 @@ from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.state import Subject
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import BLOCK, RestartRow
+from qiskit_hamcert.history.rows import BLOCK, RESTART, RestartRow
 from qiskit_hamcert.storage import damage_reported, digest
 
 
@@ -31,9 +31,14 @@ def resumed(given: ChangePointMonitor, ledger: Ledger) -> ChangePointMonitor:
     # Every other difference would make the saved H0 fail with a less helpful message.
     _refuse(ledger, _differences(saved and _calibrated_as(saved, given.subject), given))
     monitor = _after_restarts(given, ledger)
+    is_sent = ledger.step and ledger.step.kind == BLOCK and ledger.step.jobs
     if head.state is not None:
-        _refuse(ledger, _differences(head.state.subject, monitor))
-    elif not head.rows or (ledger.step and ledger.step.kind == BLOCK and ledger.step.jobs):
+        differences = _differences(head.state.subject, monitor)
+        # After an alarm, a script may bring a new H0. The old one's evidence then counts no more.
+        if differences and ledger.history.last_kind == RESTART and not is_sent:
+            return monitor.restarted(None, None, ledger.history.blocks)
+        _refuse(ledger, differences)
+    elif not head.rows or is_sent:
         _refuse(ledger, _differences(saved, monitor))
     elif not saved:
         # Version 1 tells no more of its monitor while the last row is a restart.
@@ -62,8 +67,10 @@ def restart(
     if not is_pair:
         answer = (None, answer) if isinstance(answer, Baseline) else (answer, None)
     hamiltonian, baseline = answer
+    # The paper's probe pools all qubits in one chart, so there an alarm restarts them all.
+    is_local = monitor.subject.tolerance is not None
     try:
-        following = monitor.restarted(hamiltonian, baseline, blocks)
+        following = monitor.restarted(hamiltonian, baseline, None if is_local else blocks)
     except (TypeError, ValueError) as error:
         raise ValueError(
             "recalibrate must return None, a Hamiltonian, a Baseline, or (hamiltonian, "
@@ -72,6 +79,7 @@ def restart(
         ) from error
     return following, dataclasses.replace(
         row,
+        is_local=is_local,
         hamiltonian=None if hamiltonian is None else tuple(following.terms),
         baseline=None if baseline is None else baseline.__json_encode__(),
     )
@@ -87,10 +95,10 @@ def _after_restarts(given: ChangePointMonitor, ledger: Ledger) -> ChangePointMon
     """Give a script that starts as it first did what its recalibrations returned."""
     terms = saved_baseline = None
     origins, blocks = [], 0
-    for row in ledger.rows() if ledger.history.origin else ():
+    for row in ledger.rows() if ledger.history.alarms else ():
         blocks += row.kind == BLOCK
         if isinstance(row, RestartRow):
-            origins.append(blocks)
+            origins += [] if row.is_local else [blocks]
             with damage_reported(f"The history of {ledger.path}"):
                 is_own = _is_same(row.first, given.subject)
             if is_own:
@@ -104,10 +112,12 @@ def _after_restarts(given: ChangePointMonitor, ledger: Ledger) -> ChangePointMon
             hamiltonian = SparsePauliOp.from_sparse_list(terms, given.num_qubits)
         if saved_baseline is not None:
             baseline = Baseline.__json_decode__(saved_baseline)
-    # Each restart derives its seed from the one before.
-    for origin in origins[:-1]:
+    # Each restart from zero derives its seed from the one before.
+    for origin in origins:
         given = given.restarted(None, None, origin)
-    return given.restarted(hamiltonian, baseline, origins[-1]) if origins else given
+    if hamiltonian is None and baseline is None:
+        return given
+    return given.with_state(None).restarted(hamiltonian, baseline)
 
 
 def _is_same(first: Any, subject: Subject) -> bool:

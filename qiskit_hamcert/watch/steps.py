@@ -14,8 +14,10 @@ from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.history.details import block_details
 from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import BLOCK, RestartRow, Row
+from qiskit_hamcert.history.rows import BLOCK, BlockRow, JobVerdict, RestartRow, Row
+from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.watch.job_queue import JobQueue
+from qiskit_hamcert.watch.news import news
 from qiskit_hamcert.watch.resume import is_current, restart, resumed, signature
 from qiskit_hamcert.watch.runner import Runner
 from qiskit_hamcert.watch.tracking import Tracked, Tracker
@@ -42,7 +44,7 @@ class MonitorSteps:
         say: Callable[[str], Any] = lambda line: None,
     ) -> None:
         self.ledger, self.runner, self.recalibrate = ledger, runner, recalibrate
-        self._say, self._user_jobs = say, UserJobs(ledger, runner)
+        self._say, self.user_jobs = say, UserJobs(ledger, runner)
         self._given = monitor.copy()
         if self._given.analysis is not None:
             self._given.analysis.set_options(plot=False, term_results=False)
@@ -51,6 +53,8 @@ class MonitorSteps:
         self._monitors: dict[int, ChangePointMonitor] = {}
         self._answers: dict[int, tuple[Any, Tracked | None]] = {}
         self._data: dict[int, ExperimentData] = {}
+        # Kept only once a job needs a verdict.
+        self._series: dict[int, PartSeries] = {}
 
     @property
     def monitor(self) -> ChangePointMonitor:
@@ -74,6 +78,7 @@ class MonitorSteps:
     def resume(self) -> None:
         """Catch up with the ledger, which was just loaded, and refuse another watch's."""
         self.runner.check_backend()
+        self._series = {}
         known = self._monitors.get(self.ledger.head.rows)
         # Another process may have written a row of the same number.
         if known is None or not is_current(known, self.ledger):
@@ -92,22 +97,31 @@ class MonitorSteps:
             about.update(backend=backend.name, coupling=pairs and list(map(list, pairs)))
         return about
 
-    def run_block(self) -> None:
-        """Run a block, or pick up the one under way."""
+    def run_block(self, judge: Callable[[BlockRow], JobVerdict | None]) -> None:
+        """Run a block, or pick up the one under way. ``judge`` adds its verdict on a job."""
         runner, monitor = self.runner, self.monitor
         run = runner.run(BLOCK, monitor, lambda data: runner.bound(monitor).after(data))
         self._data = {self.ledger.head.rows + 1: run.data}
         history, state = self.ledger.history, run.answer.state
         assert state is not None
-        notes = history.blindness_changes(state)
-        row = history.block_row(run.row, state, block_details(run.data)).noting(*notes)
+        row = history.block_row(run.row, state, block_details(run.data))
+        notes = list(news(history.last_block, row, state))
         for note in notes:
             self._say(note)
-        self._commit(row, run.answer)
+        self._commit(dataclasses.replace(row, verdict=judge(row)).noting(*notes), run.answer)
+
+    def series(self, next_row: Row | None = None) -> PartSeries:
+        """Return what the rows have measured, with one that is about to be committed."""
+        rows = self.ledger.head.rows
+        series = self._series.pop(rows, None) or PartSeries(self.ledger.rows())
+        if next_row is not None:
+            series.add(next_row)
+        self._series = {rows + (next_row is not None): series}
+        return series
 
     def run_job(self, queue: JobQueue, require_budget: Callable[[float], None]) -> bool:
         """Run the user's next job, or pick up the one under way. Tell whether there was one."""
-        history, row = self.ledger.history, self._user_jobs.pick_up()
+        history, row = self.ledger.history, self.user_jobs.pick_up()
         if row is None:
             entry = queue.first_not_in(history.jobs_done)
             if entry is None:
@@ -115,7 +129,7 @@ class MonitorSteps:
             # A job is worth running only if the block that vouches for it can follow.
             dearest = max(history.recent_job_seconds, default=0.0)
             require_budget(dearest)
-            row = self._user_jobs.run(entry)
+            row = self.user_jobs.run(entry)
         self._commit(row, self.monitor)
         return True
 
@@ -131,7 +145,9 @@ class MonitorSteps:
             self.runner.refresh()  # A calibration may have taken qubits out of service.
         free = Row(started=started, finished=clock.now(), qpu_seconds=0.0)
         cost = tracked.learning if tracked and tracked.learning else free
-        row = RestartRow(**cost.fields(), first=signature(self._given))
+        row = RestartRow(
+            **cost.fields(), first=signature(self._given), is_hooked=callable(self.recalibrate)
+        )
         try:
             monitor, row = restart(bound(self.monitor), answer, alarm.block, row)
         except ValueError:
@@ -153,4 +169,6 @@ class MonitorSteps:
     def _commit(self, row: Row, monitor: ChangePointMonitor) -> None:
         rows = self.ledger.head.rows
         self._monitors = {rows: self.monitor, rows + 1: monitor}
+        if rows in self._series:
+            self.series(row)
         self.ledger.commit(row, monitor.state, **self.about(monitor))

@@ -9,12 +9,13 @@ from types import GeneratorType
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
-from qiskit.providers import JobError
+from qiskit.providers import BackendV2, JobError
+from qiskit_aer import AerJob
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from qiskit_ibm_runtime import RuntimeJobV2
 
 from qiskit_hamcert.execution import clock
-from qiskit_hamcert.execution.jobs import wait_for_all
+from qiskit_hamcert.execution.jobs import RetryingJob, wait_for_all
 from qiskit_hamcert.execution.qiskit_internals import download_again
 from qiskit_hamcert.execution.retry import is_transient
 from qiskit_hamcert.experiments.record import raise_job_error
@@ -25,6 +26,7 @@ from qiskit_hamcert.watch.job_queue import QueuedJob
 from qiskit_hamcert.watch.runner import Runner
 
 _CONTAINERS = (Mapping, list, tuple, set, frozenset, GeneratorType, map)
+_SECONDS_FOR_CIRCUITS = 300.0
 
 
 class UserJobs:
@@ -34,6 +36,7 @@ class UserJobs:
         self._ledger, self._runner = ledger, runner
         # What the latest function returned, under the number of rows at the time.
         self._returned: dict[int, list[Any]] = {}
+        self._latest: dict[str, RetryingJob] = {}
 
     def pick_up(self) -> JobRow | None:
         """Finish the function that was interrupted, if there is one and its jobs can be found."""
@@ -70,6 +73,20 @@ class UserJobs:
         failure = FailedJob(clock.now(), type(error).__name__, tuple(job_ids))
         self._ledger.remember(failed_jobs={**self._ledger.pending.failed_jobs, name: failure})
 
+    def circuits(self, row: JobRow) -> list[QuantumCircuit] | str:
+        """Return the circuits of all of a function's jobs, or else why they cannot be judged."""
+        found, route = [], self._runner.route
+        for job_id in row.job_ids:
+            try:
+                job = self._latest.get(job_id) or route.fetch(job_id, _SECONDS_FOR_CIRCUITS)
+                circuits = sent_circuits(job, route.backend) if job else "it cannot be found again"
+            except Exception as error:  # The block that waits for this is paid for, and must count.
+                circuits = f"its circuits could not be read ({type(error).__name__})"
+            if isinstance(circuits, str):
+                return circuits
+            found += circuits
+        return found or "its function returned no job"
+
     def _finish(self) -> JobRow:
         ledger, route = self._ledger, self._runner.route
         assert ledger.step is not None
@@ -94,6 +111,7 @@ class UserJobs:
             ledger.write_off(jobs, receipts, f"{plan.job} failed, and was run again: {failures[0]}")
             self._record_failure(plan.job, failures[0], jobs)
             raise failures[0]
+        self._latest = jobs
         return JobRow(**ledger.row(receipts, []).fields(), job=plan.job, mark=plan.mark)
 
     def _handles(self) -> list[Any]:
@@ -141,6 +159,16 @@ class UserJobs:
                 raise
             return error
         return None
+
+
+def sent_circuits(job: RetryingJob, backend: BackendV2) -> list[QuantumCircuit] | str:
+    """Return the circuits that a job ran on a backend, or else why they cannot be judged."""
+    own = getattr(job.job, "backend", None)
+    name = getattr(own() if callable(own) else own, "name", backend.name)
+    if name != backend.name:
+        return f"it ran on {name}"
+    circuits = job.job.circuits() if isinstance(job.job, AerJob) else job.circuits()
+    return list(circuits) if circuits else "it is private, or does not keep its circuits"
 
 
 def _is_handle(item: Any) -> bool:

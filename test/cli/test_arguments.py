@@ -118,7 +118,9 @@ def test_help_and_mistakes_do_not_wait_for_qiskit(words, code):
 
 def test_the_manual_lists_every_option(hamcert):
     page = (ROOT / "docs" / "reference" / "command.rst").read_text(encoding="utf-8")
-    words = (hamcert("watch --help").out + hamcert("report --help").out).split()
+    words = (
+        hamcert("watch --help").out + hamcert("report --help").out + hamcert("check --help").out
+    ).split()
     options = {word.strip(",;)]") for word in words if word.startswith("--")} - {"--help"}
     assert len(options) > 10
     assert [option for option in options if f"``{option}" not in page] == []

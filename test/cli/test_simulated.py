@@ -79,6 +79,7 @@ def test_text_says_that_it_is_simulated_and_has_a_line_for_each_block(hamcert, f
         ("watch fake_lima --qubits 0-1 --folder w", "fake_manila, not fake_lima"),
         (f"{WATCH} --epsilon 8kHz", "--epsilon 5 kHz, not 8 kHz"),
         (f"{WATCH} --gates", "not --gates"),
+        (f"{WATCH} --strict", "usual ranges, not --strict"),
         (f"{WATCH} --seed 4", "--seed 0, not 4"),
         ("watch fake_manila --folder w", "--qubits 0-1, not"),
     ],

@@ -6,7 +6,9 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from qiskit_ibm_runtime.fake_provider import FakeTorino
+from qiskit import QuantumCircuit
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.cli.main import main
@@ -21,14 +23,9 @@ def truth(moved=None):
     return hc.idle_hamiltonian(QUBITS, detunings=DETUNINGS | (moved or {}), zz_rates={(1, 2): 6e3})
 
 
-@pytest.fixture(scope="module")
-def torino():
-    return FakeTorino()
-
-
 @pytest.fixture
-def device(torino):
-    return SimulatedDevice.from_backend(torino, QUBITS, truth(), seed=1)
+def device():
+    return SimulatedDevice.from_backend(FakeManilaV2(), QUBITS, truth(), seed=1)
 
 
 def watch(device, folder, **keywords):
@@ -36,8 +33,8 @@ def watch(device, folder, **keywords):
 
 
 @pytest.fixture(scope="module")
-def first_block(torino, tmp_path_factory):
-    device = SimulatedDevice.from_backend(torino, QUBITS, truth(), seed=2)
+def first_block(tmp_path_factory):
+    device = SimulatedDevice.from_backend(FakeManilaV2(), QUBITS, truth(), seed=2)
     return watch(device, tmp_path_factory.mktemp("saved") / "w").run(blocks=1).folder
 
 
@@ -52,11 +49,19 @@ def stop_of(folder):
     return ledger.pending.stop
 
 
-def test_all_parts_share_one_numbering_and_the_jobs(device, tmp_path):
+def test_all_parts_share_one_numbering_and_the_jobs(tmp_path):
+    line = [[0, 1], [1, 2], [2, 3]]
+    heron = GenericBackendV2(4, ["cz", "rz", "sx", "x"], coupling_map=line, seed=1)
+    device = SimulatedDevice.from_backend(heron, QUBITS, truth(), seed=1)
+    circuit = QuantumCircuit(4)
+    circuit.sx([2, 3])
+    for _ in range(20):
+        circuit.cz(2, 3)
+    circuit.sx([2, 3])
+    circuit.measure_active()
     jobs = {
-        "early": list,
         "drift": lambda: device.miscalibrate("cz", (2, 3), TURN),
-        "late": list,
+        "late": lambda: device.run(circuit),
     }
     lines, told = [], []
     chip = watch(
@@ -77,6 +82,7 @@ def test_all_parts_share_one_numbering_and_the_jobs(device, tmp_path):
     assert (alarm.block, alarm.part) == tuple(blocks[blocks.alarm][["block", "part"]].iloc[0])
     assert alarm.changepoint == alarm.block - 3
     assert list(history[history.suspect].job) == ["drift"]
+    assert history.set_index("job").impact["late"] == pytest.approx(math.sin(0.4) ** 2, rel=0.2)
     (line,) = [each for each in lines if "ALARM" in each]
     assert line.startswith(f"Block {alarm.block}, {alarm.part}")
     assert "gate 2-3, qubit 3: Z phase" in line
@@ -90,7 +96,7 @@ def test_all_parts_share_one_numbering_and_the_jobs(device, tmp_path):
 
 
 def test_the_command_and_python_take_turns_in_one_folder(device, folder, capsys):
-    words = ["watch", "fake_torino", "--qubits", "1-3", "--folder", str(folder), "--blocks", "1"]
+    words = ["watch", "fake_manila", "--qubits", "1-3", "--folder", str(folder), "--blocks", "1"]
     made_before = watch(device, folder)
     assert main(words) == 0
     assert "Block 2," in capsys.readouterr().out
@@ -129,6 +135,7 @@ def test_the_folder_remembers_the_budget_and_why_it_stopped(device, folder):
         ({"qubits": [1, 500]}, ValueError, "qubits: .* not 500"),
         ({"qpu_budget": 3}, ValueError, "qpu_budget: 3 s is too small"),
         ({"qpu_budget": "5min"}, TypeError, "qpu_budget"),
+        ({"tolerance": 500.0}, ValueError, "tolerance must"),
         ({"on_alarm": "mail"}, TypeError, "on_alarm"),
     ],
 )
@@ -141,8 +148,10 @@ def test_a_mistake_creates_nothing(device, tmp_path, keywords, error, words):
 def test_other_arguments_and_a_second_watch_are_refused(device, folder):
     with pytest.raises(ValueError, match="parts='idle', not 'all'"):
         watch(device, folder, parts="all")
+    with pytest.raises(ValueError, match="tolerance='learned', not None"):
+        watch(device, folder, tolerance=None)
     with pytest.raises(TypeError, match="backend must be"):
-        watch("fake_torino", folder)
+        watch("fake_manila", folder)
     second = watch(device, folder)
     with pytest.raises(ValueError, match="in use"):
         watch(device, folder, jobs=[lambda: second.run(blocks=1)]).run()

@@ -1,0 +1,108 @@
+"""Judges a job by what the blocks around it measured."""
+
+from __future__ import annotations
+
+import bisect
+import dataclasses
+from collections.abc import Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2
+
+from qiskit_hamcert.history.history import History
+from qiskit_hamcert.history.pooling import snapshot_of
+from qiskit_hamcert.history.rows import BlockRow, JobRow, JobVerdict
+from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.history.snapshot import NOISE, ChipSnapshot
+from qiskit_hamcert.transpiler.impact import HURT, job_impact
+
+# A term that the first block did not see starts from the first of this many that did.
+_STARTING_BLOCKS = 10
+
+
+class NearestBlocks(NamedTuple):
+    """The seconds from the last check before a job, and to the first one after, if there is one."""
+
+    before: float | None
+    after: float | None
+
+
+def unknown(reason: str) -> JobVerdict:
+    """Return the verdict on a job that cannot be judged."""
+    return JobVerdict(None, f"Impact unknown: {reason}.")
+
+
+def describe_hurt(jobs: History, block: BlockRow) -> str:
+    """Put in words a block's verdict on the latest job of a history, if that job was hurt."""
+    impact, note = block.verdict or (None, "")
+    if impact is None or impact < HURT:
+        return ""
+    name = next(row.job for row in reversed(jobs.rows) if isinstance(row, JobRow))
+    return f"Job {name} has an infidelity of {impact:.2g}. {note}"
+
+
+class JobJudge:
+    """Compares the chip around a job with the chip at the watch's first blocks.
+
+    That is what was measured, and not H0, so it does not matter how H0 has followed since.
+
+    Args:
+        parts: What each part of the chip has measured.
+        backend: The device, for the durations of its gates.
+    """
+
+    def __init__(self, parts: Sequence[PartSeries], backend: BackendV2) -> None:
+        timed = ((part, [x.time for x in part.looks if x.is_block and x.time]) for part in parts)
+        self._parts, self._backend = [(part, times) for part, times in timed if times], backend
+
+    def verdict(
+        self, circuits: Sequence[QuantumCircuit] | None, start: datetime, end: datetime
+    ) -> JobVerdict:
+        """Judge circuits that ran from one time to another."""
+        if not self._parts:
+            return unknown("no block has been measured yet")
+        if all(end < times[0] for _, times in self._parts):
+            return unknown("it ran before the watch's first block")
+        before, after = [], []
+        for part, times in self._parts:
+            before.append(snapshot_of(part, max(start, times[0])))
+            after.append(snapshot_of(part, _first_from(times, end) or max(end, times[-1])))
+        around = [ChipSnapshot.merged(before), ChipSnapshot.merged(after)]
+        first = ChipSnapshot.merged(_beginning(*each) for each in self._parts)
+        return JobVerdict(*job_impact(circuits, self._backend, around, first))
+
+    def nearest(self, start: datetime, end: datetime) -> NearestBlocks:
+        """Return how far off the nearest blocks were. Of several parts, the farthest counts."""
+        before: list[float] = []
+        after: list[float] = []
+        for _, times in self._parts:
+            if earlier := bisect.bisect_right(times, start):
+                before.append((start - times[earlier - 1]).total_seconds())
+            if later := _first_from(times, end):
+                after.append((later - end).total_seconds())
+        gaps = (
+            max(each) if each and len(each) == len(self._parts) else None
+            for each in (before, after)
+        )
+        return NearestBlocks(*gaps)
+
+
+def _first_from(times: Sequence[datetime], time: datetime) -> datetime | None:
+    index = bisect.bisect_right(times, time)
+    return times[index] if index < len(times) else None
+
+
+def _beginning(part: PartSeries, times: Sequence[datetime]) -> ChipSnapshot:
+    first = snapshot_of(part, times[0])
+    readings = dict(first.readings)
+    for time in times[1:_STARTING_BLOCKS]:
+        unseen = [
+            key for key, each in readings.items() if not each.is_known and key.name not in NOISE
+        ]
+        if not unseen:
+            break
+        later = snapshot_of(part, time).readings
+        readings.update({key: later[key] for key in unseen if key in later})
+    return dataclasses.replace(first, readings=readings)

@@ -1,0 +1,51 @@
+"""``hamcert check``, on jobs that the watch never saw."""
+
+from pathlib import Path
+
+import pytest
+from qiskit import qpy
+from qiskit_ibm_runtime import SamplerV2
+
+from test.cli.stand_in import DETUNINGS, truth
+from test.scenarios import ramsey, ramsey_infidelity
+
+WATCH = "watch ibm_manila --qubits 0 --json --folder w --blocks 1"
+
+
+def test_jobs_and_files_are_judged_by_the_blocks_around_them(hamcert, service):
+    def send(qubit=0):
+        job = SamplerV2(service.backend).run([ramsey(qubit)], shots=10)
+        job.result()
+        return job.job_id()
+
+    too_early = send()
+    assert hamcert(WATCH).code == 0
+    healthy = send()
+    assert hamcert(WATCH).code == 0
+    service.device.hamiltonian = truth({0: DETUNINGS[0] + 25e3})
+    hurt, unwatched = send(), send(2)
+    assert hamcert(f"{WATCH} --every 1h").code == 0
+    with Path("mine.qpy").open("wb") as file:
+        qpy.dump(ramsey(0), file)
+
+    sent = len(service.jobs)
+    outcome = hamcert(f"check w {too_early} {healthy} {hurt} {unwatched} mine.qpy --json")
+    lines = outcome.lines("check")
+    assert (outcome.code, len(service.jobs)) == (0, sent), outcome.err
+    assert [line["hurt"] for line in lines] == [None, False, True, None, True]
+    assert lines[2]["impact"] == pytest.approx(ramsey_infidelity(25e3), rel=0.15)
+    assert lines[2]["seconds_since_block"] < 300
+    assert lines[2]["seconds_to_block"] == pytest.approx(3600, abs=300)
+    assert "before the watch" in lines[0]["note"]
+    assert "nobody watched qubit 2" in lines[3]["note"]
+    assert "qubit 0" in hamcert("check w mine.qpy").out
+    assert hamcert("check w mine.qpy").out.endswith("none after.\n")
+    (then,) = hamcert(f"check w mine.qpy --json --at {lines[1]['time']}").lines()
+    assert then["impact"] == pytest.approx(lines[1]["impact"])
+
+    Path("text.qpy").write_text("OPENQASM 3;")
+    assert hamcert("check w text.qpy").refuses("text.qpy", "qpy.dump")
+    assert hamcert("check w gone.qpy").refuses("gone.qpy")
+    assert hamcert("check w job999").refuses("no job 'job999'")
+    assert hamcert(f"check w {hurt} --at 2026-01-01").refuses("--at")
+    assert hamcert("check nowhere mine.qpy").refuses("no folder")
