@@ -19,7 +19,7 @@ from qiskit_hamcert.calibration import has_noise_model
 from qiskit_hamcert.circuits.limits import check_sampler
 from qiskit_hamcert.execution import clock, options
 from qiskit_hamcert.execution.backend_kinds import is_simulator, sampler_runs
-from qiskit_hamcert.execution.backend_status import calibration_id
+from qiskit_hamcert.execution.backend_status import calibration_id, load
 from qiskit_hamcert.execution.jobs import RetryingJob
 from qiskit_hamcert.execution.options import Options
 from qiskit_hamcert.execution.qiskit_internals import (
@@ -43,8 +43,9 @@ def new_tag() -> str:
 def sampler_for(sampler: Any, session: Any, meant: Any = None) -> BaseSamplerV2 | None:
     """Return the checked Sampler that the arguments ``sampler`` and ``session`` stand for.
 
-    ``meant`` is the backend that the user has named besides, if any.
+    ``meant`` is the backend that the user has named besides, if any. Both get loaded.
     """
+    load(meant, RetryPolicy())
     if session is not None:
         if not isinstance(session, Session):
             raise TypeError(f"session must be a runtime Session or Batch, got {session!r}.")
@@ -55,6 +56,7 @@ def sampler_for(sampler: Any, session: Any, meant: Any = None) -> BaseSamplerV2 
         backend = backend_of(sampler)
         if backend is None:
             raise TypeError(f"sampler must be a Sampler bound to a backend, got {sampler!r}.")
+        load(backend, RetryPolicy())
         if options.is_runtime_sampler(sampler) and not sampler_runs(backend):
             raise ValueError(
                 f"IBM's Sampler and sessions would not run {backend.name}, but a simulation of "
@@ -64,6 +66,11 @@ def sampler_for(sampler: Any, session: Any, meant: Any = None) -> BaseSamplerV2 
             raise ValueError(
                 f"The Sampler or session runs on the simulator {backend.name}, not on "
                 f"{meant.name}. Leave it out; for a rehearsal, make the simulator the backend."
+            )
+        if isinstance(meant, IBMBackend) and calibration_id(backend) != calibration_id(meant):
+            raise ValueError(
+                f"The Sampler or session has calibration_id={calibration_id(backend)!r}, and the "
+                f"backend {calibration_id(meant)!r}. Make it from that same backend."
             )
         check_sampler(sampler)
     return sampler
@@ -224,14 +231,7 @@ class Route:
                 f"session must open sessions on {self.backend.name}, the monitor's backend, but "
                 f"it opened one on {session.backend()}."
             )
-        sampler = sampler_for(None, session)
-        theirs, ours = calibration_id(backend_of(sampler)), calibration_id(self.backend)
-        if theirs != ours:
-            raise ValueError(
-                f"session must open sessions with calibration_id={ours!r}, like the monitor's "
-                f"backend, but it opened one with {theirs!r}."
-            )
-        return sampler
+        return sampler_for(None, session, self.backend)
 
     def _check_quota(self) -> None:
         # The client only warns, and the job would wait in the queue until time is added.

@@ -55,6 +55,13 @@ def test_every_request_may_fail(service, mode, fault):
     assert not any(each["accepting_jobs"] for each in service.sessions.values())
 
 
+def test_the_first_use_of_a_backend_may_fail_too(service):
+    for route in (lambda backend: {"backend": backend}), lambda b: {"sampler": SamplerV2(b)}:
+        where = route(service.account.backend(service.name))
+        service.fail("backend_properties")
+        assert MonitorState.from_data(ibm_monitor(None).run(**where)).blocks == 1
+
+
 def test_the_clients_lookup_hides_a_failure_and_ours_does_without(service):
     monitor = ibm_monitor(service.backend)
     service.fail("list_backends", BAD_GATEWAY, BAD_GATEWAY)

@@ -56,5 +56,5 @@ def test_another_calibration_id_does_not_continue_the_chart(service, tmp_path):
             quiet(ibm_monitor(second), checkpoint=tmp_path / name)
     quiet(ibm_monitor(slow), checkpoint=tmp_path / "b", max_blocks=2).run()
     assert [job["calibration_id"] for job in service.jobs.values()] == [None, *["slow_gates"] * 2]
-    with pytest.raises(ValueError, match="calibration_id='slow_gates'"):
+    with pytest.raises(ValueError, match="calibration_id=None, and the backend .slow_gates"):
         quiet(ibm_monitor(slow), session=lambda: Session(service.backend)).run()
