@@ -35,6 +35,7 @@ from qiskit_hamcert.simulation.job_format import (
 from qiskit_hamcert.simulation.physics import ActsDuring, Noiseless, Physics
 from qiskit_hamcert.simulation.sampling import SimulatedJob, sample
 from qiskit_hamcert.simulation.wander import Wander
+from qiskit_hamcert.transpiler import stamp
 
 
 class SimulatedDevice(AerSimulator):
@@ -347,6 +348,13 @@ class SimulatedDevice(AerSimulator):
                 "device.acts_during = 'circuit' lets it act between gates too.",
                 stacklevel=3,
             )
+        if physics.acts_during == "delays" and any(_is_compensated(c, self) for c in circuits):
+            warnings.warn(
+                "A circuit is compensated for phases that arise during its gates too, but on this "
+                "device the Hamiltonian acts only in delays. Set device.acts_during = 'circuit', "
+                "before it is measured.",
+                stacklevel=3,
+            )
         dwells = circuits and any(physics.dwell_times.values())
         seconds = shot_seconds(circuits, self, rep_delay) if dwells else 0.0
         return SimulatedJob(physics, len(circuits), seconds)
@@ -385,6 +393,11 @@ class SimulatedDevice(AerSimulator):
         job.submit()
         executor.shutdown(wait=False)
         return job
+
+
+def _is_compensated(circuit: QuantumCircuit, device: BackendV2) -> bool:
+    # Without a clock, gates take no time in either mode.
+    return device.target.dt is not None and stamp.KEY in circuit.metadata
 
 
 def _ideal_target(num_qubits: int) -> Target:

@@ -15,7 +15,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit_hamcert.simulation.idling import Idling
 from qiskit_hamcert.simulation.pairs import Pairs
 from qiskit_hamcert.simulation.physics import PULSE_POWERS, HeldSigns, Physics
-from qiskit_hamcert.simulation.segments import Run, read_segments
+from qiskit_hamcert.simulation.segments import Run, Segment, read_segments
 
 _BITS_PER_BATCH = 2**18
 
@@ -38,8 +38,9 @@ class LayeredEngine:
         *earlier, (last, repeats) = runs
         if repeats > 1 or not last.reads or any(run.segment.reads for run in earlier):
             return None
+        is_timed = self.physics.acts_during == "circuit"
         timed = [i for i, (segment, _) in enumerate(runs) if segment.seconds or segment.pairs]
-        start, stop = (timed[0], timed[-1] + 1) if timed else (0, 0)
+        start, stop = (timed[0], timed[-1] + 1) if timed else (is_timed * (len(runs) - 1),) * 2
         if stop == len(runs):
             return None
 
@@ -56,12 +57,22 @@ class LayeredEngine:
             return None
         states, axes, middle = before[:, :, 2], after[:, 2, :], runs[start:stop]
         states = register.spilled(states, runs[:start])
-        evolution = register.pairs if any(run.segment.gates for run in middle) else register.idling
-        draw = evolution.sampler(states, middle, axes)
+        up, down = register.misreading[rows].T[:, :, None]
+        if is_timed:
+            lead, trail = register.margin(runs[:start]), register.margin(runs[stop:])
+            if lead is None or trail is None:
+                return None
+            draw = register.idling.sampler(states, middle, axes, (lead, trail))
+            # The rest of the last pulse passes before the measurement.
+            stays = np.array([self.physics.decay(qubit, trail)[0] for qubit in measured])
+            down = down + (1 - up - down) * (1 - stays[:, None])
+        elif any(run.segment.gates for run in middle):
+            draw = register.pairs.sampler(states, middle, axes)
+        else:
+            draw = register.idling.sampler(states, middle, axes)
         if draw is None:
             return None
 
-        up, down = register.misreading[rows].T[:, :, None]
         words: list[int] = []
         step = max(_BITS_PER_BATCH // len(qubits), 1)
         for done in range(0, shots, step):
@@ -87,6 +98,7 @@ class _Register:
         self._qubits, self._physics = list(qubits), physics
         self._errors = {key: u for key, u in physics.faults.items() if len(key[1]) == 1}
         self._gates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._margins: dict[Segment, float | None] = {}
         self.can_measure = self._supports("measure")
         self.misreading = np.array([physics.misreading("measure", qubit) for qubit in qubits])
         self.idling, self.pairs = Idling(qubits, physics), Pairs(qubits, physics)
@@ -104,6 +116,23 @@ class _Register:
                 matrices *= (survival**uses)[:, None, None]
             total = np.linalg.matrix_power(matrices, repeats) @ total
         return total
+
+    def margin(self, runs: Sequence[Run]) -> float | None:
+        """Return half the length of a round of pulses that are played at once, if it is one."""
+        if len(runs) > 1 or any(run.repeats > 1 for run in runs) or self._physics.turned_by:
+            return None
+        if not runs:
+            return 0.0
+        segment = runs[0].segment
+        if segment not in self._margins:
+            duration = self._physics.calibration.duration
+            lengths = [(where, duration(name, where)) for name, where, _ in segment.gates]
+            pulses = [each for each in lengths if each[1]]
+            seconds = {length for _, length in pulses}
+            readings = {duration(name, (qubit,)) for name, qubit, _ in segment.reads}
+            is_one_round = len(dict(pulses)) == len(pulses) and max(len(seconds), len(readings)) < 2
+            self._margins[segment] = sum(seconds) / 2 if is_one_round else None
+        return self._margins[segment]
 
     def spilled(self, states: np.ndarray, runs: Sequence[Run]) -> np.ndarray:
         """Return Bloch vectors after the turns that the neighbours' pulses give them."""

@@ -75,10 +75,10 @@ def _sample(
     circuit: QuantumCircuit, job: SimulatedJob, shots: int, rng: np.random.Generator
 ) -> list[int]:
     physics, held = job.physics, job.next_signs(shots, rng)
+    if (layered := job.engine.run(circuit, shots, rng, held)) is not None:
+        return layered
     if physics.acts_during == "circuit":
         events = scheduled_timeline(circuit, physics)
-    elif (layered := job.engine.run(circuit, shots, rng, held)) is not None:
-        return layered
     else:
         events = timeline(circuit, physics, job.gates)
     # Aer seeds its shots one after another, so the seeds of two runs must lie far apart.
