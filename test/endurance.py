@@ -159,10 +159,10 @@ class _Life(Listener):
         _log(self._folder / "timings", [block, self._count, seconds, memory])
         if event.fields["alarm"]:
             _log(self._folder / "told", block)
-        if (block + JUMP_EVERY // 2) // JUMP_EVERY > service.get("jumps", 0):
+        if (block - 3) // JUMP_EVERY >= service.get("jumps", 0):
             service.put("jumps", service.get("jumps", 0) + 1)
             service.device.hamiltonian = _truth(service.get("jumps"))
-        if block % FAILURE_EVERY == 7:
+        if block % FAILURE_EVERY == 5:
             service.next_job_fails = "The fridge is warm."
         self.arm()
         self._start = time.process_time()
