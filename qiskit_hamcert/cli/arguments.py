@@ -12,9 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from qiskit_hamcert._version import __version__
-from qiskit_hamcert.cli import quantities
+from qiskit_hamcert.cli import quantities, words
 
-_QUANTITIES = ("--epsilon", "--every", "--budget")
 _EXAMPLES = """\
 examples:
   hamcert watch fake_fez --blocks 5                 a simulated chip, no account needed
@@ -61,12 +60,13 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     report.add_argument(
         "-o",
         "--output",
+        action=words.StoreLast,
         metavar="FILE",
         type=_checked(_path),
         help="the file to write (default: report.html in that folder)",
     )
     _add_check(commands)
-    options = parser.parse_args(_with_units_joined(arguments))
+    options = parser.parse_args(words.joined(arguments))
     if options.command == "watch":
         _finish_watch_options(options, watch)
     return options
@@ -95,7 +95,12 @@ def _add_check(commands: Any) -> None:
         type=_checked(_time),
         help="when the circuits in files ran, such as 2026-03-01T14:30, in UTC (default: now)",
     )
-    check.add_argument("--account", metavar="NAME", help="a saved IBM account, if not the default")
+    check.add_argument(
+        "--account",
+        action=words.StoreLast,
+        metavar="NAME",
+        help="a saved IBM account, if not the default",
+    )
     check.add_argument("--json", action="store_true", help="print JSON lines in place of text")
 
 
@@ -123,6 +128,7 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
     what.add_argument(
         "--qubits",
         metavar="LIST",
+        action=words.JoinQubits,
         type=_checked(quantities.qubits),
         help="physical qubits such as 0-20,33 (default: all that are usable)",
     )
@@ -134,6 +140,7 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
     what.add_argument(
         "--seed",
         metavar="N",
+        action=words.StoreLast,
         type=_checked(quantities.whole_number),
         help="fixes a simulated device's drifts and shots (default: 0)",
     )
@@ -141,12 +148,14 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
     when.add_argument(
         "--blocks",
         metavar="N",
+        action=words.StoreLast,
         type=_checked(quantities.whole_number),
         help="run N more blocks (default: go on until stopped or out of budget)",
     )
     when.add_argument(
         "--every",
         metavar="TIME",
+        action=words.StoreLast,
         type=_checked(quantities.duration),
         help="check each qubit or gate this often, such as 10min (default: 1h on a real device "
         "without --blocks; otherwise no pause)",
@@ -154,6 +163,7 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
     when.add_argument(
         "--budget",
         metavar="TIME",
+        action=words.StoreLast,
         type=_checked(quantities.budget),
         help="the QPU time that the folder may use in all, or 'none' (default: the folder's last "
         "--budget; else 5min on a real device without --blocks, and otherwise none)",
@@ -165,16 +175,23 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
     alarms.add_argument(
         "--on-alarm",
         metavar="COMMAND",
+        action=words.StoreLast,
         type=_checked(_program),
         help="start this program, without a shell, with each alarm's JSON on its standard input",
     )
     watch.add_argument(
         "--folder",
+        action=words.StoreLast,
         metavar="PATH",
         type=_checked(_path),
         help="holds everything, and is resumed (default: hamcert-BACKEND[-gates|-all])",
     )
-    watch.add_argument("--account", metavar="NAME", help="a saved IBM account, if not the default")
+    watch.add_argument(
+        "--account",
+        action=words.StoreLast,
+        metavar="NAME",
+        help="a saved IBM account, if not the default",
+    )
     watch.add_argument("--dry-run", action="store_true", help="print the plan and its cost only")
     watch.add_argument("-y", "--yes", action="store_true", help="do not ask before spending")
     watch.add_argument("--json", action="store_true", help="print JSON lines in place of text")
@@ -198,6 +215,8 @@ def _finish_watch_options(options: argparse.Namespace, watch: argparse.ArgumentP
 def _drifts(texts: Sequence[str], parts: str) -> tuple[float | None, float | None]:
     """Return the drifts to find, in hertz and in radians a gate. The last of each counts."""
     hertz, radians = None if parts == "gates" else 5e3, None if parts == "idle" else 0.01
+    if len(texts) > len({"rad" in text.lower() for text in texts}):
+        words.note_overridden("--epsilon")
     for text in texts:
         is_angle = "rad" in text.lower()
         if is_angle and parts == "idle":
@@ -220,26 +239,13 @@ def _time(text: str) -> datetime:
 
 
 def _program(text: str) -> list[str]:
-    words = shlex.split(text)
-    if not words:
+    parts = shlex.split(text)
+    if not parts:
         raise ValueError("must not be empty")
-    words[0] = str(Path(words[0]).expanduser()) if words[0].startswith("~/") else words[0]
-    if shutil.which(words[0]) is None:
-        raise ValueError(f"{words[0]!r} is no program that can be started. Try its full path")
-    return words
-
-
-def _with_units_joined(arguments: Sequence[str]) -> list[str]:
-    """Take ``--epsilon 5 kHz`` as if it had been quoted."""
-    joined: list[str] = []
-    for word in arguments:
-        before = " ".join(joined[-2:]).lower()
-        is_bare = re.search(rf"({'|'.join(_QUANTITIES)})[ =]{quantities.NUMBER}$", before)
-        if is_bare and word.lower() in quantities.UNITS:
-            joined[-1] += f" {word}"
-        else:
-            joined.append(word)
-    return joined
+    parts[0] = str(Path(parts[0]).expanduser()) if parts[0].startswith("~/") else parts[0]
+    if shutil.which(parts[0]) is None:
+        raise ValueError(f"{parts[0]!r} is no program that can be started. Try its full path")
+    return parts
 
 
 def _checked(read: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -256,7 +262,7 @@ def _backend_name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,39}", text):
         # Not shown, for a long word in this place may be a token.
         raise ValueError("must be a backend's name, such as ibm_fez or fake_fez")
-    return text.lower()
+    return words.backend_name(text)
 
 
 def _path(text: str) -> Path:

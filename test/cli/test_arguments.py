@@ -33,6 +33,14 @@ ROOT = Path(__file__).parents[2]
         (["--gates", "--epsilon", "0.03rad"], "drift_rad", 0.03),
         (["--every", "10min"], "every", 600),
         (["--every", "1h 30min"], "every", 5400),
+        (["--every", "1h", "30min", "--yes"], "every", 5400),
+        (["--every=1", "h", "30", "min"], "every", 5400),
+        (["--every", "500\N{MICRO SIGN}s"], "every", 5e-4),
+        (["--budget", "500", "\N{GREEK SMALL LETTER MU}s"], "budget", 5e-4),
+        (["--gates", "--epsilon", "20", "mrad", "a", "gate"], "drift_rad", 0.02),
+        (["--qubits", "0", "1,", "4", "-", "5", "--blocks", "3"], "qubits", (0, 1, 4, 5)),
+        (["--qubits", "[1,", "2]"], "qubits", (1, 2)),
+        (["--qubits", "7", "--qubits=0-2"], "qubits", (0, 1, 2, 7)),
         (["--every", "2", "Days"], "every", 172800),
         (["--budget", "90 s"], "budget", 90),
         (["--budget", "None"], "budget", math.inf),
@@ -43,8 +51,28 @@ ROOT = Path(__file__).parents[2]
         (["--gates"], "folder", Path("hamcert-fake_fez-gates")),
     ],
 )
-def test_quantities_are_taken_as_people_type_them(words, name, value):
+def test_quantities_are_taken_as_people_type_them(words, name, value, capsys):
     assert getattr(parse(["watch", "Fake_Fez", *words]), name) == value
+    assert getattr(parse(["watch", *words, "FakeFez"]), name) == value
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("option", "name", "values"),
+    [
+        ("--budget", "budget", ["1min", "2min"]),
+        ("--blocks", "blocks", ["0", "2"]),
+        ("--epsilon", "drift_hz", ["1kHz", "2kHz"]),
+        ("--folder", "folder", ["a", "b"]),
+    ],
+)
+def test_of_an_option_that_comes_twice_the_last_counts_and_that_is_said(
+    option, name, values, capsys
+):
+    first, last = ([option, value] for value in values)
+    both, alone = (parse(["watch", "fake_fez", *words]) for words in (first + last, last))
+    assert getattr(both, name) == getattr(alone, name)
+    assert capsys.readouterr().err.count(f"{option} is given twice") == 1
 
 
 @pytest.mark.parametrize(

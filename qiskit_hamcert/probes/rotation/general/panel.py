@@ -25,6 +25,8 @@ from qiskit_hamcert.protocol.strategy import Strategy
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
 from qiskit_hamcert.terms import Term, TermSum
 
+#: The key of a layout that was chosen for a backend without dynamic circuits.
+NO_FEED_FORWARD = "no_feed_forward"
 #: Up to this many qubits, every pair is watched, coupled or not.
 ALL_PAIRS = 4
 #: The least squares is dense: its time grows with the cube of the terms.
@@ -170,7 +172,8 @@ class Panel:
         if (self._steps or 1) == 1:
             return plans
         model = self.strategy.terms, self.strategy.time, self.layout["windows"]
-        return [patches.without_slight_conditions(group, *model) for group in plans]
+        must = bool(self.layout.get(NO_FEED_FORWARD))
+        return [patches.without_slight_conditions(group, *model, must=must) for group in plans]
 
     @cached_property
     def patches(self) -> list[patches.Patch]:

@@ -23,8 +23,8 @@ ALONG = 2
 #: The most qubits in a patch, and the most with those that pull on it only indirectly.
 MAX_PATCH, _WIDE_PATCH = 7, 6
 _TRIES = 64
-# A Bloch vector of this length is nearly pure.
-_PURE = 0.85
+# A Bloch vector of the first length is nearly pure, and one of the second nearly mixed.
+_PURE, _MIXED = 0.85, 0.2
 
 
 class Patch(NamedTuple):
@@ -71,13 +71,20 @@ def frames_of(axes: np.ndarray) -> np.ndarray:
 
 
 def without_slight_conditions(
-    plans: Sequence[Plan], h0: Sequence[Term], time: float, windows: Sequence[Sequence[int]]
+    plans: Sequence[Plan],
+    h0: Sequence[Term],
+    time: float,
+    windows: Sequence[Sequence[int]],
+    *,
+    must: bool,
 ) -> list[Plan]:
     """Give a target one axis for all branches, wherever its own state is nearly pure.
 
     The small errors of a calibrated gate then cost no feed-forward. The rows know each branch's
-    mean on any axis, so this loses only a little contrast.
+    mean on any axis, so this loses only a little contrast. If it ``must``, it does so for every
+    target that is not nearly wholly entangled.
     """
+    least = _MIXED if must else _PURE
     states, own = np.array([plan.setting.states for plan in plans]), {}
     for target in plans[0].setting.targets:
         qubits = [target, *windows[target]]
@@ -85,7 +92,7 @@ def without_slight_conditions(
         own[target] = bloch_vectors(evolved.reshape(len(plans), -1, 2))[0]
 
     def spared(step: Measurement, row: int) -> Measurement:
-        if step.controls and step.qubit in own and np.linalg.norm(own[step.qubit][row]) > _PURE:
+        if step.controls and step.qubit in own and np.linalg.norm(own[step.qubit][row]) > least:
             return Measurement(step.qubit, (), unit_or(own[step.qubit][row, None], Z_AXIS))
         return step
 

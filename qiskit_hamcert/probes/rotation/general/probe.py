@@ -22,6 +22,7 @@ from qiskit_hamcert.probes.rotation.general.forecast import GeneralForecast
 from qiskit_hamcert.probes.rotation.general.ladder import Ladder
 from qiskit_hamcert.probes.rotation.general.panel import (
     MAX_TERMS,
+    NO_FEED_FORWARD,
     choose_layout,
     region_qubits,
     watched_terms,
@@ -208,6 +209,9 @@ class GeneralProbe(Probe):
             coupled = [[position[qubit] for qubit in pair] for pair in pairs]
         strategy = spec.strategy(spec.hamiltonian, self.compiler.time, spec.epsilon, None)
         layout = choose_layout(strategy, spec.drifts, coupled)
+        if backend is not None and "if_else" not in backend.target:
+            # A gate's errors, once they are learned, must not bring conditions in.
+            layout[NO_FEED_FORWARD] = True
         if (count := len(watched_terms(layout))) > MAX_TERMS:
             raise ValueError(
                 f"probe='rotation' fits at most {MAX_TERMS:,} terms at once with this H0 and "

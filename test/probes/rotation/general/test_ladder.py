@@ -51,14 +51,17 @@ def test_a_gates_own_over_rotation_is_seen_and_measured(name):
     assert moved.change == pytest.approx(0.03, rel=0.2)
 
 
-def test_a_learned_over_rotation_is_no_drift():
-    monitor, layer = watched()
-    monitor.backend.miscalibrate("ecr", layer.pairs[0], RZXGate(0.06))
+@pytest.mark.parametrize(("name", "angle"), [("Sherbrooke", 0.03), ("KolkataV2", 0.06)])
+def test_a_learned_over_rotation_is_no_drift_with_or_without_if_else(name, angle):
+    monitor, layer = watched(name)
+    monitor.backend.miscalibrate(layer.gate, layer.pairs[0], RZXGate(angle))
     estimate = hc.HamiltonianEstimate.from_data(monitor.run(backend_run=True, shots=300))
     again = hc.ChangePointMonitor.for_layer(
         layer, estimate, monitor.backend, drift_rad=0.04, repetitions=16
     )
     assert not state_after(again).alarm
+    monitor.backend.miscalibrate(layer.gate, layer.pairs[0], RZXGate(angle + 0.05))
+    assert state_after(again).alarm
 
 
 def test_bare_ecr_gates_keep_their_h0_and_name_what_they_hide_before_any_job(monkeypatch):
