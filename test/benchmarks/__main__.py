@@ -14,6 +14,7 @@ NAMES = [
     "backends",
     "watch",
     "tracking",
+    "notices",
     "compensation",
     "page",
     "service",
