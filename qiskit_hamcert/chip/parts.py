@@ -28,8 +28,9 @@ _LEARNING_REPETITIONS = 64
 # often good enough to follow, which saves a learning at the price of several blocks.
 _SHOTS_TO_TRACK = 1.5
 # A learning's usual shots serve an epsilon down to these. Its errors must stay well within the
-# tolerance, so a smaller one gets more shots, up to a limit.
-_FINE_HERTZ, _FINE_RADIANS, _MOST_LEARNING_FACTOR = 2e3, 4e-3, 16
+# tolerance, so its shots follow epsilon, within limits. With the fewest, a qubit that beats is
+# still settled.
+_FINE_HERTZ, _FINE_RADIANS, _LEARNING_FACTORS = 2e3, 4e-3, (0.25, 16)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +128,7 @@ class IdleQubits(ChipPart):
 
     def learning(self, backend: BackendV2) -> DriftExperiment:
         """Return a learning of the idle qubits."""
-        return _finer(HamiltonianLearning(self.qubits, backend), _FINE_HERTZ / self.epsilon)
+        return _sized_for(HamiltonianLearning(self.qubits, backend), _FINE_HERTZ / self.epsilon)
 
     def _monitor(self, backend: BackendV2, h0: HamiltonianLike | None) -> ChangePointMonitor:
         h0 = TermSum(len(self.qubits), ()) if h0 is None else h0
@@ -154,7 +155,7 @@ class DiagonalLayer(ChipPart):
         learning = HamiltonianLearning.for_layer(
             self._layer(backend), backend, repetitions=max(int(self.time), _LEARNING_REPETITIONS)
         )
-        return _finer(learning, _FINE_RADIANS / self.epsilon)
+        return _sized_for(learning, _FINE_RADIANS / self.epsilon)
 
     def _monitor(self, backend: BackendV2, h0: HamiltonianLike | None) -> ChangePointMonitor:
         layer = self._layer(backend)
@@ -190,8 +191,7 @@ def part_type(gate: str | None) -> type[ChipPart]:
     return {None: IdleQubits, "cz": DiagonalLayer}.get(gate, GeneralLayer)
 
 
-def _finer(learning: HamiltonianLearning, precision: float) -> HamiltonianLearning:
-    if precision > 1:
-        shots = learning.shots * min(precision**2, _MOST_LEARNING_FACTOR)
-        learning.set_run_options(shots=round(shots))
+def _sized_for(learning: HamiltonianLearning, precision: float) -> HamiltonianLearning:
+    least, most = _LEARNING_FACTORS
+    learning.set_run_options(shots=round(learning.shots * min(max(precision**2, least), most)))
     return learning

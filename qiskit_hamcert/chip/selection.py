@@ -49,6 +49,14 @@ def choose(scope: WatchScope, backend: BackendV2) -> WatchSettings:
     return WatchSettings(scope, tuple(_sized(part, scope, backend) for part in parts), left_out)
 
 
+def usable_again(settings: WatchSettings, backend: BackendV2) -> set[int]:
+    """Return the idle qubits that were not chosen, and that the backend now reports as good."""
+    if not settings.left_out:
+        return set()
+    excluded = idle_chip(backend, **(_LENIENT if settings.scope.qubits else {})).excluded
+    return settings.left_out.keys() - excluded.keys()
+
+
 def _usable(
     backend: BackendV2, wanted: set[int], limits: dict[str, Any]
 ) -> tuple[tuple[int, ...], dict[int, str]]:

@@ -17,6 +17,7 @@ from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.chip.layers import two_qubit_gates
 from qiskit_hamcert.models import idle_hamiltonian
 from qiskit_hamcert.simulation.device import SimulatedDevice
+from qiskit_hamcert.simulation.wander import FrequencyNoise
 
 
 class DriftingTerm(NamedTuple):
@@ -60,6 +61,11 @@ _FAMILIES = (("detuning", "zz_rate"), ("gate_z", "gate_zz"))
 _STEPS_TO_FIRST_JUMP, _STEPS_BETWEEN_JUMPS, _STEPS_PER_WANDER = (2, 3), (6, 14), (40, 400)
 # A jump goes where it can be seen, if the watched qubits have such a place.
 _GOOD_T2, _GOOD_READOUT_ERROR, _GOOD_GATE_ERROR = 50e-6, 0.05, 0.01
+# Set by Ramsey jobs on a Falcon and an Eagle chip (Shirizly, Misguich and Landa, Phys. Rev. Lett.
+# 132, 010601), whose median qubit moves by 0.5 to 0.7 kHz in 90 s and by 0.6 to 1 kHz in an hour.
+_SECONDS_A_STEP, _FLICKER, _FLICKER_SPREAD = 100.0, 600.0, 1.4
+# One qubit in so many is restless: its 1/f noise, and the ranges of its switch and its dwell time.
+_RESTLESS_ONE_IN, _RESTLESS_FLICKER, _SWITCH, _DWELL = 30, 2e3, (8e3, 16e3), (150.0, 400.0)
 
 
 def fake_backend(name: str) -> BackendV2:
@@ -90,8 +96,12 @@ class DriftingDevice(SimulatedDevice):
     18 kHz. On a schedule of the same kind one gate phase jumps by 20 to 30 mrad. A quantity that is
     hit a second time jumps back, so nothing runs away.
 
+    Where a step is ``lively``, the detunings also have 1/f noise of about 600 Hz, and one qubit in
+    30 is restless: it switches between two frequencies 8 to 16 kHz apart every few steps.
+
     Attributes:
         drift_seed: The seed of the drifts.
+        restless_qubits: Those that switch in a lively step.
         step: The present step.
         truth: The present value of each :class:`DriftingTerm`.
         jumps: The jumps up to and including the present step, in order.
@@ -118,31 +128,50 @@ class DriftingDevice(SimulatedDevice):
             ]
             self._quantities.append(DriftingTerm("gate_z", pair[::-1]))
         self._good = self._good_places()
+        self._noise = self._draw_noise()
         self.step = -1
         self.set_step(0)
 
-    def set_step(self, step: int, watched: Sequence[int] | None = None) -> None:
+    def set_step(
+        self, step: int, watched: Sequence[int] | None = None, *, lively: bool = False
+    ) -> None:
         """Put the device in its state at a step, whatever steps it went through before.
 
         Args:
             step: From 0. With the seed, it also fixes the shots of the jobs that follow.
             watched: The physical qubits among which jumps fall; by default all. Give the same ones
                 at every step. Steps 0 and 1 do not depend on them.
+            lively: Whether the detunings wander like those of measured chips.
         """
         step = _checks.integer("step", step, minimum=0)
         among = self._qubits if watched is None else _checks.qubit_indices("watched", watched)
         check_on_backend(among, self)
+        if lively:
+            # A jump on a restless qubit could stay within its usual range.
+            among = tuple(qubit for qubit in among if qubit not in self.restless_qubits) or among
         self.jumps = sorted(
             jump for family in range(len(_FAMILIES)) for jump in self._jumps(family, step, among)
         )
         self.truth = dict(zip(self._quantities, self._wandered(step).tolist(), strict=True))
         for jump in self.jumps:
             self.truth[jump.quantity] += jump.size
+        if lively:
+            for qubit, hertz in self._noise.at(step * _SECONDS_A_STEP).detunings.items():
+                self.truth[DriftingTerm("detuning", (qubit,))] += hertz
         self._apply_truth()
         # Staying at a step must not replay its shots.
         if step != self.step:
             self._seeds = np.random.SeedSequence([self.drift_seed, 0, step + 1])
         self.step = step
+
+    def _draw_noise(self) -> FrequencyNoise:
+        rng, qubits = np.random.default_rng([self.drift_seed, 4]), self._qubits
+        count = round(len(qubits) / _RESTLESS_ONE_IN)
+        self.restless_qubits = sorted(rng.choice(qubits, count, replace=False).tolist())
+        flicker = {qubit: _FLICKER * _FLICKER_SPREAD ** rng.normal() for qubit in qubits}
+        flicker.update(dict.fromkeys(self.restless_qubits, _RESTLESS_FLICKER))
+        telegraph = {q: (rng.uniform(*_SWITCH), rng.uniform(*_DWELL)) for q in self.restless_qubits}
+        return FrequencyNoise(flicker, telegraph, int(rng.integers(2**53)))
 
     def _good_places(self) -> set[tuple[int, ...]]:
         """Return the qubits, and the pairs in both orders, that can show a jump well."""

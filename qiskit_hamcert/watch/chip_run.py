@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2, JobError
 
+from qiskit_hamcert.chip.selection import usable_again
 from qiskit_hamcert.chip.settings import WatchSettings
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.history.history import Alarm
@@ -39,7 +40,7 @@ class MadeUpDrifts(Protocol):
 
     drift_seed: int
 
-    def set_step(self, step: int, watched: Sequence[int] | None = None) -> None:
+    def set_step(self, step: int, watched: Sequence[int] | None, *, lively: bool) -> None:
         """Take the device to a step."""
 
 
@@ -124,8 +125,17 @@ class ChipRun(LoopHooks):
                 self._attempt(label, part.learn, announce=True)
                 self._start(part, limits)
                 self._tell(part)
-                if len(self._parts) > 1:
-                    part.runner.close_sessions()
+            if not part.ledger.history.blocks:
+                self._try_again(part)
+            if len(self._parts) > 1:
+                part.runner.close_sessions()
+
+    def _try_again(self, part: PartWatch) -> None:
+        if step := part.another_try(lambda: usable_again(self._settings, self._backend)):
+            self._reach(part.ledger.history.blocks)
+            self._attempt("Learning the left-out qubits again", step)
+            part.start(self._settings.left_out)
+            self._tell(part)
 
     def _loop(self, limits: RunLimits, queue: JobQueue) -> str:
         if not any(part.part.qubits for part in self._parts):
@@ -149,7 +159,8 @@ class ChipRun(LoopHooks):
     def _reach(self, step: int) -> None:
         if isinstance(self._backend, MadeUpDrifts):
             qubits = {qubit for part in self._settings.parts for qubit in part.qubits}
-            self._backend.set_step(step, sorted(qubits))
+            # A folder of the first version goes on with the calm chip that it began with.
+            self._backend.set_step(step, sorted(qubits), lively=self._settings.first_version > 1)
 
     def _attempt(self, label: str, step: Callable[[], None], announce: bool = False) -> None:
         """Take a step, and again if its job fails, which happens now and then on hardware."""

@@ -22,7 +22,8 @@ def latest(part: PartWatch, parts: Sequence[PartWatch]) -> Event:
     """Say what a part's latest row holds."""
     row = part.ledger.history.rows[-1]
     if isinstance(row, LearningRow):
-        event = _learned(part, row)
+        is_first = len(part.ledger.history.rows) == 1
+        event = _learned(part, row) if is_first else _retried(part, row)
     elif isinstance(row, RestartRow):
         event = _tracked(part, row, joint(parts))
     elif isinstance(row, JobRow):
@@ -75,6 +76,14 @@ def _learned(part: PartWatch, row: Row) -> Event:
     if part.part.qubits:
         text += f" A block takes {shots:,} shots, {show_qpu(seconds)}."
     return Event("learned", fields, text + _note(row))
+
+
+def _retried(part: PartWatch, row: Row) -> Event:
+    text = (
+        f"Tried the left-out qubits{of_layer(part, ' of ')} again, in {_seconds(row)}.{_note(row)}"
+    )
+    text += f" Still left out: {named_qubits(part.unsettled)}." if part.unsettled else ""
+    return Event("retried", {**size(part), "left_out": part.unsettled}, text)
 
 
 def _block(part: PartWatch, history: JointHistory, spent: float) -> Event:

@@ -32,6 +32,9 @@ class LoopHooks:
     def tell(self, part: MonitorSteps) -> None:
         """Tell of a part's latest row. If this raises for an alarm, the next run tells it again."""
 
+    def prepare(self, part: MonitorSteps) -> None:
+        """Do what is due before a part's next block, and before the job that may precede that."""
+
     def pausing(self, seconds: float) -> None:
         """Hear that the next block is this far off."""
 
@@ -77,6 +80,7 @@ class WatchLoop:
             part = min(self._parts, key=_blocks)
             self._close_sessions(but=part)
             if not part.is_block_sent:
+                self._hooks.prepare(part)
                 if self._is_time_for_a_job():
                     if part.run_job(self._queue, self._require_budget):
                         self._hooks.tell(part)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Collection
 from functools import cached_property
@@ -18,7 +19,6 @@ from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
-from qiskit_hamcert.experiments.presets import learned_h0
 from qiskit_hamcert.experiments.record import one_record
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.ledger import Ledger
@@ -32,11 +32,15 @@ from qiskit_hamcert.history.rows import (
     Row,
 )
 from qiskit_hamcert.statistics.fit import Fit
-from qiskit_hamcert.storage import FormatError, damage_reported, digest
+from qiskit_hamcert.storage import FormatError, digest
+from qiskit_hamcert.watch.budget import OverBudget
+from qiskit_hamcert.watch.left_out import Learned, is_due
 from qiskit_hamcert.watch.listener import Listener
+from qiskit_hamcert.watch.resume import signature
 from qiskit_hamcert.watch.runner import Runner
 from qiskit_hamcert.watch.steps import MonitorSteps
 from qiskit_hamcert.watch.tracking import TRACK
+from qiskit_hamcert.wording import named_qubits
 
 UNSETTLED = "learning did not settle its terms"
 
@@ -65,7 +69,8 @@ class PartWatch:
         self._announced, self._backend, self._listener = part, backend, listener
         self._mark = digest([layer or 1, part.qubits, part.pairs, part.gate, part.shots])
         self._runner: Runner | None = None
-        self._has_taken_in_learning = False
+        self._learned: Learned | None = None
+        self._learnings = 0
         self.load()
 
     def load(self) -> None:
@@ -115,11 +120,11 @@ class PartWatch:
         step = None if is_simulator(self._backend) else self.ledger.step
         return step.job_ids if step else []
 
-    @cached_property
+    @property
     def fit(self) -> Fit:
-        """What the learning found."""
-        with damage_reported(f"The history of {self.ledger.path}"):
-            return HamiltonianEstimate.__json_decode__(self._learning_row().estimate).fit
+        """What the learnings found."""
+        assert self._learned is not None
+        return self._learned.fit
 
     def learning_seconds(self) -> float:
         """Return the QPU time of a learning that has still to be sent."""
@@ -141,6 +146,7 @@ class PartWatch:
         """Get ready to write, and tell readers of the checkpoint what is watched."""
         backend = self._backend
         reasons = {**left_out, **dict.fromkeys(self.unsettled, UNSETTLED)}
+        reasons = {qubit: why for qubit, why in reasons.items() if qubit not in self.part.qubits}
         pairs = couplers(backend, range(backend.num_qubits)) or ()
         self.ledger.start(
             self.ledger.head.state,
@@ -170,6 +176,48 @@ class PartWatch:
         self.ledger.commit(row, None)
         self._take_in_learning()
 
+    def another_try(self, usable: Callable[[], Collection[int]]) -> Callable[[], None] | None:
+        """Return the step that learns the left-out qubits again, if that is due and can be paid.
+
+        Args:
+            usable: Gives the qubits that were not chosen at first, and that the backend now
+                reports as good.
+        """
+        step, learned, wanted = self.ledger.step, self._learned, self._announced
+        is_busy = step is not None and step.kind != EXPERIMENT
+        if learned is None or is_busy or not is_due(self.part, self.ledger.history.rows):
+            return None
+        if not wanted.gate:
+            qubits = {*wanted.qubits, *self.part.qubits, *usable()}
+            wanted = dataclasses.replace(wanted, qubits=tuple(sorted(qubits)))
+        if wanted.qubits == self.part.qubits:
+            return None
+        first = self.ledger.history.rows[0].shots or 0
+        learning = learned.learning(wanted, self._backend, first)
+        learning.analysis = None
+        try:
+            if not self.ledger.promised:
+                self.runner.require_budget(EXPERIMENT, learning, more=self.block_forecast())
+        except OverBudget:
+            return None
+        return lambda: self._try_again(learned, wanted, learning)
+
+    def _try_again(self, learned: Learned, wanted: ChipPart, learning: DriftExperiment) -> None:
+        run = self.runner.run(EXPERIMENT, learning, _read)
+        (estimate, health), state = run.answer, self.ledger.head.state
+        part = learned.widened(wanted, estimate.fit)
+        details = LearningDetails(LearnedPart(health, part.to_dict() if part.qubits else None))
+        row = LearningRow(**run.row.fields(), estimate=estimate.__json_encode__(), details=details)
+        about: dict[str, Any] = {}
+        if returned := sorted(set(part.qubits) - set(self.part.qubits)):
+            h0 = learned.after(estimate.fit, part, self.ledger.history.rows).h0()
+            monitor = part.monitor(self._backend, h0).with_state(state)
+            state = monitor.state
+            about = {"subject": signature(monitor), "physical_qubits": list(part.qubits)}
+            row = row.noting(f"Now watched too: {named_qubits(returned)}.")
+        self.ledger.commit(row, state, **about)
+        self._take_in_learning()
+
     @cached_property
     def _learning(self) -> DriftExperiment:
         learning = self.part.learning(self._backend)
@@ -178,24 +226,19 @@ class PartWatch:
 
     @cached_property
     def _monitor(self) -> ChangePointMonitor:
-        h0 = learned_h0(self.fit, self.part.qubits) if self.is_learned else None
-        return self.part.monitor(self._backend, h0)
-
-    def _learning_row(self) -> LearningRow:
-        if not isinstance(row := next(self.ledger.rows()), LearningRow):
-            raise TypeError("its first row is no learning.")
-        return row
+        return self.part.monitor(self._backend, self._learned and self._learned.h0())
 
     def _take_in_learning(self) -> None:
-        if not self.is_learned or self._has_taken_in_learning:
+        count = sum(row.kind == EXPERIMENT for row in self.ledger.history.rows)
+        if not self.is_learned or (self._learned and count == self._learnings):
             return
-        with damage_reported(f"The history of {self.ledger.path}"):
-            details = self._learning_row().details
-            saved = details.learning.part if details else None
-            self.part = ChipPart.from_dict(saved) if saved else self.part.without(self.part.qubits)
+        self._learned = Learned.read(self.ledger, self._announced)
+        self.part = self._learned.part
         for outdated in "_learning", "_monitor":
             vars(self).pop(outdated, None)
-        self._has_taken_in_learning = True
+        if "steps" in vars(self):
+            self.steps.start_from(self._monitor)
+        self._learnings = count
 
 
 class _HeardLedger(Ledger):

@@ -45,9 +45,6 @@ class MonitorSteps:
     ) -> None:
         self.ledger, self.runner, self.recalibrate = ledger, runner, recalibrate
         self._say, self.user_jobs = say, UserJobs(ledger, runner)
-        self._given = monitor.copy()
-        if self._given.analysis is not None:
-            self._given.analysis.set_options(plot=False, term_results=False)
         # These are kept under the number of rows that they belong to, so that no interruption can
         # pair them with another step: the monitor, the hook's answer, and a block's data.
         self._monitors: dict[int, ChangePointMonitor] = {}
@@ -55,6 +52,14 @@ class MonitorSteps:
         self._data: dict[int, ExperimentData] = {}
         # Kept only once a job needs a verdict.
         self._series: dict[int, PartSeries] = {}
+        self.start_from(monitor)
+
+    def start_from(self, monitor: ChangePointMonitor) -> None:
+        """Take the monitor to which the ledger's restarts and state apply."""
+        self._given = monitor.copy()
+        if self._given.analysis is not None:
+            self._given.analysis.set_options(plot=False, term_results=False)
+        self._monitors = {}
 
     @property
     def monitor(self) -> ChangePointMonitor:
@@ -154,7 +159,13 @@ class MonitorSteps:
             self._answers = {}
             raise
         if tracked is not None:
-            row = dataclasses.replace(row, changes=tracked.changes, step=tracked.step)
+            row = dataclasses.replace(
+                row,
+                changes=tracked.changes,
+                step=tracked.step,
+                learned_qubits=tracked.learned_qubits,
+                unsettled_qubits=tracked.unsettled_qubits,
+            )
             row = row.noting(*tracked.notes)
         self._commit(row, monitor)
 

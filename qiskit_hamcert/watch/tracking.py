@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
 
 from qiskit.quantum_info import SparseObservable
-from scipy import stats
 
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
-from qiskit_hamcert.experiments.learning import HamiltonianLearning
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.pending import Unlearned
 from qiskit_hamcert.history.rows import RESTART, Row, TermChange
 from qiskit_hamcert.probes.units import describe
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Fit, Quantity
+from qiskit_hamcert.statistics.ranges import UsualRange
+from qiskit_hamcert.watch.relearning import PaidLearnings, can_learn, learning_of
 from qiskit_hamcert.watch.runner import Runner
 
 TRACK = "track"
@@ -26,16 +27,12 @@ TRACK = "track"
 _HARMLESS = 0.2
 # An estimate is precise enough if it takes this many of its errors to get there.
 _SAFE_ERRORS = 3.0
-# The chance, in each alarm, that noise alone moves a term that the alarm did not name.
-_FALSE_MOVE = 0.002
-# Learning again looks this much longer than a block, and allows this many periods in its time.
-_LONGER, _PERIODS = 3, 10
-_MAX_FREQUENCY = 1e6
-# It aims at this part of the largest safe error, with no less than an eighth of its usual shots.
-_AIM, _LEAST_PART = 0.6, 8
-# Qubits that learning did not settle are not paid for again for this many blocks.
-_BLOCKS_BEFORE_RETRY = 20
-_ROUTING_OPTIONS = ("rep_delay", "job_tags", "max_execution_time", "noise_model")
+# A change of this many epsilons could be the alias of a far larger one, so other times confirm it.
+_FAR = 20
+# Learning again takes the shots of one block, and up to this many where precision needs them.
+_MOST_BLOCKS = 8
+
+_Key = tuple[str, tuple[int, ...]]
 
 
 def check_trackable(monitor: ChangePointMonitor) -> None:
@@ -56,6 +53,8 @@ class Tracked:
         changes: Each term that differs from the old one.
         step: The time that one gate takes, if those are a layer's.
         learning: The times and the cost of learning again, if that was needed.
+        learned_qubits: The qubits that were learned again.
+        unsettled_qubits: Those of them with a term that even this did not settle.
         notes: What the restart's row should mention.
     """
 
@@ -63,7 +62,17 @@ class Tracked:
     changes: tuple[TermChange, ...]
     step: float | None
     learning: Row | None
+    learned_qubits: tuple[int, ...]
+    unsettled_qubits: tuple[int, ...]
     notes: tuple[str, ...]
+
+
+class _Need(NamedTuple):
+    """A term, whether its whole turns are in doubt, and its error over the largest safe one."""
+
+    term: Quantity
+    in_doubt: bool
+    shortage: float
 
 
 class Tracker:
@@ -73,98 +82,97 @@ class Tracker:
         self._ledger, self._runner = ledger, runner
 
     def follow(self, monitor: ChangePointMonitor, alarm: Alarm) -> Tracked:
-        """Return the new H0, and how it was found."""
+        """Return the new H0, and how it was found. Only the terms that the alarm names move."""
         assert alarm.estimate is not None
-        fit, limit = alarm.estimate.fit, _largest_safe_error(monitor)
-        named = [fit.quantities[index] for index in fit.moved]
-        unsure = [each for each in named if _field(each) > limit or not each.settled]
-        moves = {_key(each): each for each in _clear_moves(fit.quantities, limit)}
-        moves.update({_key(each): each for each in named if each.settled})
-        row, notes = None, []
-        if unsure and self._can_learn(monitor, _qubits(unsure), alarm.block):
-            learning = _learning(monitor, fit, unsure)
-            run = self._runner.run(RESTART, learning, HamiltonianEstimate.from_data)
-            known, wanted = set(map(_key, fit.quantities)), set(map(_key, named))
-            learned = [each for each in run.answer.fit.quantities if _key(each) in known]
-            own = [each for each in learned if each.settled and _key(each) in wanted]
-            moves.update({_key(each): each for each in [*_clear_moves(learned, limit), *own]})
-            failed = [each for each in unsure if _key(each) not in map(_key, own)]
-            self._ledger.remember(unlearned=Unlearned(tuple(_qubits(failed)), alarm.block))
-            row = dataclasses.replace(run.row, note=f"Learned qubits {_qubits(unsure)} again.")
-            row = row.noting(run.row.note or "")
-        left = [each for each in named if _key(each) not in moves]
-        if left:
-            names = "; ".join(describe(each, fit.step) for each in left)
-            notes.append(f"H0 stays as it was for {names}.")
-        changes = tuple(TermChange(q.kind, q.qubits, q.change, q.error) for q in moves.values())
-        terms = [*monitor.terms, *fit.drift(moves.values())]
-        hamiltonian = SparseObservable.from_sparse_list(terms, monitor.num_qubits)
-        return Tracked(hamiltonian, changes, fit.step, row, tuple(notes))
+        assert monitor.state is not None
+        fit, ranges = alarm.estimate.fit, {_key(each): each for each in monitor.state.ranges}
+        named = {_key(fit.quantities[index]): fit.quantities[index] for index in fit.moved}
+        moves = {key: _without_learning(each, ranges.get(key)) for key, each in named.items()}
+        needs = self._needs(monitor, named.values(), ranges)
+        row, learned = self._learn(monitor, fit, needs) if needs else (None, {})
+        for term, in_doubt, _ in needs:
+            found = learned.get(_key(term), term._replace(settled=False))
+            moves[_key(term)] = found if found.settled or in_doubt else term
+        followed = [each for each in moves.values() if each.settled]
+        left = [describe(named[key], fit.step) for key, each in moves.items() if not each.settled]
+        terms = [*monitor.terms, *fit.drift(followed)]
+        return Tracked(
+            SparseObservable.from_sparse_list(terms, monitor.num_qubits),
+            tuple(TermChange(q.kind, q.qubits, q.change, q.error) for q in followed),
+            fit.step,
+            row,
+            _qubits(need.term for need in needs),
+            _qubits(need.term for need in needs if not moves[_key(need.term)].settled),
+            (f"H0 stays as it was for {'; '.join(left)}.",) if left else (),
+        )
 
-    def _can_learn(self, monitor: ChangePointMonitor, qubits: list[int], block: int) -> bool:
-        spec = monitor.spec
-        is_repeatable = spec.evolution is None or (spec.repetitions or 1) > 1
-        # Dynamic strategies estimate Pauli terms, which are not the quantities that learning gives.
-        if not is_repeatable or not spec.is_diagonal or spec.strategy.dynamic:
-            return False
-        failed = self._ledger.pending.unlearned or Unlearned((), block)
-        is_recent = 0 < block - failed.at < _BLOCKS_BEFORE_RETRY
-        return not (is_recent and set(qubits) <= set(failed.qubits))
+    @cached_property
+    def _paid(self) -> PaidLearnings:
+        return PaidLearnings(self._ledger)
 
+    def _needs(
+        self, monitor: ChangePointMonitor, named: Iterable[Quantity], ranges: dict[_Key, UsualRange]
+    ) -> list[_Need]:
+        """Return the terms that are worth a learning."""
+        history, needs = self._ledger.history, []
+        just_before = [each for each in history.alarms[-2:] if each.block == history.blocks - 1]
+        repeated = {qubit for each in just_before for qubit in each.drifted_qubits}
+        for term in named if can_learn(monitor) else ():
+            usual = ranges.get(_key(term))
+            is_far = abs(term.change) * _scale(term) > _FAR * monitor.subject.epsilon
+            in_doubt = is_far or not term.settled
+            shortage = 0.0 if in_doubt else term.error / _largest_safe_error(term, monitor, usual)
+            if usual is not None and usual.restless:
+                is_wanted = False
+            elif usual is not None and usual.is_young:
+                # What the first blocks show may be the term's usual wander, and gone in the next.
+                is_wanted = is_far if term.settled else repeated.issuperset(term.qubits)
+            else:
+                is_wanted = in_doubt or shortage > 1
+            if is_wanted and self._paid.allows(term, is_needed=in_doubt):
+                needs.append(_Need(term, in_doubt, shortage))
+        return needs
 
-def _learning(
-    monitor: ChangePointMonitor, fit: Fit, unsure: Sequence[Quantity]
-) -> HamiltonianLearning:
-    """Return a learning of all the monitor's qubits, which costs no more than one of a few."""
-    spec = monitor.spec
-    is_idle = spec.evolution is None
-    learning = HamiltonianLearning(
-        spec.qubits,
-        monitor.backend,
-        max_frequency=min(_PERIODS / spec.time, _MAX_FREQUENCY),
-        time=_LONGER * spec.time if is_idle else spec.time,
-        hamiltonian=monitor.hamiltonian,
-        evolution=spec.evolution,
-        repetitions=spec.repetitions,
-    )
-    learning.analysis = None
-    if all(each.settled for each in unsure):
-        # Only precision is lacking, and a shot of either experiment gives about as much of it.
-        shortage = max(map(_field, unsure)) / (_largest_safe_error(monitor) * _AIM)
-        total = fit.blocks * monitor.num_samples * monitor.shots * shortage**2
-        shots = max(math.ceil(total / learning.num_samples), learning.shots // _LEAST_PART)
-        learning.set_run_options(shots=min(shots, learning.shots))
-    options = vars(monitor.run_options)
-    learning.set_run_options(
-        **{name: options[name] for name in _ROUTING_OPTIONS if name in options}
-    )
-    return learning
+    def _learn(
+        self, monitor: ChangePointMonitor, fit: Fit, needs: list[_Need]
+    ) -> tuple[Row, dict[_Key, Quantity]]:
+        qubits = _qubits(need.term for need in needs)
+        # A shot of the learning gives at least the precision of a block's.
+        for_precision = fit.blocks * max(need.shortage for need in needs) ** 2
+        blocks = min(max(for_precision, 2 ** self._paid.failures(qubits)), _MOST_BLOCKS)
+        is_far = any(need.in_doubt for need in needs)
+        learning = learning_of(monitor, fit, qubits, blocks, is_far=is_far)
+        run = self._runner.run(RESTART, learning, HamiltonianEstimate.from_data)
+        row = dataclasses.replace(run.row, note=f"Learned qubits {list(qubits)} again.")
+        return row.noting(run.row.note or ""), {_key(q): q for q in run.answer.fit.quantities}
 
 
-def _largest_safe_error(monitor: ChangePointMonitor) -> float:
-    """Return the error of a field that could hardly raise the next alarm by itself."""
+def _without_learning(term: Quantity, usual: UsualRange | None) -> Quantity:
+    """Return the change to follow. A restless term's latest value says little of its next."""
+    if usual is None or not usual.restless:
+        return term
+    change = usual.centre - (term.value - term.change)
+    error = usual.wander / math.sqrt(usual.blocks) or term.error
+    return Quantity(term.kind, term.qubits, usual.centre, change, error)
+
+
+def _largest_safe_error(
+    term: Quantity, monitor: ChangePointMonitor, usual: UsualRange | None
+) -> float:
+    """Return the error of a term that could hardly raise the next alarm by itself."""
     epsilon, tolerance = monitor.subject.epsilon, monitor.subject.tolerance or 0.0
-    return (tolerance + _HARMLESS * (epsilon - tolerance)) / _SAFE_ERRORS
+    allowed = tolerance / _scale(term) if usual is None else usual.width
+    return (allowed + _HARMLESS * (epsilon - tolerance) / _scale(term)) / _SAFE_ERRORS
 
 
-def _clear_moves(quantities: Sequence[Quantity], limit: float) -> list[Quantity]:
-    """Return the terms that surely changed. Moving the others would only add their errors to H0."""
-    errors = stats.norm.isf(_FALSE_MOVE / 2 / len(quantities))
-    return [
-        each
-        for each in quantities
-        if each.settled and _field(each) <= limit and abs(each.change) > errors * each.error
-    ]
+def _scale(term: Quantity) -> float:
+    """Return the factor from a term's unit to that of epsilon."""
+    return math.pi if term.kind in (DETUNING, ZZ_RATE) else 1.0
 
 
-def _field(quantity: Quantity) -> float:
-    """Return a term's error in the units of epsilon."""
-    return quantity.error * (math.pi if quantity.kind in (DETUNING, ZZ_RATE) else 1.0)
+def _qubits(quantities: Iterable[Quantity]) -> tuple[int, ...]:
+    return tuple(sorted({qubit for each in quantities for qubit in each.qubits}))
 
 
-def _qubits(quantities: Iterable[Quantity]) -> list[int]:
-    return sorted({qubit for each in quantities for qubit in each.qubits})
-
-
-def _key(quantity: Quantity) -> tuple[str, tuple[int, ...]]:
-    return quantity.kind, quantity.qubits
+def _key(term: Quantity | UsualRange) -> _Key:
+    return term.kind, term.qubits

@@ -61,6 +61,20 @@ def test_it_wanders_slowly_and_jumps_early_among_the_watched_qubits(seed):
     assert all(set(jump.quantity.qubits) <= set(WATCHED) for jump in device.jumps)
 
 
+def test_a_lively_chip_moves_like_the_measured_ones():
+    device, course = DriftingDevice.from_name("fake_fez"), []
+    for step in [*range(8), 36, 72, 108, 144]:
+        device.set_step(step, [0, 1], lively=True)
+        course.append([device.truth["detuning", (qubit,)] for qubit in range(156)])
+    course = np.array(course)
+    in_a_step = np.sqrt(np.mean(np.diff(course[:8], axis=0) ** 2, axis=0))
+    assert 400 < np.median(in_a_step) < 700
+    in_an_hour = np.sqrt(np.mean(np.diff(course[[0, -4, -3, -2, -1]], axis=0) ** 2, axis=0))
+    assert 600 < np.median(in_an_hour) < 1000
+    assert (np.flatnonzero(course.std(axis=0)[2:] > 2e3) + 2).tolist() == device.restless_qubits
+    assert len(device.restless_qubits) == 5
+
+
 def test_circuits_see_the_stated_truth():
     device, shots = DriftingDevice.from_name("fake_prague", 1), 100_000
     device.set_step(3, [0, 1])

@@ -5,7 +5,8 @@ import pytest
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.simulation import SimulatedDevice
+from qiskit_hamcert.simulation import FrequencyTable, SimulatedDevice
+from qiskit_hamcert.watch import relearning
 from test.probes.rotation.diagonal.support import ROTATION
 from test.support import EPSILON, IDLE, fake
 
@@ -21,9 +22,10 @@ def device():
     return SimulatedDevice.from_backend(fake(), PAIR, hamiltonian(), seed=1)
 
 
-def watch(device, *jobs, **keywords):
-    monitor = hc.ChangePointMonitor(PAIR, hamiltonian(), IDLE, EPSILON, device, **ROTATION)
-    monitor.set_run_options(shots=64)
+def watch(device, *jobs, tolerance=None, **keywords):
+    arguments = PAIR, hamiltonian(), IDLE, EPSILON, device
+    monitor = hc.ChangePointMonitor(*arguments, **ROTATION, tolerance=tolerance)
+    monitor.set_run_options(shots=4096 // monitor.num_samples, backend_run=True)
     return hc.Watch(monitor, *jobs, **{"recalibrate": "track", "progress": False, **keywords})
 
 
@@ -87,20 +89,55 @@ def test_a_jump_beyond_the_blocks_reach_is_learned_and_paid_for_once(device, tmp
     assert restart.note.startswith("Learned qubits [2")
     assert len(restart.job_ids) == 1
     assert restart.qpu_seconds > 0
+    assert restart.shots < 1.1 * watcher.history.shots.iloc[0]
     assert miss(watcher, device) < 500
     assert len(watch(device, checkpoint=path, max_blocks=3).run().alarms) == 1
 
 
-def test_a_qubit_that_learning_cannot_settle_is_not_paid_for_in_every_block(device):
-    device.hamiltonian = hamiltonian(7.77e6)
-    restarts = watch(device, max_blocks=3).run().history.query("kind == 'restart'")
-    assert [len(each) for each in restarts.job_ids] == [1, 0, 0]
+@pytest.mark.parametrize("jump", [-3.1e6, 1e6])
+def test_h0_follows_no_alias(device, jump):
+    device.hamiltonian = hamiltonian(jump)
+    assert miss(watch(device, max_blocks=1).run(), device) < 1e3
+
+
+def test_a_qubit_that_learning_cannot_settle_waits_longer_each_time(device, monkeypatch):
+    monkeypatch.setattr(relearning, "BLOCKS_BEFORE_RETRY", 2)
+    watcher = watch(device, max_blocks=5)
+    device.hamiltonian = hamiltonian(17.77e6)
+    for report in watcher:
+        # Its neighbour's alarms, which are learned in between, must not make it forgotten.
+        far = hc.idle_hamiltonian(PAIR, detunings={3: 600e3 * (report.block > 2)})
+        device.hamiltonian = hamiltonian(17.77e6) + far
+    restarts = watcher.history.query("kind == 'restart'")
+    paid = [[qubit for qubit in (2, 3) if f"qubits [{qubit}]" in note] for note in restarts.note]
+    assert paid == [[2], [], [2], [3], []]
     assert all("H0 stays as it was for qubit 2" in note for note in restarts.note)
+
+
+def test_a_restless_qubit_keeps_its_centre_and_the_first_blocks_are_not_chased(device):
+    swings = [9e3, -8e3, 7e3, -9e3, 8e3, -7e3, 60e3]
+    device.wander = FrequencyTable(
+        {"qubit": 2, "time_s": 100 * np.arange(1, len(swings) + 1), "detuning_hz": swings}
+    )
+    # So faint that no block's estimate is precise enough for a steady qubit.
+    device.lifetimes = {2: (None, 14e-6)}
+    watcher = watch(device, tolerance="learned", max_blocks=len(swings)).run()
+    assert watcher.alarms
+    assert watcher.monitor.state.restless_qubits == [2]
+    assert not any(watcher.history.query("kind == 'restart'").job_ids)
+    assert miss(watcher, device) < 4e3
+
+
+def test_an_unnamed_drift_is_not_absorbed(device):
+    device.hamiltonian = hamiltonian(20e3) + hc.idle_hamiltonian(PAIR, detunings={3: 1100})
+    watcher = watch(device, max_blocks=1).run()
+    (change,) = watcher.history.iloc[-1].changes
+    assert change.startswith("qubit 2: detuning")
 
 
 def test_learning_again_keeps_the_budget(device):
     device.hamiltonian = hamiltonian(480e3)
-    watcher = watch(device, qpu_budget=12).run()
+    watcher = watch(device, qpu_budget=6).run()
     assert (watcher.stop_reason, list(watcher.history.kind)) == ("qpu_budget", ["block"])
 
 
