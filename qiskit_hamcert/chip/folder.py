@@ -75,12 +75,16 @@ class WatchFolder:
                 )
         elif saved.scope.differences(scope):
             raise OtherWatchError(self.path, saved.scope, scope)
-        # The page is first written once all the checkpoints are there.
-        elif self.page.exists():
-            for path in self.checkpoints(saved).values():
-                if not path.exists():
-                    raise ArgumentError("folder", f"{path} is missing. Restore it, or use another.")
+        else:
+            self.check_complete(saved)
         return saved
+
+    def check_complete(self, settings: WatchSettings) -> None:
+        """Refuse a folder that has lost a checkpoint."""
+        # The page is first written once all the checkpoints are there.
+        for path in self.checkpoints(settings).values() if self.page.exists() else ():
+            if not path.exists():
+                raise ArgumentError("folder", f"{path} is missing. Restore it, or use another.")
 
     def lock(self) -> FileLock:
         """Create the folder, and keep other watches out until the returned context ends."""
@@ -119,12 +123,16 @@ def checkpoints_of(source: storage.PathLike) -> dict[str, Path]:
         ValueError: If it is a folder with no watch, or with several.
     """
     path = Path(source).expanduser()
-    if path.is_file() and path.name != SETTINGS:
+    # Any of a watch's own files stands for it.
+    if path.suffix in (".history", ".pending", ".lock") and path.with_suffix("").is_file():
+        path = path.with_suffix("")
+    if path.is_file() and path.name not in (SETTINGS, PAGE):
         return {path.stem: path}
     if not path.exists():
         raise FileNotFoundError(f"There is no folder {path}. Give a watch's folder or checkpoint.")
     folder = WatchFolder(path if path.is_dir() else path.parent)
     if settings := folder.read():
+        folder.check_complete(settings)
         return folder.checkpoints(settings)
     # A Watch leaves a checkpoint with its history beside it.
     found = sorted(each.with_suffix("") for each in path.glob("*.history"))

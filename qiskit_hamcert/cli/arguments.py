@@ -66,7 +66,12 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         help="the file to write (default: report.html in that folder)",
     )
     _add_check(commands)
-    options = parser.parse_args(words.joined(arguments))
+    options, unknown = parser.parse_known_args(words.joined(arguments))
+    if unknown:
+        hint = "See --help" if unknown[0].startswith("-") else "Quote a value that has spaces"
+        commands.choices[options.command].error(
+            f"unrecognized arguments: {' '.join(unknown)}. {hint}."
+        )
     if options.command == "watch":
         _finish_watch_options(options, watch)
     return options
@@ -91,6 +96,7 @@ def _add_check(commands: Any) -> None:
     )
     check.add_argument(
         "--at",
+        action=words.StoreLast,
         metavar="TIME",
         type=_checked(_time),
         help="when the circuits in files ran, such as 2026-03-01T14:30, in UTC (default: now)",

@@ -68,6 +68,9 @@ def _is_file(name: str) -> bool:
 
 def _read(path: Path) -> list[QuantumCircuit]:
     with refusing(), path.open("rb") as file:
+        # Qiskit would take another kind of file for a newer QPY, and advise an upgrade.
+        if not file.peek().startswith(b"QISKIT"):
+            raise Refusal(f"{path} is not a QPY file. Write its circuits with qiskit.qpy.dump.")
         try:
             circuits = qpy.load(file)
         except Exception as error:  # Its reader raises whatever a foreign file leads it to.

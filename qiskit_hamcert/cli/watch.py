@@ -18,6 +18,7 @@ from qiskit_hamcert.cli.alarm_command import run_for_alarm
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.endings import ALARMED, Failure, OutputClosed, Refusal, Signals, refusing
 from qiskit_hamcert.probes.spec import DEFAULT_TOLERANCE
+from qiskit_hamcert.storage import FormatError
 from qiskit_hamcert.watch.chip_watch import ChipWatch
 from qiskit_hamcert.watch.listener import Listener
 from qiskit_hamcert.wording import Event, show_epsilon, show_qubits
@@ -164,6 +165,8 @@ def _refusing(folder: Path) -> Iterator[None]:
             ) from error
         except ArgumentError as error:
             raise Refusal(f"{_option(error.argument)}: {error.problem}") from error
+        except FormatError as error:
+            raise Refusal(f"{error} Another --folder starts a new watch.") from error
 
 
 def _option(argument: str) -> str:

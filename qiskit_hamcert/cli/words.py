@@ -19,6 +19,7 @@ def _is_more_qubits(_: str, word: str) -> bool:
 _GOES_ON: dict[str, Callable[[str, str], bool]] = {
     **dict.fromkeys(["--epsilon", "--every", "--budget"], quantities.goes_on),
     "--qubits": _is_more_qubits,
+    "--at": lambda _, word: re.fullmatch(r"UTC|[0-9]{2}:[-+:.0-9Z]+", word) is not None,
 }
 
 
@@ -42,7 +43,7 @@ def backend_name(text: str) -> str:
     >>> backend_name("FakeManilaV2"), backend_name("fake-fez"), backend_name("IBM_Fez")
     ('fake_manila', 'fake_fez', 'ibm_fez')
     """
-    if not (match := re.fullmatch(r"(?i:fake)[-_]?(.+?)(?:V2|Backend)?", text)):
+    if not (match := re.fullmatch(r"(?i:(?:simulated_)?fake)[-_]?(.+?)(?:V2|Backend)?", text)):
         return text.lower()
     return f"fake_{match[1].lower()}"
 
