@@ -30,6 +30,8 @@ from qiskit_hamcert.statistics.evidence import Evidence
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.visualization.fringes import Fringes
 
+_HALF_TURN = 0.9 * math.pi
+
 
 class DiagonalAssessment(RotationAssessment):
     """A tally, with the test and the estimator that read it."""
@@ -141,6 +143,9 @@ class DiagonalAssessment(RotationAssessment):
         if step is not None and times[-1] > 1.5 * step:
             # Only a single step tells a gate's large phase from all others.
             is_lost = is_lost | self._is_far_off
+        elif step is not None:
+            # Half a turn a step has no sign, and must not be learned as what a dead gate should do.
+            is_lost = is_lost | (2 * step * np.abs(fields.values) > _HALF_TURN).any(axis=1)
         return fields._replace(
             errors=np.where(is_lost[:, None], search_range(times), fields.errors)
         )

@@ -53,6 +53,21 @@ def test_another_gate_in_place_of_a_cz_does_not_pass(error):
     assert state.alarm or state.blind_qubits
 
 
+@pytest.mark.filterwarnings("ignore:Qubits")
+def test_a_chips_watch_alarms_on_a_dead_gate_and_never_learns_one(tmp_path):
+    qubits = [0, 1, 3, 4]
+    device = SimulatedDevice.from_backend(fake(), qubits, hc.idle_hamiltonian(qubits), seed=1)
+    device.miscalibrate("cz", (0, 1), CZGate())
+    options = {"qubits": qubits, "parts": "gates", "drift_rad": 0.04, "progress": False}
+    watch = hc.ChipWatch(device, tmp_path, **options).run(blocks=1)
+    assert not watch.alarms
+    assert set(watch.model().table().query("status == 'blind'").gate) == {(0, 1)}
+    device.miscalibrate("cz", (3, 4), CZGate())
+    (alarm,) = watch.run(blocks=1).alarms
+    assert list(alarm.drifted_qubits) == [3, 4]
+    assert not watch.model().table().query("term == 'zz_phase' and abs(value) > 3").settled.any()
+
+
 def test_a_certification_rejects_a_dead_gate():
     experiment = on_a_cz(hc.HamiltonianCertification, CZGate(), 20)
     with pytest.warns(UserWarning, match="dead gate"):
