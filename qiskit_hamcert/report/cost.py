@@ -35,6 +35,7 @@ class Cost:
         budget: The limit on them.
         blocks_left: How many blocks like the recent ones the rest would buy.
         unrecorded: How many blocks are too old to have a cost.
+        provisional: The seconds of the jobs for which IBM has given none.
     """
 
     items: list[BillLine]
@@ -43,6 +44,7 @@ class Cost:
     budget: float | None
     blocks_left: int | None
     unrecorded: int
+    provisional: float
 
 
 def cost(chip: ChipRecord, spent_elsewhere: float) -> Cost:
@@ -71,7 +73,9 @@ def cost(chip: ChipRecord, spent_elsewhere: float) -> Cost:
         left = int(max(budget - spent, 0.0) / recent.mean())
     is_recorded = spent or events.empty or events.qpu_seconds.notna().any()
     shots, unrecorded = int(events.shots.sum()), int(blocks.isna().sum())
-    return Cost(items, shots, spent if is_recorded else None, budget, left, unrecorded)
+    rows = (row for each in sources for row in each.ledger.history.rows)
+    provisional = sum(receipt.seconds for row in rows for receipt in row.provisional)
+    return Cost(items, shots, spent if is_recorded else None, budget, left, unrecorded, provisional)
 
 
 def _budget(sources: Sequence[WatchRecord]) -> float | None:

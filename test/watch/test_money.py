@@ -45,6 +45,7 @@ def test_a_provisional_figure_is_corrected_and_stays_so(service, watch, tmp_path
     service.pending_seconds = 1000
     first = watch({"mine": lambda: long_job(service.backend)}).run()
     assert list(first.history.qpu_seconds) == [3, 18, 3]
+    assert "24.0 s are provisional" in first.report(tmp_path / "page.html").read_text()
     service.wait(1000)
     bills = [job["seconds"] for job in service.jobs.values()]
     service.fail("job_metadata", None, *[RequestsApiError("Down", 503)] * 6)
