@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import InitVar, dataclass
@@ -11,6 +12,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert._progress import Progress
 from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
@@ -34,6 +36,7 @@ from qiskit_hamcert.probes.time_search import best_idle_time, candidate_for
 _LARGEST_ANGLE, _SHORT_IDLE = 0.6, 2e-6
 # It comes down by a factor, at most so often, and then halves the last step to this ratio.
 _DESCENT, _MOST_DESCENTS, _PRECISION = 3.0, 12, 1.1
+_USUAL_TRIES = 8
 
 
 class PlannedArguments(NamedTuple):
@@ -251,7 +254,8 @@ def plan_monitor(
         largest = _LARGEST_ANGLE / _SHORT_IDLE
     else:
         largest = sum(abs(term.coefficient) for term in as_term_sum(hamiltonian).terms) or 1.0
-    return _finest_plan(plan_for, largest, _checks.above("qpu_budget", qpu_budget))
+    with contextlib.closing(Progress("Trying sizes of drift", _USUAL_TRIES)) as progress:
+        return _finest_plan(plan_for, largest, _checks.above("qpu_budget", qpu_budget), progress)
 
 
 def _plan(
@@ -279,13 +283,17 @@ def _plan(
 
 
 def _finest_plan(
-    plan_for: Callable[[float], MonitorPlan], largest: float, budget: float
+    plan_for: Callable[[float], MonitorPlan], largest: float, budget: float, progress: Progress
 ) -> MonitorPlan:
     """Return the plan of least epsilon that keeps the budget, and loses no qubit to get there."""
     plans: list[MonitorPlan] = []
     refusals: list[ValueError] = []
 
     def within_budget(epsilon: float) -> MonitorPlan | None:
+        if plans or refusals:
+            # How many it takes is not known beforehand.
+            progress.total = max(progress.total, len(plans) + len(refusals) + 1)
+            progress.advance()
         try:
             plans.append(plan := plan_for(float(f"{epsilon:.3g}")))
         except ValueError as refusal:

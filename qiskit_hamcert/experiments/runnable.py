@@ -6,7 +6,7 @@ import inspect
 import math
 import warnings
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Literal
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
@@ -36,7 +36,7 @@ class Runnable(Budgeted):
         self,
         backend: BackendV2 | Session | None = None,
         sampler: BaseSamplerV2 | Session | JobSubmitter | None = None,
-        analysis: BaseAnalysis | str | None = "default",
+        analysis: BaseAnalysis | Literal["default"] | None = "default",
         timeout: float | None = None,
         backend_run: bool | None = None,
         *,

@@ -6,7 +6,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -108,7 +108,7 @@ class SequentialExperiment(DriftExperiment):
         self,
         backend: BackendV2 | Session | None = None,
         sampler: BaseSamplerV2 | Session | None = None,
-        analysis: BaseAnalysis | str | None = "default",
+        analysis: BaseAnalysis | Literal["default"] | None = "default",
         timeout: float | None = None,
         backend_run: bool | None = None,
         *,

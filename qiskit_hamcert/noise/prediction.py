@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
+from qiskit_hamcert._progress import counted
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.circuits.evolution import delay_seconds
 from qiskit_hamcert.noise import density
@@ -72,42 +73,28 @@ class Predictor:
             plans: The plans.
             drift: Terms to add to H0. A target sees those within its patch.
         """
-        mismatches: list[dict[int, float]] = [{} for _ in plans]
-        forbidden = [0.0] * len(plans)
-        for target, patch, terms, indices, readouts, rho in self._batches(plans, drift):
-            floor = 0.0
-            if terms is not None:
-                floor = self._strategy.floor[target]
-                for _ in self._evolve(
-                    rho, terms, patch, slice_count(terms, self._strategy.time) + 1
-                ):
-                    pass
-            for index, readout, state in zip(indices, readouts, rho, strict=True):
-                if plans[index].forbidden:
-                    forbidden[index] = _probability(readout.forbidden(patch), state)
-                own = _probability(readout.mismatch(patch, target), state) + floor
-                mismatches[index][target] = float(min(own, 1 - forbidden[index]))
-        return [
-            Outcome(plan.setting, 1, tuple(own[target] for target in plan.setting.targets), other)
-            for plan, own, other in zip(plans, mismatches, forbidden, strict=True)
-        ]
+        return self._outcomes(plans, drift, None)
 
-    def slopes(self, plans: Sequence[Plan]) -> Slopes:
-        """Return the steepest first-order change of each rate, over the directions of a drift.
+    def outcomes_and_slopes(self, plans: Sequence[Plan]) -> tuple[list[Outcome], Slopes]:
+        """Add the steepest first-order change of each rate, over the directions of a drift.
 
         Without noise a rate is at its minimum, and only rises. But a neighbour that decays turns
         the target's phase one way, and a small drift that turns it back lowers the rate.
         """
         size = len(self._qubits)
-        plans = [plan for plan in plans if plan.setting.kind == EVOLUTION]
-        counts = np.bincount([k for plan in plans for k in plan.setting.targets], minlength=size)
+        targets = [
+            k for plan in plans if plan.setting.kind == EVOLUTION for k in plan.setting.targets
+        ]
+        counts = np.bincount(targets, minlength=size)
         gradients: list[dict[tuple[str, tuple[int, ...]], float]] = [{} for _ in range(size + 1)]
-        for batch in self._batches(plans, ()):
-            for paulis, where, value in self._gradient(batch):
+
+        def add_gradient(batch: _Batch, states: list[np.ndarray], observables: np.ndarray) -> None:
+            for paulis, where, value in self._gradient(batch, states, observables):
                 key = paulis, tuple(batch.patch[index] for index in where)
                 for row, weight in (batch.target, counts[batch.target]), (size, counts.sum()):
                     gradients[row][key] = gradients[row].get(key, 0.0) + value / weight
 
+        outcomes = self._outcomes(plans, (), add_gradient)
         slopes = {}
         for drifts, letters in DRIFT_LETTERS.items():
             squares = np.zeros((2, size))
@@ -123,25 +110,58 @@ class Predictor:
                         squares[0, row] += value**2
             own, pooled = np.sqrt(squares).round(9).tolist()
             slopes[drifts] = {"targets": own, "pooled": pooled}
-        return slopes
+        return outcomes, slopes
 
-    def _gradient(self, batch: _Batch) -> list[Term]:
+    def _outcomes(
+        self,
+        plans: Sequence[Plan],
+        drift: Sequence[Term],
+        after_batch: Callable[[_Batch, list[np.ndarray], np.ndarray], None] | None,
+    ) -> list[Outcome]:
+        """``after_batch`` gets an evolved batch's states before each slice, and its observables."""
+        mismatches: list[dict[int, float]] = [{} for _ in plans]
+        forbidden = [0.0] * len(plans)
+        for batch in self._batches(plans, drift):
+            target, patch, terms, indices, readouts, rho = batch
+            floor, states = 0.0, []
+            if terms is not None:
+                floor = self._strategy.floor[target]
+                slices = slice_count(terms, self._strategy.time) + 1
+                states = [
+                    rho.copy() for _ in self._evolve(rho, terms, patch, slices) if after_batch
+                ]
+            observables = np.array([readout.mismatch(patch, target) for readout in readouts])
+            for index, readout, state, wrong in zip(
+                indices, readouts, rho, observables, strict=True
+            ):
+                if plans[index].forbidden:
+                    forbidden[index] = _probability(readout.forbidden(patch), state)
+                own = _probability(wrong, state) + floor
+                mismatches[index][target] = float(min(own, 1 - forbidden[index]))
+            if after_batch and states:
+                after_batch(batch, states, observables)
+        return [
+            Outcome(plan.setting, 1, tuple(own[target] for target in plan.setting.targets), other)
+            for plan, own, other in zip(plans, mismatches, forbidden, strict=True)
+        ]
+
+    def _gradient(
+        self, batch: _Batch, states: list[np.ndarray], observables: np.ndarray
+    ) -> list[Term]:
         """Return d(summed rate) / d(time * coefficient) for each Pauli on at most two qubits.
 
         It is the time average of ``-i Tr(P [state, observable])``, with the state taken forward
         from the start and the observable back from the end.
         """
-        target, patch, terms, _, readouts, rho = batch
+        patch, terms, slices = batch.patch, batch.terms, len(states)
         assert terms is not None
-        slices = slice_count(terms, self._strategy.time) + 1
-        states = [rho.copy() for _ in self._evolve(rho, terms, patch, slices)]
-        observables = np.array([readout.mismatch(patch, target) for readout in readouts])
-        product = np.zeros(rho.shape[1:], dtype=complex)
+        product = np.zeros(observables.shape[1:], dtype=complex)
         for _ in self._evolve(observables, terms, patch, slices, adjoint=True):
             product += (states.pop() @ observables).sum(axis=0)
-        commutator = (
-            -1j * (product - product.conj().T) * len(product) / (slices if self._idles else 1)
-        )
+        # Each product was taken at the start of its slice, and stands for the middle.
+        half = propagator(matrix_on(terms, patch), self._strategy.time / slices / 2)
+        product = half @ product @ half.conj().T
+        commutator = -1j * (product - product.conj().T) * len(product) / slices
         paulis = SparsePauliOp.from_operator(commutator, atol=1e-9, rtol=0)
         return terms_of(paulis[(paulis.paulis.x | paulis.paulis.z).sum(axis=1) <= 2])
 
@@ -156,15 +176,18 @@ class Predictor:
         readouts = [Readout(plan, self._calibration, self._qubits) for plan in plans]
         preparations = np.array([plan.setting.states for plan in plans])
 
+        batches = []
         for (target, evolves), everyone in members.items():
             patch = sorted([target, *self._strategy.neighbours[target]]) if evolves else [target]
             terms = [t for q in patch for t in starting_at[q] if set(t.qubits) <= set(patch)]
             step = max(_ENTRIES_PER_BATCH >> 2 * len(patch), 1)
-            for start in range(0, len(everyone), step):
-                indices = everyone[start : start + step]
-                rho = self._prepared(preparations[np.ix_(indices, patch)], patch)
-                chosen = [readouts[index] for index in indices]
-                yield _Batch(target, patch, terms if evolves else None, indices, chosen, rho)
+            batches += [
+                (target, patch, terms if evolves else None, everyone[start : start + step])
+                for start in range(0, len(everyone), step)
+            ]
+        for target, patch, evolving, indices in counted("Predicting the noise", batches):
+            rho = self._prepared(preparations[np.ix_(indices, patch)], patch)
+            yield _Batch(target, patch, evolving, indices, [readouts[i] for i in indices], rho)
 
     def _prepared(self, states: np.ndarray, patch: Sequence[int]) -> np.ndarray:
         noise = [self._calibration.pulse_depolarisation(self._qubits[k]) for k in patch]
@@ -180,16 +203,18 @@ class Predictor:
         *,
         adjoint: bool = False,
     ) -> Iterator[None]:
-        """Evolve a batch in place, pausing in the middle of each slice of the Hamiltonian."""
+        """Evolve a batch in place, pausing where each slice of the Hamiltonian starts in time."""
         time, slices = self._strategy.time, slices if self._idles else 1
-        half = propagator(matrix_on(terms, patch), (-1 if adjoint else 1) * time / slices / 2)
+        step = propagator(matrix_on(terms, patch), (-1 if adjoint else 1) * time / slices)
         survival = [self._survival[qubit] for qubit in patch]
         density.depolarise(batch, survival if adjoint else [])
         for number, seconds in enumerate(relaxation_times(time, slices)):
             if number:
-                density.conjugate(batch, half)
-                yield
-                density.conjugate(batch, half)
+                if not adjoint:
+                    yield
+                density.conjugate(batch, step)
+                if adjoint:
+                    yield
             spans = {self._qubits[k]: seconds if self._idles else self._waits[k] / 2 for k in patch}
             decays = [self._calibration.decay(*span) for span in spans.items()]
             density.relax(batch, decays, adjoint=adjoint)

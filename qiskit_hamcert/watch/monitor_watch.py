@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -92,7 +92,7 @@ class Watch:
         jobs: Jobs | None = None,
         *,
         checkpoint: PathLike | None = None,
-        recalibrate: Callable[[Alarm], Any] | str | None = None,
+        recalibrate: Callable[[Alarm], Any] | Literal["track"] | None = None,
         max_blocks: int | None = None,
         interval: float | None = None,
         qpu_budget: float | Budget | None = None,

@@ -7,6 +7,7 @@ import sys
 NAMES = [
     "detection",
     "strategies",
+    "until_decided",
     "ramsey",
     "chip",
     "circuits",

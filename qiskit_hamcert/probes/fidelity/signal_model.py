@@ -64,8 +64,11 @@ class SignalModel:
         """Return the rejection probabilities of a healthy device, and their slopes."""
         if self._predicted[0] != settings:
             predictor, plans = self.predictor(), self.plans(settings)
-            slopes = predictor.slopes(plans) if self.compiler.is_noisy else None
-            self._predicted = settings, Floor(predictor.outcomes(plans), slopes=slopes)
+            if self.compiler.is_noisy:
+                outcomes, slopes = predictor.outcomes_and_slopes(plans)
+            else:
+                outcomes, slopes = predictor.outcomes(plans), None
+            self._predicted = settings, Floor(outcomes, slopes=slopes)
         return self._predicted[1]
 
 
