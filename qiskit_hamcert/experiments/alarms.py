@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from qiskit_hamcert.experiments.saved_state import (
     read_restarts,
     upgraded,
 )
-from qiskit_hamcert.probes.scorer import Memory, ThresholdCrossing
+from qiskit_hamcert.probes.scorer import Assessment, Memory, ThresholdCrossing
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.evidence import leaders
 from qiskit_hamcert.statistics.fit import Fit
@@ -22,6 +23,11 @@ from qiskit_hamcert.storage import reading
 
 # A chart within this many nats of its threshold joins an alarm, as one of a change on many qubits.
 _NEAR = 3.0
+# A marginal qubit joins or leaves the blind list once this many blocks in a row say so.
+_BLOCKS_TO_CONVINCE = 3
+# Blocks are strained if a drift takes more than the first of these, until it takes the second.
+# A chart must also pay for its choice of bets, so it takes about twice as many in fact.
+_STRAINED_BLOCKS, _EASY_BLOCKS = 1.2, 0.45
 
 
 def alarm_thresholds(record: Record) -> np.ndarray:
@@ -105,4 +111,25 @@ def read(record: Record, charts: Charts, memory: Memory, restarts: Sequence[int]
         fit=finding.fit,
         changepoints=dates,
         excess=saved,
+    )
+
+
+def with_sight(
+    reading: ChartReading, before: ChartReading | None, assessment: Assessment
+) -> ChartReading:
+    """Add to a block's reading how well it saw the qubits, given the reading before, if any."""
+    was_blind = set(before.blind_qubits if before else ())
+    blind, wavering = set(assessment.blind(was_blind)), {}
+    if before is not None:
+        streaks = dict(before.wavering)
+        for qubit in sorted((blind ^ was_blind) & assessment.marginal()):
+            if (streak := streaks.get(qubit, 0) + 1) < _BLOCKS_TO_CONVINCE:
+                wavering[qubit] = streak
+    seen = set(reading.drifted_qubits if reading.cause == "evolution" else ())
+    limit = _EASY_BLOCKS if before and before.is_strained else _STRAINED_BLOCKS
+    return replace(
+        reading,
+        blind_qubits=tuple(sorted((blind ^ set(wavering)) - seen)),
+        wavering=tuple(wavering.items()),
+        is_strained=bool(reading.ranges) and assessment.blocks_to_alarm() > limit,
     )

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.providers import BackendV2
+from qiskit.providers import BackendV2, Options
 from qiskit_experiments.framework import ExperimentData
 
+from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
@@ -155,6 +156,24 @@ class ChangePointMonitor(DriftExperiment):
         given = layer, hamiltonian, backend, drift_rad, tolerance, repetitions
         return cls(**layer_arguments(*given, options))
 
+    @classmethod
+    def _default_experiment_options(cls) -> Options:
+        options = super()._default_experiment_options()
+        options.update_options(usual_shots=None)
+        return options
+
+    @property
+    def shots(self) -> int:
+        """The shots of each circuit: the run option, or else the usual ones.
+
+        Those are derived, or the experiment option ``usual_shots``. With ``tolerance="learned"``
+        they double while the state :attr:`~MonitorState.is_strained`.
+        """
+        if self.run_options.get("shots") is not None:
+            return super().shots
+        usual: int = self.experiment_options.get("usual_shots") or super().shots
+        return usual * (2 if self._state and self._state.is_strained else 1)
+
     @property
     def state(self) -> MonitorState | None:
         """The state that the next block starts from."""
@@ -280,6 +299,14 @@ class ChangePointMonitor(DriftExperiment):
         self._remember(state=state)
         if self._layout() not in (None, self._probe.layout):
             self._set_backend(self._probe.compiler.backend)
+
+    def _checked_options(self, fields: dict[str, Any]) -> dict[str, Any]:
+        if fields.get("usual_shots") is not None:
+            fields = {
+                **fields,
+                "usual_shots": _checks.integer("usual_shots", fields["usual_shots"]),
+            }
+        return super()._checked_options(fields)
 
     def _layout(self) -> dict[str, Any] | None:
         return (self._state and self._state.layout) or super()._layout()

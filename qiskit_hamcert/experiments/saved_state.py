@@ -37,6 +37,9 @@ class ChartReading:
     Attributes:
         changepoints: That of each drifted qubit.
         excess: How far each series is above its threshold. Version 2 did not save it.
+        wavering: Marginal qubits, each with how many blocks in a row spoke against its place on or
+            off the blind list.
+        is_strained: Whether the qubits have proved so hard to see that blocks get more shots.
     """
 
     cusum: float
@@ -50,6 +53,8 @@ class ChartReading:
     changepoints: tuple[Changepoint, ...] = ()
     ranges: tuple[UsualRange, ...] = ()
     excess: tuple[float, ...] = ()
+    wavering: tuple[tuple[int, int], ...] = ()
+    is_strained: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
@@ -57,6 +62,7 @@ class ChartReading:
             **{name: list(x) if isinstance(x, tuple) else x for name, x in vars(self).items()},
             "fit": self.fit and self.fit.to_dict(),
             "changepoints": list(map(list, self.changepoints)),
+            "wavering": list(map(list, self.wavering)),
             "ranges": [[kind, list(qubits), *rest] for kind, qubits, *rest in self.ranges],
         }
 
@@ -72,6 +78,8 @@ def upgraded(body: Mapping[str, Any], num_qubits: int) -> Mapping[str, Any]:
             "changepoints": [dates for _ in fields["drifted_qubits"]],
             "ranges": [],
             "excess": [],
+            "wavering": [],
+            "is_strained": False,
         }
         body = {**body, "reading": {**fields, **later}, "restarts": [0] * num_qubits}
     return body
@@ -119,13 +127,19 @@ def read_reading(fields: Mapping[str, Any], charts: Charts, qubits: Sequence[int
     )
     ranges = tuple(map(UsualRange.from_list, fields["ranges"]))
     excess = tuple(_checks.real("A chart's excess", each) for each in fields["excess"])
-    named = {*drifted, *blind, *(qubit for each in ranges for qubit in each.qubits)}
+    wavering = tuple((qubit, _checks.integer("A streak", n)) for qubit, n in fields["wavering"])
+    named = {
+        *drifted,
+        *blind,
+        *dict(wavering),
+        *(qubit for each in ranges for qubit in each.qubits),
+    }
     is_whole = len(dates) == len(drifted) and len(excess) in (0, len(charts.sums))
     if not (is_whole and cusum >= 0 and named <= set(qubits)):
         raise ValueError(_IMPOSSIBLE)
     fit = None if fields["fit"] is None else Fit.from_dict(fields["fit"])
-    found = likeliest, earliest, drifted, cause, blind, fit, dates, ranges, excess
-    return ChartReading(cusum, threshold, *found)
+    found = likeliest, earliest, drifted, cause, blind, fit, dates, ranges, excess, wavering
+    return ChartReading(cusum, threshold, *found, fields["is_strained"] is True)
 
 
 def read_restarts(values: Any, blocks: int, num_qubits: int) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.experiments.alarms import alarm_thresholds, read
+from qiskit_hamcert.experiments.alarms import alarm_thresholds, read, with_sight
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.numeric_fingerprint import is_same_number
@@ -145,10 +145,8 @@ class MonitorState(StoredFile):
         tops = [round(top, 4) for top in evidence.series.highest(levels)]
         trace = [*self.trace[1 - TRACE_LENGTH :], tops]
         memory = assessment.remember(charts)
-        reading = read(record, charts, memory, self._restarts)
-        seen = reading.drifted_qubits if reading.cause == "evolution" else ()
-        blind = set(assessment.blind(self.blind_qubits)) - set(seen)
-        reading = replace(reading, blind_qubits=tuple(sorted(blind)), ranges=assessment.ranges())
+        reading = replace(read(record, charts, memory, self._restarts), ranges=assessment.ranges())
+        reading = with_sight(reading, self._reading if self.blocks else None, assessment)
         return MonitorState(self.subject, charts, reading, trace, memory, self._restarts)
 
     def restarted(self) -> MonitorState:
@@ -178,6 +176,8 @@ class MonitorState(StoredFile):
             reading.threshold,
             blind_qubits=reading.blind_qubits,
             ranges=reading.ranges,
+            wavering=reading.wavering,
+            is_strained=reading.is_strained,
             excess=tuple(excess.tolist()),
         )
         restarts = tuple(charts.blocks if q in own else x for q, x in enumerate(self._restarts))
@@ -197,6 +197,11 @@ class MonitorState(StoredFile):
     def layout(self) -> dict[str, Any] | None:
         """The layout that the next block must keep, if the state fixes one."""
         return self._memory and self._memory["layout"]
+
+    @property
+    def is_strained(self) -> bool:
+        """Whether beats or wide ranges hide drifts so well that blocks take twice the shots."""
+        return self._reading.is_strained
 
     @property
     def blocks(self) -> int:
@@ -245,7 +250,7 @@ class MonitorState(StoredFile):
 
     @property
     def blind_qubits(self) -> list[int]:
-        """The physical qubits on which the latest block could not have seen a drift of epsilon."""
+        """The physical qubits on which the latest blocks could not have seen a drift of epsilon."""
         return list(self._reading.blind_qubits)
 
     @property

@@ -176,6 +176,14 @@ class Assessment(ABC):
         """
         return ()
 
+    def marginal(self) -> set[int]:
+        """Return the physical qubits of which one block cannot tell whether they are blind."""
+        return set()
+
+    def blocks_to_alarm(self) -> float:
+        """Return how many such blocks a drift of epsilon takes on most qubits, or else zero."""
+        return 0.0
+
     def caveat(self, *, has_changed: bool) -> Reason | None:
         """Say why the counts may not mean what they seem to. Such a run never accepts.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,6 +69,29 @@ class Charts:
     def earliest_changepoint(self, index: int) -> int:
         """Return a lower confidence bound on that number, for drifts of at least epsilon."""
         return self.candidates[index][0][0]
+
+
+def mean_delay(
+    runs: Iterable[tuple[Series, Callable[[], np.ndarray]]], interval: float, most_blocks: int
+) -> float:
+    """Return the mean number of blocks that simulated charts take to alarm.
+
+    Args:
+        runs: For each run, its series and a function that draws one block's scores.
+        interval: The false-alarm interval.
+        most_blocks: A run of more blocks makes the mean infinite, and no run starts after as many.
+    """
+    delays: list[int] = []
+    for series, draw in runs:
+        thresholds, sums, blocks = series.alarm_thresholds(interval), np.zeros(1), 0
+        while not blocks or (series.mix(sums) < thresholds).all():
+            if blocks == most_blocks:
+                return math.inf
+            sums, blocks = np.maximum(sums + draw(), 0.0), blocks + 1
+        delays.append(blocks)
+        if sum(delays) >= most_blocks:
+            break
+    return sum(delays) / len(delays)
 
 
 def _sift(candidates: Candidates, score: float, blocks: int) -> Candidates:

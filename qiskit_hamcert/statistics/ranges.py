@@ -22,14 +22,17 @@ from qiskit_hamcert.statistics.wander import Scatter, scatter
 RANGE_BLOCKS = 50
 #: With fewer readings than this, a range is young: too little is known of the term's habits.
 YOUNG_BLOCKS = 10
-# A range is this many times the wander. An alarm takes some five errors beyond it.
-_WANDERS = 2.5
+# A range is this many times the wander, and an alarm takes some five errors beyond it. A steady
+# term's is narrower, to leave room for a jump of epsilon.
+_RESTLESS_WANDERS, _STEADY_WANDERS = 4.0, 1.9
+# A term is restless if this many times its wander is over epsilon.
+_TELLING_WANDERS = 3.3
 # Few readings tend to show too little wander, so it counts 1 + this / readings times.
 _FEW_READINGS = 3.0
 # H0 is one reading among many, so the range leans to their centre, by at most this many wanders.
 _LEAN, _FEWEST_TO_LEAN = 1.0, 5
-# A restless term keeps a range just over epsilon until its own is down to this part of epsilon.
-_CALM, _JUST_OVER = 0.7, 1.01
+# It stays so, with a range at least just over epsilon, until that is down to this part of epsilon.
+_CALM, _JUST_OVER = 0.65, 1.01
 _PACKED = np.dtype("<f4")
 
 
@@ -115,13 +118,15 @@ class RecentReadings:
         They always include ``tolerance`` on either side of H0.
         """
         centre, wander, count, since_jump = self._scatter
-        width = _WANDERS * wander * (1 + _FEW_READINGS / np.maximum(count, 1))
-        held = [index for index in self.restless if width[index] > _CALM * epsilon]
-        width[held] = np.maximum(width[held], _JUST_OVER * epsilon)
+        likely = wander * (1 + _FEW_READINGS / np.maximum(count, 1))
+        was_restless = np.isin(np.arange(len(wander)), self.restless)
+        is_restless = _TELLING_WANDERS * likely > np.where(was_restless, _CALM, 1.0) * epsilon
+        wide = np.maximum(_RESTLESS_WANDERS * likely, _JUST_OVER * epsilon)
+        width = np.where(is_restless, wide, _STEADY_WANDERS * likely)
         offset = np.where(since_jump >= _FEWEST_TO_LEAN, centre - _expected(quantities), 0.0)
         lean = np.clip(offset, -_LEAN * wander, _LEAN * wander)
         low, high = np.minimum(lean - width, -tolerance), np.maximum(lean + width, tolerance)
-        return Limits(low, high, high - low > 2 * epsilon)
+        return Limits(low, high, is_restless)
 
     def ranges(self, quantities: Sequence[Quantity], limits: Limits) -> tuple[UsualRange, ...]:
         """Return the limits as ranges of the device's own values."""

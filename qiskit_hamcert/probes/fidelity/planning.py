@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from qiskit_hamcert.probes.fidelity.signal_model import SignalModel
 from qiskit_hamcert.probes.planning import PlanFigures, PlanRequest, run_seconds
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SETTINGS, MAX_DERIVED_SHOTS, Probe
 from qiskit_hamcert.protocol.settings import EVOLUTION, fresh_settings
+from qiskit_hamcert.statistics.cusum import mean_delay
+from qiskit_hamcert.statistics.evidence import Series
 from qiskit_hamcert.statistics.tally import Outcome, Tally
 from qiskit_hamcert.terms import Term
 
@@ -74,15 +77,15 @@ class FidelityCandidate:
                 healthy.by_qubit(healthy.rejections).sum() / healthy.by_qubit(healthy.shots).sum()
             ),
             slowest_qubit=int(qubits[self._slowest]),
-            delay=self._mean_delay(),
+            delay=mean_delay(self._drifted_runs(), self._interval, _MAX_BLOCKS),
             unresolved_qubits=tuple(qubits[np.isinf(self._efforts)].tolist()),
             baseline_seconds=self._seconds(self._baseline_shots) if self._baseline_shots else 0.0,
             block_seconds=self._seconds(self._shots),
         )
 
-    def _mean_delay(self) -> float:
+    def _drifted_runs(self) -> Iterator[tuple[Series, Callable[[], np.ndarray]]]:
         model, rng = self._model, self._rng
-        plans, delays = model.plans(self._settings), []
+        plans = model.plans(self._settings)
         for sign in 1, -1:
             detuning = Term("Z", (self._slowest,), sign * model.compiler.spec.epsilon)
             drifted = model.predictor().outcomes(plans, [detuning])
@@ -92,17 +95,10 @@ class FidelityCandidate:
                     healthy = model.predicted(self._settings)
                     counts = draw(healthy.outcomes, self._baseline_shots, rng)
                     detector = monitor_detector(model.signal, healthy._replace(outcomes=counts))
-                delays.append(self._blocks_to_alarm(detector, drifted))
-        return float(np.mean(delays))
+                yield detector.series, partial(self._drawn_scores, detector, drifted)
 
-    def _blocks_to_alarm(self, detector: Detector, drifted: list[Outcome]) -> float:
-        thresholds, sums = detector.series.alarm_thresholds(self._interval), 0.0
-        for block in range(1, _MAX_BLOCKS + 1):
-            tally = Tally(draw(drifted, self._shots, self._rng), detector.num_qubits)
-            sums = np.maximum(sums + detector.scores(tally), 0.0)
-            if (detector.series.mix(sums) >= thresholds).any():
-                return block
-        return math.inf
+    def _drawn_scores(self, detector: Detector, drifted: list[Outcome]) -> np.ndarray:
+        return detector.scores(Tally(draw(drifted, self._shots, self._rng), detector.num_qubits))
 
     def _seconds(self, shots: int) -> float:
         return run_seconds(self._probe.compiler, self._probe.recipes(self._settings), shots)

@@ -22,6 +22,8 @@ BLIND_BLOCKS = 10
 RECOVERED_BLOCKS = 3
 #: A measured contrast counts for this many errors less.
 CONTRAST_DOUBT = 2.0
+# More shots would hardly help a qubit that needs this many blocks.
+_HOPELESS_BLOCKS = 20
 # Blocks that differ by this many errors in a term did not see the same device.
 _DIFFERENT_DEVICE = 3.0
 
@@ -49,12 +51,26 @@ class RotationAssessment(Assessment):
     def remember(self, charts: Charts) -> Memory:
         """Keep the layout, the sums since each open changepoint, and the latest readings."""
         windows = changepoint_sums.carried(self._memory.windows, self._sums, charts)
-        return RotationMemory(self._layout, windows, self._readings_after).to_dict()
+        return RotationMemory(
+            self._layout, windows, self._readings_after, self._averages()
+        ).to_dict()
 
     def ranges(self) -> tuple[UsualRange, ...]:
         """Return each term's usual range, with this block counted."""
         readings, terms = self._readings_after, self._fit.quantities
         return () if readings is None else readings.ranges(terms, self._limits_of(readings))
+
+    def marginal(self) -> set[int]:
+        """Return the qubits that are neither surely blind, nor sure to alarm in one block."""
+        is_marginal = self._pace(CONTRAST_DOUBT) * BLIND_BLOCKS >= 1
+        is_marginal &= self._pace(-CONTRAST_DOUBT) < 1
+        return set(np.array(self._fit.qubits)[is_marginal].tolist())
+
+    def blocks_to_alarm(self) -> float:
+        """Return how many such blocks nine qubits of ten need. Hopeless ones are left out."""
+        pace = self._pace(0.0)
+        hopeful = pace[pace * _HOPELESS_BLOCKS >= 1]
+        return float(1 / np.quantile(hopeful, 0.1)) if len(hopeful) else 0.0
 
     def explain(self, crossing: ThresholdCrossing) -> Finding:
         """Name the terms that moved, and estimate each from the blocks since its changepoint."""
@@ -70,6 +86,17 @@ class RotationAssessment(Assessment):
         """What this run adds to the windows."""
 
     @abstractmethod
+    def _pace(self, errors: float) -> np.ndarray:
+        """Return the part of its threshold that each qubit gains a block from a drift of epsilon.
+
+        Each contrast counts as higher by so many errors.
+        """
+
+    @abstractmethod
+    def _sizes(self) -> tuple[int, int]:
+        """Return how many terms and how many sums there are, without estimating them."""
+
+    @abstractmethod
     def _fit_of(self, sums: np.ndarray, blocks: int) -> Fit:
         """Estimate the terms from the sums of some blocks."""
 
@@ -81,6 +108,10 @@ class RotationAssessment(Assessment):
     def _witnesses(self, fit: Fit) -> tuple[int, ...]:
         """Return the series that bound when a fit's moved terms moved."""
 
+    def _averages(self) -> dict[str, np.ndarray]:
+        """Return the running averages that the next block needs."""
+        return {}
+
     @cached_property
     def _fit(self) -> Fit:
         return self._fit_of(self._sums, 1)
@@ -89,8 +120,7 @@ class RotationAssessment(Assessment):
     def _memory(self) -> RotationMemory:
         if self._past.memory is None:
             return RotationMemory(self._layout, [])
-        terms = len(self._fit.quantities)
-        return RotationMemory.from_dict(self._past.memory, terms, self._sums.size)
+        return RotationMemory.from_dict(self._past.memory, *self._sizes())
 
     @cached_property
     def _readings(self) -> RecentReadings:

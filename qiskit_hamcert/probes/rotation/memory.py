@@ -5,8 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qiskit_hamcert.probes.rotation.changepoint_sums import Windows, check_windows
 from qiskit_hamcert.statistics.ranges import RecentReadings
+from qiskit_hamcert.storage import FormatError
+
+_DECIMALS = 3
 
 
 class RotationMemory(NamedTuple):
@@ -16,16 +21,26 @@ class RotationMemory(NamedTuple):
         layout: What fixes the circuits, as plain JSON.
         windows: The sums since each open changepoint.
         readings: Each term's latest readings, if the ranges are learned.
+        averages: The probe's own running averages, by name.
     """
 
     layout: dict[str, Any]
     windows: Windows
     readings: RecentReadings | None = None
+    averages: Mapping[str, np.ndarray] = {}
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
         readings = {} if self.readings is None else {"readings": self.readings.to_dict()}
-        return {"layout": self.layout, "windows": self.windows, **readings}
+        averages = {name: each.round(_DECIMALS).tolist() for name, each in self.averages.items()}
+        return {"layout": self.layout, "windows": self.windows, "averages": averages, **readings}
+
+    def average(self, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+        """Return a running average, if there is one yet."""
+        found = self.averages.get(name)
+        if found is not None and found.shape != shape:
+            raise FormatError(f"The block or its state is damaged: its {name} has another shape.")
+        return found
 
     @classmethod
     def from_dict(cls, value: Mapping[str, Any], terms: int, sums: int) -> RotationMemory:
@@ -34,4 +49,7 @@ class RotationMemory(NamedTuple):
             check_windows(value["windows"], sums)
         saved = value.get("readings")
         readings = None if saved is None else RecentReadings.from_dict(saved, terms)
-        return cls(value["layout"], value["windows"], readings)
+        averages = {name: np.array(x, dtype=float) for name, x in value.get("averages", {}).items()}
+        if not all(np.isfinite(each).all() for each in averages.values()):
+            raise ValueError("one of its averages is not a number")
+        return cls(value["layout"], value["windows"], readings, averages)

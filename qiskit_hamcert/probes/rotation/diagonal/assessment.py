@@ -17,10 +17,15 @@ from qiskit_hamcert.probes.rotation.base_assessment import (
     RotationAssessment,
 )
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
-from qiskit_hamcert.probes.rotation.diagonal.estimator import TermEstimator
+from qiskit_hamcert.probes.rotation.diagonal.estimator import SUMS, TermEstimator
 from qiskit_hamcert.probes.rotation.diagonal.health import health
 from qiskit_hamcert.probes.rotation.diagonal.naming import moved_terms, witnesses
 from qiskit_hamcert.probes.rotation.diagonal.phases import Fields, search_range, unwrap
+from qiskit_hamcert.probes.rotation.diagonal.pulse_phases import (
+    PulsePhases,
+    phase_sums,
+    pulse_phases,
+)
 from qiskit_hamcert.probes.rotation.diagonal.reversal import far_off, with_reversals
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally
 from qiskit_hamcert.probes.rotation.results import draw_fit, gross_fault
@@ -31,6 +36,8 @@ from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.visualization.fringes import Fringes
 
 _HALF_TURN = 0.9 * math.pi
+# The part of what is known of the pulses' phases that is kept from one block to the next.
+_PHASES_KEPT = 0.98
 
 
 class DiagonalAssessment(RotationAssessment):
@@ -56,7 +63,7 @@ class DiagonalAssessment(RotationAssessment):
         if self._error_budget.interval is not None:
             # The leak bounds may fail in each block, at their part of the false-alarm rate.
             risk = 1 - (1 - LEAK_RISK) * (1 - self._error_budget.spent_at_zero)
-        evidence = self._test.evidence(self._tally, self._cones.series(risk))
+        evidence = self._test.evidence(self._tally, self._cones.series(risk), self._phases)
         if self._estimator.step is None or len(self._cones.times) == 1:
             return evidence
         return evidence._replace(scores=with_reversals(evidence.scores, self._tally))
@@ -71,15 +78,11 @@ class DiagonalAssessment(RotationAssessment):
 
     def blind(self, before: Collection[int] = ()) -> tuple[int, ...]:
         """Return the qubits whose contrast is too faint to show epsilon, or to rule it out."""
-        series, qubits = self.evidence.series, np.array(self._estimator.qubits)
-        needed = series.alarm_thresholds(1 / self._error_budget.rate)[: len(qubits)]
+        qubits, pace = np.array(self._estimator.qubits), self._pace(-CONTRAST_DOUBT)
         if self._error_budget.interval is not None:
-            needed = needed / np.where(np.isin(qubits, [*before]), RECOVERED_BLOCKS, BLIND_BLOCKS)
-        fields = self._fields
-        contrast = np.abs(fields.contrast) - CONTRAST_DOUBT * np.sqrt(fields.contrast_variance)
-        power = self._test.power(self._tally, contrast.clip(0, 1) * fields.has_contrast)
+            pace = pace * np.where(np.isin(qubits, [*before]), RECOVERED_BLOCKS, BLIND_BLOCKS)
         is_cleared = self.evidence.acceptance[: len(qubits)] >= -math.log(self._error_budget.rate)
-        is_blind = (power < needed) & ~is_cleared | self._is_far_off
+        is_blind = (pace < 1) & ~is_cleared | self._is_far_off
         return tuple(sorted(qubits[is_blind].tolist()))
 
     def caveat(self, *, has_changed: bool) -> Reason | None:
@@ -107,6 +110,24 @@ class DiagonalAssessment(RotationAssessment):
         """Draw each term's change beside the tolerance and epsilon."""
         draw_fit(axes, self._fit, drifted, (self._term_tolerance, self._term_epsilon))
 
+    def _pace(self, errors: float) -> np.ndarray:
+        fields, rate = self._fields, self._error_budget.rate
+        contrast = np.abs(fields.contrast) + errors * np.sqrt(fields.contrast_variance)
+        # A qubit that answers at the shortest time may have a faint contrast at the others.
+        counts = fields.has_contrast[:, -1:] if errors > 0 else fields.has_contrast
+        power = self._test.power(self._tally, contrast.clip(0, 1) * counts)
+        needed = self.evidence.series.alarm_thresholds(1 / rate)[: len(power)]
+        return np.where(self._is_far_off, 0.0, power / needed)
+
+    def _sizes(self) -> tuple[int, int]:
+        layout = self._cones.layout
+        return layout.size + len(layout.pairs), SUMS * layout.size * layout.patterns
+
+    def _averages(self) -> dict[str, np.ndarray]:
+        latest = self._fields.contrast.clip(-1, 1) * self._fields.has_contrast
+        before = latest if self._test.contrast is None else self._test.contrast
+        return {"contrast": (before + latest) / 2, "phases": self._phase_sums}
+
     def _fit_of(self, sums: np.ndarray, blocks: int) -> Fit:
         return self._estimator.fit(sums, blocks)
 
@@ -120,7 +141,9 @@ class DiagonalAssessment(RotationAssessment):
     @cached_property
     def _test(self) -> Cones:
         """The cones, with what the earlier blocks have taught."""
-        return replace(self._cones, limits=self._limits if self._past.learns_ranges else None)
+        cones, limits = self._cones, self._limits if self._past.learns_ranges else None
+        contrast = self._memory.average("contrast", (cones.layout.size, len(cones.times)))
+        return replace(cones, limits=limits, contrast=contrast)
 
     @cached_property
     def _fit(self) -> Fit:
@@ -135,9 +158,28 @@ class DiagonalAssessment(RotationAssessment):
         return far_off(self._tally, 0.0, is_repeated=self._estimator.step is not None)
 
     @cached_property
+    def _plain_fields(self) -> Fields:
+        """The fields, if the pulses had no phases."""
+        return unwrap(self._tally.measured, self._cones.times, self._cones.epsilon)
+
+    @cached_property
+    def _phase_sums(self) -> np.ndarray:
+        sums = phase_sums(self._tally.measured, self._plain_fields, self._cones.times)
+        before = self._memory.average("phases", sums.shape)
+        return sums if before is None else sums + _PHASES_KEPT * before
+
+    @cached_property
+    def _phases(self) -> PulsePhases:
+        return pulse_phases(self._phase_sums, self._cones.layout)
+
+    @cached_property
     def _fields(self) -> Fields:
         times, step = self._cones.times, self._estimator.step
-        fields = unwrap(self._tally.measured, times, self._cones.epsilon)
+        fields, (phases, variances) = self._plain_fields, self._phases
+        if phases.any():
+            fields = unwrap(self._tally.measured, times, self._cones.epsilon, phases)
+            errors = np.sqrt(fields.errors**2 + variances * fields.gains.sum(axis=-1) ** 2)
+            fields = fields._replace(errors=errors)
         turns = 2 * fields.values[..., None] * times
         is_lost = far_off(self._tally, turns, is_repeated=step is not None)
         if step is not None and times[-1] > 1.5 * step:

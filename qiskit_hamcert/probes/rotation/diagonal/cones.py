@@ -18,6 +18,7 @@ import scipy.sparse
 from qiskit_hamcert.probes.rotation.diagonal import leak
 from qiskit_hamcert.probes.rotation.diagonal.exclusion import exclude
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
+from qiskit_hamcert.probes.rotation.diagonal.pulse_phases import PulsePhases
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally, Vectors
 from qiskit_hamcert.probes.rotation.diagonal.wedge import wedge_score
 from qiskit_hamcert.statistics.evidence import Evidence, Series
@@ -29,15 +30,26 @@ LEAK_RISK = 0.01
 _MAX_TURN = 12 * math.pi
 
 # Steady drifts to bet on: the size between tolerance and epsilon, the contrast left at the longest
-# time, and the weight for each sign. Poor qubits get more weight, for good ones need none.
-_STEADY = ((1, 0.75, 0.05), (1, 0.42, 0.12), (1, 0.22, 0.12), (1, 0.08, 0.06), (0.4, 0.65, 0.05))
+# time, whether it may beat, and the weight for each sign. Good qubits need little weight.
+_STEADY = (
+    (1, 0.8, True, 0.05),
+    (1, 0.55, False, 0.19),
+    (1, 0.25, False, 0.05),
+    (1, 0.45, True, 0.06),
+    (0.5, 0.7, True, 0.06),
+)
+# A beat moves from run to run, so its angle at the longest time is bet on anew in each.
+_BEATS = np.array([0.0, 0.8, 1.2, 1.6, 2.1, 2.7, 3.5])
+_BEAT_LOG_WEIGHTS = np.log([0.4, *[0.1] * 6])
 # A large jump, or a beat, gives each time a sign of its own. These bets choose it anew each run.
 _FREE_STAKES = np.array([0.0, 0.12, -0.12, 0.3, -0.3, 0.7, -0.7])
 _FREE_LOG_WEIGHTS = np.log([0.4, *[0.1] * 6])
-_ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT = 0.15, 0.05
+_ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT = 0.13, 0.05
 _WEIGHTS = [*(w for *_, w in _STEADY for _ in "+-"), _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT]
 
 
+# A pulse phase may be off by this many of its errors.
+_PHASE_DOUBT = 1.5
 # Beyond a wide range, the drift to bet on is this part of the range's excess over the tolerance.
 _GAP_BEYOND_RANGE = 0.8
 
@@ -59,11 +71,12 @@ class Cones:
     Attributes:
         layout: The patterns.
         times: The times, longest first.
-        couplings: The most that each pair's terms in H0 add to a target's field.
+        couplings: The least and the greatest ZZ coefficient of each pair in H0.
         epsilon: The size of drift to detect.
         tolerance: The field that still counts as healthy.
         risk: The probability, in each run, that the bounds of the leaks may be wrong.
         limits: Each term's usual range about H0, in cycles, if the ranges are learned.
+        contrast: Each qubit's contrast in the latest blocks, by time, for the bets.
     """
 
     layout: Layout
@@ -73,6 +86,7 @@ class Cones:
     tolerance: float
     risk: float
     limits: Limits | None = None
+    contrast: np.ndarray | None = None
 
     @property
     def reach(self) -> float:
@@ -96,54 +110,69 @@ class Cones:
             risk,
         )
 
-    def evidence(self, tally: TurnTally, series: Series) -> Evidence:
-        """Score a run."""
-        return Evidence(series, self.scores(tally), self.acceptance(tally))
+    def evidence(
+        self, tally: TurnTally, series: Series, phases: PulsePhases | None = None
+    ) -> Evidence:
+        """Score a run, in which the pulses may have added ``phases`` to the turns.
 
-    def scores(self, tally: TurnTally) -> np.ndarray:
+        Only what shows both with and without them counts. So the phases may come from the run's
+        own counts, and need not be right, for a device without any to keep its error rate.
+        """
+        scores = self.scores(tally)
+        if phases is not None and phases.values.any():
+            scores = np.minimum(scores, self.scores(tally, phases))
+        return Evidence(series, scores, self.acceptance(tally))
+
+    def scores(self, tally: TurnTally, phases: PulsePhases | None = None) -> np.ndarray:
         """Return the evidence that a field exceeds the tolerance, by series and alternative."""
-        low, high = wedges = self.wedges(tally)
-        vectors, fraction = (
-            Vectors(*(each[..., None] for each in tally.bounded)),
-            self.times / self.times[0],
-        )
-        steady = [
-            0.95 * contrast**fraction * _distance(turn, wedges)
-            for part, contrast, _ in _STEADY
-            for turn in self._turns_beyond(part)
-        ]
-        free = np.cos((high - low) / 2)[..., None] * _FREE_STAKES
-        stakes = np.concatenate([np.stack(steady, axis=-1), free], axis=-1)
-        cells = wedge_score(vectors, low[..., None], high[..., None], stakes)
-        cells = cells.reshape(-1, *cells.shape[2:])
+        wedges, members = self.wedges(tally), self._members
+        vectors = Vectors(*(each[..., None] for each in tally.bounded))
+        low, high = (edge[..., None] for edge in wedges)
+        if phases is not None:
+            # The bets stay as they are, and the wedges move.
+            doubt = np.minimum(
+                _PHASE_DOUBT * np.sqrt(phases.variances)[..., None, None], (np.pi - high + low) / 2
+            )
+            low, high = (
+                low + phases.values[..., None, None] - doubt,
+                high + phases.values[..., None, None] + doubt,
+            )
 
-        members, free_cells = self._members, cells[..., len(steady) :]
-        summed = members @ free_cells.reshape(len(cells), -1)
+        def by_cell(stakes: np.ndarray) -> np.ndarray:
+            return wedge_score(vectors, low, high, stakes).reshape(-1, *stakes.shape[2:])
+
+        steady = []
+        for part, contrast, may_beat, _ in _STEADY:
+            profiles, weights = self._profiles(contrast, may_beat)
+            for turn in self._turns_beyond(part):
+                cells = by_cell(_distance(turn, wedges)[..., None] * profiles).sum(axis=1)
+                steady.append(np.logaddexp.reduce(members @ cells + weights, axis=-1))
+
+        free_cells = by_cell(np.cos((high - low) / 2) * _FREE_STAKES)
+        summed = members @ free_cells.reshape(len(free_cells), -1)
         together = _free_choice(summed.reshape(-1, *free_cells.shape[1:]))
         counts = np.diff(members.indptr)
         best = np.logaddexp.reduceat(_free_choice(free_cells)[members.indices], members.indptr[:-1])
-        steadily = members @ cells[..., : len(steady)].sum(axis=1)
-        scores = np.column_stack([steadily, together, best - np.log(counts)])
+        scores = np.column_stack([*steady, together, best - np.log(counts)])
         return np.pad(scores, ((0, self.layout.size), (0, 0)))
 
     def acceptance(self, tally: TurnTally) -> np.ndarray:
         """Return each series' evidence against a drift of epsilon, up to the reach.
 
-        For a qubit that is the 2-norm of the terms on it. For a pair, it is a field of epsilon on
-        each of the two whenever the other is in 1. For a detuning, it is one in every pattern,
-        or twice the usual range if it is restless.
+        For a qubit that is the 2-norm of the terms on it. For a pair or a detuning, it is a
+        change of that term alone, by epsilon or, if the term is restless, by twice its range.
         """
         # A large drift may swing a leaked shot anywhere.
-        swings = np.full((len(self.couplings), len(self.times)), np.inf)
+        swings = np.full((len(self.layout.pairs), len(self.times)), np.inf)
         slack = leak.widening(leak.leak_bounds(tally, self.risk), self.layout, swings)
-        sizes = np.full(self.layout.size, self.epsilon)
-        if self.limits is not None:
-            low, high, is_restless = (each[: self.layout.size] for each in self.limits)
-            sizes = np.where(is_restless, math.pi * (high - low), sizes)
-        found = exclude(tally.bounded, self.times, slack, self.epsilon, self.reach, sizes)
+        found = exclude(tally.bounded, self.times, slack, self.epsilon, self.reach)
         size, ends = self.layout.size, np.array(self.layout.pairs, dtype=int).reshape(-1, 2)
-        pairs = self._members[size:] @ found.cells.ravel() - found.price[ends].sum(axis=1)
-        detunings = found.own.sum(axis=1) - found.price
+        sizes = np.full(size + len(ends), self.epsilon)
+        if self.limits is not None:
+            low, high, is_restless = self.limits
+            sizes = np.where(is_restless, math.pi * (high - low), sizes)
+        terms = found.of_terms(self._members, sizes)
+        pairs, detunings = terms[size:] - found.price[ends].sum(axis=1), terms[:size] - found.price
         return np.concatenate([found.norms - found.price, pairs, detunings])
 
     def power(self, tally: TurnTally, contrast: np.ndarray) -> np.ndarray:
@@ -162,14 +191,27 @@ class Cones:
 
     def wedges(self, tally: TurnTally) -> Wedges:
         """Return how far each cell of a healthy device may be turned."""
-        rates = np.full(len(self.couplings), self.tolerance)
+        drifts = np.array([[-self.tolerance], [self.tolerance]])
         if self.limits is not None:
-            rates = math.pi * np.maximum(-self.limits.low, self.limits.high)[self.layout.size :]
-        swings = 4 * (self.couplings + rates)[:, None] * self.times
-        slack = leak.widening(leak.leak_bounds(tally, self.risk), self.layout, swings)
-        low, high = 2 * self._healthy_fields[..., None] * self.times
-        middle, half = (low + high) / 2, np.minimum((high - low) / 2 + slack, np.pi / 2)
+            drifts = math.pi * np.array(self.limits[:2])[:, self.layout.size :]
+        swings = 4 * (self.couplings + drifts)[..., None] * self.times
+        down, up = leak.one_sided(leak.leak_bounds(tally, self.risk), self.layout, swings)
+        low, high = 2 * self._healthy_fields[..., None] * self.times + [-down, up]
+        middle, half = (low + high) / 2, np.minimum((high - low) / 2, np.pi / 2)
         return Wedges(middle - half, middle + half)
+
+    def _profiles(self, contrast: float, may_beat: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the contrasts that a bet mixes, by time and choice, and their log weights."""
+        fraction = (self.times / self.times[0])[:, None]
+        decay = 0.95 * contrast**fraction
+        if not may_beat:
+            return decay, np.zeros(1)
+        profiles = decay * np.cos(_BEATS * fraction)
+        if self.contrast is None:
+            return profiles, _BEAT_LOG_WEIGHTS
+        shared = np.broadcast_to(profiles, (self.layout.size, *profiles.shape))
+        both = np.concatenate([shared, self.contrast[..., None]], axis=-1)
+        return both[:, None], np.append(_BEAT_LOG_WEIGHTS, 0.0) - math.log(2)
 
     def _turns_beyond(self, part: float) -> np.ndarray:
         """Return each cell's turn for a drift down and one up, part of the way to epsilon."""

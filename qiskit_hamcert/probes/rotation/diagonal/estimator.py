@@ -22,14 +22,15 @@ SUMS = 3
 
 
 def couplings_of(h0: Iterable[Term], layout: Layout) -> np.ndarray:
-    """Return the summed size of H0's terms that hold each pair."""
-    sizes = dict.fromkeys(layout.pairs, 0.0)
+    """Return the least and the greatest ZZ coefficient of each pair, whatever the other bits."""
+    ends = {pair: np.zeros(2) for pair in layout.pairs}
     for _, qubits, coefficient in h0:
+        span = [coefficient] * 2 if len(qubits) == 2 else [-abs(coefficient), abs(coefficient)]
         for pair in itertools.combinations(sorted(qubits), 2):
-            if (pair[0], pair[1]) not in sizes:
+            if (pair[0], pair[1]) not in ends:
                 raise ValueError(f"hamiltonian couples qubits {pair}, which the layout does not.")
-            sizes[pair[0], pair[1]] += abs(coefficient)
-    return np.array(list(sizes.values()))
+            ends[pair[0], pair[1]] += span
+    return np.reshape(list(ends.values()), (-1, 2)).T
 
 
 class TermEstimator:

@@ -8,7 +8,7 @@ lies in every wedge, so nothing is ruled out for it.
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,14 +32,24 @@ class Exclusion(NamedTuple):
 
     Attributes:
         norms: For each qubit, against a root mean square field of epsilon over the patterns.
-        cells: For each qubit and pattern, against a field of epsilon.
-        own: The same, against a field of the qubit's own size.
+        intervals: Against each interval of fields, by qubit, pattern, sign and interval.
+        edges: The sizes of field between which the intervals lie.
     """
 
     norms: np.ndarray
-    cells: np.ndarray
-    own: np.ndarray
+    intervals: np.ndarray
+    edges: np.ndarray
     price: np.ndarray
+
+    def of_terms(self, cells: Any, sizes: np.ndarray) -> np.ndarray:
+        """Return the evidence against terms that moved alone, by at least their sizes.
+
+        Such a term adds one and the same field to each of its ``cells``, a row of that matrix.
+        """
+        intervals = self.intervals.reshape(cells.shape[1], -1)
+        summed = (cells @ intervals).reshape(len(sizes), 2, len(self.edges) - 1)
+        is_covered = self.edges[1:] > np.minimum(sizes * (1 + 1e-12), self.edges[-2])[:, None]
+        return np.asarray(np.where(is_covered, summed.min(axis=1), np.inf).min(axis=1))
 
 
 def exclude(
@@ -48,7 +58,6 @@ def exclude(
     slack: np.ndarray,
     epsilon: float,
     reach: float,
-    sizes: np.ndarray,
 ) -> Exclusion:
     """Score a run against all drifts of epsilon or more whose fields are within ``reach``.
 
@@ -58,7 +67,6 @@ def exclude(
         slack: The most that leaks can turn each cell.
         epsilon: The size of drift to rule out.
         reach: The largest field to rule out.
-        sizes: Each qubit's own size of drift, which is epsilon unless it is restless.
     """
     size, patterns, _ = slack.shape
     contrast, price = _contrasts(vectors, times)
@@ -81,11 +89,8 @@ def exclude(
         ]
     )
     # Entry j is now against any field from edges[j] up.
-    at_least = np.minimum.accumulate(intervals[..., ::-1], axis=-1)[..., ::-1]
-    cells = at_least[..., min(_STEPS, at_least.shape[-1] - 1)]
-    firsts = np.searchsorted(edges[:-1], sizes * (1 + 1e-12), side="right") - 1
-    own = at_least[np.arange(size), :, firsts]
-    return Exclusion(_cheapest_spread(at_least, patterns), cells, own, price)
+    at_least = np.minimum.accumulate(intervals.min(axis=2)[..., ::-1], axis=-1)[..., ::-1]
+    return Exclusion(_cheapest_spread(at_least, patterns), intervals, edges, price)
 
 
 def _contrasts(vectors: Vectors, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +110,7 @@ def _contrasts(vectors: Vectors, times: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _against_intervals(
     vectors: Vectors, times: np.ndarray, slack: np.ndarray, contrast: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
-    """Return the evidence against each interval with either sign, by qubit and pattern."""
+    """Return the evidence against each interval, by qubit, pattern and sign."""
     angles = (2 * times[:, None] * edges).astype(np.float32)
     slack = slack[..., None].astype(np.float32)
     low, high = angles[:, :-1] - slack, angles[:, 1:] + slack
@@ -117,7 +122,7 @@ def _against_intervals(
     upper = Vectors(*(each[..., None].astype(np.float32) for each in vectors))
     lower = upper._replace(across=-upper.across)
     sums = [wedge_score(each, low, high, stake).sum(axis=2, dtype=float) for each in (upper, lower)]
-    return np.asarray(np.minimum(*sums))
+    return np.stack(sums, axis=2)
 
 
 def _cheapest_spread(at_least: np.ndarray, patterns: int) -> np.ndarray:

@@ -34,11 +34,25 @@ def widening(ratios: np.ndarray, layout: Layout, swings: np.ndarray) -> np.ndarr
         layout: The patterns.
         swings: The most that a flip changes the partner's phase, by pair and time.
     """
-    ratio, swing = _by_neighbour(ratios, layout, swings)
-    # A unit vector plus one of length r turns most when the second is tangent to its circle.
-    worst = np.minimum(swing, np.arccos(-np.minimum(ratio, 1.0)))
-    turn = np.arctan2(ratio * np.sin(worst), 1 + ratio * np.cos(worst))
-    return np.where((ratio >= 1) & (swing >= np.pi), np.pi, turn).sum(axis=2)
+    return _largest_turn(*_by_neighbour(ratios, layout, swings))
+
+
+def one_sided(ratios: np.ndarray, layout: Layout, swings: np.ndarray) -> np.ndarray:
+    """Return the most that leaks can turn each cell down, and then up.
+
+    Args:
+        ratios: Leaked over good shots, by qubit, time and prepared bit.
+        layout: The patterns.
+        swings: The least, then the greatest phase that a qubit gains if its partner is in 0 and
+            not in 1, by pair and time.
+    """
+    reach = np.maximum([-swings[0], swings[1]], 0.0)
+    # Past a half-turn, a swing comes round on the other side.
+    reach = np.where(reach[::-1] > np.pi, np.inf, reach)
+    in_one = layout.neighbour_bits[..., None] == 1
+    (ratio, down), (_, up) = (_by_neighbour(ratios, layout, each) for each in reach)
+    sides = np.where(in_one, down, up), np.where(in_one, up, down)
+    return np.array([_largest_turn(ratio, swing) for swing in sides])
 
 
 def likely_turn(tally: TurnTally, layout: Layout, swings: np.ndarray) -> np.ndarray:
@@ -53,6 +67,13 @@ def likely_turn(tally: TurnTally, layout: Layout, swings: np.ndarray) -> np.ndar
     ratio, swing = _by_neighbour(ratios * shares, layout, swings)
     mean_sine = (1 - np.cos(swing)) / np.maximum(swing, 1e-9)
     return np.sqrt(((ratio / (1 + ratio) * mean_sine) ** 2).sum(axis=2))
+
+
+def _largest_turn(ratio: np.ndarray, swing: np.ndarray) -> np.ndarray:
+    # A unit vector plus one of length r turns most when the second is tangent to its circle.
+    worst = np.minimum(swing, np.arccos(-np.minimum(ratio, 1.0)))
+    turn = np.arctan2(ratio * np.sin(worst), 1 + ratio * np.cos(worst))
+    return np.asarray(np.where((ratio >= 1) & (swing >= np.pi), np.pi, turn).sum(axis=2))
 
 
 def _ratios(rates: np.ndarray) -> np.ndarray:

@@ -41,20 +41,24 @@ class Fields(NamedTuple):
     has_contrast: np.ndarray
 
 
-def unwrap(vectors: Vectors, times: np.ndarray, scale: float) -> Fields:
+def unwrap(
+    vectors: Vectors, times: np.ndarray, scale: float, phases: np.ndarray | None = None
+) -> Fields:
     """Estimate every field.
 
     Args:
         vectors: The means, with their measured variances.
         times: The times, longest first.
         scale: Fields far above this are taken to be less likely, when the data cannot choose.
+        phases: What the pulses add to each turn, by target and pattern. The search can ignore them.
     """
     has_contrast, search = _has_contrast(vectors), FieldSearch(times, scale)
     widest, step = search_range(times), search.step
     values, spans = search.run(vectors, has_contrast)
 
     for _ in range(_NEWTON_STEPS):
-        sine, cosine = np.sin(2 * values[..., None] * times), np.cos(2 * values[..., None] * times)
+        turns = 2 * values[..., None] * times + (0.0 if phases is None else phases[..., None])
+        sine, cosine = np.sin(turns), np.cos(turns)
         fit, weight = projection(vectors, sine, cosine)
         contrast = fit.sum(axis=1) / weight.sum(axis=1)
         # Only the part across the fitted vector counts, so a wrong contrast biases nothing.

@@ -28,9 +28,10 @@ NO_BASELINE = (
     "which noise does not change, so it has no floor to record and none that could go stale."
 )
 # One time is blind wherever it turns a qubit by a multiple of π, and at the nodes of a beat. No
-# turn up to 12π hides from all of these parts of it. They get 1/2, 1/4, 1/8 and 1/8 of the shots.
-_FRACTIONS = (1.0, 0.6, 0.23, 0.07)
-_REPEATS = ((2, 6), (1, 3), (1, 1), (1, 1))
+# turn up to 12π hides from all of these parts of it, and few larger ones look like a smaller.
+# The longest gets 9/16 of the shots, most of them across the predicted axis.
+_FRACTIONS = (1.0, 0.636, 0.222, 0.07)
+_REPEATS = ((2, 7), (1, 2), (1, 1), (1, 1))
 _REPEATS_OF_ONE_TIME = ((1, 3),)
 # Four qubits that are all coupled need no more patterns than a heavy-hex chip.
 _MOST_UNCHARTED = 4

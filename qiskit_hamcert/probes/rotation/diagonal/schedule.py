@@ -15,6 +15,8 @@ from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnSetting
 from qiskit_hamcert.protocol.plan import Measurement, Plan
 from qiskit_hamcert.protocol.settings import Setting
 
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
 
 def watched_pairs(compiler: CircuitCompiler, most_uncharted: int) -> set[tuple[int, int]]:
     """Return the pairs that H0 or the backend couples, numbered as in the Hamiltonian.
@@ -53,14 +55,17 @@ class Schedule:
     ) -> None:
         self.layout, self.times = layout, np.array(times)
         self._terms = compiler.spec.hamiltonian.terms
-        # A cell's circuits stand together, so that they share a job if the run is split.
-        self.settings = [
+        by_cell = [
             TurnSetting(group, pattern, time, axis)
             for group, targets in enumerate(layout.groups)
             for pattern in range(layout.patterns)
             for time, (along, across) in enumerate(repeats)
             for axis in ([0, 1] * along + [2, 3] * across if targets else [0])
         ]
+        # A job takes a shot of each circuit in turn, and a beat may keep its sign meanwhile. Steps
+        # of the golden ratio spread a cell's circuits evenly, so that few of them share a sign.
+        places = np.arange(len(by_cell)) * _GOLDEN % 1
+        self.settings = [by_cell[index] for index in np.argsort(places).tolist()]
 
     def recipes(self, settings: Sequence[TurnSetting]) -> list[Recipe]:
         """Return the recipe of each setting. Equal settings share one."""

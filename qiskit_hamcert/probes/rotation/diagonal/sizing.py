@@ -14,29 +14,33 @@ from qiskit_hamcert.probes.rotation.base_assessment import BLIND_BLOCKS
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
 from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
 from qiskit_hamcert.probes.rotation.diagonal.schedule import Schedule
+from qiskit_hamcert.statistics.cusum import mean_delay
 
 # A default block finds epsilon at once, with this probability, on this share of the qubits.
-_POWER, _SHARE = 0.95, 0.9
-# What the mixture of bets loses against the best bet: some nats, and a part of the rest.
-_MIXTURE_NATS, _MIXTURE_GAIN = 2.2, 0.92
+_POWER, _SHARE = 0.9, 0.9
+# On the median qubit it misses no oftener than this, which matters where all are alike.
+_MEDIAN_MISS = 0.01
+# What the mixture of bets loses against the best bet, less what the pairs' charts win back.
+_MIXTURE_NATS = 1.0
 # A qubit that needs more than this many times the median's shots does not set the size.
 _BLOCK_PATIENCE, _CERTIFICATION_PATIENCE = 8, 60
-# Chance takes some 12 nats off the weakest of many bets, so this much on the mean counts clears a
+# Chance takes some 7 nats off the weakest of many bets, so this much on the mean counts clears a
 # block. This share of the terms must get it, if one of these multiples of the shots is enough.
-_CLEARING_NATS, _CLEARING_SHARE, _CLEARING_STEPS = 20.0, 0.75, np.linspace(1, 1.5, 6)
+_CLEARING_NATS, _CLEARING_SHARE, _CLEARING_STEPS = 15.0, 0.75, np.linspace(1, 1.5, 6)
 # The leak bounds loosen with few shots, so the need is found by iteration from here.
 _FIRST_GUESS, _ITERATIONS = 64, 4
-_MIN_SHOTS, _HOPELESS = 8, 1e12
+# With fewer shots, the short times neither find a large jump nor tell its size.
+_MIN_SHOTS, _HOPELESS = 12, 1e12
 _SIMULATED_RUNS, _MAX_BLOCKS = 20, 100
 
 
 def block_needs(
-    cones: Cones, forecast: DiagonalForecast, interval: float, shots: float
+    cones: Cones, forecast: DiagonalForecast, interval: float, shots: float, miss: float
 ) -> np.ndarray:
     """Return the shots that each qubit needs for an alarm in one block, judged at ``shots``."""
     threshold = cones.series(LEAK_RISK).alarm_thresholds(interval)[0] + _MIXTURE_NATS
-    power = _MIXTURE_GAIN * cones.power(forecast.tally(shots), forecast.contrast)
-    return shots * _mean_needed(threshold, 1 - _POWER) / np.maximum(power, 1 / _HOPELESS)
+    power = cones.power(forecast.tally(shots), forecast.contrast)
+    return shots * _mean_needed(threshold, miss) / np.maximum(power, 1 / _HOPELESS)
 
 
 def block_shots(cones: Cones, forecast: DiagonalForecast, interval: float) -> int:
@@ -46,8 +50,12 @@ def block_shots(cones: Cones, forecast: DiagonalForecast, interval: float) -> in
     """
 
     def need(shots: float) -> float:
-        needs = block_needs(cones, forecast, interval, shots)
-        return float(min(np.quantile(needs, _SHARE), _BLOCK_PATIENCE * np.median(needs)))
+        needs, sure = (
+            block_needs(cones, forecast, interval, shots, miss)
+            for miss in (1 - _POWER, _MEDIAN_MISS)
+        )
+        most = min(np.quantile(needs, _SHARE, method="lower"), _BLOCK_PATIENCE * np.median(needs))
+        return float(max(most, np.median(sure)))
 
     least = _settled(need)
     for shots in np.unique(np.ceil(least * _CLEARING_STEPS)):
@@ -67,7 +75,9 @@ def certification_shots(cones: Cones, forecast: DiagonalForecast, delta: float) 
     def need(shots: float) -> float:
         evidence = cones.acceptance(forecast.tally(shots))[:count] + allowance
         to_accept = shots * needed / np.maximum(evidence - allowance / 2, 1 / _HOPELESS)
-        needs = np.concatenate([to_accept, block_needs(cones, forecast, 1 / delta, shots)])
+        needs = np.concatenate(
+            [to_accept, block_needs(cones, forecast, 1 / delta, shots, _MEDIAN_MISS)]
+        )
         return float(needs[needs <= _CERTIFICATION_PATIENCE * np.median(needs)].max())
 
     return _settled(need)
@@ -86,7 +96,7 @@ def _settled(need: Callable[[float], float]) -> int:
         if abs(math.log(max(wanted, _MIN_SHOTS) / shots)) < 0.02:
             break
         shots = float(np.clip(shots**0.2 * wanted**0.8, _MIN_SHOTS, 30 * shots))
-    return math.ceil(shots)
+    return round(shots)
 
 
 class DiagonalCandidate:
@@ -125,23 +135,15 @@ class DiagonalCandidate:
             shots=self._shots,
             floor=float((1 - self._forecast.contrast[:, 0].mean()) / 2),
             slowest_qubit=int(qubits[slowest]),
-            delay=self._mean_delay(slowest, threshold),
+            delay=self._mean_delay(slowest),
             unresolved_qubits=tuple(qubits[is_blind].tolist()),
             baseline_seconds=0.0,
             block_seconds=run_seconds(compiler, schedule.recipes(schedule.settings), self._shots),
         )
 
-    def _mean_delay(self, qubit: int, threshold: float) -> float:
+    def _mean_delay(self, qubit: int) -> float:
         cones, rng = self._cones, np.random.default_rng(self._request.seed)
         series, fields = cones.series(LEAK_RISK), np.zeros(cones.layout.neighbour_bits.shape[:2])
         fields[qubit] = cones.epsilon
-        alarms, sums = 0, 0.0
-        for block in range(1, _MAX_BLOCKS + _SIMULATED_RUNS * 5):
-            sums = np.maximum(
-                sums + cones.scores(self._forecast.tally(self._shots, fields, rng)), 0
-            )
-            if series.mix(sums).max() >= threshold:
-                alarms, sums = alarms + 1, 0.0
-                if alarms == _SIMULATED_RUNS or block >= _MAX_BLOCKS:
-                    break
-        return block / alarms if alarms else math.inf
+        run = series, lambda: cones.scores(self._forecast.tally(self._shots, fields, rng))
+        return mean_delay([run] * _SIMULATED_RUNS, self._request.interval, _MAX_BLOCKS)

@@ -105,21 +105,12 @@ class GeneralAssessment(RotationAssessment):
 
     def blind(self, before: Collection[int] = ()) -> tuple[int, ...]:
         """Return the qubits whose contrast is too faint to show epsilon, or to rule it out."""
-        panel, bets, moments = self._panel, self._bets, self._moments
-        length = self._lengths
-        contrast = np.where(moments.contrast > 0, length, 0.0)
-        contrast -= CONTRAST_DOUBT * np.sqrt(moments.contrast_variance)
-        turn = bets.turn_at_epsilon(contrast.clip(0, 1))
-        power = bets.term_scores(turn, moments, self._shots).max(axis=1)
-        needed = bets.series.alarm_thresholds(1 / self._error_budget.rate)[: len(power)]
+        panel, length, pace = self._panel, self._lengths, self._pace(-CONTRAST_DOUBT)
         blind = []
         for index, qubit in enumerate(self._qubits):
             blocks = RECOVERED_BLOCKS if qubit in before else BLIND_BLOCKS
-            terms, retry = (
-                panel.own_terms[index],
-                1 if self._error_budget.interval is None else blocks,
-            )
-            is_faint = not len(terms) or (power[terms] * retry < needed[terms]).any()
+            terms = panel.own_terms[index]
+            is_faint = pace[index] * (1 if self._error_budget.interval is None else blocks) < 1
             # No number of shots certifies such a qubit, though a monitor may still see it drift.
             is_faint |= self._error_budget.interval is None and (length[terms] < TOO_WEAK).any()
             if is_faint and not self._is_cleared[panel.regions_of(index)].all():
@@ -142,6 +133,18 @@ class GeneralAssessment(RotationAssessment):
     @cached_property
     def _sums(self) -> np.ndarray:
         return sums_of(self._moments, self._shots)
+
+    def _pace(self, errors: float) -> np.ndarray:
+        bets, moments = self._bets, self._moments
+        contrast = self._lengths + errors * np.sqrt(moments.contrast_variance)
+        turn = bets.turn_at_epsilon((contrast * (moments.contrast > 0)).clip(0, 1))
+        power = bets.term_scores(turn, moments, self._shots).max(axis=1)
+        pace = power / bets.series.alarm_thresholds(1 / self._error_budget.rate)[: len(power)]
+        least = [pace[terms].min() if len(terms) else 0.0 for terms in self._panel.own_terms]
+        return np.where([qubit in self._far_off for qubit in self._qubits], 0.0, least)
+
+    def _sizes(self) -> tuple[int, int]:
+        return len(self._panel.terms), self._sums.size
 
     def _fit_of(self, sums: np.ndarray, blocks: int) -> Fit:
         fit = fit_of(self._panel, self._qubits, self._step, sums, blocks)

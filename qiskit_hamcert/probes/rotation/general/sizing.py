@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -14,6 +15,7 @@ from qiskit_hamcert.probes.rotation.general.bets import Bets
 from qiskit_hamcert.probes.rotation.general.forecast import GeneralForecast, drawn
 from qiskit_hamcert.probes.rotation.general.scorer import GeneralScorer
 from qiskit_hamcert.probes.spec import ErrorBudget
+from qiskit_hamcert.statistics.cusum import mean_delay
 from qiskit_hamcert.terms import Term
 
 # A default block finds epsilon at once, with this probability, on this share of the terms and
@@ -171,13 +173,10 @@ class GeneralCandidate:
         bets, forecast, shots = self._bets, self._forecast, self._shots
         rng, epsilon = np.random.default_rng(self._request.seed), self._scorer.epsilon
         drifted = [forecast.chances([Term("Z", (qubit,), sign * epsilon)]) for sign in (1, -1)]
-        thresholds = bets.series.alarm_thresholds(self._request.interval)
-        alarms, sums, blocks = 0, 0.0, 0
-        while alarms < _SIMULATED_RUNS and blocks < _MAX_BLOCKS:
-            moments = forecast.panel.estimator.moments(
-                drawn(drifted[alarms % 2], shots, rng), shots
-            )
-            sums, blocks = np.maximum(sums + bets.evidence(moments, shots).scores, 0), blocks + 1
-            if (bets.series.mix(sums) >= thresholds).any():
-                alarms, sums = alarms + 1, 0.0
-        return blocks / alarms if alarms else math.inf
+
+        def scores(chances: list[np.ndarray]) -> np.ndarray:
+            moments = forecast.panel.estimator.moments(drawn(chances, shots, rng), shots)
+            return bets.evidence(moments, shots).scores
+
+        runs = [(bets.series, partial(scores, each)) for each in drifted] * (_SIMULATED_RUNS // 2)
+        return mean_delay(runs, self._request.interval, _MAX_BLOCKS)

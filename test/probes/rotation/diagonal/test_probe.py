@@ -231,7 +231,7 @@ def test_a_whole_chip_takes_256_circuits_that_ibm_accepts():
     )
     circuits = watcher.native_circuits()
     assert len(circuits) == watcher.num_samples == 256
-    assert watcher.shots <= 32
+    assert watcher.shots * watcher.num_samples <= 3800
     assert watcher.job_info()["Total number of jobs"] == 1
     assert not hc.hardware_violations(circuits[::16], fake(), watcher.shots)
 

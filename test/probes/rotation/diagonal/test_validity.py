@@ -66,6 +66,15 @@ def test_no_chain_of_slips_turns_a_target_beyond_the_widening(slips, swing, rand
     assert abs(np.angle(vector)) <= widening[0, 1, 0] + 1e-9
 
 
+@given(unit, st.floats(-7, 7), unit, st.integers(0, 1))
+def test_a_leak_turns_a_target_only_as_far_as_its_side_allows(ratio, swing, part, bit):
+    gained = part * swing * (1 if bit else -1)
+    swings = np.full((2, 1, 1), swing)
+    down, up = leak.one_sided(np.full((2, 1, 2), 0.9 * ratio), PAIR, swings)[:, 0, bit, 0]
+    assert -down - 1e-9 <= np.angle(1 + 0.9 * ratio * np.exp(1j * gained)) <= up + 1e-9
+    assert min(down, up) == 0 or abs(swing) > math.pi
+
+
 @given(st.integers(0, 2**32), st.sampled_from([1, 2, 4]), st.integers(9, 12))
 def test_the_cheapest_spread_is_that_of_a_full_search(seed, patterns, intervals):
     at_least = np.sort(np.random.default_rng(seed).normal(size=(1, patterns, intervals)))

@@ -1,0 +1,65 @@
+"""Turns that do not grow with time. They come from the pulses, and are no drift of H.
+
+A target's own pulses turn it alike in every cell, and each neighbour's ``x`` adds to that. The
+phase is where the line through a cell's turns at the several times meets time zero.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
+from qiskit_hamcert.probes.rotation.diagonal.phases import Fields
+from qiskit_hamcert.probes.rotation.diagonal.turns import Vectors
+
+# The sizes to expect, in radians, from a qubit's own pulses and from one neighbour's.
+_OWN, _NEIGHBOUR = 0.12, 0.05
+# No more than this is ever taken out.
+_LARGEST = 0.4
+# A qubit is taken to have phases at these log odds. Before any count they are those of one in
+# twenty, and they rise with the share of the chip's other qubits that show phases.
+_CLEAR_NATS, _LEAST_SHARE, _ROUNDS = 2.0, 0.05, 8
+# A field that is open by this angle at the longest time says nothing about a phase.
+_UNSETTLED_TURN = 1.0
+
+
+class PulsePhases(NamedTuple):
+    """The phase of each target in each pattern, and its variance. Both are zero unless clear."""
+
+    values: np.ndarray
+    variances: np.ndarray
+
+
+def phase_sums(vectors: Vectors, fields: Fields, times: np.ndarray) -> np.ndarray:
+    """Return what a run says of each cell's phase: a weight, and that times the phase."""
+    turns = 2 * fields.values[..., None] * times
+    sine, cosine = np.sin(turns), np.cos(turns)
+    residual = vectors.across * cosine - vectors.along * sine
+    variance = vectors.across_variance * cosine**2 + vectors.along_variance * sine**2
+    contrast = (fields.contrast * fields.has_contrast)[:, None]
+    weights, pulls = contrast**2 / variance, contrast * residual / variance
+    # What a change of the field could explain does not count.
+    slope = (weights @ times) / np.maximum(weights @ times**2, np.finfo(float).tiny)
+    free = 1 - slope[..., None] * times
+    is_settled = 2 * fields.errors * times[0] < _UNSETTLED_TURN
+    return np.asarray((np.array([weights * free**2, pulls * free])).sum(axis=-1) * is_settled)
+
+
+def pulse_phases(sums: np.ndarray, layout: Layout) -> PulsePhases:
+    """Estimate the phases from the sums of some runs."""
+    (weights, pulls), bits = sums, layout.neighbour_bits.astype(float)
+    prior = _OWN**2 + _NEIGHBOUR**2 * bits @ bits.transpose(0, 2, 1)
+    gain = np.eye(layout.patterns) + prior * weights[:, None]
+    covariance = np.linalg.solve(gain, prior)
+    values = np.einsum("qpr,qr->qp", covariance, pulls)
+    nats = ((values * pulls).sum(axis=1) - np.linalg.slogdet(gain)[1]) / 2
+    odds = np.full(len(nats), special.logit(_LEAST_SHARE))
+    for _ in range(_ROUNDS):
+        chances = special.expit(nats + odds)
+        odds = special.logit(np.maximum((chances.sum() - chances) / len(nats), _LEAST_SHARE))
+    is_clear = (nats + odds > _CLEAR_NATS)[:, None]
+    values = values.clip(-_LARGEST, _LARGEST)
+    return PulsePhases(values * is_clear, np.einsum("qpp->qp", covariance) * is_clear)

@@ -1,0 +1,83 @@
+"""Pulse phases, beats that dwell, and qubits that are hard to see."""
+
+import numpy as np
+import pytest
+
+import qiskit_hamcert as hc
+from qiskit_hamcert.simulation import SimulatedDevice
+from test.probes.rotation.diagonal.support import ROTATION, estimate_of, step
+from test.support import EPSILON, IDLE, fake
+
+PAIR = [1, 2]
+H0 = hc.idle_hamiltonian(PAIR, zz_rates={(1, 2): 5e3})
+
+
+def watcher_of(epsilon=EPSILON, **options):
+    device = SimulatedDevice.from_backend(fake(), PAIR, H0, seed=1)
+    return hc.ChangePointMonitor(PAIR, H0, IDLE, epsilon, device, **ROTATION, **options)
+
+
+def test_pulse_phases_are_no_drift_and_hide_none():
+    watcher = watcher_of(np.pi * 2e3)
+    device = watcher.backend
+    device.pulse_phases, device.neighbour_phases = 0.15, 0.08
+    watcher.set_run_options(shots=400)
+    for _ in range(4):
+        watcher = step(watcher)
+        assert not watcher.state.alarm
+    device.hamiltonian = H0 + hc.idle_hamiltonian(PAIR, detunings={2: -2e3})
+    state = step(watcher).state
+    assert state.drifted_qubits == [2]
+    # The phases alone would pass for 1.2 kHz and 0.6 kHz.
+    assert state.estimate.table().change.tolist() == pytest.approx([0, -2e3, 0], abs=350)
+
+
+def test_learning_takes_pulse_phases_out():
+    device = watcher_of().backend
+    device.pulse_phases = 0.2
+    table = estimate_of(hc.HamiltonianLearning(PAIR, device)).table()
+    assert table.value.tolist() == pytest.approx([0, 0, 5e3], abs=250)
+
+
+def test_the_circuits_of_a_cell_are_spread_over_the_job():
+    cells = [tuple(each.metadata["setting"][:3]) for each in watcher_of().circuits()]
+    places = [index for index, cell in enumerate(cells) if cell == (0, 0, 0)]
+    assert np.diff(places).min() >= len(cells) / len(places) / 3
+
+
+def test_a_beat_that_dwells_as_long_as_a_job_is_learned_as_wander():
+    watcher = watcher_of(tolerance="learned")
+    watcher.backend.beats, watcher.backend.dwell_times = {1: 10e3}, 0.3
+    alarms = []
+    for _ in range(20):
+        watcher = step(watcher)
+        alarms.append(watcher.state.alarm)
+        watcher = watcher.restarted()
+    assert watcher.state.restless_qubits == [1]
+    assert not any(alarms[8:])
+
+
+def test_a_qubit_joins_and_leaves_the_blind_list_only_for_good():
+    watcher, found = watcher_of(), []
+    device = watcher.backend
+    watcher.set_run_options(shots=24)
+    for misread in 0.01, 0.37, 0.01, 0.37, 0.37, 0.37, 0.25, 0.37, 0.01:
+        device.readout_error = {1: misread}
+        watcher = step(watcher)
+        found.append(1 in watcher.state.blind_qubits)
+    assert found == [False] * 5 + [True] * 3 + [False]
+
+
+def test_blocks_double_while_a_beat_hides_drifts_but_only_by_default():
+    watcher = step(watcher_of(tolerance="learned"))
+    usual = watcher.shots
+    watcher.backend.beats = {1: 11e3, 2: 11e3}
+    watcher = step(watcher)
+    assert (watcher.state.is_strained, watcher.shots) == (True, 2 * usual)
+    chosen = watcher.copy()
+    chosen.set_experiment_options(usual_shots=50)
+    assert chosen.shots == 100
+    chosen.set_run_options(shots=7)
+    assert chosen.shots == 7
+    watcher.backend.beats = {1: 0, 2: 0}
+    assert step(watcher).shots == usual
