@@ -8,7 +8,7 @@ import math
 import os
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn, TypeVar
@@ -69,10 +69,17 @@ def _checksum(content: Any, digits: int) -> str:
         if isinstance(node, Mapping):
             return {str(key): spelled(value) for key, value in node.items()}
         if isinstance(node, (list, tuple)):
+            if _are_counts(node):
+                return [f"#{count}" for count in node]
             return [spelled(value) for value in node]
         return f"'{node}" if isinstance(node, str) else node
 
     return digest(spelled(content))
+
+
+def _are_counts(values: Sequence[Any]) -> bool:
+    """Tell a list of small integers. A chip's record has 60,000, too many to visit one by one."""
+    return set(map(type, values)) == {int} and max(map(abs, values)) < 10**9
 
 
 def verify(document: Mapping[str, Any]) -> None:
@@ -110,6 +117,8 @@ def with_integers(node: Any, depth: int = 0) -> Any:
     if isinstance(node, dict):
         return {key: with_integers(value, depth + 1) for key, value in node.items()}
     if isinstance(node, list):
+        if depth < MAX_DEPTH and _are_counts(node):
+            return list(node)
         return [with_integers(value, depth + 1) for value in node]
     return node
 

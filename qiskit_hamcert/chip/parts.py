@@ -25,7 +25,7 @@ from qiskit_hamcert.terms import TermSum
 MOST_GROWTH = 4
 _LEARNING_REPETITIONS = 64
 # The planner's shots suffice for an alarm. With these many more, that block's estimate is more
-# often good enough to follow, which saves a learning at the price of several blocks.
+# often good enough to follow within a fixed tolerance, which saves a learning.
 _SHOTS_TO_TRACK = 1.5
 # A learning's usual shots serve an epsilon down to these. Its errors must stay well within the
 # tolerance, so its shots follow epsilon, within limits. With the fewest, a qubit that beats is
@@ -118,7 +118,7 @@ class IdleQubits(ChipPart):
     def sized(self, backend: BackendV2) -> ChipPart:
         """Take the time that the monitor chooses, and shots that also track."""
         monitor = dataclasses.replace(self, time=0, shots=0).monitor(backend)
-        shots = round(_SHOTS_TO_TRACK * monitor.shots)
+        shots = round(_SHOTS_TO_TRACK * monitor.shots) if self.is_strict else monitor.shots
         return dataclasses.replace(self, time=monitor.spec.time, shots=shots)
 
     def resized(self, backend: BackendV2, measured: tuple[int, ...], health: Health) -> ChipPart:
