@@ -12,9 +12,9 @@ from qiskit_hamcert.history.series import (
     GATES,
     REJECTION_RATE,
     RESOLVED,
-    Look,
     PartSeries,
     ReadingTable,
+    RunReadings,
 )
 from qiskit_hamcert.history.snapshot import (
     NOISE,
@@ -109,7 +109,7 @@ def _habits(blocks: ReadingTable) -> np.ndarray:
 
 
 def _best(
-    table: ReadingTable, looks: Sequence[Look], is_lifetime: np.ndarray
+    table: ReadingTable, looks: Sequence[RunReadings], is_lifetime: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return each column's value, its error, the look that dates it, and whether it is settled."""
     values, errors, usable = table.values.copy(), table.errors.copy(), table.settled == 1

@@ -60,7 +60,7 @@ class ReadingTable(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Look:
+class RunReadings:
     """One run's readings: a block's, or a learning's.
 
     Attributes:
@@ -151,7 +151,7 @@ class PartSeries:
     """
 
     def __init__(self, rows: Iterable[Row] = ()) -> None:
-        self.looks: list[Look] = []
+        self.looks: list[RunReadings] = []
         self.keys: list[TermKey] = []
         self.units: list[str] = []
         self.step: float | None = None
@@ -177,9 +177,9 @@ class PartSeries:
     def add_fit(self, fit: Fit, time: datetime | None) -> None:
         """Take in a run that is no block."""
         readings = self._readings(fit.quantities, fit.step, fit.health or {})
-        self.looks.append(Look(time, False, *readings, moved=self._moved(fit)))
+        self.looks.append(RunReadings(time, False, *readings, moved=self._moved(fit)))
 
-    def table(self, looks: Sequence[Look]) -> ReadingTable:
+    def table(self, looks: Sequence[RunReadings]) -> ReadingTable:
         """Return the readings of some of the looks."""
         table = np.full((len(ReadingTable._fields), len(looks), len(self.keys)), np.nan)
         for index, look in enumerate(looks):
@@ -251,7 +251,7 @@ class PartSeries:
         if row.estimate:
             moved = self._moved(HamiltonianEstimate.__json_decode__(row.estimate).fit)
         self.looks.append(
-            Look(row.span[1], True, columns, numbers, row.blind_qubits, moved, restless)
+            RunReadings(row.span[1], True, columns, numbers, row.blind_qubits, moved, restless)
         )
 
     def _add_restart(self, row: RestartRow) -> None:
@@ -263,7 +263,9 @@ class PartSeries:
                 value = self._h0[column] / self._scales[column]
                 learned.append(Quantity(kind, qubits, value, change, error))
         if row.shots and learned:
-            self.looks.append(Look(row.span[1], False, *self._readings(learned, row.step, {})))
+            self.looks.append(
+                RunReadings(row.span[1], False, *self._readings(learned, row.step, {}))
+            )
 
     def _readings(
         self,

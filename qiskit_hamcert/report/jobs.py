@@ -19,7 +19,7 @@ from qiskit_hamcert.transpiler.impact import HURT
 from qiskit_hamcert.wording import named_qubits
 
 
-class JobVerdict(Enum):
+class JobStanding(Enum):
     """What is known of a job, the worst first, and how the page says so."""
 
     HURT = "Hurt"
@@ -47,7 +47,7 @@ class JobSummary:
     name: str
     ids: Sequence[str]
     time: datetime
-    verdict: JobVerdict
+    verdict: JobStanding
     impact: float | None = None
     reason: str = ""
     event: int | None = None
@@ -55,12 +55,16 @@ class JobSummary:
     @property
     def needs_rerun(self) -> bool:
         """Whether it was hurt, or may have been."""
-        return self.verdict in (JobVerdict.HURT, JobVerdict.FAILED, JobVerdict.UNJUDGED)
+        return self.verdict in (JobStanding.HURT, JobStanding.FAILED, JobStanding.UNJUDGED)
 
 
 def jobs_of(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> list[JobSummary]:
     """Return the jobs by verdict, then by impact, then the newest first."""
-    jobs, found, ranks = chip.events[chip.events.kind == JOB], list(_failed(chip)), list(JobVerdict)
+    jobs, found, ranks = (
+        chip.events[chip.events.kind == JOB],
+        list(_failed(chip)),
+        list(JobStanding),
+    )
     for index, own in jobs.groupby("watch"):
         members = range(len(chip.watches)) if chip.is_joint else [index]
         judge = _Judge(chip, members, [each for each in alarms if each.watch in members])
@@ -81,33 +85,32 @@ class _Judge:
             if chip.numbers[index]
         ]
         self._has_terms = any(chip.watches[index].epsilon for index in members)
-        self._alarmed = sorted(each.block for each in alarms)
+        self._alarms = sorted(alarms, key=lambda each: each.block)
         # A hook is taken to have put the device right. Tracking leaves it as it is.
         lasting = (each.block for each in alarms if each.answer in (Answer.H0, Answer.KEPT))
         self._changed = min(lasting, default=math.inf)
 
     def summary(self, job: Any) -> JobSummary:
-        impact, note = (
-            None if pd.isna(each) else each for each in (getattr(job, "impact", None), job.note)
-        )
+        impact, note = (None if pd.isna(each) else each for each in (job.impact, job.impact_note))
         doubt = None if impact is not None else self._doubt(job)
         if impact is not None and impact >= HURT:
-            verdict = JobVerdict.HURT
+            verdict = JobStanding.HURT
         elif not job.suspect and any(numbers[-1] <= job.block for numbers, _ in self._parts):
-            verdict, impact = JobVerdict.UNCHECKED, None
+            verdict, impact, note = JobStanding.UNCHECKED, None, None
         elif impact is not None:
-            verdict = JobVerdict.UNHURT
+            verdict = JobStanding.UNHURT
         elif doubt is not None:
-            verdict, note = JobVerdict.UNJUDGED, f"{doubt} {note or ''}".strip()
+            verdict, note = JobStanding.UNJUDGED, f"{doubt} {note or ''}".strip()
         else:
-            verdict = JobVerdict.QUIET
+            verdict, note = JobStanding.QUIET, None
         return JobSummary(job.job, job.job_ids, job.time, verdict, impact, note or "", job.Index)
 
     def _doubt(self, job: Any) -> str | None:
         """Say why a job of unknown impact may have been hurt, if anything speaks for that."""
-        following = self._alarmed[bisect.bisect(self._alarmed, job.block) :]
-        if job.suspect and following:
-            return f"It ran before the alarm in block {following[0]}."
+        later = [each for each in self._alarms if each.block > job.block] if job.suspect else []
+        if later:
+            own = next((each for each in later if each.alarm.earliest_time <= job.time), later[0])
+            return f"It ran before the alarm in block {own.block}."
         if job.block >= self._changed:
             return f"It ran after the change that block {self._changed} found."
         unseen: set[int] = set()
@@ -117,8 +120,7 @@ class _Judge:
         if unseen:
             return f"The watch was blind to {named_qubits(unseen)}."
         # Its circuits may be on qubits that nobody watched.
-        is_tried = not pd.isna(getattr(job, "impact_note", None)) and job.job_ids
-        return "" if is_tried and self._has_terms else None
+        return "" if job.job_ids and self._has_terms else None
 
 
 def _failed(chip: ChipRecord) -> Iterator[JobSummary]:
@@ -126,11 +128,5 @@ def _failed(chip: ChipRecord) -> Iterator[JobSummary]:
         done = watch.events[watch.events.kind == JOB].groupby("job").finished.max()
         for name, each in watch.ledger.pending.failed_jobs.items():
             if name not in done or done[name] < each.time:
-                yield JobSummary(
-                    name,
-                    each.job_ids,
-                    each.time,
-                    JobVerdict.FAILED,
-                    None,
-                    f"It raised {each.error}.",
-                )
+                reason = f"It raised {each.error}."
+                yield JobSummary(name, each.job_ids, each.time, JobStanding.FAILED, None, reason)

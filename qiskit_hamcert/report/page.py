@@ -66,6 +66,7 @@ def write_page(
     chip = ChipRecord(sources)
     alarms = alarms_of(chip)
     jobs, maps = jobs_of(chip, alarms), chip_maps(sources, alarms)
+    noted = chip.events[chip.events.note.notna()]
     epsilons = {rounded_words(*each.epsilon, digits=3) for each in sources if each.epsilon}
     text = (
         _templates()
@@ -79,7 +80,7 @@ def write_page(
             alarms=alarms,
             places=most_alarmed(alarms),
             jobs=jobs,
-            notes=chip.events[chip.events.note.notna()].to_dict("records")[::-1],
+            notes=noted[noted.note != noted.impact_note].to_dict("records")[::-1],
             maps=maps,
             map_of={member: index for index, each in enumerate(maps) for member in each.members},
             cost=cost(chip, spent_elsewhere),

@@ -24,7 +24,7 @@ _MOST_NAMED = 8
 
 
 @dataclass(frozen=True)
-class Status:
+class DeviceStatus:
     """Whether the device is as calibrated.
 
     Attributes:
@@ -46,7 +46,7 @@ class Status:
     overdue: float
 
 
-def status(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> Status:
+def status(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> DeviceStatus:
     """Answer for all the watches together. The worst news wins."""
     started = [each for each in chip.watches if len(each.blocks)]
     pause = max((each.about.get("interval") or _usual_pause(each) for each in started), default=0)
@@ -55,7 +55,7 @@ def status(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> Status:
     refresh = sorted([pause, *_REFRESH_SECONDS])[1]
     checked = min((each.blocks.time.iloc[-1] for each in started), default=None)
     verdict = _verdict(chip, started, alarms)
-    return Status(*verdict, stop, refresh, checked, max(_PAUSES * pause, _HOUR))
+    return DeviceStatus(*verdict, stop, refresh, checked, max(_PAUSES * pause, _HOUR))
 
 
 def _verdict(

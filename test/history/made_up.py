@@ -10,6 +10,7 @@ from qiskit_hamcert.history.rows import (
     BlockDetails,
     BlockRow,
     JobRow,
+    JobVerdict,
     LearningRow,
     RestartRow,
     TermChange,
@@ -28,7 +29,7 @@ class MadeUp:
 
     def __init__(self, folder, **about):
         self.path, self.time, self.h0 = folder / "made-up.json", START, dict.fromkeys(QUBITS, 0.0)
-        self.ledger = Ledger(self.path)
+        self.ledger, self._verdict = Ledger(self.path), None
         self.ledger.start(
             None, **{**Checkpoint(FROZEN / "idle" / "idle.json").head().about, **about}
         )
@@ -51,6 +52,7 @@ class MadeUp:
             estimate = HamiltonianEstimate(Fit(QUBITS, (), tuple(terms), moved=tuple(alarm)))
             fields.update(changepoint=before, earliest=before, drifted_qubits=tuple(alarm))
             fields.update(cause="evolution", estimate=estimate.__json_encode__())
+        fields["verdict"], self._verdict = self._verdict, None
         readings = tuple(TermReading(*each) for each in terms)
         found = BlockDetails(terms=readings, health=health, **details)
         return self.add(BlockRow, blind_qubits=tuple(blind), details=found, **fields)
@@ -71,8 +73,10 @@ class MadeUp:
         """Go on after an alarm as a watch does that has no hook."""
         return self.add(RestartRow, first="first")
 
-    def job(self, name, **fields):
-        return self.add(JobRow, job=name, job_ids=(f"id-{name}",), **fields)
+    def job(self, name, *verdict):
+        """Add a function. With a verdict, which the next block gives, it returned a job."""
+        self._verdict = JobVerdict(*verdict) if verdict else None
+        return self.add(JobRow, job=name, job_ids=(f"id-{name}",) * bool(verdict))
 
     def add(self, kind, **fields):
         started, self.time = self.time, self.time + PAUSE

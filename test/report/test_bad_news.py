@@ -140,6 +140,28 @@ def test_many_alarms_are_summed_up_by_qubit(read, tmp_path):
     assert np.bincount(qubits).tolist() == [10, 0, 0, 24, 6]
 
 
+def test_jobs_are_ranked_by_impact_and_only_the_doubtful_run_again(read, tmp_path):
+    history = MadeUp(tmp_path).block().job("quiet").block().job("elsewhere", None, "Unwatched.")
+    history.block().job("on blind").block(blind=[4]).block().job("grazed", 0.03, "By qubit 1.")
+    history.block().job("suspect").block(JUMP, alarm=[2]).track(JUMP).block(JUMP)
+    history.job("ruined", 0.6, "By qubit 2.").block(JUMP).job("later").block(JUMP)
+    history.job("spared", 2e-4, "").block({2: 30e3}, alarm=[2]).ignore().block().job("last")
+    reader = read(page_of(history))
+    again = ["ruined", "grazed", "later", "suspect", "on blind", "elsewhere"]
+    assert reader.texts("#suspects .typed") == again
+    assert reader.texts("#jobs .typed") == [*again, "last", "spared", "quiet"]
+    assert reader.texts("#suspects .impact")[:3] == ["60.0%", "3.0%", "–"]
+    assert [reason.split(".")[0] for reason in reader.texts("#suspects .reason")] == [
+        "By qubit 2",
+        "By qubit 1",
+        "It ran after the change that block 7 found",
+        "It ran before the alarm in block 7",
+        "The watch was blind to qubit 4",
+        "Unwatched",
+    ]
+    assert reader.text("#again b") == "6 of 9"
+
+
 def test_a_job_that_raised_is_listed_until_it_has_run(tmp_path):
     def watch(function):
         device = SimulatedDevice({"Z": 1.0}, seed=1)

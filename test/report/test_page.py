@@ -65,6 +65,8 @@ def test_the_page_answers_the_four_questions(read, tracked):
     names = reader.texts("#jobs .typed")
     assert sorted(names) == sorted(tracked.ids)
     assert reader.texts("#jobs code") == [tracked.ids[name] for name in names]
+    # The alarms mark two jobs as suspect, but a bare measurement feels no phase.
+    assert (reader.texts("#jobs .verdict"), reader.text("#again b")) == (["Not hurt"] * 3, "None")
 
     assert float(reader.text("#spent")[:-2]) == pytest.approx(watch.qpu_seconds, abs=0.05)
     assert reader.text("#budget") == "90.0 s"
@@ -117,9 +119,9 @@ def test_a_click_or_a_key_shows_the_right_qubit(read, tracked):
 
 def test_names_stay_text_in_the_page_the_charts_and_the_files(read, tracked):
     reader = read(tracked.page)
-    assert reader.page.locator("#suspects .typed").last.inner_text() == MARKUP
+    assert MARKUP in reader.texts("#jobs .typed")
     assert not reader.page.locator("img").count()
-    hover = "c => Plotly.Fx.hover(c, [{curveNumber: c.data.length - 1, pointNumber: 0}], 'xy2')"
+    hover = "c => Plotly.Fx.hover(c, [{curveNumber: c.data.length - 2, pointNumber: 0}], 'xy2')"
     reader.page.locator("#timeline").evaluate(hover)
     assert reader.page.locator("#timeline .hovertext tspan.line").first.text_content() == MARKUP
 
