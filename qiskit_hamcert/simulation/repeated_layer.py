@@ -85,7 +85,10 @@ class RepeatedLayer:
         is_coherent = np.ones(left.shape, dtype=bool)
         leaders = np.flatnonzero(self.partners > np.arange(len(left)))
         halves = self._durations[:, None] / 2
-        waits = [margins[0] + self._step - halves, *[self._step] * (self._repeats - 1)]
+        waits: list[np.ndarray | float] = [
+            margins[0] + self._step - halves,
+            *[self._step] * (self._repeats - 1),
+        ]
         for wait in waits:
             spent = np.minimum(left, wait)
             time_excited += spent

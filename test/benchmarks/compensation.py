@@ -1,4 +1,4 @@
-"""What compensation gains and how right ``assess`` is, with models that a watch has measured.
+"""What compensation gains and how right ``assess`` is, with models that were measured.
 
 The judge is the time-stepping reference, with the simulated device's true terms.
 """
@@ -15,6 +15,7 @@ from qiskit.quantum_info import DensityMatrix, state_fidelity
 from qiskit.transpiler import generate_preset_pass_manager
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.history.snapshot import ChipSnapshot
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.benchmarks.chips import run_parts
 from test.benchmarks.measure import seconds
@@ -34,22 +35,23 @@ from test.transpiler.circuits import (
 from test.transpiler.reference import Stepper, Truth, between
 
 WAYS = "as it is", "decoupled", "compensated", "both"
-CHIPS = 6
+CHIPS = 4
 
 
-def watched(device, qubits, blocks, parts="all"):
-    with tempfile.TemporaryDirectory() as folder:
-        watch = hc.ChipWatch(
-            device, Path(folder, "watch"), qubits=qubits, parts=parts, progress=False
-        )
-        return watch.run(blocks=blocks).model()
+def learned(device, qubits, idle=True):
+    """The model that one learning of each gate layer gives, and one of the idle qubits."""
+    runs = [
+        hc.HamiltonianLearning.for_layer(each, device) for each in hc.gate_layers(device, qubits)
+    ]
+    runs += [hc.HamiltonianLearning(qubits, device)] * idle
+    data = (each.run(backend_run=True, analysis=None) for each in runs)
+    return hc.ChipModel.from_estimates(*map(hc.HamiltonianEstimate.from_data, data))
 
 
 def measure(truth, qubits, seed):
-    """The model that a watch has of a still chip after one block of each part."""
     device = SimulatedDevice.from_backend(fake(), qubits, hc.idle_hamiltonian(qubits), seed)
     stage(device, qubits, truth)
-    return watched(device, qubits, blocks=3)
+    return learned(device, qubits)
 
 
 @cache
@@ -133,30 +135,35 @@ def noisy():
             show(kind, [state_fidelity(ideal, each, validate=False) for each in states], ".3f")
 
 
-def traces(lines=4, blocks=20):
+def traces(chips=2, blocks=15):
     """Lines of eight qubits that follow measured traces, with the beats' signs drawn at random."""
     found, rng = {}, np.random.default_rng(0)
-    for seed in range(lines):
+    for seed in range(chips):
         if (fez := wandering_fez(seed)) is None:
             return
-        device, qubits = fez.device, range(8)
+        device, qubits = fez.device, range(16)
         phases = random_truth(qubits, seed).gate_phases
         stage(device, qubits, Truth(gate_phases=phases), keeps_hamiltonian=True)
-        model = watched(device, qubits, 3 * blocks)
-        for kind in KINDS:
-            circuits = four_ways(model, example(kind, 8), decoupled(kind, 8))
+        gates = learned(device, qubits, idle=False)
+        with tempfile.TemporaryDirectory() as folder:
+            watch = hc.ChipWatch(device, Path(folder, "watch"), qubits=qubits, progress=False)
+            idle = watch.run(blocks=blocks).model()
+        model = hc.ChipModel(ChipSnapshot.merged([gates.snapshot, idle.snapshot]))
+        print(model)
+        for kind, line in itertools.product(KINDS, (qubits[:8], qubits[8:])):
+            plain = transpiled(KINDS[kind](8), line)
+            circuits = four_ways(model, plain, decoupling(fake().target).run(plain))
             # A row of a trace lasts about 90 s.
-            for age, rows in ("two minutes", (1, 2)), ("one hour", (38, 39)):
+            for age, rows in ("two minutes", (1, 2)), ("one hour", (39, 40)):
                 truths = []
                 for now in (device.wander.at(device.clock + row) for row in rows):
-                    beats = np.array([now.beats.get(q, 0.0) for q in qubits])
-                    for signs in rng.choice([-1, 1], (2, 8)):
-                        for way in signs, -signs:
-                            hertz = {q: now.detunings[q] + way[q] * beats[q] for q in qubits}
-                            truths.append(Truth(hertz, fez.zz_rates, phases))
+                    beats = {q: now.beats.get(q, 0.0) * rng.choice([-1, 1]) for q in line}
+                    for sign in 1, -1:
+                        hertz = {q: now.detunings[q] + sign * beats[q] for q in line}
+                        truths.append(Truth(hertz, fez.zz_rates, phases))
                 found.setdefault((age, kind), []).append(losses(circuits, truths))
     for age in "two minutes", "one hour":
-        print(f"Measured traces, a model {age} old: coherent infidelity, mean of {lines} lines")
+        print(f"Measured traces, a model {age} old: coherent infidelity, mean of {2 * chips} lines")
         show("", [*WAYS, "both/decoup.", "worst line", "worst harm"], "")
         for kind in KINDS:
             rows = np.array(found[age, kind])
@@ -168,7 +175,7 @@ def accuracy():
     """``assess`` over the reference, at the true terms and at the model's own."""
     ratios = {way: [] for way in WAYS}
     own, sums, bounds = [], {kind: [] for kind in KINDS}, []
-    for (size, seed), kind in itertools.product([(4, 0), (4, 1), (8, 2), (8, 3), (12, 4)], KINDS):
+    for (size, seed), kind in itertools.product([(4, 0), (4, 1), (8, 2), (12, 3)], KINDS):
         truth, model = chip(seed)
         circuits = four_ways(model, example(kind, size), decoupled(kind, size))
         for way, circuit, true in zip(WAYS, circuits, losses(circuits, [truth]), strict=True):

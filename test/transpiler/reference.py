@@ -8,7 +8,6 @@ import dataclasses
 from collections import defaultdict
 
 import numpy as np
-from qiskit.quantum_info import Operator
 from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import ALAPScheduleAnalysis
 
@@ -27,8 +26,8 @@ class Stepper:
 
     def __init__(self, circuit, target, reads_last=False):
         timed = PassManager([ALAPScheduleAnalysis(target=target)]).run(circuit)
-        self.target, self.events, self.gates, self.length = target, defaultdict(list), [], 0
-        steps = []
+        self.target, self.events, self.length = target, defaultdict(list), 0
+        steps, gates = [], []
         for each, start in zip(timed.data, timed.op_start_times, strict=True):
             qubits = tuple(timed.find_bit(qubit).index for qubit in each.qubits)
             if each.name == "barrier":
@@ -48,23 +47,23 @@ class Stepper:
             offset = {"measure": 0, "reset": 2 * ticks}.get(operation.name, ticks)
             self.events[2 * start + offset].append((operation, qubits, ticks))
             if len(qubits) == 2:
-                self.gates.append((2 * start, 2 * (start + ticks), tuple(sorted(qubits))))
+                gates.append((2 * start, 2 * (start + ticks), tuple(sorted(qubits))))
+        playing = defaultdict(set)
+        for begin, end, pair in gates:
+            for half in range(begin, end):
+                playing[half].add(pair)
+        self.busy = [frozenset(playing[half]) for half in range(2 * self.length + 1)]
         index = np.arange(2 ** len(self.qubits))
         self.ones = {qubit: (index >> at) & 1 for at, qubit in enumerate(self.qubits)}
 
     def steps(self, truth):
         """Yield each instruction, and between them the phases of H and the seconds that pass."""
-        playing = defaultdict(set)
-        for begin, end, pair in self.gates:
-            for half in range(begin, end):
-                playing[half].add(pair)
         energies, phase, halves = {}, 0.0, 0
-        for half in range(2 * self.length + 1):
+        for half, busy in enumerate(self.busy):
             if half in self.events or half == 2 * self.length:
                 yield None, np.exp(-1j * phase) * np.ones(2 ** len(self.qubits)), halves
                 phase, halves = 0.0, 0
                 yield from self.events.get(half, ())
-            busy = frozenset(playing.get(half, ()))
             if busy not in energies:
                 energies[busy] = self.energy(truth, busy) * self.target.dt / 2
             phase, halves = phase + energies[busy], halves + 1
@@ -90,6 +89,9 @@ class Stepper:
     def apply(self, matrix, qubits, array):
         """Multiply an array's first axis by a matrix on some qubits."""
         count, width = len(self.qubits), len(qubits)
+        if width == 1:
+            halves = array.reshape(2 ** (count - 1 - self.qubits.index(qubits[0])), 2, -1)
+            return (matrix @ halves).reshape(array.shape)
         axes = [count - 1 - self.qubits.index(qubit) for qubit in reversed(qubits)]
         tensor = array.reshape((2,) * count + (-1,))
         gate = np.reshape(matrix, (2,) * 2 * width)
@@ -164,7 +166,7 @@ PAULIS = np.array([np.eye(2), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], np.diag([1,
 
 
 def matrix(operation):
-    return Operator(operation).data
+    return operation.to_matrix()
 
 
 def between(ideal, actual):
