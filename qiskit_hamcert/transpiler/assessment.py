@@ -40,8 +40,9 @@ class CircuitAssessment:
         infidelity: One less the fidelity of the final state with the ideal one, averaged over the
             terms' wander. Phases that no measurement can show do not count.
         bound: What ``infidelity`` is at most, if the terms are as measured.
-        method: ``"state vector"`` is exact, and is used up to some 20 qubits. ``"phase sum"`` is
-            an estimate, for larger circuits and those with unbound parameters.
+        method: ``"state vector"`` is exact. It serves up to 12 qubits, and up to 20 in a short
+            circuit; a mid-circuit outcome that is random counts as a qubit. ``"phase sum"`` is an
+            estimate, for larger circuits and those with unbound parameters.
         terms: A row for each term that the circuit meets, the worst first: ``term``, ``qubits``,
             ``gate``, the ``value`` that counted, its ``wander``, their ``unit``, and the
             ``infidelity`` of that term alone. For a compensated circuit, ``value`` is what is left.

@@ -216,6 +216,10 @@ class Scheduler(ALAPScheduleAnalysis):
         for each in passes:
             each.property_set = found
             each.run(dag)
+        if not self.nodes:
+            # The hook below is not public, so a later Qiskit may schedule without it.
+            for node in dag.topological_op_nodes():
+                self._get_node_duration(node, dag)
         if found["reschedule_required"]:
             aligner = ConstrainedReschedule(target=target)
             aligner.property_set = found

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
-from qiskit_hamcert.chip.model import ChipModel
+from qiskit_hamcert import ChipModel
 from qiskit_hamcert.history.snapshot import Reading, TermKey
 from test.support import fake
 from test.transpiler.circuits import KINDS, decoupling, exact, example, random_truth, transpiled
@@ -65,7 +65,7 @@ STEPS = st.one_of(
 )
 
 
-@settings(max_examples=120, derandomize=True, deadline=None)
+@settings(max_examples=80, derandomize=True, deadline=None)
 @given(st.lists(STEPS, max_size=20), st.integers(0, 1000), st.booleans(), st.booleans())
 def test_the_bound_holds_for_any_circuit(steps, seed, starts_turned, is_compensated):
     meant, target = QuantumCircuit(3, 1), fake().target

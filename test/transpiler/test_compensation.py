@@ -8,7 +8,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, QuantumRegister, qpy
-from qiskit.circuit import Parameter
+from qiskit.circuit import Parameter, pauli_twirl_2q_gates
 from qiskit.circuit.library import RZZGate, XGate
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import InstructionProperties, PassManager, generate_preset_pass_manager
@@ -18,7 +18,6 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 from qiskit_ibm_runtime.utils.validations import validate_isa_circuits
 
 import qiskit_hamcert as hc
-from qiskit_hamcert.chip.model import ChipModel
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.history.snapshot import Reading, TermKey
 from qiskit_hamcert.simulation import SimulatedDevice
@@ -41,7 +40,7 @@ QUBIT_0 = TermKey("detuning", (0,))
 
 
 def model_of(truth=TRUTH, backend="fake_fez", changed=None):
-    return ChipModel(exact(truth, backend, changed))
+    return hc.ChipModel(exact(truth, backend, changed))
 
 
 def compensated(circuit, truth=TRUTH):
@@ -242,7 +241,7 @@ def test_a_measured_model_restores_a_parity_on_the_simulated_device():
     device = SimulatedDevice.from_backend(fake(), qubits, true, seed=1)
     device.acts_during = "circuit"
     data = hc.HamiltonianLearning(qubits, device).run(backend_run=True)
-    model = ChipModel.from_estimates(hc.HamiltonianEstimate.from_data(data))
+    model = hc.ChipModel.from_estimates(hc.HamiltonianEstimate.from_data(data))
     circuit = ghz(3)
     circuit.h(range(3))
     circuit.measure_all()
@@ -267,8 +266,8 @@ def test_the_wait_for_a_layers_slowest_gate_is_not_taken_for_a_gates_own_phase(t
     layer = hc.gate_layers(backend, qubits)[0]
     runs = hc.HamiltonianLearning(qubits, device), hc.HamiltonianLearning.for_layer(layer, device)
     estimates = (hc.HamiltonianEstimate.from_data(each.run(backend_run=True)) for each in runs)
-    ChipModel.from_estimates(*estimates).save(tmp_path / "model.json")
-    model = ChipModel.load(tmp_path / "model.json")
+    hc.ChipModel.from_estimates(*estimates).save(tmp_path / "model.json")
+    model = hc.ChipModel.load(tmp_path / "model.json")
     assert model.gate_phases[0, 1].z_a.n == pytest.approx(
         0.01 + 2 * np.pi * 30e3 * 100e-9, abs=1e-3
     )
@@ -298,6 +297,19 @@ def test_pulses_that_come_later_undo_it_and_the_assessment_says_so():
     assert found.infidelity == pytest.approx(left(late, meant, truth))
     assert found.infidelity > left(meant, meant, truth) / 2
     assert found.terms.term[0] == "compensation"
+
+
+def test_twirling_must_come_before_it():
+    meant, truth = example("Trotter", 2), Truth({}, {}, {(0, 1): (0.02, -0.03, 0.0)})
+
+    def twirled(circuit):
+        return pauli_twirl_2q_gates(circuit, seed=1, num_twirls=12, target=fake().target)
+
+    def mean(circuits):
+        return np.mean([left(each, meant, truth) for each in circuits])
+
+    assert mean(compensated(each, truth) for each in twirled(meant)) < 1e-12
+    assert mean(twirled(compensated(meant, truth))) > mean(twirled(meant)) > 1e-3
 
 
 def with_if(circuit):

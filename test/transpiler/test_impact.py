@@ -3,7 +3,7 @@
 import pytest
 from qiskit import QuantumCircuit
 
-from qiskit_hamcert.chip.model import ChipModel
+from qiskit_hamcert import ChipModel
 from qiskit_hamcert.history.snapshot import Reading, TermKey
 from qiskit_hamcert.transpiler.impact import job_impact
 from test.support import fake

@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 from qiskit.transpiler import generate_preset_pass_manager
 
-from qiskit_hamcert.chip.model import ChipModel
+from qiskit_hamcert import ChipModel
 from qiskit_hamcert.history.snapshot import Reading, TermKey
 from test.support import fake
 from test.transpiler.circuits import exact, ghz
