@@ -22,6 +22,7 @@ from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.protocol.stepwise import StepwiseMeasurement
 from qiskit_hamcert.report import write_report
 from qiskit_hamcert.storage import FormatError
+from qiskit_hamcert.transpiler.assessment import CircuitAssessment
 from qiskit_hamcert.watch.chip_watch import ChipWatch
 from qiskit_hamcert.watch.monitor_watch import BlockReport, Watch
 
@@ -35,6 +36,7 @@ __all__ = [
     "Chip",
     "ChipModel",
     "ChipWatch",
+    "CircuitAssessment",
     "DynamicParallelExperiment",
     "FormatError",
     "GateLayer",
