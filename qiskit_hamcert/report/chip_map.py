@@ -130,7 +130,7 @@ def _chip_map(
         where: MapElement(
             where,
             curve,
-            curve.drift[0] / limit if curve and curve.drift else None,
+            math.copysign(curve.size, curve.drift[0]) / limit if curve and curve.drift else None,
             where in blind,
             any(each.status == "restless" for each in curves[where]),
             counts[where],

@@ -81,8 +81,10 @@ class Curve:
 
     @property
     def size(self) -> float:
-        """The size of the drift, or 0 if it is not known."""
-        return abs(self.drift[0]) if self.drift else 0.0
+        """The size of the drift. It is 0 if that is not known, or is a restless term's wander."""
+        size = abs(self.drift[0]) if self.drift else 0.0
+        is_wander = self.reading and self.status == "restless" and size < self.reading.usual_range
+        return 0.0 if is_wander else size
 
     def in_words(self, number: float, error: float, sign: str = "") -> str:
         """Return a number and its error as people read them."""

@@ -163,7 +163,9 @@ class ChipRecord:
 
     def __init__(self, watches: Sequence[WatchRecord]) -> None:
         self.watches = watches
-        self.is_joint = len(watches) > 1 and all("part" in each.about for each in watches)
+        folders = {each.ledger.path and each.ledger.path.parent for each in watches}
+        are_parts = all("part" in each.about for each in watches)
+        self.is_joint = len(watches) > 1 and are_parts and len(folders) == 1
         histories = {str(index): each.ledger.history for index, each in enumerate(watches)}
         if self.is_joint:
             # The parts learn in the order of their turns.

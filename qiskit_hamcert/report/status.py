@@ -93,7 +93,7 @@ def _quiet_headline(
     moved: Sequence[Curve],
 ) -> tuple[str, str]:
     if moved:
-        return "warn", f"No: {counted(len(moved), 'term')} moved since the start"
+        return "warn", f"No: {counted(len(moved), 'term')} moved"
     # Without terms, nothing shows whether the device is back where it began.
     unmeasured = (a for a in alarms if chip.watches[a.watch].epsilon is None)
     if any(each.answer in (Answer.H0, Answer.BASELINE) for each in unmeasured):
@@ -128,7 +128,8 @@ def _remarks(
     if largest := max(moved, key=lambda each: sizes.get(id(each), 0.0), default=None):
         _, qubits, gate = largest.series.key
         where = _named("qubit", qubits) + f" in gate {_joined(gate)}" * (len(gate) == 2)
-        yield f"The largest drift is in the {largest.label} of {where}: {largest.drift_in_words()}."
+        term = f"the {largest.label} of {where}"
+        yield f"The largest drift since the start is in {term}: {largest.drift_in_words()}."
     if noisier := _noisier(started):
         yield f"The noise of {_named('qubit', noisier)} has doubled."
     if waiting := [each.label for each in chip.watches if each not in started]:
@@ -139,11 +140,11 @@ def _remarks(
 
 
 def _has_moved(curve: Curve, watch: WatchRecord) -> bool:
-    """Tell whether a term is far from its start, or was so before its qubit went blind."""
+    """Tell whether a term is far from its start, even if it is restless or has gone blind."""
     if curve.drift is None or watch.epsilon is None:
         return False
     is_far = curve.size - 2 * curve.drift[1] > watch.epsilon[0]
-    return curve.status == "moved" or (curve.status == "blind" and is_far)
+    return curve.status == "moved" or (curve.status in ("blind", "restless") and is_far)
 
 
 def _standing(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> Iterator[AlarmSummary]:

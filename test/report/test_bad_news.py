@@ -6,12 +6,14 @@ import shutil
 
 import numpy as np
 import pytest
+from qiskit.circuit.library import CPhaseGate
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.cli.main import main
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.history.made_up import FROZEN, MadeUp
 from test.report.reader import text_of
+from test.support import fake
 
 JUMP = {2: 15e3}
 WIDE = {"ranges": ((-1250, 1250), (-9e3, 9e3), *[(-1250, 1250)] * 3), "restless": (1,)}
@@ -54,15 +56,15 @@ def test_a_gate_is_named_and_coloured_and_blocks_are_numbered_as_the_command_did
 @pytest.mark.parametrize(
     ("story", "answer"),
     [
-        (lambda h: h.track(JUMP).block(JUMP, blind=[4]), "No: 1 term moved since the start"),
+        (lambda h: h.track(JUMP).block(JUMP, blind=[4]), "No: 1 term moved"),
         (lambda h: h.ignore(), "No: the device has changed"),
         (lambda h: h.ignore().block(JUMP), "No: an alarm is unanswered"),
         (lambda h: h.ignore().block(JUMP, errors={2: 9e3}), "No: an alarm is unanswered"),
         (lambda h: h.ignore().block(), "Yes, it is as it was"),
         (lambda h: h.hook(), "It has just changed"),
         (lambda h: h.hook().block(), "Yes, it is as it was"),
-        (lambda h: h.hook().block(JUMP), "No: 1 term moved since the start"),
-        (lambda h: h.track(JUMP).block(JUMP, blind=[2]), "No: 1 term moved since the start"),
+        (lambda h: h.hook().block(JUMP), "No: 1 term moved"),
+        (lambda h: h.track(JUMP).block(JUMP, blind=[2]), "No: 1 term moved"),
         (lambda h: h.hook().block(errors={0: 9e4}), "Cannot tell for 1 term"),
     ],
 )
@@ -112,6 +114,7 @@ def test_a_restless_qubit_is_marked_and_keeps_its_centre(read, tmp_path):
     assert reader.text(".headline") == "Yes, but for 1 restless qubit"
     assert reader.texts("#restless .pill") == ["Q1"]
     assert reader.texts(".qubit:has(.wave) text") == ["1"]
+    assert reader.colour(1) == reader.colour(0)
     reader.page.click("#restless .pill")
     assert "Drift of its centre since the start +1.0" in reader.caption("Detuning")
     assert "usual range ±9 kHz" in reader.caption("Detuning")
@@ -123,6 +126,39 @@ def test_a_restless_qubit_is_marked_and_keeps_its_centre(read, tmp_path):
     assert (row.value, row.wander) == (pytest.approx(1e3), pytest.approx(3e3, rel=0.1))
     model.save(tmp_path / "model.json")
     assert hc.ChipModel.load(tmp_path / "model.json").restless_qubits == [1]
+
+
+def test_two_folders_on_one_page_keep_their_own_numbers(tmp_path):
+    checkpoints = FROZEN / "idle" / "idle.json", FROZEN / "gates" / "layer-1.json"
+    text = text_of(hc.write_report(checkpoints, tmp_path / "page.html"))
+    assert "Block 3, idle" in text
+    assert "Block 3, layer-1" in text
+
+
+def test_a_folder_of_all_parts_has_two_maps_and_one_numbering(read, tmp_path):
+    qubits = [0, 1]
+    device = SimulatedDevice.from_backend(fake(), qubits, hc.idle_hamiltonian(qubits), seed=1)
+
+    def drift():
+        device.miscalibrate("cz", (0, 1), CPhaseGate(-0.04))
+        device.hamiltonian = hc.idle_hamiltonian(qubits, detunings={1: 20e3})
+
+    watch = hc.ChipWatch(device, tmp_path, qubits=qubits, parts="all", jobs=[drift], progress=False)
+    assert [alarm.block for alarm in watch.run(4).alarms] == [3, 4]
+    reader = read(tmp_path / "report.html")
+    assert reader.text("#stopped").endswith("It had run the blocks that were asked for.")
+    assert "a change on gate 0–1 and qubit 1." in reader.text("#status")
+    assert re.findall(r"Block \d, \w+", reader.text("#alarms")) == [
+        "Block 4, layer",
+        "Block 3, idle",
+    ]
+    assert reader.texts("#suspects .verdict") == ["Cannot be judged"]
+    for pill, title in ("Gate 0–1", "ZZ phase"), ("Qubit 1", "Detuning"):
+        reader.page.click(f"#alarms .pill:text('{pill}')")
+        assert reader.texts("#terms b")[0] == title
+    saved = [(row["kind"], int(row["block"])) for row in reader.saved("history")]
+    assert saved == list(zip(watch.history.kind, watch.history.block, strict=True))
+    assert watch.model().gate_phases[0, 1].zz.n == pytest.approx(0.04, abs=0.005)
 
 
 def test_many_alarms_are_summed_up_by_qubit(read, tmp_path):

@@ -52,7 +52,7 @@ def test_the_page_answers_the_four_questions(read, tracked):
     ]
     assert "ε = 5 kHz" in reader.text("header")
     assert reader.text("#simulated").startswith("Simulated")
-    assert reader.text(".headline") == "No: 2 terms moved since the start"
+    assert reader.text(".headline") == "No: 2 terms moved"
     assert "the ZZ rate of qubits 1, 2: +1" in reader.text("#status")
     assert reader.text("#stopped").endswith("It had run all your jobs.")
     assert (reader.text("#blind b"), reader.texts("#blind .pill")) == ("1 qubit", ["Q5"])
@@ -262,7 +262,7 @@ def test_a_checkpoint_alone_gives_the_page_of_its_watch(tracked, tmp_path):
         (3, {}, "No: the device has changed The latest block found a change on qubit 3"),
         (4, {}, "It has just changed"),
         (4, {"changes": []}, "No: the device has changed"),
-        (5, {"blind_qubits": []}, "No: 1 term moved since the start"),
+        (5, {"blind_qubits": []}, "No: 1 term moved"),
     ],
 )
 def test_the_answer_follows_the_latest_block(tracked, tmp_path, rows, change, words):

@@ -23,7 +23,7 @@ const charts = (() => {
       margin: { l: 8, r: 8, t: 8, b: 8 },
       font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: tone("quiet") },
       paper_bgcolor: tone("card"),
-      plot_bgcolor: tone("card"),
+      plot_bgcolor: "rgba(0,0,0,0)",
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
       hovermode: "closest",
       dragmode: isTouch ? false : "zoom",
@@ -139,8 +139,8 @@ const charts = (() => {
     // The first block comes before any range.
     const [low, high] = series.allowed?.map((ends) => (index) => ends[index] ?? 0) ?? [() => -epsilon, () => epsilon];
     return [
-      stairs(low, { width: 0 }, { showlegend: false }),
-      stairs(high, { width: 0 }, { name: series.allowed ? "Usual range" : "H0 ± ε", fill: "tonexty", fillcolor: "rgba(128,128,128,0.2)" }),
+      stairs(low, { width: 0 }, { isBand: true, showlegend: false }),
+      stairs(high, { width: 0 }, { isBand: true, name: series.allowed ? "Usual range" : "H0 ± ε", fill: "tonexty", fillcolor: "rgba(128,128,128,0.2)" }),
       stairs(() => 0, { width: 1.3, color: tone("quiet") }, { name: "H0" }),
     ];
   }
@@ -159,7 +159,8 @@ const charts = (() => {
         ...guides, own, gaps(series),
         { ...points(series, shown, alarmed, { color: tone("bad"), symbol: "diamond", size: 10 }), name: "Alarm" },
       );
-      for (const trace of [own, ...guides]) trace.y.forEach((value) => values.push(value));
+      // A range that was briefly wide must not flatten the readings, so only the latest counts.
+      for (const trace of [own, ...guides]) (trace.isBand ? trace.y.slice(-1) : trace.y).forEach((value) => values.push(value));
       own.error_y.array.forEach((error) => errors.push(error));
     });
     const unit = entries[0].series.shownUnit, times = span(entries.flatMap(({ series }) => series.watch.blocks));
@@ -174,7 +175,8 @@ const charts = (() => {
     });
   }
 
-  function spending(element, events, budget) {
+  function spending(element, rows, budget) {
+    const events = [...rows].sort((a, b) => Date.parse(a.time) - Date.parse(b.time));
     let total = 0;
     const y = events.map((event) => (total += event.qpu_seconds ?? 0));
     // A distant budget would flatten the line, and the meter shows it anyway.
