@@ -57,6 +57,8 @@ def repeated(rows, rng):
                 row[name] = (datetime.fromisoformat(row[name]) + timedelta(days=turn)).isoformat()
             for name in {"changepoint", "earliest"} & set(row):
                 row[name] += turn * REAL_BLOCKS
+            if "changepoints" in row:
+                row["changepoints"] = (np.array(row["changepoints"]) + turn * REAL_BLOCKS).tolist()
             if "details" in row:
                 row["details"] = with_fresh_noise(row["details"], rng)
             yield read_row(row)

@@ -156,6 +156,23 @@ def test_a_model_is_read_while_the_watch_runs_and_agrees_with_movement(device, t
     assert hc.ChipModel.load(path, at=seen[0].time) == seen[0] != hc.ChipModel.load(path)
 
 
+@pytest.mark.parametrize("jump", [100e3, 1e6, -3.3e6])
+def test_a_jump_beyond_a_blocks_reach_is_never_a_precise_value(jump, tmp_path):
+    still = hc.idle_hamiltonian([0, 1], zz_rates={(0, 1): 5e3})
+    device = SimulatedDevice.from_backend(fake(), [0, 1], still, seed=1)
+
+    def drift():
+        device.hamiltonian = still + hc.idle_hamiltonian([0, 1], detunings={1: jump})
+
+    monitor = hc.ChangePointMonitor.for_idle([0, 1], still, device, seed=1)
+    hc.Watch(monitor, [drift], checkpoint=tmp_path / "watch.json", progress=False).run()
+    row = row_of(hc.ChipModel.load(tmp_path), "detuning", 1)
+    if abs(jump) < 300e3:
+        assert (row.status, row.value) == ("moved", pytest.approx(jump, abs=4 * row.error))
+    else:
+        assert (row.status, row.settled, row.error > 100e3) == ("blind", False, True)
+
+
 def test_a_jump_is_followed_at_once_and_each_term_has_its_status(tmp_path):
     history = MadeUp(tmp_path)
     for _ in range(8):
