@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -150,11 +151,13 @@ class ChipRun(LoopHooks):
                 steps.ledger.start(steps.monitor.state, **steps.about())
         most = None if limits.blocks is None else self._next - 1 + limits.blocks
         blocks = WatchLoop(watched, queue, limits.every, self).blocks(most, lambda: None)
-        while True:
-            try:
-                next(blocks)
-            except StopIteration as end:
-                return str(end.value)
+        # It must end while the ledgers are locked, even if a traceback keeps it alive.
+        with contextlib.closing(blocks):
+            while True:
+                try:
+                    next(blocks)
+                except StopIteration as end:
+                    return str(end.value)
 
     def _reach(self, step: int) -> None:
         if isinstance(self._backend, MadeUpDrifts):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
@@ -95,14 +96,15 @@ def _first_from(times: Sequence[datetime], time: datetime) -> datetime | None:
 
 
 def _beginning(part: PartSeries, times: Sequence[datetime]) -> ChipSnapshot:
+    """Return each term as it was first seen: in the first blocks, or when its qubit joined."""
+    blocks = [look for look in part.looks if look.is_block]
+    wider = (b.time for a, b in itertools.pairwise(blocks) if len(b.columns) > len(a.columns))
     first = snapshot_of(part, times[0])
-    readings = dict(first.readings)
-    for time in times[1:_STARTING_BLOCKS]:
-        unseen = [
-            key for key, each in readings.items() if not each.is_known and key.name not in NOISE
-        ]
-        if not unseen:
+    known = {key: each for key, each in first.readings.items() if each.is_known}
+    terms = {key for key in part.keys if key.name not in NOISE}
+    for time in sorted({*times[1:_STARTING_BLOCKS], *filter(None, wider)}):
+        if terms <= known.keys():
             break
         later = snapshot_of(part, time).readings
-        readings.update({key: later[key] for key in unseen if key in later})
-    return dataclasses.replace(first, readings=readings)
+        known = {key: each for key, each in later.items() if each.is_known} | known
+    return dataclasses.replace(first, readings={**first.readings, **known})

@@ -94,16 +94,16 @@ class WatchLoop:
                 yield report()
 
     def _report_alarm(self, part: MonitorSteps, report: Callable[[], _T]) -> Iterator[_T]:
-        ledger = part.ledger
-        if ledger.pending.reported == ledger.history.blocks:
+        ledger, block = part.ledger, _blocks(part)
+        if ledger.pending.reported == block:
             return
         self._hooks.tell(part)
         try:
             yield report()
         except GeneratorExit:  # The user has it, and has left the loop.
-            ledger.remember(reported=ledger.history.blocks)
+            ledger.remember(reported=block)
             raise
-        ledger.remember(reported=ledger.history.blocks)
+        ledger.remember(reported=block)
 
     def _is_time_for_a_job(self) -> bool:
         first, history = self._parts[0], self._parts[0].ledger.history

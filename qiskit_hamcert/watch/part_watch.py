@@ -136,7 +136,8 @@ class PartWatch:
         """Return the shots and the QPU time of a block."""
         if not self.part.qubits:
             return 0, 0.0
-        return self._monitor.shots * self._monitor.num_samples, self.runner.estimate(self._monitor)
+        circuits = self._monitor.job_info()["Total number of circuits in the experiment"]
+        return self._monitor.shots * circuits, self.runner.estimate(self._monitor)
 
     def block_forecast(self) -> float:
         """Return the seconds that a budget must have left for a block to be sent."""

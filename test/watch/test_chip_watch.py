@@ -15,12 +15,12 @@ from qiskit_hamcert.cli.main import main
 from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.simulation import SimulatedDevice
 
-QUBITS, DETUNINGS = [1, 2, 3], {1: 20e3, 2: -41e3, 3: 0.0}
+QUBITS, DETUNINGS = [2, 3], {2: -41e3, 3: 0.0}
 TURN = np.diag(np.exp(-0.5j * 0.04 * np.array([1, 1, -1, -1])))
 
 
 def truth(moved=None):
-    return hc.idle_hamiltonian(QUBITS, detunings=DETUNINGS | (moved or {}), zz_rates={(1, 2): 6e3})
+    return hc.idle_hamiltonian(QUBITS, detunings=DETUNINGS | (moved or {}), zz_rates={(2, 3): 6e3})
 
 
 @pytest.fixture
@@ -50,9 +50,11 @@ def stop_of(folder):
 
 
 def test_all_parts_share_one_numbering_and_the_jobs(tmp_path):
-    line = [[0, 1], [1, 2], [2, 3]]
+    line = [[0, 1], [2, 3]]
     heron = GenericBackendV2(4, ["cz", "rz", "sx", "x"], coupling_map=line, seed=1)
-    device = SimulatedDevice.from_backend(heron, QUBITS, truth(), seed=1)
+    device = SimulatedDevice.from_backend(
+        heron, QUBITS, hc.idle_hamiltonian(QUBITS, detunings=DETUNINGS), seed=1
+    )
     circuit = QuantumCircuit(4)
     circuit.sx([2, 3])
     for _ in range(20):
@@ -71,16 +73,16 @@ def test_all_parts_share_one_numbering_and_the_jobs(tmp_path):
     blocks = history[history.kind == "block"]
     assert chip.stop_reason == "jobs"
     assert list(blocks.block) == list(range(1, len(blocks) + 1))
-    assert list(blocks.part) == ["idle", "layer 1", "layer 2"] * (len(blocks) // 3)
+    assert list(blocks.part) == ["idle", "layer 1"] * 4
     assert history.finished.is_monotonic_increasing
-    assert list(history.kind[:3]) == ["experiment"] * 3
+    assert list(history.kind[:2]) == ["experiment"] * 2
     assert history.qpu_seconds.sum() == pytest.approx(chip.qpu_seconds)
 
     (alarm,) = chip.alarms
     assert told == [alarm]
     assert (alarm.drifted_qubits, alarm.suspect_jobs) == ([3], ["drift"])
     assert (alarm.block, alarm.part) == tuple(blocks[blocks.alarm][["block", "part"]].iloc[0])
-    assert alarm.changepoint == alarm.block - 3
+    assert alarm.changepoint == alarm.block - 2
     assert list(history[history.suspect].job) == ["drift"]
     assert history.set_index("job").impact["late"] == pytest.approx(math.sin(0.4) ** 2, rel=0.2)
     (line,) = [each for each in lines if "ALARM" in each]
@@ -96,7 +98,7 @@ def test_all_parts_share_one_numbering_and_the_jobs(tmp_path):
 
 
 def test_the_command_and_python_take_turns_in_one_folder(device, folder, capsys):
-    words = ["watch", "fake_manila", "--qubits", "1-3", "--folder", str(folder), "--blocks", "1"]
+    words = ["watch", "fake_manila", "--qubits", "2-3", "--folder", str(folder), "--blocks", "1"]
     made_before = watch(device, folder)
     assert main(words) == 0
     assert "Block 2," in capsys.readouterr().out

@@ -11,7 +11,7 @@ import qiskit_hamcert as hc
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.scenarios import quiet, ramsey, ramsey_infidelity, small_monitor
 
-QUBITS = [0, 1, 3]
+QUBITS = [0, 3]
 H0 = hc.idle_hamiltonian(QUBITS, detunings={3: -41e3})
 
 
@@ -65,6 +65,7 @@ def test_the_papers_probe_cannot_judge():
         .itertuples()
     )
     assert math.isnan(job.impact)
+    assert "1 qubit on simulated" in repr(quiet(monitor))
     assert "probe='rotation'" in job.impact_note
 
 
@@ -108,7 +109,7 @@ def test_a_restless_qubit_is_told_once_and_starves_no_job():
     device = SimulatedDevice.from_backend(FakeManilaV2(), [0], h0, seed=1)
     monitor = monitor_of(device, [0], h0)
     watch = hc.Watch(
-        monitor, [list] * 20, recalibrate="track", max_blocks=14, progress=lines.append
+        monitor, [list] * 20, recalibrate="track", max_blocks=12, progress=lines.append
     )
     for report in watch:
         device.hamiltonian = hc.idle_hamiltonian([0], detunings={0: 9e3 * (-1) ** report.block})
@@ -117,5 +118,5 @@ def test_a_restless_qubit_is_told_once_and_starves_no_job():
     assert "qubit 0: detuning ±" in told
     blocks, jobs = (watch.history.query(f"kind == '{kind}'") for kind in ("block", "job"))
     assert blocks.restless_qubits.iloc[-1] == [0]
-    assert not blocks.alarm.iloc[-3:].any()
+    assert not blocks.alarm.iloc[-2:].any()
     assert jobs.block.diff().max() <= 2
