@@ -43,7 +43,7 @@ class ChipPart(ABC):
         gate: The name of a layer's gate.
         pairs: The qubits of each of its gates.
         time: A block's longest idle time in seconds, or its most repetitions. It is 0 until sized.
-        shots: A block's shots for each circuit.
+        shots: A block's usual shots for each circuit.
         is_strict: Whether the tolerance is fixed, and not each term's usual range.
     """
 
@@ -89,7 +89,7 @@ class ChipPart(ABC):
         """Return the first block's monitor. Without ``h0`` it only tells what a block costs."""
         monitor = self._monitor(backend, h0)
         if self.shots:
-            monitor.set_run_options(shots=self.shots)
+            monitor.set_experiment_options(usual_shots=self.shots)
         return monitor
 
     @abstractmethod
@@ -124,7 +124,11 @@ class IdleQubits(ChipPart):
     def resized(self, backend: BackendV2, measured: tuple[int, ...], health: Health) -> ChipPart:
         """Plan again with the free decay times and the readout errors."""
         part = self.sized(MeasuredBackend(backend, measured, health))
-        return dataclasses.replace(part, shots=min(part.shots, MOST_GROWTH * self.shots))
+        shots = min(part.shots, MOST_GROWTH * self.shots)
+        if not self.is_strict:
+            # Such a monitor doubles its shots by itself, for as long as it needs them.
+            shots = max(min(shots, self.shots), shots // 2)
+        return dataclasses.replace(part, shots=shots)
 
     def learning(self, backend: BackendV2) -> DriftExperiment:
         """Return a learning of the idle qubits."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 # With fewer readings, a line through them would take up the wander itself.
 _FEWEST_FOR_A_TREND = 6
@@ -13,6 +14,7 @@ _LONGEST_EXCURSION = 3
 # An event must explain this many variances of the rest. One that is over must explain more, above
 # all where few readings are left, for coming back is what wander does.
 _JUMP_VARIANCES, _EXCURSION_VARIANCES, _FEW_READINGS = 10.0, 12.0, 40.0
+_BY_CHANCE = 1e-5
 _TINY = 1e-12
 
 
@@ -21,7 +23,7 @@ class Scatter(NamedTuple):
 
     Attributes:
         centre: Their mean since the last jump, or NaN without a reading.
-        wander: Their root mean square scatter, less shot noise.
+        wander: Their root mean square scatter, less shot noise. It is zero unless it is clear.
         readings: How many there are.
         since_jump: How many of them the centre rests on.
     """
@@ -60,8 +62,9 @@ def scatter(values: np.ndarray, errors: np.ndarray) -> Scatter:
     has_event = explained > needed * rest
     freedom = np.maximum(count - 1 - has_trend - has_event, 1)
     variance = (squares - explained * has_event) / freedom
-    # Shot noise alone gives a variance that is off by about this much.
-    excess = np.maximum(variance - shot_noise * (1 + np.sqrt(2 / freedom)), 0.0)
+    # Shot noise alone must not pass for wander, least of all in the first few readings of a chip.
+    is_real = variance * freedom > shot_noise * special.chdtri(freedom, _BY_CHANCE)
+    excess = np.where(is_real, variance - shot_noise, 0.0)
     wander = np.sqrt(excess * count / np.maximum(weights.sum(axis=0), _TINY))
 
     is_inside = (blocks >= first) & (blocks < end)

@@ -20,12 +20,17 @@ def test_the_wander_is_the_scatter_less_shot_noise():
     assert np.median(scatter(*readings(0.0)).wander) == 0
 
 
+@pytest.mark.parametrize("blocks", [2, 3, 5, 10])
+def test_a_few_noisy_readings_of_a_still_chip_show_no_wander(blocks):
+    assert not scatter(*(each[:blocks] for each in readings(0.0))).wander.any()
+
+
 @pytest.mark.parametrize(
     "change", [0.2 * BLOCKS, 9.0 * (BLOCKS >= 20), 9.0 * (BLOCKS == 49), 9.0 * (BLOCKS // 2 == 8)]
 )
 def test_a_trend_a_jump_or_one_excursion_is_no_wander(change):
-    values, errors = readings(0.5)
-    assert np.median(scatter(values + change, errors).wander) == pytest.approx(0.5, rel=0.15)
+    values, errors = readings(0.7)
+    assert np.median(scatter(values + change, errors).wander) == pytest.approx(0.7, rel=0.15)
 
 
 def test_jumps_that_keep_coming_are_wander():

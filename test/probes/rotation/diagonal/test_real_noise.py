@@ -61,8 +61,8 @@ def test_a_qubit_joins_and_leaves_the_blind_list_only_for_good():
     watcher, found = watcher_of(), []
     device = watcher.backend
     watcher.set_run_options(shots=24)
-    for misread in 0.01, 0.37, 0.01, 0.37, 0.37, 0.37, 0.25, 0.37, 0.01:
-        device.readout_error = {1: misread}
+    for microseconds in 100, 4, 100, 4, 4, 4, 12, 4, 100:
+        device.lifetimes = {1: (None, microseconds * 1e-6)}
         watcher = step(watcher)
         found.append(1 in watcher.state.blind_qubits)
     assert found == [False] * 5 + [True] * 3 + [False]
