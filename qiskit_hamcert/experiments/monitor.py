@@ -276,6 +276,13 @@ class ChangePointMonitor(DriftExperiment):
             return monitor.with_state(self._state.carried_to(monitor.subject, changed))
         return monitor
 
+    def continuing(self, state: MonitorState | None) -> ChangePointMonitor:
+        """Return a copy that goes on from the state of a diagonal monitor of fewer qubits.
+
+        :meta private:
+        """
+        return self.with_state(state and state.widened_to(self.subject, self._probe.layout))
+
     def with_state(self, state: MonitorState | None) -> ChangePointMonitor:
         """Return a copy whose next block starts from another state."""
         monitor = self.copy()

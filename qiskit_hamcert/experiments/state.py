@@ -25,6 +25,7 @@ from qiskit_hamcert.experiments.saved_state import (
     read_trace,
     upgraded,
 )
+from qiskit_hamcert.probes.rotation.diagonal.widening import widened
 from qiskit_hamcert.probes.scorer import Memory
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
@@ -183,6 +184,26 @@ class MonitorState(StoredFile):
         restarts = tuple(charts.blocks if q in own else x for q, x in enumerate(self._restarts))
         charts = charts.restarted(cleared, is_inside)
         return MonitorState(subject, charts, quiet, self.trace, self._memory, restarts)
+
+    def widened_to(self, subject: Subject, layout: dict[str, Any]) -> MonitorState:
+        """Go on with more qubits. The others keep their evidence and ranges.
+
+        :meta private:
+        """
+        assert self._memory is not None
+        old, new = self.subject.conditions.physical_qubits, subject.conditions.physical_qubits
+        rows, memory = widened(self._memory, old, layout, new)
+        reading, blocks = self._reading, self._charts.blocks
+        excess = np.append(reading.excess, -reading.threshold)[rows] if reading.excess else ()
+        restarts = dict(zip(old, self._restarts, strict=True))
+        return MonitorState(
+            subject,
+            self._charts.rearranged(rows),
+            replace(reading, excess=tuple(map(float, excess))),
+            self.trace,
+            memory,
+            tuple(restarts.get(qubit, blocks) for qubit in new),
+        )
 
     def descends_from(self, earlier: MonitorState) -> bool:
         """Tell whether this is ``earlier``, or came from it as far as their traces show."""

@@ -62,6 +62,12 @@ class Charts:
         sums = np.where(cleared[:, None], 0.0, self.sums)
         return Charts(self.blocks, sums, np.where(sums > 0, self.starts, self.blocks), candidates)
 
+    def rearranged(self, rows: np.ndarray) -> Charts:
+        """Return the charts of some series, and a chart that starts now for each row of -1."""
+        candidates = tuple(self.candidates[row] for row in rows.tolist())
+        taken = Charts(self.blocks, self.sums[rows], self.starts[rows], candidates)
+        return taken.restarted(rows < 0, rows < 0)
+
     def likeliest_changepoint(self, series: Series, index: int) -> int:
         """Return how many blocks most likely came before the change that a series shows."""
         return int(self.starts[index, np.argmax(self.sums[index] + series.log_weights[index])])

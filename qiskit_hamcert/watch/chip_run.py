@@ -106,6 +106,10 @@ class ChipRun(LoopHooks):
         if alarm is not None and self._on_alarm is not None:
             self._on_alarm(events.joint(self._parts).alarm(watched.name, alarm))
 
+    def prepare(self, part: MonitorSteps) -> None:
+        """Give a part's left-out qubits another try, if that is due."""
+        self._try_again(next(each for each in self._parts if each.ledger is part.ledger))
+
     def pausing(self, seconds: float) -> None:
         """Say when the next block is due."""
         due = clock.now() + timedelta(seconds=seconds)

@@ -212,7 +212,7 @@ class PartWatch:
         about: dict[str, Any] = {}
         if returned := sorted(set(part.qubits) - set(self.part.qubits)):
             h0 = learned.after(estimate.fit, part, self.ledger.history.rows).h0()
-            monitor = part.monitor(self._backend, h0).with_state(state)
+            monitor = part.monitor(self._backend, h0).continuing(state)
             state = monitor.state
             about = {"subject": signature(monitor), "physical_qubits": list(part.qubits)}
             row = row.noting(f"Now watched too: {named_qubits(returned)}.")
