@@ -77,6 +77,7 @@ def plan(watch: ChipWatch, limits: RunLimits, simulated: bool) -> Event:
         "A block": show_qpu(block)
         + f" on average, for one {'part' if is_idle else 'layer'}" * (len(costs) > 1)
         + may_grow * (is_idle and not parts[0].is_learned)
+        + "; twice the shots while many qubits beat or wander" * (not scope.strict and not done)
         + ". Twice the --epsilon takes about a quarter of the shots." * (block > _DEAR_SECONDS),
         "This run": _schedule(limits, total, sum(costs)),
         "Budget": _budget(limits.budget, affordable),

@@ -136,12 +136,13 @@ class PartWatch:
         """Return the shots and the QPU time of a block."""
         if not self.part.qubits:
             return 0, 0.0
-        circuits = self._monitor.job_info()["Total number of circuits in the experiment"]
-        return self._monitor.shots * circuits, self.runner.estimate(self._monitor)
+        monitor = self._next_monitor
+        circuits = monitor.job_info()["Total number of circuits in the experiment"]
+        return monitor.shots * circuits, self.runner.estimate(monitor)
 
     def block_forecast(self) -> float:
         """Return the seconds that a budget must have left for a block to be sent."""
-        return self.runner.forecast(BLOCK, self._monitor) if self.part.qubits else 0.0
+        return self.runner.forecast(BLOCK, self._next_monitor) if self.part.qubits else 0.0
 
     def start(self, left_out: dict[int, str], **about: Any) -> None:
         """Get ready to write, and tell readers of the checkpoint what is watched."""
@@ -228,6 +229,11 @@ class PartWatch:
     @cached_property
     def _monitor(self) -> ChangePointMonitor:
         return self.part.monitor(self._backend, self._learned and self._learned.h0())
+
+    @property
+    def _next_monitor(self) -> ChangePointMonitor:
+        """The next block's monitor, whose state may call for more shots than the first took."""
+        return self.steps.monitor if self.ledger.history.blocks else self._monitor
 
     def _take_in_learning(self) -> None:
         count = sum(row.kind == EXPERIMENT for row in self.ledger.history.rows)

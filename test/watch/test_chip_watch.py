@@ -107,6 +107,12 @@ def test_the_command_and_python_take_turns_in_one_folder(device, folder, capsys)
     assert list(history.kind).count("experiment") == 1
 
 
+def test_a_resumed_plan_has_the_shots_of_the_next_block(device, folder, monkeypatch):
+    usual, _ = watch(device, folder).parts[0].block_size()
+    monkeypatch.setattr(hc.MonitorState, "is_strained", True)
+    assert watch(device, folder).parts[0].block_size()[0] == 2 * usual
+
+
 def test_an_alarm_whose_telling_failed_is_told_by_the_next_run(device, folder):
     device.hamiltonian, told = truth({2: -20e3}), []
     with pytest.raises(ZeroDivisionError):
