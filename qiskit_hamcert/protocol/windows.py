@@ -22,7 +22,7 @@ from qiskit_hamcert.terms import Term, is_diagonal, matrix_on, propagator
 MAX_WINDOW = 8
 #: The floor may be this fraction of the signal: a tenth of the null rate.
 FLOOR_FRACTION = 0.05
-_MAX_PATCH = 11
+_MAX_PATCH, _MAX_DENSE = 11, 6
 _FLOOR_SAMPLES = 192
 
 
@@ -118,8 +118,13 @@ class Neighbourhoods:
         if not self._feed_forward:
             states[:, 1 : 1 + window_size] %= 2
         axes, _ = self._bases(terms, states[:, : 1 + window_size])
-        generator = -1j * self._time * matrix_on(terms, range(size), sparse=True)
-        evolved = expm_multiply(generator, product_states(states).T, traceA=0.0).T
+        if size <= _MAX_DENSE:
+            # SciPy guesses a norm at random, and for a repeated gate it may guess far too low.
+            step = propagator(matrix_on(terms, range(size)), self._time)
+            evolved = product_states(states) @ step.T
+        else:
+            generator = -1j * self._time * matrix_on(terms, range(size), sparse=True)
+            evolved = expm_multiply(generator, product_states(states).T, traceA=0.0).T
         evolved = evolved.reshape(len(states), -1, 2**window_size, 2)
         rejected = (basis_bras(axes)[:, None, :, 1] * evolved).sum(axis=-1)
         return float((np.abs(rejected) ** 2).sum() / len(states))

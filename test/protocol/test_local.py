@@ -11,6 +11,8 @@ from scipy.sparse.linalg import expm_multiply
 from qiskit_hamcert import HamiltonianCertification, rydberg_chain
 from qiskit_hamcert.protocol.bases import product_states
 from qiskit_hamcert.protocol.settings import balanced_panel
+from qiskit_hamcert.protocol.windows import Neighbourhoods
+from qiskit_hamcert.terms import Term
 from test.support import pauli, two_qubit_paulis
 
 SIZE = 9
@@ -119,3 +121,11 @@ def test_three_body_terms_leave_no_floor():
     terms = [("ZZZ", [q, q + 1, q + 2], 1.0) for q in range(SIZE - 2)]
     exact = Exact(SparsePauliOp.from_sparse_list(terms, SIZE), "local", settings_per_group=18)
     assert exact.rates(exact.h0, range(SIZE)).max() < 1e-13
+
+
+def test_a_whole_pair_of_a_repeated_gate_has_no_floor_whatever_the_global_random_state():
+    size = 0.7853981633974482
+    terms = [Term("Z", (0,), -size), Term("X", (1,), -size), Term("ZX", (0, 1), size + 0.015)]
+    for seed in range(15):
+        np.random.seed(seed)  # noqa: NPY002
+        assert Neighbourhoods(terms, 16.0, feed_forward=True).floor(1, [0]) < 1e-20
