@@ -97,9 +97,9 @@ def test_parallel_parts_on_coupled_qubits_are_refused(shape):
 def test_a_rehearsal_of_coupled_parts_warns_and_one_with_a_gap_does_not():
     device = SimulatedDevice.from_backend(fake(), range(5), chain(range(5)), seed=1)
     options = {"shots": 20, "analysis": None, "backend_run": True}
-    SIDE_BY_SIDE["monitors"]([3, 4]).run(device, **options).block_for_results()
+    SIDE_BY_SIDE["stock"]([3, 4]).run(device, **options).block_for_results()
     with pytest.warns(UserWarning, match=r"\[\(1, 2\)\] are coupled"):
-        SIDE_BY_SIDE["monitors"]([2, 3]).run(device, **options).block_for_results()
+        SIDE_BY_SIDE["stock"]([2, 3]).run(device, **options).block_for_results()
 
 
 @pytest.mark.parametrize("probe", ["fidelity", "rotation"])
@@ -116,7 +116,7 @@ def test_a_delay_that_the_grid_changes_is_named(probe):
         built(50)
 
 
-@pytest.mark.parametrize("backend", [AerSimulator(), FakeManilaV2()], ids=["aer", "fake"])
+@pytest.mark.parametrize("backend", [AerSimulator(), GenericBackendV2(2)], ids=["aer", "fake"])
 def test_a_simulator_on_which_delays_do_nothing_is_named(backend):
     def run(h0, **keywords):
         experiment = hc.HamiltonianCertification(

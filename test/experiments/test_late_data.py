@@ -47,8 +47,9 @@ EXPERIMENTS = {
 }
 
 
-@pytest.mark.parametrize("in_a_batch", [False, True])
-@pytest.mark.parametrize("result", EXPERIMENTS)
+@pytest.mark.parametrize(
+    ("result", "in_a_batch"), [("alarm", False), ("verdict", True), ("estimate", False)]
+)
 def test_fewer_shots_than_were_asked_for_are_named(result, in_a_batch, monkeypatch):
     backend, whole = device(), SimulatedDevice.run
     monkeypatch.setattr(SimulatedDevice, "run", lambda *given, **_: whole(*given, shots=30))

@@ -20,6 +20,7 @@ from qiskit_hamcert.terms import Term, matrix_on
 #: A kind of noise, and its qubit.
 Nuisance = tuple[str, int]
 _MAX_MOMENTS = 16
+_PURITY_POWER = 32
 
 
 class Response(NamedTuple):
@@ -31,6 +32,7 @@ class Response(NamedTuple):
         slopes: The derivative of each row, by ``time * coefficient`` of each term.
         curvatures: The rate of the opposite outcome along the prediction, over the square of
             ``time * coefficient``, by preparation and term.
+        trust: How far each preparation's mean along the prediction tells the contrast.
         nuisances: The kinds of noise.
         noise_slopes: The derivative of each row, by the probability of each.
     """
@@ -39,6 +41,7 @@ class Response(NamedTuple):
     means: np.ndarray
     slopes: np.ndarray
     curvatures: np.ndarray
+    trust: np.ndarray
     nuisances: list[Nuisance]
     noise_slopes: np.ndarray
 
@@ -70,12 +73,16 @@ def respond(
     changes = readout.amplitudes(evolution.derivatives(drifts))
     second = _spin(changes, changes)
     opposed = second[..., 3] - np.einsum("pbx,pkbx->pkb", patch.frames[:, ALONG], second[..., :3])
+    # Where a repeated step is spared its conditions, entanglement would pass for lost contrast.
+    purity = (chances * means[:, ALONG]).sum(axis=-1).clip(0.1)
+    trust = (purity / purity.max()) ** _PURITY_POWER if (steps or 1) > 1 else np.ones(len(purity))
     noise = dict(_noise_spins(patch, evolution, readout, steps))
     return Response(
         chances,
         means,
         rows(2 * _spin(final, changes))[..., 0, :],
         np.maximum(opposed.sum(axis=-1) / 2, 0.0),
+        trust,
         list(noise),
         rows(np.stack(list(noise.values()), axis=1))[..., 0, :],
     )

@@ -156,10 +156,10 @@ def _contrast_weights(
     for index, (_, terms, response) in enumerate(sources):
         is_own = np.array([index in orders[term] for term in terms])
         # The constant gives a term that turns nothing its qubits' plain contrast.
-        rates = (response.curvatures + 1e-4) * is_own
-        rates *= played(len(rates))[:, ALONG, None]
+        speeds = response.curvatures + 1e-4
+        rates = speeds * is_own * (response.trust * played(len(speeds))[:, ALONG])[:, None]
         totals[terms] += rates.sum(axis=0)
-        squares[terms] += (rates**2).sum(axis=0)
+        squares[terms] += (rates * speeds).sum(axis=0)
         found.append(rates)
     weights = [rates / totals[each.terms] for rates, each in zip(found, sources, strict=True)]
     return weights, np.sqrt(squares / totals)

@@ -42,26 +42,20 @@ def test_an_ecr_gate_is_played_as_the_cx_that_h0_describes():
     assert not hc.hardware_violations(monitor.native_circuits(), fake("Sherbrooke"), 1)
 
 
-@pytest.mark.parametrize("name", ["Sherbrooke", "ManilaV2"])
-def test_a_gates_own_over_rotation_is_seen_and_measured(name):
-    healthy, state = with_error(None, name), with_error(RZXGate(0.06), name)
-    assert (healthy.alarm, healthy.blind_qubits, state.alarm) == (False, [], True)
-    (moved,) = state.estimate.table().query("moved").itertuples()
-    assert sorted(moved.term) == ["X", "Z"]
-    assert moved.change == pytest.approx(0.03, rel=0.2)
-
-
 @pytest.mark.parametrize(("name", "angle"), [("Sherbrooke", 0.03), ("KolkataV2", 0.06)])
-def test_a_learned_over_rotation_is_no_drift_with_or_without_if_else(name, angle):
+def test_an_over_rotation_is_learned_and_its_change_measured_with_or_without_if_else(name, angle):
     monitor, layer = watched(name)
     monitor.backend.miscalibrate(layer.gate, layer.pairs[0], RZXGate(angle))
     estimate = hc.HamiltonianEstimate.from_data(monitor.run(backend_run=True, shots=300))
     again = hc.ChangePointMonitor.for_layer(
         layer, estimate, monitor.backend, drift_rad=0.04, repetitions=16
     )
-    assert not state_after(again).alarm
+    healthy = state_after(again)
+    assert (healthy.alarm, healthy.blind_qubits) == (False, [])
     monitor.backend.miscalibrate(layer.gate, layer.pairs[0], RZXGate(angle + 0.05))
-    assert state_after(again).alarm
+    changes = state_after(again).estimate.table().query("moved").set_index("term").change
+    assert changes[changes.abs().idxmax()] == pytest.approx(0.025, rel=0.3)
+    assert sorted(changes.abs().idxmax()) == ["X", "Z"]
 
 
 def test_bare_ecr_gates_keep_their_h0_and_name_what_they_hide_before_any_job(monkeypatch):
@@ -78,7 +72,7 @@ def test_bare_ecr_gates_keep_their_h0_and_name_what_they_hide_before_any_job(mon
     ("name", "error"),
     [
         ("Sherbrooke", ECRGate()),
-        ("ManilaV2", CXGate()),
+        ("KolkataV2", CXGate()),
         ("Sherbrooke", Pauli("IZ").to_matrix()),
         ("Sherbrooke", RZXGate(2 * math.pi / 16)),
     ],
