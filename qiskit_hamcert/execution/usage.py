@@ -71,15 +71,16 @@ def session_usage(details: Mapping[str, Any]) -> tuple[float, bool]:
     is_pending, reported = usage.get("status") == "pending", _number(details.get("usage_time"))
     if reported is not None and not is_pending:
         return reported, is_over
-    # A batch costs only its jobs, which have receipts of their own.
-    start, held = in_utc(details.get("started_at")), 0.0
-    if start is not None and details.get("mode") == "dedicated":
+    start, lasted = in_utc(details.get("started_at")), 0.0
+    if start is not None:
         ends = [in_utc(details.get(name)) for name in ("closed_at", "last_job_completed")]
         end = max(filter(None, ends if is_over else ()), default=clock.now())
-        held = max((end - start).total_seconds(), 0.0)
+        lasted = max((end - start).total_seconds(), 0.0)
+    # A batch costs only its jobs, which have receipts of their own.
+    held = lasted if details.get("mode") == "dedicated" else 0.0
     if is_pending:
         return max(held, reported or 0.0), False
-    return _metered(usage, held), is_over
+    return _metered(usage, held, lasted + 1), is_over
 
 
 def running_span(metrics: Mapping[str, Any]) -> tuple[datetime, datetime] | None:

@@ -166,12 +166,12 @@ class Ledger:
     def meter_session(self, session_id: str, seconds: float | None, state: str) -> None:
         """Take in what the service has billed for a session that the watch opened."""
         before, bills = self.pending.before_sessions, self.pending.sessions
-        if session_id not in bills and not (self.step and self.step.job_ids):
-            # Settled sessions can cost no more, so they need not be told apart.
-            before += sum(bill for bill, own in bills.values() if own == SETTLED)
-            bills = {name: bill for name, bill in bills.items() if bill[1] != SETTLED}
-            if not bills and not self.history.bill.pending():
-                before = max(before, self.history.bill.session_seconds)
+        if session_id not in bills:
+            before += self._beyond_the_bills()
+            if not (self.step and self.step.job_ids):
+                # Settled sessions can cost no more, so they need not be told apart.
+                before += sum(bill for bill, own in bills.values() if own == SETTLED)
+                bills = {name: bill for name, bill in bills.items() if bill[1] != SETTLED}
         known = bills.get(session_id, (0.0, state))[0]
         if seconds is None or state != SETTLED:
             seconds = max(seconds or 0.0, known)
@@ -192,6 +192,15 @@ class Ledger:
     def promised(self) -> float:
         """The QPU seconds expected of jobs that have been sent and have no row yet."""
         return self.step.forecast if self.step and self.step.jobs else 0.0
+
+    def _beyond_the_bills(self) -> float:
+        """Return what the rows book above the sessions' bills. It must not offset a later bill."""
+        bill = self.history.bill
+        # With a bill for every session, a pending job was only booked too high, and is corrected.
+        is_passing = any(receipt.is_metered for receipt, _ in bill.pending()) and all(
+            seconds for seconds, _ in self.pending.sessions.values()
+        )
+        return 0.0 if is_passing else max(bill.session_seconds - self.pending.billed, 0.0)
 
     def _costs(self, receipts: Collection[Receipt]) -> tuple[float, float]:
         """Return the seconds that no row holds yet, outside the watch's sessions and in them."""

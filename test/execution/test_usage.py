@@ -61,3 +61,4 @@ def test_a_sessions_figure():
     pending = {**closed, "usage_time": 0, "usage": {"status": "pending"}}
     assert session_usage(pending) == (40.5, False)
     assert session_usage({**closed, "mode": "batch"}) == (0, True)
+    assert session_usage({**closed, "mode": "batch", "usage": units(7)}) == (7, True)

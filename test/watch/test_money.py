@@ -88,6 +88,16 @@ def test_sessions_and_jobs_beside_them_each_count_once(service, watch, mode, for
     assert watch(qpu_budget=0).run().qpu_seconds == pytest.approx(service.bill)
 
 
+@pytest.mark.parametrize("form", [UNITS_ONLY, MISSING])
+def test_batches_without_seconds_hide_nothing_of_a_later_session(service, watch, form):
+    service.usage_form, service.pending_seconds = form, 1000
+    watch(session=lambda: Batch(service.backend), max_blocks=3).run()
+    jobs = {"idle": lambda: (found.session(), service.wait(5)), "more": lambda: service.wait(40)}
+    found = watch(jobs, session=lambda: Session(service.backend))
+    found.run()
+    assert service.bill + 4 > found.qpu_seconds > service.bill - 1e-6 > 50
+
+
 def test_a_session_whose_bill_could_not_be_read_is_read_later(service, watch):
     service.queue_seconds = 5
     jobs = {"mine": lambda: service.wait(40)}
