@@ -94,7 +94,10 @@
     // A coupler's qubits are in other layers too, which say nothing of this gate.
     if (key.includes("-")) members = members.filter((watch) => watch.series.some((series) => series.places.includes(key)));
     const own = members.flatMap((watch) => watch.series);
-    const figures = [...termFigures(key, own, hasLabels), ...healthFigures(key, own, members.length > 1)];
+    // Nor does the noise under a layer in which the coupler only has crosstalk.
+    const players = members.filter((watch) => watch.series.some((series) => series.gate.join("-") === key));
+    const noisy = players.length ? players : members;
+    const figures = [...termFigures(key, own, hasLabels), ...healthFigures(key, noisy.flatMap((watch) => watch.series), noisy.length > 1)];
     const alarms = Number(chosen.dataset.alarms);
     const blind = key.split("-").filter((qubit) => members.some((watch) => watch.blind.includes(Number(qubit))));
     byId("remarks").textContent = [
