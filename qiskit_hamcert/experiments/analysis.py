@@ -27,7 +27,7 @@ from qiskit_hamcert.experiments.record import (
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.experiments.rounds import Rounds
 from qiskit_hamcert.experiments.state import MonitorState, state_after
-from qiskit_hamcert.probes.rotation.results import term_results
+from qiskit_hamcert.probes.fit_results import term_results
 from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason
 from qiskit_hamcert.probes.spec import check_delta, check_interval
 from qiskit_hamcert.statistics.fit import Fit

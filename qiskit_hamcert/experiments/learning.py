@@ -18,8 +18,8 @@ from qiskit_hamcert.experiments.presets import Layer, check_layer
 from qiskit_hamcert.experiments.record import LEARNING, Design, Record
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
+from qiskit_hamcert.probes.fit_results import draw_values, term_results
 from qiskit_hamcert.probes.rotation.diagonal.learning import LearningProbe
-from qiskit_hamcert.probes.rotation.results import draw_values, term_results
 from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget
 from qiskit_hamcert.terms import TermSum, is_diagonal
 from qiskit_hamcert.visualization.fringes import draw_fringes

@@ -25,7 +25,6 @@ from qiskit_hamcert.experiments.saved_state import (
     read_trace,
     upgraded,
 )
-from qiskit_hamcert.probes.rotation.diagonal.widening import widened
 from qiskit_hamcert.probes.scorer import Memory
 from qiskit_hamcert.probes.table import DEFAULT_PROBE, scorer_type
 from qiskit_hamcert.protocol.visibility import DRIFT_LETTERS
@@ -192,7 +191,7 @@ class MonitorState(StoredFile):
         """
         assert self._memory is not None
         old, new = self.subject.conditions.physical_qubits, subject.conditions.physical_qubits
-        rows, memory = widened(self._memory, old, layout, new)
+        rows, memory = scorer_type(subject.probe).widened(self._memory, old, layout, new)
         reading, blocks = self._reading, self._charts.blocks
         excess = np.append(reading.excess, -reading.threshold)[rows] if reading.excess else ()
         restarts = dict(zip(old, self._restarts, strict=True))

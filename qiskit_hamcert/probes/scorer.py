@@ -126,6 +126,17 @@ class Scorer(ABC):
         They are numbered as in the Hamiltonian. A series without any belongs to the whole device.
         """
 
+    @classmethod
+    def widened(
+        cls,
+        memory: Mapping[str, Any],
+        qubits: Sequence[int],
+        layout: dict[str, Any],
+        more: Sequence[int],
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Return each series' place among the old ones, or -1, and the memory for more qubits."""
+        raise NotImplementedError(f"A state of the probe {cls.key!r} cannot take more qubits.")
+
     @abstractmethod
     def with_epsilon(self, epsilon: Any) -> Scorer:
         """Return the scorer for another epsilon, or refuse it."""

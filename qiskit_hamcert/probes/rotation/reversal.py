@@ -6,8 +6,11 @@ Means are along the predicted axis, with the qubit first and Hoeffding's varianc
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+
+from qiskit_hamcert.probes.scorer import Reason
 
 # The reversed contrasts to bet on.
 _STAKES = np.array([0.85, 0.4])
@@ -42,3 +45,15 @@ def is_far_off(means: np.ndarray, variances: np.ndarray, *, revives: bool) -> np
     if revives:
         is_off = is_off | (np.abs(means) - last - _REVIVAL > errors * np.sqrt(variances + spread))
     return np.asarray(is_off.reshape(len(means), -1).any(axis=1))
+
+
+def gross_fault(qubits: Sequence[int]) -> Reason | None:
+    """Say that these physical qubits, if any, are too far from H0 to be measured."""
+    if not qubits:
+        return None
+    return Reason(
+        "gross_fault",
+        f"Qubits {list(qubits)} are far from what H0 predicts, as with a dead gate, an error that "
+        "adds up to half a turn or more, or a swapped readout. Their terms cannot be measured "
+        "until that is repaired, or H0 is corrected.",
+    )

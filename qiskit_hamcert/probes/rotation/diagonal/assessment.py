@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from matplotlib.axes import Axes
 
+from qiskit_hamcert.probes.fit_results import draw_fit
 from qiskit_hamcert.probes.rotation.base_assessment import (
     BLIND_BLOCKS,
     CONTRAST_DOUBT,
@@ -28,7 +29,7 @@ from qiskit_hamcert.probes.rotation.diagonal.pulse_phases import (
 )
 from qiskit_hamcert.probes.rotation.diagonal.reversal import far_off, with_reversals
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally
-from qiskit_hamcert.probes.rotation.results import draw_fit, gross_fault
+from qiskit_hamcert.probes.rotation.reversal import gross_fault
 from qiskit_hamcert.probes.scorer import Past, Reason, ThresholdCrossing
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.evidence import Evidence

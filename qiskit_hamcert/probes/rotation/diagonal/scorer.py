@@ -17,6 +17,7 @@ from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones, seri
 from qiskit_hamcert.probes.rotation.diagonal.estimator import SUMS, TermEstimator, couplings_of
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnOutcome, TurnTally, read_setting
+from qiskit_hamcert.probes.rotation.diagonal.widening import widened
 from qiskit_hamcert.probes.scorer import NO_PAST, Past
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
@@ -92,6 +93,17 @@ class DiagonalScorer(RotationScorer):
         terms, sums = num_qubits + len(read.pairs), SUMS * num_qubits * read.patterns
         return LayoutSizes(series_qubits(read), terms, sums)
 
+    @classmethod
+    def widened(
+        cls,
+        memory: Mapping[str, Any],
+        qubits: Sequence[int],
+        layout: dict[str, Any],
+        more: Sequence[int],
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Carry a monitor's memory over to a layout with more qubits."""
+        return widened(memory, qubits, layout, more)
+
     def with_epsilon(self, epsilon: Any) -> DiagonalScorer:
         """Return the scorer for another epsilon, with the same tolerance."""
         largest = min(MAX_ANGLE / self.times[0], math.pi / 4 / self.times[-1])
@@ -107,7 +119,7 @@ class DiagonalScorer(RotationScorer):
         return TurnOutcome.from_dict(value, self.layout, len(self.times))
 
     def cones(self, error_budget: ErrorBudget) -> Cones:
-        """Return the test that keeps a goal."""
+        """Return the test that keeps an error budget."""
         couplings = couplings_of(self.h0, self.layout)
         risk = LEAK_RISK * error_budget.rate
         return Cones(self.layout, self.times, couplings, self.epsilon, self.tolerance, risk)

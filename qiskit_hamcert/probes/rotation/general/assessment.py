@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from qiskit_hamcert.probes.fit_results import draw_fit
 from qiskit_hamcert.probes.rotation.base_assessment import (
     BLIND_BLOCKS,
     CONTRAST_DOUBT,
@@ -23,8 +24,7 @@ from qiskit_hamcert.probes.rotation.general.ladder import RungTally
 from qiskit_hamcert.probes.rotation.general.moments import Moments
 from qiskit_hamcert.probes.rotation.general.panel import Panel, region_qubits
 from qiskit_hamcert.probes.rotation.general.weights import WHOLLY_SEEN
-from qiskit_hamcert.probes.rotation.results import draw_fit, gross_fault
-from qiskit_hamcert.probes.rotation.reversal import mixed_in
+from qiskit_hamcert.probes.rotation.reversal import gross_fault, mixed_in
 from qiskit_hamcert.probes.scorer import Past, Reason, ThresholdCrossing
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.evidence import Evidence

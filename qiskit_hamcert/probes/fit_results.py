@@ -1,4 +1,4 @@
-"""What a run found, as analysis results, words and a figure's panel."""
+"""An estimate as analysis results, and as a figure's panel."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import AnalysisResultData
 from uncertainties import ufloat
 
-from qiskit_hamcert.probes.scorer import Reason
 from qiskit_hamcert.probes.units import READABLE, display, in_words
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.visualization.changes import Change, draw_changes
@@ -30,18 +29,6 @@ def term_results(fit: Fit, quality: str) -> list[AnalysisResultData]:
             )
         )
     return results
-
-
-def gross_fault(qubits: Sequence[int]) -> Reason | None:
-    """Say that these physical qubits, if any, are too far from H0 to be measured."""
-    if not qubits:
-        return None
-    return Reason(
-        "gross_fault",
-        f"Qubits {list(qubits)} are far from what H0 predicts, as with a dead gate, an error that "
-        "adds up to half a turn or more, or a swapped readout. Their terms cannot be measured "
-        "until that is repaired, or H0 is corrected.",
-    )
 
 
 def draw_fit(
