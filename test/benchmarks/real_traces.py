@@ -10,13 +10,18 @@ import qiskit_hamcert as hc
 from test.benchmarks.chips import run_parts
 from test.benchmarks.traces import fez_over_days, wandering_fez
 
-FIRST_BLOCKS, BLOCKS = 20, 100
+FIRST_BLOCKS, BLOCKS = 20, 80
+
+
+class WithoutPage(hc.ChipWatch):
+    def report(self, path=None):
+        """The page has a benchmark of its own."""
 
 
 def watch_of(chip, folder):
     # IBM's Sampler would take twice as long over the same shots.
     sampler = BackendSamplerV2(backend=chip.device)
-    return hc.ChipWatch(chip.device, folder, sampler=sampler, progress=False)
+    return WithoutPage(chip.device, folder, sampler=sampler, progress=False)
 
 
 def named(watch, first, last):
@@ -66,7 +71,7 @@ def minutes(seed=1, blocks=BLOCKS):
         )
 
 
-def days(before=15, after=10):
+def days(before=12, after=8):
     """Runs C and D are 35 hours apart. Nothing moves but for that one step."""
     if (chip := fez_over_days({"C": 0, "D": 1000})) is None:
         return
