@@ -15,6 +15,7 @@ NAMES = [
     "backends",
     "watch",
     "tracking",
+    "real_traces",
     "notices",
     "compensation",
     "page",

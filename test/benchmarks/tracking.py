@@ -1,10 +1,12 @@
 """Does a tracking watch keep H0 true through real drift, and stay quiet when nothing moves?"""
 
+from collections import Counter
+
 import numpy as np
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.simulation import SimulatedDevice
-from test.benchmarks.chips import measured, run_parts
+from test.benchmarks.chips import IdleChip, measured, run_parts
 from test.probes.rotation.diagonal.support import ROTATION
 from test.support import EPSILON, IDLE, fake
 
@@ -70,25 +72,34 @@ def manila():
     print(f"Then 200 blocks in which nothing moves: {chip.run(200)} alarms.")
 
 
-def whole_chip():
-    """Every detuning jumps at once. A second alarm could come from the estimate's error."""
-    chip, rng, rounds = Tracked("Fez", seed=2), np.random.default_rng(3), 6
-    print(f"FakeFez, {len(chip.qubits)} qubits, 20 blocks after learning: {chip.run(20)} alarms.")
-    first = later = relearned = 0
-    for _ in range(rounds):
-        for qubit in chip.qubits:
-            chip.detunings[qubit] += rng.choice([-1, 1]) * rng.uniform(6e3, 30e3)
-        first += chip.run(1)
-        relearned += chip.relearned()
-        later += chip.run(8)
-    print(
-        f"{rounds} jumps of all detunings by 6 to 30 kHz: {first} alarms at once, {relearned} with "
-        f"learning; {later} in the 8 blocks after each. Worst term {chip.worst_miss():.0f} Hz."
-    )
+def far_jumps(rounds=1):
+    """Every detuning jumps beyond a block's reach. Does an alarm, or H0, take an alias for it?"""
+    for name, beat in ("no beats", 0.0), ("beats up to 30 kHz", 30e3):
+        chip, rng, counts = IdleChip(), np.random.default_rng(3), Counter()
+        for _ in range(rounds):
+            jumps = {(q,): rng.choice([-1, 1]) * rng.uniform(0.4e6, 3.5e6) for q in chip.qubits}
+            chip.drift(jumps)
+            chip.device.beats = {qubit: beat * rng.random() for qubit in chip.qubits}
+            monitor = hc.ChangePointMonitor.for_idle(
+                chip.qubits, chip.h0, chip.device, tolerance=None
+            )
+            monitor.set_run_options(backend_run=True)
+            watch = hc.Watch(monitor, recalibrate="track", max_blocks=1, progress=False).run()
+            told = watch.alarms[0].estimate.table().query("term == 'detuning'")
+            h0 = watch.movement().query("term == 'detuning'").h0.to_numpy()
+            is_right = np.abs(h0 - list(jumps.values())) < 5e3
+            counts.update(
+                jumps=len(jumps),
+                named=int(told.moved.sum()),
+                told_precisely=int((told.moved & told.settled).sum()),
+                h0_right=int(is_right.sum()),
+                h0_wrong=int((~is_right & (np.abs(h0) > 1)).sum()),
+            )
+        print(f"FakeFez, jumps of 0.4 to 3.5 MHz, {name}: {dict(counts)}", flush=True)
 
 
 def main():
-    run_parts(manila, whole_chip)
+    run_parts(far_jumps, manila)
 
 
 if __name__ == "__main__":
