@@ -153,8 +153,8 @@ def traces(chips=2, blocks=15):
         for kind, line in itertools.product(KINDS, (qubits[:8], qubits[8:])):
             plain = transpiled(KINDS[kind](8), line)
             circuits = four_ways(model, plain, decoupling(fake().target).run(plain))
-            # A row of a trace lasts about 90 s.
-            for age, rows in ("two minutes", (1, 2)), ("one hour", (39, 40)):
+            # A row lasts about 90 s. The short traces come round again after 38, which is avoided.
+            for age, rows in ("two minutes", (1, 2)), ("one hour", (47, 57)):
                 truths = []
                 for now in (device.wander.at(device.clock + row) for row in rows):
                     beats = {q: now.beats.get(q, 0.0) * rng.choice([-1, 1]) for q in line}
@@ -172,22 +172,23 @@ def traces(chips=2, blocks=15):
 
 
 def accuracy():
-    """``assess`` over the reference, at the true terms and at the model's own."""
+    """``assess`` over the reference, which has the true terms."""
     ratios = {way: [] for way in WAYS}
-    own, sums, bounds = [], {kind: [] for kind in KINDS}, []
+    misses, sums, bounds = [], {kind: [] for kind in KINDS}, []
     for (size, seed), kind in itertools.product([(4, 0), (4, 1), (8, 2), (12, 3)], KINDS):
         truth, model = chip(seed)
         circuits = four_ways(model, example(kind, size), decoupled(kind, size))
         for way, circuit, true in zip(WAYS, circuits, losses(circuits, [truth]), strict=True):
             found = model.assess(circuit, fake())
             ratios[way].append(found.infidelity / true)
-            own.append(hc.ChipModel(exact(truth)).assess(circuit, fake()).infidelity / true)
+            misses.append(true * (abs(found.infidelity / true - 1) > 0.2))
             bounds.append(true / found.bound)
             sums[kind].append(phase_sum(model, circuit) / true)
     print("assess over the reference: least, median, most, share within 20%")
-    for name, values in (*ratios.items(), ("true terms", own)):
+    for name, values in ratios.items():
         close = np.mean(np.abs(np.subtract(values, 1)) <= 0.2)
         show(name, [*np.quantile(values, [0, 0.5, 1]), close], ".3f")
+    print(f"Where it is further off, the true infidelity is at most {max(misses):.2g}")
     print(f"The reference over the bound is at most {max(bounds):.2f}, in {len(bounds)} circuits")
     print("The phase sum over the reference: least, median, most")
     for kind, values in sums.items():
