@@ -5,7 +5,7 @@ The judge is the time-stepping reference, with the simulated device's true terms
 
 import itertools
 import tempfile
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -242,14 +242,15 @@ def speed():
     builders = {"chain": lambda n: trotter(100, n // 198), "brickwork": brickwork, "grid": routed}
     for name, build in builders.items():
         small, large = (build(n).measure_all(inplace=False) for n in (5000, 50_000))
-        stock = seconds(lambda circuit=small: level_2.run(circuit), 5)
-        times, counts = [], []
-        for circuit, repeats in (level_2.run(small), 5), (level_2.run(large), 2):
-            uses = lambda c=circuit: model.assess(c, fake()), lambda c=circuit: manager.run(c)
-            times.append(np.array([seconds(use, repeats) for use in uses]))
-            counts.append(circuit.count_ops()["cz"])
-        growth = times[1] / times[0] * 10 * counts[0] / counts[1]
-        show(name, [counts[0], stock, *times[0] / stock, *growth], ".4g")
+        isa, long = level_2.run(small), level_2.run(large)
+        assess = partial(model.assess, backend=fake())
+        uses = partial(level_2.run, small), partial(assess, isa), partial(manager.run, isa)
+        # In turn, so that a busy moment of the machine slows all three.
+        stock, *own = np.min([[seconds(use, 1) for use in uses] for _ in range(6)], axis=0)
+        later = [seconds(partial(use, long), 1) for use in (assess, manager.run)]
+        gates = isa.count_ops()["cz"]
+        growth = np.divide(later, own) * 10 * gates / long.count_ops()["cz"]
+        show(name, [gates, stock, *own / stock, *growth], ".4g")
 
 
 def main():
