@@ -121,6 +121,15 @@ def chosen_rep_delay(
     return next((float(delay) for delay in delays if isinstance(delay, numbers.Real)), None)
 
 
+def chosen_seed(options: Options, sampler: BaseSamplerV2 | None, backend: BackendV2) -> Any:
+    """Return the simulator's seed, from the run options or else from what will run the job."""
+    if (seed := options.get("seed_simulator")) is not None:
+        return seed
+    own = backend.options if sampler is None else getattr(sampler, "options", None)
+    seed = getattr(getattr(own, "simulator", own), "seed_simulator", None)
+    return seed if isinstance(seed, numbers.Integral) else None
+
+
 def configured(sampler: BaseSamplerV2, options: Options, tag: str | None) -> BaseSamplerV2:
     """Return a Sampler like this one, with the run options and a tag. The given one is kept."""
     wanted = _set(options)

@@ -79,6 +79,12 @@ class Baseline(StoredFile):
                 "data must come from a run with probe='fidelity'. The other probe measures no "
                 "floor, and needs no baseline."
             )
+        if design.rounds and design.rounds.ending == "verdict":
+            warnings.warn(
+                "This run stopped at its first verdict, which may be when its rates were low by "
+                "chance. The error rates need a baseline of a fixed size: record it with run().",
+                stacklevel=2,
+            )
         forecast = scorer.forecast or {"rates": [], "slopes": scorer.floor and scorer.floor.slopes}
         floor = Floor(record.outcomes, slopes=forecast["slopes"])
         baseline = cls(design.conditions, scorer.layout, design.backend, floor)

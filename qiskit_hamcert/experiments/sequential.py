@@ -19,6 +19,7 @@ from qiskit_ibm_runtime import Session
 from qiskit_hamcert import _checks, _progress
 from qiskit_hamcert.execution import clock, cost
 from qiskit_hamcert.execution.jobs import wait_for_all
+from qiskit_hamcert.execution.options import chosen_seed
 from qiskit_hamcert.execution.qiskit_internals import backend_of
 from qiskit_hamcert.execution.route import Route
 from qiskit_hamcert.execution.submitter import JobSubmitter
@@ -147,6 +148,11 @@ class SequentialExperiment(DriftExperiment):
         if isinstance(analysis, BaseAnalysis):
             own.analysis = analysis
         own.set_run_options(**run_options)
+        seed = chosen_seed(
+            vars(own.run_options), None if own._backend_run else sampler, own.backend
+        )
+        if seed is not None:
+            own.set_run_options(seed_simulator=seed)
         schedule = own._schedule(has_budget=min(budgets) < math.inf)
         run = _RunInRounds(own, *budgets)
         try:

@@ -9,11 +9,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
+from qiskit.primitives import BackendSamplerV2
 from qiskit.providers import JobError
 from qiskit_aer import AerSimulator
 from qiskit_experiments.database_service import LocalExperimentService
 from qiskit_experiments.framework import ExperimentData, ExperimentDecoder, ExperimentEncoder
-from qiskit_ibm_runtime import Batch
+from qiskit_ibm_runtime import Batch, SamplerV2
 from scipy import stats
 
 import qiskit_hamcert as hc
@@ -60,6 +61,11 @@ def test_the_papers_test_stops_early_and_keeps_every_count(accepted):
     assert max(earlier) < 0 <= last
     indices = [each["metadata"]["index"] for each in accepted.data()]
     assert sorted(indices) == list(range(len(indices)))
+
+
+def test_a_run_that_stopped_at_a_verdict_makes_a_doubtful_baseline(accepted):
+    with pytest.warns(UserWarning, match="stopped at its first verdict"):
+        hc.Baseline.from_data(accepted)
 
 
 def test_the_plot_has_the_evidence_against_the_shots(accepted):
@@ -230,12 +236,20 @@ def test_a_round_that_goes_missing_is_noticed():
         assert value(experiment.analysis.run(partial), "verdict") == "inconclusive"
 
 
-def test_a_simulators_seed_does_not_repeat_a_round():
+@pytest.mark.parametrize("place", ["run", "backend", "runtime sampler", "backend sampler"])
+def test_a_simulators_seed_does_not_repeat_a_round(place):
+    seed, backend = {"seed_simulator": 1}, AerSimulator()
+    way = {
+        "run": seed,
+        "backend": {"backend": AerSimulator(**seed), "backend_run": True},
+        "runtime sampler": {"sampler": SamplerV2(backend, options={"simulator": seed})},
+        "backend sampler": {"sampler": BackendSamplerV2(backend=backend, options=seed)},
+    }[place]
     step = QuantumCircuit(1)
     step.rz(0.5, 0)
     options = {"probe": "rotation", "strategy": "static", "drifts": "diagonal", "evolution": step}
-    experiment = hc.HamiltonianCertification([0], {"Z": 0.25}, 1, 0.004, AerSimulator(), **options)
-    data = experiment.run_until_decided(shots=4000, seed_simulator=1, analysis=None)
+    experiment = hc.HamiltonianCertification([0], {"Z": 0.25}, 1, 0.004, backend, **options)
+    data = experiment.run_until_decided(shots=4000, analysis=None, **way)
     first, second = (
         [each["counts"] for each in data.data() if each["metadata"]["round"] == k] for k in (0, 1)
     )
