@@ -17,7 +17,7 @@ _WORDS = {T1: "T1", T2_STAR: "T2*", READOUT_ERROR: "readout error"}
 
 @dataclass(frozen=True)
 class Notice:
-    """A qubit's noise has become at least twice as bad. It is no alarm, and stops nothing.
+    """A qubit's noise now reads at least twice as bad. It is no alarm, and stops nothing.
 
     Attributes:
         block: The block that showed it.
@@ -61,7 +61,11 @@ class NoticeFinder:
         if isinstance(row, LearningRow) and row.details and row.estimate:
             # A fringe is no exponential, so T2* over learning's longer times is another figure.
             health = {k: v for k, v in row.details.learning.health.items() if T2_STAR not in k}
-            self._test.add(*self._badness(row.estimate["physical_qubits"], health))
+            known = len(self._places) * len(NOISE)
+            readings = self._badness(row.estimate["physical_qubits"], health)
+            # Only blocks give notices, so a later learning must not use up a qubit's doubling.
+            readings[:, :known] = np.nan
+            self._test.add(*readings)
         if not (isinstance(row, BlockRow) and row.details and row.details.health):
             return []
         qubits = [each.qubits[0] for each in row.details.terms if len(each.qubits) == 1]

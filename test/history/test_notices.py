@@ -1,10 +1,14 @@
 """Notices of worse qubits, from watches of a simulated device."""
 
+from datetime import datetime, timezone
+
 import numpy as np
 import pytest
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.history import rows
+from qiskit_hamcert.history.notices import NoticeFinder
 from qiskit_hamcert.simulation import SimulatedDevice
 
 QUBITS = [3, 1, 2]
@@ -49,3 +53,19 @@ def test_a_worse_qubit_is_told_once_and_is_no_alarm(
     assert [line for line in lines if words in line] == [str(notice)]
     assert watch.history.notices.sum() == [str(notice)]
     assert hc.Watch(monitor, checkpoint=path).notices == [notice]
+
+
+def test_a_later_learning_does_not_swallow_a_doubling():
+    times = dict.fromkeys(["started", "finished"], datetime(2026, 1, 1, tzinfo=timezone.utc))
+    good, bad = ({"readout_error": [x], "readout_error_error": [0.001]} for x in (0.01, 0.1))
+    finder = NoticeFinder()
+    for health in good, bad:
+        details = rows.LearningDetails(rows.LearnedPart(health, None))
+        finder.read(
+            rows.LearningRow(**times, estimate={"physical_qubits": [3]}, details=details), 0
+        )
+    term = rows.TermReading("detuning", (3,), *[0.0] * (len(rows.TermReading._fields) - 2))
+    details = rows.BlockDetails(terms=(term,), health=bad)
+    block = rows.BlockRow(**times, cusum=0.0, threshold=9.0, alarm=False, details=details)
+    (notice,) = finder.read(block, 1)
+    assert (notice.qubit, notice.before, notice.after) == pytest.approx((3, 0.01, 0.1))
