@@ -98,5 +98,6 @@ def witnesses(fit: Fit, moved: Sequence[int]) -> tuple[int, ...]:
         if all(may_have_moved[qubit] <= {index} for qubit in qubits):
             series.add(index if len(qubits) == 2 else len(terms) + index)
         else:
-            series.update(own_series[qubit] for qubit in qubits)
+            # A ZZ rate of epsilon / π is less than epsilon in 2-norm, so its own series stays.
+            series.update([index], (own_series[qubit] for qubit in qubits))
     return tuple(sorted(series))
