@@ -19,12 +19,12 @@ from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, LearningRow, RestartR
 from qiskit_hamcert.statistics.fit import Fit, Quantity
 from qiskit_hamcert.storage import damage_reported
 from qiskit_hamcert.terms import TermSum
-from qiskit_hamcert.watch.relearning import blocks_before_retry
+from qiskit_hamcert.watch.relearning import blocks_before_retry, largest_term
 
 # Another try takes this part of the first learning's shots, and this many times a block's time.
 _SHARE, _LONGER = 0.4, 2
-# It finds a qubit that is this many hertz off.
-_REACH = 2e6
+# It finds a qubit that is off by this many periods in a block's time, which is usually 2 MHz.
+_PERIODS = 38
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,11 +89,9 @@ class Learned:
         pairs = [pair for pair in couplers(backend, wanted.qubits) or () if missing & set(pair)]
         unsettled = [pair for pair in pairs if pair not in settled]
         qubits = sorted(missing.union(*unsettled))
-        # The learning allows for its largest frequency in each of a qubit's terms.
-        inside = couplers(backend, qubits) or ()
-        terms = 1 + max(sum(qubit in pair for pair in inside) for qubit in qubits)
+        largest = largest_term(backend, qubits, _PERIODS / wanted.time)
         learning = HamiltonianLearning(
-            qubits, backend, max_frequency=_REACH / terms, time=_LONGER * wanted.time
+            qubits, backend, max_frequency=largest, time=_LONGER * wanted.time
         )
         learning.set_run_options(shots=max(int(_SHARE * first_shots / learning.num_samples), 1))
         return learning

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
+from qiskit.providers import BackendV2
+
 from qiskit_hamcert.calibration import couplers
 from qiskit_hamcert.experiments.learning import HamiltonianLearning
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
@@ -77,6 +79,13 @@ class PaidLearnings:
         return can_afford and self._block - latest >= blocks_before_retry(failures)
 
 
+def largest_term(backend: BackendV2 | None, qubits: Sequence[int], reach: float) -> float:
+    """Return the ``max_frequency`` at which a qubit's terms may add up to ``reach``."""
+    pairs = (backend and couplers(backend, qubits)) or ()
+    terms = 1 + max(sum(qubit in pair for pair in pairs) for qubit in qubits)
+    return min(reach, _MAX_FREQUENCY) / terms
+
+
 def learning_of(
     monitor: ChangePointMonitor, fit: Fit, qubits: Sequence[int], blocks: float, *, is_far: bool
 ) -> HamiltonianLearning:
@@ -91,17 +100,14 @@ def learning_of(
     """
     spec, backend = monitor.spec, monitor.backend
     own = tuple(qubits) if spec.evolution is None else spec.qubits
-    pairs = couplers(backend, own)
-    if pairs is None:
+    if backend is None or couplers(backend, own) is None:
         # Without a map, only H0 as a whole says which pairs there are.
-        own, pairs = spec.qubits, ()
-    # The learning allows for this much in each of a qubit's terms.
-    terms = 1 + max(sum(qubit in pair for pair in pairs) for qubit in own)
+        own = spec.qubits
     periods = _MANY_PERIODS if is_far else _FEW_PERIODS
     learning = HamiltonianLearning(
         own,
         backend,
-        max_frequency=min(periods / spec.time, _MAX_FREQUENCY) / terms,
+        max_frequency=largest_term(backend, own, periods / spec.time),
         time=_LONGER * spec.time if spec.evolution is None else spec.time,
         hamiltonian=learned_h0(fit._replace(quantities=()), own),
         evolution=spec.evolution,
