@@ -146,7 +146,7 @@ class ChipRun(LoopHooks):
         if not any(part.part.qubits for part in self._parts):
             raise QiskitError(
                 "Learning settled no qubit, so there is nothing to watch. They may be stuck, or "
-                "detuned by over 200 kHz. To try again, use a new folder."
+                "detuned by megahertz. To try again, use a new folder."
             )
         with self._listener.working("Reading the history"):
             watched = [part.steps for part in self._parts if part.part.qubits]

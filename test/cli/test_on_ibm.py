@@ -102,7 +102,8 @@ def test_a_stuck_qubit_is_left_out_and_free_decay_sizes_the_blocks(hamcert, serv
     service.device.readout_error = {2: (0, 1)}
     service.device.lifetimes = {0: (None, 12e-6), 1: (None, 12e-6)}
     outcome = hamcert(WATCH.replace("0-1", "0-2") + " --blocks 1")
-    plan, learned, block, _ = outcome.lines()
+    plan, learned, retried, block, _ = outcome.lines()
+    assert (retried["event"], retried["left_out"]) == ("retried", [2])
     assert (learned["left_out"], learned["qubits"]) == ([2], [0, 1])
     assert learned["idle_time"] < plan["parts"][0]["idle_time"] <= 20e-6
     assert learned["block_shots"] > plan["parts"][0]["block_shots"]
@@ -114,7 +115,8 @@ def test_a_learning_that_settles_nothing_fails_and_is_not_paid_for_again(hamcert
     service.device.readout_error = {0: 0.5}
     for _ in range(2):
         outcome = hamcert("watch ibm_manila --qubits 0")
-        assert (outcome.code, len(service.jobs)) == (1, 1)
+        # The learning, and its one return to what it did not settle.
+        assert (outcome.code, len(service.jobs)) == (1, 2)
         assert "settled no qubit" in outcome.err
         assert "Warning" not in outcome.err
 
