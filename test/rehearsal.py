@@ -44,8 +44,11 @@ class Rehearsal:
         rounds = zip(self._designs, source(self.looks), strict=False)
         for count, (design, outcomes) in enumerate(rounds, 1):
             record = Record(design, outcomes)
-            if count == len(self.looks) or self.whole.analysis.is_settled(record):
-                return conclusion(record).verdict.value, count
+            # Only an acceptance can still be withdrawn, and asking takes most of the time.
+            verdict = record.verdict.value
+            verdict = conclusion(record).verdict.value if verdict == "accept" else verdict
+            if verdict != "inconclusive" or count == len(self.looks):
+                return verdict, count
         raise AssertionError("The source ran dry.")
 
     def cost(self, rounds):

@@ -79,18 +79,16 @@ def trotter():
     """The circuit of the how-to page, with FakeFez's noise."""
     step, qubits = QuantumCircuit(3), [1, 2, 3]
     step.append(PauliEvolutionGate(ISING, 0.5, synthesis=SuzukiTrotter(reps=3)), range(3))
-    for probe in "fidelity", "rotation":
-        device = SimulatedDevice.from_backend(fake(), qubits, 0 * ISING, seed=1)
-        plan = hc.plan_monitor(device, qubits, ISING, 0.6, evolution=step, time=0.5, probe=probe)
-        baseline = None
-        if plan.baseline_shots:
-            show_fixed("Its baseline", plan.certification())
-            baseline = hc.Baseline.from_data(plan.certification().run(backend_run=True))
-        experiment = plan.certification(baseline)
-        show_fixed(f"Trotter circuit, {probe}", experiment)
-        on_the_device("healthy", experiment)
-        device.miscalibrate("cz", [1, 2], RZZGate(0.1))
-        on_the_device("0.1 rad of ZZ on one CZ", experiment)
+    device = SimulatedDevice.from_backend(fake(), qubits, 0 * ISING, seed=1)
+    plan = hc.plan_monitor(device, qubits, ISING, 0.6, evolution=step, time=0.5)
+    show_fixed("Its baseline", plan.certification())
+    experiment = plan.certification(
+        hc.Baseline.from_data(plan.certification().run(backend_run=True))
+    )
+    show_fixed("Trotter circuit", experiment)
+    on_the_device("healthy", experiment)
+    device.miscalibrate("cz", [1, 2], RZZGate(0.1))
+    on_the_device("0.1 rad of ZZ on one CZ", experiment)
 
 
 def chip():
