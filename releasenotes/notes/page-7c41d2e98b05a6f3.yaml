@@ -7,7 +7,7 @@ features:
     one or several checkpoints alone, those of release 0.1 included.
 upgrade:
   - |
-    The package now depends on Jinja2 and Plotly, which pip installs with it. It also needs requests
+    The package now depends on Jinja2, Plotly and pydantic, which pip installs with it. It also needs requests
     2.32.4 and python-dateutil 2.9.0 or later, as IBM's client does.
 fixes:
   - |

@@ -20,8 +20,8 @@ features:
     which a run could not have seen epsilon.
 upgrade:
   - |
-    The formats ``monitor-state`` and ``design`` are now at version 2, and ``estimate`` is new. Files of
-    release 0.1.0 open as they are, but that release cannot read new monitor states or analyse new runs.
+    Most formats have a new version. Earlier files open as they are, but earlier releases cannot read new
+    monitor states, estimates or folders, or analyse new runs.
     Upgrade every computer that shares them. See :doc:`/reference/formats`.
   - |
     ``python -m qiskit_hamcert chip`` now runs the rotation probe, so it records no baseline, and prints

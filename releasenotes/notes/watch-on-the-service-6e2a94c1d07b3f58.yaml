@@ -12,9 +12,9 @@ features:
     their duration. ``job_tags`` and ``max_execution_time`` are run options.
 upgrade:
   - |
-    A watch rewrites its checkpoint and history as version 2 when it next runs, and release 0.1.0
+    A watch rewrites its checkpoint and history in the new format when it next runs, and release 0.1.0
     cannot read them after that. It also keeps a ``.pending`` file beside them; move all three
-    together. Blocks from before the upgrade do not count towards ``qpu_budget``.
+    together. Blocks of release 0.1.0 do not count towards ``qpu_budget``.
   - |
     A run option that would never have reached the job, such as a misspelt one, is now refused. So are
     IBM's Sampler and sessions on another vendor's backend.
