@@ -117,12 +117,14 @@ class RecentReadings:
 
         They always include ``tolerance`` on either side of H0.
         """
-        centre, wander, count, since_jump = self._scatter
-        likely = wander * (1 + _FEW_READINGS / np.maximum(count, 1))
+        centre, wander, count, since_jump, suspected = self._scatter
+        caution = 1 + _FEW_READINGS / np.maximum(count, 1)
+        likely = caution * wander
         was_restless = np.isin(np.arange(len(wander)), self.restless)
         is_restless = _TELLING_WANDERS * likely > np.where(was_restless, _CALM, 1.0) * epsilon
         wide = np.maximum(_RESTLESS_WANDERS * likely, _JUST_OVER * epsilon)
-        width = np.where(is_restless, wide, _STEADY_WANDERS * likely)
+        narrow = _STEADY_WANDERS * np.minimum(caution * suspected, epsilon / _TELLING_WANDERS)
+        width = np.where(is_restless, wide, narrow)
         offset = np.where(since_jump >= _FEWEST_TO_LEAN, centre - _expected(quantities), 0.0)
         lean = np.clip(offset, -_LEAN * wander, _LEAN * wander)
         low, high = np.minimum(lean - width, -tolerance), np.maximum(lean + width, tolerance)
@@ -130,7 +132,7 @@ class RecentReadings:
 
     def ranges(self, quantities: Sequence[Quantity], limits: Limits) -> tuple[UsualRange, ...]:
         """Return the limits as ranges of the device's own values."""
-        h0, (centre, wander, count, _) = _expected(quantities), self._scatter
+        h0, (centre, wander, count, *_) = _expected(quantities), self._scatter
         columns = np.where(count > 0, centre, h0), wander, h0 + limits.low, h0 + limits.high
         rows = zip(*(each.tolist() for each in (*columns, count, limits.is_restless)), strict=True)
         return tuple(

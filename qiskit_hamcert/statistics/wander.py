@@ -14,7 +14,8 @@ _LONGEST_EXCURSION = 3
 # An event must explain this many variances of the rest. One that is over must explain more, above
 # all where few readings are left, for coming back is what wander does.
 _JUMP_VARIANCES, _EXCURSION_VARIANCES, _FEW_READINGS = 10.0, 12.0, 40.0
-_BY_CHANCE = 1e-5
+# How often shot noise alone may give a wander that is clear, and one that is suspected.
+_CLEAR, _SUSPECTED = 1e-5, 0.05
 _TINY = 1e-12
 
 
@@ -26,12 +27,14 @@ class Scatter(NamedTuple):
         wander: Their root mean square scatter, less shot noise. It is zero unless it is clear.
         readings: How many there are.
         since_jump: How many of them the centre rests on.
+        suspected: The wander, even if it is only likely.
     """
 
     centre: np.ndarray
     wander: np.ndarray
     readings: np.ndarray
     since_jump: np.ndarray
+    suspected: np.ndarray
 
 
 def scatter(values: np.ndarray, errors: np.ndarray) -> Scatter:
@@ -63,14 +66,16 @@ def scatter(values: np.ndarray, errors: np.ndarray) -> Scatter:
     freedom = np.maximum(count - 1 - has_trend - has_event, 1)
     variance = (squares - explained * has_event) / freedom
     # Shot noise alone must not pass for wander, least of all in the first few readings of a chip.
-    is_real = variance * freedom > shot_noise * special.chdtri(freedom, _BY_CHANCE)
-    excess = np.where(is_real, variance - shot_noise, 0.0)
-    wander = np.sqrt(excess * count / np.maximum(weights.sum(axis=0), _TINY))
+    excess = np.maximum(variance - shot_noise, 0.0) * count / np.maximum(weights.sum(axis=0), _TINY)
+    wander, suspected = (
+        np.sqrt(excess) * (variance * freedom > shot_noise * special.chdtri(freedom, chance))
+        for chance in (_CLEAR, np.where(has_trend, _SUSPECTED, _CLEAR))
+    )
 
     is_inside = (blocks >= first) & (blocks < end)
     level = weights * (~has_event | (is_inside == has_lasted))
     centre = np.where(count > 0, _mean(values, level), np.nan)
-    return Scatter(centre, wander, count, (level > 0).sum(axis=0))
+    return Scatter(centre, wander, count, (level > 0).sum(axis=0), suspected)
 
 
 def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ NAMES = [
     "taylor",
     "rotation_quiet",
     "rotation_quick",
+    "usual_ranges",
     "rotation_truth",
     "rotation_cost",
     "learning",

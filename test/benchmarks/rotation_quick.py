@@ -1,4 +1,4 @@
-"""How soon the rotation probe finds a drift, whether any hides, and what default sizes buy."""
+"""What the rotation probe's default sizes buy."""
 
 from collections import Counter
 
@@ -6,14 +6,11 @@ import numpy as np
 
 import qiskit_hamcert as hc
 from test.benchmarks.chips import (
-    BLOCKS,
     ROTATION,
     IdleChip,
     alarming,
     is_found,
-    matchings,
     run,
-    run_parts,
     total_shots,
 )
 from test.support import EPSILON, IDLE, value
@@ -33,49 +30,6 @@ def first_block_rates(chip, monitor, terms, hertz, rng):
 
 def shares(rates):
     return f"{np.mean(rates >= 0.9):.0%} of {len(rates)} (mean rate {rates.mean():.1%})"
-
-
-def quick():
-    chip, rng = IdleChip(), np.random.default_rng(0)
-    singles = [(qubit,) for qubit in chip.qubits]
-    for hertz, (_, shots) in BLOCKS.items():
-        monitor = chip.monitor(hertz)
-        detunings, *rates = (
-            first_block_rates(chip, monitor, terms, hertz, rng)
-            for terms in (singles, *matchings(chip.pairs))
-        )
-        print(
-            f"{hertz:.0f} Hz alarms 9 times in 10 within {shots:,} shots: detunings "
-            f"{shares(detunings)}, ZZ rates {shares(np.concatenate(rates))}.",
-            flush=True,
-        )
-
-
-def blind_spots():
-    """Every size is tried on many qubits, since each block deals the sizes out afresh."""
-    chip, rng = IdleChip(), np.random.default_rng(0)
-    sizes = np.outer([-1, 1], np.arange(5e3, 300.1e3, 2.5e3)).ravel()
-    monitor, pairs = chip.monitor(), matchings(chip.pairs)
-    plans = {"detunings": [[(qubit,) for qubit in chip.qubits]] * 30, "ZZ rates": pairs * 15}
-    for name, plan in plans.items():
-        tried, missed, places = Counter(), Counter(), Counter()
-        for terms in plan:
-            order = sorted(rng.permutation(sizes), key=tried.__getitem__)
-            jumps = dict(zip(terms, rng.permutation(order[: len(terms)]), strict=True))
-            chip.drift(jumps)
-            alarms = alarming(run(monitor))
-            tried.update(jumps.values())
-            unseen = [term for term in terms if not is_found(term, alarms)]
-            missed.update(jumps[term] for term in unseen)
-            places.update(unseen)
-        whole = [size for size in sizes if size % 25e3 == 0]
-        print(
-            f"Jumps of {name}: {missed.total()} of {tried.total():,} missed in the first block, "
-            f"{sum(missed[s] for s in whole)} of {sum(tried[s] for s in whole)} at half-turns. "
-            f"Worst sizes: {[(float(s), n, tried[s]) for s, n in missed.most_common(3)]}; "
-            f"places: {places.most_common(4)}.",
-            flush=True,
-        )
 
 
 def defaults():
@@ -100,7 +54,7 @@ def defaults():
 
 
 def main():
-    run_parts(quick, blind_spots, defaults)
+    defaults()
 
 
 if __name__ == "__main__":

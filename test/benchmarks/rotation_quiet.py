@@ -1,13 +1,12 @@
 """False alarms of the rotation probe: under measured noise, and with a drift at the tolerance."""
 
 import numpy as np
-from qiskit.circuit.library import RZGate
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.verdict import REJECT, decide
-from test.benchmarks.chips import BLOCKS, ROTATION, IdleChip, measured, run, run_parts, with_shots
+from test.benchmarks.chips import BLOCKS, ROTATION, IdleChip, measured, run, run_parts
 from test.support import noisy
 
 BLOCKS_A_ROUND, DRAWS = 4, 3000
@@ -106,19 +105,8 @@ def drawn_at_tolerance():
         )
 
 
-def pulse_phase():
-    """A pulse that turns its qubit is drift to the probe, though it does not grow with time."""
-    for angle in 0.05, 0.1, 0.2:
-        *arguments, device = noisy()
-        device.miscalibrate("sx", None, RZGate(angle))
-        vigil = Vigil(with_shots(hc.ChangePointMonitor(*arguments, device, **ROTATION), 8192))
-        for _ in range(50):
-            vigil.step()
-        print(f"Pulses that turn three qubits by {angle} rad: {vigil}.", flush=True)
-
-
 def main():
-    run_parts(fez, algiers, chip_at_tolerance, drawn_at_tolerance, pulse_phase)
+    run_parts(fez, algiers, chip_at_tolerance, drawn_at_tolerance)
 
 
 if __name__ == "__main__":

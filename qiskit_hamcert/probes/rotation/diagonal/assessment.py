@@ -125,7 +125,7 @@ class DiagonalAssessment(RotationAssessment):
         return layout.size + len(layout.pairs), SUMS * layout.size * layout.patterns
 
     def _averages(self) -> dict[str, np.ndarray]:
-        latest = self._fields.contrast.clip(-1, 1) * self._fields.has_contrast
+        latest = self._fields.contrast.clip(-1, 1)
         before = latest if self._test.contrast is None else self._test.contrast
         return {"contrast": (before + latest) / 2, "phases": self._phase_sums}
 

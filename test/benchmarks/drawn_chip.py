@@ -1,0 +1,101 @@
+"""A monitor of all of FakeFez whose counts are drawn from their exact rates, without circuits.
+
+Leaks are left out, though the test allows for them.
+"""
+
+import copy
+import dataclasses
+
+import numpy as np
+
+import qiskit_hamcert as hc
+from qiskit_hamcert.experiments.record import MONITOR, Design, Record
+from qiskit_hamcert.experiments.state import state_after
+from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
+from qiskit_hamcert.probes.rotation.diagonal.turns import AXES
+from qiskit_hamcert.terms import Term
+from test.support import IDLE, fake
+
+SHOT_SECONDS = 270e-6
+
+
+class DrawnChip:
+    """Arrays have an entry for each of ``qubits``, in hertz. H0 follows each alarm."""
+
+    def __init__(self, seed=0):
+        chip, self.rng = hc.idle_chip(fake(), zz_rates=5e3), np.random.default_rng(seed)
+        self.qubits, self.state = chip.physical_qubits, None
+        self.monitor = hc.ChangePointMonitor.for_idle(
+            self.qubits, chip.hamiltonian, fake(), time=IDLE
+        )
+        probe = self.monitor._probe
+        self.forecast = DiagonalForecast(probe.compiler, probe._schedule)
+        self.scorer, self._settings = probe._scorer, np.array(probe._schedule.settings)
+        self.h0 = np.zeros(len(self.qubits))
+
+    @property
+    def shots(self):
+        return self.monitor.shots * (2 if self.state and self.state.is_strained else 1)
+
+    def random_signs(self):
+        return self.rng.choice([-1.0, 1.0], len(self.qubits))
+
+    def fork(self):
+        return copy.copy(self)
+
+    def tally(self, detunings, beats=0.0, dwell=0.0, pulse_phase=0.0, shots=None, zz_rates=None):
+        shots, layout = shots or self.shots, self.scorer.layout
+        angles = 2 * np.pi * self.scorer.times[:, None]
+
+        def by_cell(hertz):
+            return (hertz + 0 * self.h0)[:, None, None, None] * angles
+
+        leaning = self._mean_signs(shots, dwell) if dwell else 0.0
+        offsets = pulse_phase * (1 + layout.neighbour_bits.sum(axis=-1) / 2)[..., None, None]
+        if zz_rates:
+            by_pair = np.array([*(zz_rates.get(pair, 0.0) for pair in layout.pairs), 0.0])
+            shifts = np.einsum("qn,qpn->qp", by_pair[layout.links], layout.neighbour_bits)
+            offsets = offsets - shifts[..., None, None] * angles
+        vectors = np.cos(by_cell(beats)) + 1j * leaning * np.sin(by_cell(beats))
+        vectors = vectors * np.exp(1j * (by_cell(detunings - self.h0) + offsets - np.array(AXES)))
+        rates = (1 - self.forecast.contrast[:, None, :, None] * vectors.real) / 2
+        tally = self.forecast.tally(shots, None, self.rng)
+        ones = self.rng.binomial(tally.kept.astype(int), rates)
+        return dataclasses.replace(tally, ones=ones.astype(float))
+
+    def block(self, *arguments, **keywords):
+        """Count a block with the arguments of ``tally``, and tell which qubits its alarm names."""
+        followed = [Term("Z", (index,), np.pi * hertz) for index, hertz in enumerate(self.h0)]
+        scorer = dataclasses.replace(self.scorer, h0=(*self.scorer.h0, *followed))
+        options = self.monitor._design_options()
+        options["state"] = self.state and self.state.__json_encode__()
+        design = Design(MONITOR, self.monitor.subject.conditions, scorer, None, "", 0, options)
+        record, tally = Record(design, []), self.tally(*arguments, **keywords)
+        budget = self.monitor._error_budget
+        vars(record)["assessment"] = scorer.assess_tally(tally, budget, design.past)
+        state = self.state.counted(record) if self.state else state_after(record)
+        self.state = state.restarted()
+        if state.alarm:
+            self._follow(state)
+        return np.isin(self.qubits, state.drifted_qubits)
+
+    def _follow(self, state):
+        fit, self.h0 = state.estimate.fit, self.h0.copy()
+        for index in (each for each in fit.moved if each < len(self.qubits)):
+            if state.ranges and state.ranges[index].restless:
+                self.h0[index] = state.ranges[index].centre
+            elif fit.quantities[index].settled:
+                self.h0[index] = fit.quantities[index].value
+
+    def _mean_signs(self, shots, dwell):
+        """Each beat's mean sign in each cell and axis, with the shots in IBM's order."""
+        flip = (1 - np.exp(-2 * SHOT_SECONDS / dwell)) / 2
+        steps = self.rng.random((len(self.qubits), shots * len(self._settings))) < flip
+        signs = self.random_signs()[:, None] * (1 - 2 * (np.cumsum(steps, axis=1) & 1))
+        by_circuit = signs.reshape(len(signs), shots, -1).mean(axis=1)
+        layout = self.scorer.layout
+        shape = len(layout.groups), layout.patterns, len(self.scorer.times), len(AXES)
+        totals, counts = np.zeros((*shape, len(signs))), np.zeros((*shape, 1))
+        np.add.at(totals, tuple(self._settings.T), by_circuit.T)
+        np.add.at(counts, tuple(self._settings.T), 1)
+        return (totals / counts)[layout.group_of, ..., np.arange(len(signs))]
