@@ -101,9 +101,9 @@ def test_ctrl_c_names_the_job_under_way(hamcert, service):
 def test_a_stuck_qubit_is_left_out_and_free_decay_sizes_the_blocks(hamcert, service):
     service.device.readout_error = {2: (0, 1)}
     service.device.lifetimes = {0: (None, 12e-6), 1: (None, 12e-6)}
-    outcome = hamcert(WATCH.replace("0-1", "0-2") + " --blocks 1")
-    plan, learned, retried, block, _ = outcome.lines()
-    assert (retried["event"], retried["left_out"]) == ("retried", [2])
+    outcome = hamcert(WATCH.replace("0-1", "0-2") + " --blocks 1 --strict")
+    plan, _, learned, block, _ = outcome.lines()
+    assert learned["kind"] == "retried"
     assert (learned["left_out"], learned["qubits"]) == ([2], [0, 1])
     assert learned["idle_time"] < plan["parts"][0]["idle_time"] <= 20e-6
     assert learned["block_shots"] > plan["parts"][0]["block_shots"]
