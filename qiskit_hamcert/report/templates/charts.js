@@ -72,7 +72,8 @@ const charts = (() => {
       { ...marks("Run again", jobs.filter((event) => event.rerun), () => 0, job, { color: tone("bad"), symbol: "x", size: 10 * size }), yaxis: "y2" },
     );
     const evidence = { range: [-0.1, TOP + 0.15], fixedrange: true, showgrid: false, tickvals: [0, 1], ticktext: ["quiet", "alarm"] };
-    const qubits = { title: { text: "qubit", standoff: 6, font: { size: 12 } }, tickformat: "d" };
+    const highest = events.reduce((most, event) => Math.max(most, ...(event.drifted_qubits ?? [])), 1);
+    const qubits = { title: { text: "qubit", standoff: 6, font: { size: 12 } }, range: [-0.05 * highest, 1.05 * highest], ...(highest < 8 && { dtick: 1 }) };
     return draw(element, traces, {
       showlegend: true,
       shapes: isCrowded ? [] : [level(1)],
