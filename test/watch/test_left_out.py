@@ -23,7 +23,7 @@ def truth(moved=None):
 def device(monkeypatch):
     monkeypatch.setattr(relearning, "BLOCKS_BEFORE_RETRY", 1)
     monkeypatch.setattr(hc.ChipWatch, "report", lambda self: None)
-    return SimulatedDevice.from_backend(fake(), QUBITS, truth(), seed=1)
+    return SimulatedDevice.from_backend(fake("ManilaV2"), QUBITS, truth(), seed=1)
 
 
 def watch(device, folder, **keywords):
@@ -68,7 +68,7 @@ def test_a_qubit_comes_back_and_the_others_keep_their_h0_and_ranges(device, tmp_
 
 
 def test_a_qubit_that_was_reported_as_bad_is_tried_once_the_report_is_good(device, tmp_path):
-    bad = copy.deepcopy(fake())
+    bad = copy.deepcopy(fake("ManilaV2"))
     bad.target["measure"][3,].error = 0.45
     watch(SimulatedDevice.from_backend(bad, QUBITS, truth(), seed=1), tmp_path).run(blocks=1)
     assert state_of(tmp_path).subject.conditions.physical_qubits == (1, 2, 4)
@@ -80,6 +80,6 @@ def test_a_qubit_that_was_reported_as_bad_is_tried_once_the_report_is_good(devic
 
 def test_a_try_that_would_leave_nothing_for_a_block_is_not_paid_for(device, tmp_path):
     device.readout_error = {2: STUCK}
-    chip = watch(device, tmp_path, qpu_budget=13).run()
+    chip = watch(device, tmp_path, qpu_budget=12).run()
     assert list(chip.history.kind).count("experiment") == 1
     assert "block" in list(chip.history.kind)
