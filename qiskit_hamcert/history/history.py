@@ -100,6 +100,11 @@ class Alarm:
     part: str | None = None
     suspect_since: dict[int, datetime] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An alarm that an earlier release pickled dates all its qubits alike.
+        alike = dict.fromkeys(state["drifted_qubits"], state["earliest_time"])
+        vars(self).update({"suspect_since": alike, **state})
+
     def __str__(self) -> str:
         changes = self.estimate.changes() if self.estimate else []
         return (
