@@ -73,7 +73,7 @@ def plan(watch: ChipWatch, limits: RunLimits, simulated: bool) -> Event:
         "Folder": str(watch.folder)
         + f", resumed after {counted(done, 'block')} and {show_qpu(spent)}" * bool(spent),
         "Learning": (f"{show_qpu(learning)} at the start" if learning else "already paid for")
-        + "; more only if an alarm's own estimate is too rough",
+        + "; more for unsettled terms and for far jumps",
         "A block": show_qpu(block)
         + f" on average, for one {'part' if is_idle else 'layer'}" * (len(costs) > 1)
         + may_grow * (is_idle and not parts[0].is_learned)
