@@ -20,7 +20,7 @@ from qiskit_hamcert.statistics.fit import DETUNING
 from qiskit_hamcert.transpiler import stamp
 from qiskit_hamcert.transpiler.phases import Phases
 from qiskit_hamcert.transpiler.readings import as_played, check_same_chip
-from qiskit_hamcert.transpiler.schedule import LABEL, Schedule, schedule
+from qiskit_hamcert.transpiler.schedule import LABEL, TimedCircuit, schedule
 from qiskit_hamcert.transpiler.state_vector import MAX_AMPLITUDES, StateVectors
 
 #: The most amplitudes that one assessment multiplies, which takes some seconds.
@@ -135,7 +135,7 @@ class Assessor:
 
     def __init__(
         self,
-        timed: Schedule,
+        timed: TimedCircuit,
         offsets: Mapping[TermKey, Offset],
         compensated: Mapping[TermKey, Reading] | None = None,
     ) -> None:
@@ -215,7 +215,7 @@ class Assessor:
             found, unsampled = states.infidelities(total, max_work), self._moving.sum()
         return None if found is None else float(1 - (1 - found.mean()) * math.exp(unsampled))
 
-    def _unwatched_gates(self, timed: Schedule) -> list[Pair]:
+    def _unwatched_gates(self, timed: TimedCircuit) -> list[Pair]:
         return sorted(
             {
                 pair

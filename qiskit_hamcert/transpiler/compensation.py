@@ -19,7 +19,7 @@ from qiskit_hamcert.history.snapshot import ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.transpiler import stamp
 from qiskit_hamcert.transpiler.phases import Phases
 from qiskit_hamcert.transpiler.readings import as_played, check_same_chip
-from qiskit_hamcert.transpiler.schedule import LABEL, Action, Schedule, Scheduler, schedule
+from qiskit_hamcert.transpiler.schedule import LABEL, Action, Scheduler, TimedCircuit, schedule
 
 #: On measured chips a reading serves for hours, and is worth little after a day.
 STALE_AFTER = timedelta(hours=4)
@@ -100,7 +100,7 @@ class CompensatePhases(TransformationPass):
         return result
 
     def _instructions(
-        self, timed: Schedule, qubits: np.ndarray, before: np.ndarray, angles: np.ndarray
+        self, timed: TimedCircuit, qubits: np.ndarray, before: np.ndarray, angles: np.ndarray
     ) -> Iterable[DAGOpNode]:
         """Return the circuit's instructions, with a delay and then an ``rz`` before some."""
         is_old_gap = (timed.action == Action.WAIT) & np.isin(timed.first, timed.used)

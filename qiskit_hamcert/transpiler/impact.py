@@ -15,7 +15,7 @@ from qiskit_hamcert.transpiler import stamp
 from qiskit_hamcert.transpiler.assessment import Assessor, changes
 from qiskit_hamcert.transpiler.phases import RADIANS
 from qiskit_hamcert.transpiler.readings import as_played
-from qiskit_hamcert.transpiler.schedule import Schedule, schedule
+from qiskit_hamcert.transpiler.schedule import TimedCircuit, schedule
 
 #: From this infidelity on, a job is worth running again.
 HURT = 0.01
@@ -90,7 +90,7 @@ def _unknown(reason: str) -> JobImpact:
 
 
 def _blind_spots(
-    timed: Schedule, now: Mapping[TermKey, Reading], expected: Mapping[TermKey, Reading]
+    timed: TimedCircuit, now: Mapping[TermKey, Reading], expected: Mapping[TermKey, Reading]
 ) -> Iterator[str]:
     """Yield the reasons for which a drift could have hurt a circuit without being counted."""
     used, played = set(timed.used.tolist()), {pair for pair, _ in timed.gates}

@@ -17,7 +17,7 @@ from scipy import sparse
 from qiskit_hamcert.history.snapshot import CROSSTALK, Z_PHASE, ZZ_PHASE, Pair, TermKey
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE
 from qiskit_hamcert.transpiler.populations import UNKNOWN, known_populations
-from qiskit_hamcert.transpiler.schedule import Action, Schedule
+from qiskit_hamcert.transpiler.schedule import Action, TimedCircuit
 
 #: For each kind of term, the phase for one unit of it in one second, or in one gate.
 RADIANS = {DETUNING: 2 * math.pi, ZZ_RATE: -2 * math.pi, Z_PHASE: 1, ZZ_PHASE: -1, CROSSTALK: -1}
@@ -36,7 +36,7 @@ class Intervals:
         idle: Its seconds, less those of the site's own two-qubit gates.
     """
 
-    def __init__(self, schedule: Schedule, sites: np.ndarray, ends: np.ndarray) -> None:
+    def __init__(self, schedule: TimedCircuit, sites: np.ndarray, ends: np.ndarray) -> None:
         self._schedule, self._stride = schedule, len(schedule.action) + 1
         keys = np.sort(sites * self._stride + ends)
         self._keys = keys[np.diff(keys, prepend=-1) > 0]
@@ -82,7 +82,7 @@ class Phases:
         matrix: Radians for one unit of each term.
     """
 
-    def __init__(self, schedule: Schedule, terms: Iterable[TermKey]) -> None:
+    def __init__(self, schedule: TimedCircuit, terms: Iterable[TermKey]) -> None:
         self.schedule = schedule
         self._czs = {pair: each for (pair, is_cz), each in schedule.gates.items() if is_cz}
         used = set(schedule.used.tolist())

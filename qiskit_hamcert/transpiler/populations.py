@@ -11,7 +11,7 @@ from qiskit.dagcircuit import DAGOpNode
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from qiskit_hamcert.transpiler.schedule import Action, Schedule
+from qiskit_hamcert.transpiler.schedule import Action, TimedCircuit
 
 UNKNOWN = 0.5
 _GROUND = np.diag([1.0, 0.0])
@@ -21,7 +21,7 @@ _DIGITS = 12
 _State = np.ndarray | None
 
 
-def known_populations(schedule: Schedule) -> dict[tuple[int, int], float]:
+def known_populations(schedule: TimedCircuit) -> dict[tuple[int, int], float]:
     """Return the probability of 1 after a pulse, by physical qubit and the pulse's index."""
     states: list[_State] = [_GROUND] * len(schedule.qubits)
     known = {}

@@ -67,7 +67,7 @@ class UnsupportedCircuitError(ValueError):
 
 
 @dataclass(frozen=True)
-class Schedule:
+class TimedCircuit:
     """A circuit's instructions in the order in which they act, each as late as possible.
 
     A gate acts at its middle, a measurement at its start, and a reset at its end.
@@ -148,7 +148,7 @@ class Schedule:
         return {((a, b), bool(is_cz)): group for (a, b, is_cz), group in groups}
 
 
-def schedule(dag: DAGCircuit, target: Target) -> Schedule:
+def schedule(dag: DAGCircuit, target: Target) -> TimedCircuit:
     """Return the time line of a circuit.
 
     As Qiskit's scheduler needs it, the DAG is given delays in ``dt`` and one register, in place.
@@ -174,7 +174,7 @@ def schedule(dag: DAGCircuit, target: Target) -> Schedule:
     order = np.argsort(_moments(action, start, duration), kind="stable")
     columns = (each[order] for each in (action, first, second, is_cz > 0, start, duration))
     ordered = [nodes[index] for index in order.tolist()]
-    return Schedule(ordered, dag.qubits, *columns, target.dt or _PICOSECOND)  # type: ignore[call-arg]
+    return TimedCircuit(ordered, dag.qubits, *columns, target.dt or _PICOSECOND)  # type: ignore[call-arg]
 
 
 def _moments(action: np.ndarray, start: np.ndarray, duration: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_hamcert import _checks, storage
 from qiskit_hamcert.history.snapshot import ChipSnapshot, Reading, TermKey
-from qiskit_hamcert.transpiler.schedule import Action, Schedule, UnsupportedCircuitError
+from qiskit_hamcert.transpiler.schedule import Action, TimedCircuit, UnsupportedCircuitError
 
 KEY = "hamcert_compensation"
 _SOURCE = f"circuit.metadata[{KEY!r}]"
@@ -26,7 +26,7 @@ def stamp(snapshot: ChipSnapshot, terms: list[TermKey], gates: int) -> dict[str,
     return storage.stamped("compensation", body)
 
 
-def taken_out(metadata: Mapping[str, Any] | None, schedule: Schedule) -> dict[TermKey, Reading]:
+def taken_out(metadata: Mapping[str, Any] | None, schedule: TimedCircuit) -> dict[TermKey, Reading]:
     """Return the terms that a circuit was compensated for, if any.
 
     Raises:
