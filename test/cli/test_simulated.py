@@ -131,7 +131,7 @@ def test_a_folder_in_use_is_refused_but_can_be_read(hamcert, folder, name):
         ("watch fake_fezz", "fake_fez"),
         ("watch fake_manila --qubits 3-7", "0-4, and not 5-7"),
         ("watch fake_manila --qubits 0,2 --gates", "no working"),
-        ("watch fake_manila --qubits 0 --budget 10s", "--budget: 10 s is too small"),
+        ("watch fake_manila --qubits 0 --budget 5s", "--budget: 5 s is too small"),
         ("watch fake_manila --folder file/below", "file is not one"),
         ("report nowhere", "no folder"),
         ("report home", "no watch"),
