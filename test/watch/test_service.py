@@ -246,8 +246,8 @@ def test_a_session_that_the_watch_cannot_replace(service, watch):
 
 def test_a_new_calibration_is_noted(service, watch):
     jobs = {"wait": lambda: (service.wait(3600), service.recalibrate())}
-    notes = watch(jobs).run().history.note
-    assert list(notes.isna()) == [True, True, False]
+    notes = watch(jobs).run().history.query("kind == 'block'").note
+    assert list(notes.isna()) == [True, False]
     assert "new calibration, of 2030-01-01T01:00" in notes[2]
 
 
