@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from test.probes.fidelity.test_replay import shots_to_alarm
+from test.probes.fidelity.test_replay import shots_to_alarm, small
 from test.support import EPSILON, Panel, noisy
 
 RUNS = 60
@@ -34,7 +34,21 @@ def compare(qubits):
             )
 
 
+def check_a_third_of_the_adaptive_shots_after_a_smaller_baseline():
+    *ours, adaptive = (small(8, name) for name in ("local", "static", "adaptive"))
+
+    def shots(panel):
+        # The slowest qubit and an inner one.
+        return sum(shots_to_alarm(panel, qubit, EPSILON, 30)[0] for qubit in (0, 3))
+
+    allowed = shots(adaptive) / 3
+    for panel in ours:
+        assert shots(panel) <= allowed
+        assert panel.shots * len(panel.healthy) <= adaptive.shots * len(adaptive.healthy) / 10
+
+
 def main():
+    check_a_third_of_the_adaptive_shots_after_a_smaller_baseline()
     print("A drift of epsilon on each qubit in turn.")
     for qubits in CHAINS:
         compare(qubits)

@@ -243,19 +243,6 @@ def test_a_whole_chip_needs_at_most_twice_the_shots_of_six_qubits():
     assert large <= 2 * shots_to_alarm(six, 2, 2 * EPSILON, 20)[0]
 
 
-def test_eight_qubits_need_a_third_of_the_adaptive_shots_after_a_smaller_baseline():
-    *ours, adaptive = (small(8, name) for name in ("local", "static", "adaptive"))
-
-    def shots(panel):
-        # The slowest qubit and an inner one. The benchmark takes all eight, and X and Y too.
-        return sum(shots_to_alarm(panel, qubit, EPSILON, 30)[0] for qubit in (0, 3))
-
-    allowed = shots(adaptive) / 3
-    for panel in ours:
-        assert shots(panel) <= allowed
-        assert panel.shots * len(panel.healthy) <= adaptive.shots * len(adaptive.healthy) / 10
-
-
 def test_a_chips_default_baseline_is_the_cheapest_for_a_day_of_blocks():
     panel = whole_chip()
 
