@@ -18,7 +18,8 @@ from scipy.linalg import expm
 
 from qiskit_hamcert import Baseline, HamiltonianCertification, idle_hamiltonian
 from qiskit_hamcert.circuits.decoder import decode
-from qiskit_hamcert.experiments.record import DESIGN_KEY, Design, Record
+from qiskit_hamcert.experiments.design import DESIGN_KEY, Design
+from qiskit_hamcert.experiments.record import Record
 from qiskit_hamcert.experiments.state import state_after
 from qiskit_hamcert.hamiltonians import as_pauli_sum
 from qiskit_hamcert.noise.prediction import draw

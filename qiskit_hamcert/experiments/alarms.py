@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qiskit_hamcert.experiments.record import MONITOR, Record
+from qiskit_hamcert.experiments.design import MONITOR
+from qiskit_hamcert.experiments.record import Record
 from qiskit_hamcert.experiments.saved_state import (
     Changepoint,
     ChartReading,

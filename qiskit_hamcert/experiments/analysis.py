@@ -17,13 +17,9 @@ from qiskit_experiments.framework import (
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.alarms import alarm_thresholds, block_fit
+from qiskit_hamcert.experiments.design import CERTIFICATION, MONITOR, Design
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
-from qiskit_hamcert.experiments.record import (
-    CERTIFICATION,
-    MONITOR,
-    Design,
-    Record,
-)
+from qiskit_hamcert.experiments.record import Record
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.experiments.rounds import Rounds
 from qiskit_hamcert.experiments.state import MonitorState, state_after

@@ -20,8 +20,8 @@ from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.composites import check_neighbours, shots_within, warn_of_waste
 from qiskit_hamcert.experiments.conditions import Conditions
+from qiskit_hamcert.experiments.design import DESIGN_KEY, Design
 from qiskit_hamcert.experiments.job_limits import finalising_composites, warn_if_a_batch_counts_jobs
-from qiskit_hamcert.experiments.record import DESIGN_KEY, Design
 from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.probes.compiler import Recipes
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SHOTS, MAX_DERIVED_TOTAL, Probe

@@ -17,7 +17,8 @@ from uncertainties import UFloat, ufloat
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.experiments.record import CERTIFICATION, one_record
+from qiskit_hamcert.experiments.design import CERTIFICATION
+from qiskit_hamcert.experiments.record import one_record
 from qiskit_hamcert.hamiltonians import HamiltonianLike
 from qiskit_hamcert.probes.compiler import CircuitCompiler
 from qiskit_hamcert.probes.fidelity import sizing

@@ -10,6 +10,7 @@ from qiskit.providers import BackendV2
 
 from qiskit_hamcert.experiments.analysis import CertificationAnalysis
 from qiskit_hamcert.experiments.baseline import Baseline, floor_of
+from qiskit_hamcert.experiments.design import CERTIFICATION
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.presets import (
     DEFAULT_DRIFT_HZ,
@@ -18,7 +19,6 @@ from qiskit_hamcert.experiments.presets import (
     idle_arguments,
     layer_arguments,
 )
-from qiskit_hamcert.experiments.record import CERTIFICATION
 from qiskit_hamcert.experiments.sequential import SequentialExperiment
 from qiskit_hamcert.hamiltonians import HamiltonianLike
 from qiskit_hamcert.probes.spec import (

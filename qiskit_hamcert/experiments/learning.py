@@ -13,9 +13,10 @@ from qiskit_experiments.framework import AnalysisResultData
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.base import DriftExperiment
+from qiskit_hamcert.experiments.design import LEARNING, Design
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.presets import Layer, check_layer
-from qiskit_hamcert.experiments.record import LEARNING, Design, Record
+from qiskit_hamcert.experiments.record import Record
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.probes.fit_results import draw_values, term_results

@@ -18,6 +18,7 @@ from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.baseline import Baseline, floor_of
+from qiskit_hamcert.experiments.design import MONITOR
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.presets import (
     DEFAULT_DRIFT_HZ,
@@ -26,7 +27,7 @@ from qiskit_hamcert.experiments.presets import (
     idle_arguments,
     layer_arguments,
 )
-from qiskit_hamcert.experiments.record import MONITOR, choices, complete_records, whole
+from qiskit_hamcert.experiments.record import choices, complete_records, whole
 from qiskit_hamcert.experiments.state import MonitorState, Subject, state_after
 from qiskit_hamcert.hamiltonians import HamiltonianLike
 from qiskit_hamcert.probes.spec import (

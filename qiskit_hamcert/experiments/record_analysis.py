@@ -18,14 +18,9 @@ from qiskit_experiments.framework import (
     ExperimentData,
 )
 
+from qiskit_hamcert.experiments.design import DESIGN_KEY, Design
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
-from qiskit_hamcert.experiments.record import (
-    DESIGN_KEY,
-    RECORD_ARTIFACT,
-    Design,
-    Record,
-    saved_records,
-)
+from qiskit_hamcert.experiments.record import RECORD_ARTIFACT, Record, saved_records
 from qiskit_hamcert.storage import reading, stamped
 
 Output = tuple[list[AnalysisResultData | ArtifactData], list[Figure]]

@@ -25,7 +25,8 @@ from qiskit_hamcert.execution.route import Route
 from qiskit_hamcert.execution.submitter import JobSubmitter
 from qiskit_hamcert.experiments.analysis import CertificationAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
-from qiskit_hamcert.experiments.record import DESIGN_KEY, ROUND_KEY, Design, Record, whole
+from qiskit_hamcert.experiments.design import DESIGN_KEY, Design
+from qiskit_hamcert.experiments.record import ROUND_KEY, Record, whole
 from qiskit_hamcert.experiments.rounds import Ending, Look, Rounds, RoundSchedule
 from qiskit_hamcert.probes.probe import MAX_DERIVED_TOTAL
 

@@ -13,9 +13,10 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.alarms import alarm_thresholds, read, with_sight
 from qiskit_hamcert.experiments.conditions import Conditions
+from qiskit_hamcert.experiments.design import MONITOR, Design
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.numeric_fingerprint import is_same_number
-from qiskit_hamcert.experiments.record import MONITOR, Design, Record, one_record
+from qiskit_hamcert.experiments.record import Record, one_record
 from qiskit_hamcert.experiments.saved_state import (
     Changepoint,
     ChartReading,

@@ -6,7 +6,8 @@ import math
 
 from qiskit_experiments.framework import ExperimentData
 
-from qiskit_hamcert.experiments.record import MONITOR, one_record
+from qiskit_hamcert.experiments.design import MONITOR
+from qiskit_hamcert.experiments.record import one_record
 from qiskit_hamcert.history.rows import BlockDetails, TermReading
 
 

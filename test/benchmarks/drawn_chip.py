@@ -9,7 +9,8 @@ import dataclasses
 import numpy as np
 
 import qiskit_hamcert as hc
-from qiskit_hamcert.experiments.record import MONITOR, Design, Record
+from qiskit_hamcert.experiments.design import MONITOR, Design
+from qiskit_hamcert.experiments.record import Record
 from qiskit_hamcert.experiments.state import state_after
 from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
 from qiskit_hamcert.probes.rotation.diagonal.turns import AXES

@@ -18,7 +18,8 @@ from qiskit_hamcert import (
     HamiltonianLearning,
     MonitorState,
 )
-from qiskit_hamcert.experiments.record import Design, Record, one_record
+from qiskit_hamcert.experiments.design import Design
+from qiskit_hamcert.experiments.record import Record, one_record
 from qiskit_hamcert.experiments.state import state_after
 from test.experiments.test_saving import VERSION_1, decoded, encoded
 from test.support import EPSILON, noisy
