@@ -18,7 +18,7 @@ from qiskit_hamcert.statistics.fit import Fit, Quantity
 #: After a learning that did not settle a qubit, the blocks until the next. Each failure doubles it.
 BLOCKS_BEFORE_RETRY = 20
 _MOST_DOUBLINGS = 5
-# Learning for precision alone stops while learning has had this part of the blocks' shots.
+# For precision alone, learning may take this part of the blocks' shots, or one block's.
 _SHARE = 0.1
 # A learning looks this much longer than a block.
 _LONGER = 2
@@ -48,7 +48,7 @@ class PaidLearnings:
     """What a watch has spent on learning again, and on which qubits."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self._block = self._block_shots = self._shots = 0
+        self._block = self._block_shots = self._last_shots = self._shots = 0
         self._latest: dict[int, int] = {}
         self._failures: dict[int, int] = {}
         if earlier := ledger.pending.unlearned:
@@ -57,13 +57,20 @@ class PaidLearnings:
         for row in ledger.history.rows:
             if row.kind == BLOCK:
                 self._block += 1
-                self._block_shots += row.shots or 0
+                self._last_shots = row.shots or 0
+                self._block_shots += self._last_shots
             elif isinstance(row, RestartRow):
                 self._shots += row.shots or 0
                 for qubit in row.learned_qubits:
                     self._latest[qubit] = self._block
                     has_failed = qubit in row.unsettled_qubits
                     self._failures[qubit] = has_failed * (self._failures.get(qubit, 0) + 1)
+
+    @property
+    def spare_blocks(self) -> float:
+        """How many blocks' shots are left to spend on precision."""
+        allowed = max(_SHARE * self._block_shots, self._last_shots)
+        return (allowed - self._shots) / max(self._last_shots, 1)
 
     def failures(self, qubits: Iterable[int]) -> int:
         """Return the most learnings in a row that did not settle one of these qubits."""
@@ -75,7 +82,7 @@ class PaidLearnings:
         if is_needed and not failures:
             return True
         latest = max(self._latest.get(qubit, -math.inf) for qubit in term.qubits)
-        can_afford = is_needed or self._shots <= _SHARE * self._block_shots
+        can_afford = is_needed or self.spare_blocks >= 1
         return can_afford and self._block - latest >= blocks_before_retry(failures)
 
 

@@ -31,6 +31,8 @@ _SAFE_ERRORS = 3.0
 _FAR = 20
 # Learning again takes the shots of one block, and up to this many where precision needs them.
 _MOST_BLOCKS = 8
+# With their neighbours at rest and a longer time, idle qubits need this many times fewer shots.
+_IDLE_GAIN = 3
 
 _Key = tuple[str, tuple[int, ...]]
 
@@ -137,8 +139,9 @@ class Tracker:
         self, monitor: ChangePointMonitor, fit: Fit, needs: list[_Need]
     ) -> tuple[Row, dict[_Key, Quantity]]:
         qubits = _qubits(need.term for need in needs)
-        # A shot of the learning gives at least the precision of a block's.
-        for_precision = fit.blocks * max(need.shortage for need in needs) ** 2
+        gain = _IDLE_GAIN if fit.step is None else 1
+        wanted = fit.blocks * max(need.shortage for need in needs) ** 2 / gain
+        for_precision = min(wanted, self._paid.spare_blocks)
         blocks = min(max(for_precision, 2 ** self._paid.failures(qubits)), _MOST_BLOCKS)
         is_far = any(need.in_doubt for need in needs)
         learning = learning_of(monitor, fit, qubits, blocks, is_far=is_far)

@@ -128,6 +128,19 @@ def test_a_restless_qubit_keeps_its_centre_and_the_first_blocks_are_not_chased(d
     assert miss(watcher, device) < 4e3
 
 
+def test_precision_is_bought_with_a_tenth_of_the_shots_or_one_block(device):
+    device.lifetimes = (None, 14e-6)
+    device.hamiltonian = hamiltonian(30e3)
+    # The other qubit moves after the block and its learning.
+    device.wander = FrequencyTable({"qubit": 3, "time_s": [0, 250], "detuning_hz": [0, 30e3]})
+    watcher = watch(device, max_blocks=2).run()
+    history = watcher.history
+    assert len(watcher.alarms) == 2
+    paid = history.query("kind == 'restart'").shots.dropna()
+    assert len(paid) == 1
+    assert paid.sum() < 1.05 * history.shots.iloc[0]
+
+
 def test_an_unnamed_drift_is_not_absorbed(device):
     device.hamiltonian = hamiltonian(20e3) + hc.idle_hamiltonian(PAIR, detunings={3: 1100})
     watcher = watch(device, max_blocks=1).run()
