@@ -84,15 +84,18 @@ def still():
 
 
 def _delays(chip, jumps, shots, most, zz_rates=None):
-    """The block in which each qubit's own chart first alarms, or infinity."""
+    """The block in which each qubit's chart first alarms, or with ``zz_rates`` each pair's."""
     cones = chip.scorer.cones(chip.monitor._error_budget)
     series = cones.series(0.011)
-    sums, delays = 0.0, np.full(len(jumps), np.inf)
+    size, pairs = len(jumps), chip.scorer.layout.pairs
+    sums, delays = 0.0, np.full(size + len(pairs), np.inf)
     for block in range(1, most + 1):
         sums = np.maximum(sums + cones.scores(chip.tally(jumps, shots=shots, zz_rates=zz_rates)), 0)
-        is_over = (series.mix(sums) >= series.alarm_thresholds(1000))[: len(jumps)]
+        is_over = (series.mix(sums) >= series.alarm_thresholds(1000))[: len(delays)]
         delays = np.where(is_over, np.minimum(delays, block), delays)
-    return delays
+    if zz_rates:
+        return np.array([delays[[size + pairs.index(each), *each]].min() for each in zz_rates])
+    return delays[:size]
 
 
 def shots():
@@ -111,11 +114,11 @@ def shots():
         f"7.5 to 300 kHz: {found.sum():,} of {found.size:,} alarm within two blocks; at worst "
         f"{found.mean(axis=1).min():.1%}, for {sizes[found.mean(axis=1).argmin()]:,.0f} Hz."
     )
-    ends = np.array(matchings(chip.scorer.layout.pairs)[0])
+    ends = matchings(chip.scorer.layout.pairs)[0]
     found = []
     for size in [5e3, *sizes]:
-        rates = dict(zip(map(tuple, ends), size * chip.random_signs(), strict=False))
-        found.append(_delays(chip, 0 * chip.h0, usual, 2, rates)[ends].min(axis=1) <= 2)
+        rates = dict(zip(ends, size * chip.random_signs(), strict=False))
+        found.append(_delays(chip, 0 * chip.h0, usual, 2, rates) <= 2)
     print(f"ZZ rates, 5 to 300 kHz: {np.sum(found):,} of {np.size(found):,} within two blocks.")
     # At best, a qubit is a target in half the shots, all at the longest time and across its axis.
     mean = chip.forecast.contrast[:, 0] * np.sin(2 * np.pi * 5e3 * chip.scorer.times[0])
