@@ -48,8 +48,6 @@ _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT = 0.13, 0.05
 _WEIGHTS = [*(w for *_, w in _STEADY for _ in "+-"), _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT]
 
 
-# With less than this part of its contrast, a wandering qubit's wedge grows, up to so many times.
-_FULL_CONTRAST, _MOST_SWAYING = 0.55, 2.5
 # A pulse phase may be off by this many of its errors.
 _PHASE_DOUBT = 1.5
 # Beyond a wide range, the drift to bet on is this part of the range's excess over the tolerance.
@@ -199,7 +197,7 @@ class Cones:
         swings = 4 * (self.couplings + drifts)[..., None] * self.times
         down, up = leak.one_sided(leak.leak_bounds(tally, self.risk), self.layout, swings)
         low, high = 2 * self._healthy_fields[..., None] * self.times + [-down, up]
-        middle, half = (low + high) / 2, np.minimum(self._swaying * (high - low) / 2, np.pi / 2)
+        middle, half = (low + high) / 2, np.minimum((high - low) / 2, np.pi / 2)
         return Wedges(middle - half, middle + half)
 
     def _profiles(self, contrast: float, may_beat: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -222,20 +220,6 @@ class Cones:
         gaps = np.maximum(self.epsilon - sizes, _GAP_BEYOND_RANGE * (sizes - self.tolerance))
         fields = edges + part * gaps * np.array([-1, 1])[:, None, None]
         return np.asarray(2 * fields[..., None] * self.times)
-
-    @cached_property
-    def _swaying(self) -> np.ndarray | float:
-        """How much wider a wandering qubit's wedges are where a beat takes most of its contrast.
-
-        If the beat's sign lasts, the short vector that is left swings further than the frequency.
-        """
-        if self.limits is None or self.contrast is None:
-            return 1.0
-        widths = math.pi * (self.limits.high - self.limits.low)[: self.layout.size]
-        wanders = widths > 2.001 * self.tolerance
-        left = np.abs(self.contrast) / np.maximum(np.abs(self.contrast[:, -1:]), 1e-3)
-        factors = 1 / np.clip(left / _FULL_CONTRAST, 1 / _MOST_SWAYING, 1.0)
-        return np.where(wanders[:, None], factors, 1.0)[:, None]
 
     @cached_property
     def _healthy_fields(self) -> np.ndarray:
