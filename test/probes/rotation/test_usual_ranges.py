@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from qiskit.circuit.library import CPhaseGate
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.simulation import SimulatedDevice
@@ -116,6 +117,23 @@ def test_the_papers_probe_restarts_every_chart():
     monitor = monitor.restarted({"Z": 9.0})
     assert (monitor.state.cusum, monitor.state.blocks) == (0, 1)
     assert not step(monitor).state.alarm
+
+
+def test_a_cz_whose_phase_wanders_alarms_only_beyond_its_range():
+    (layer,) = hc.gate_layers(fake(), [0, 1])
+    device = SimulatedDevice.from_backend(fake(), [0, 1], hc.idle_hamiltonian([0, 1]), 1)
+
+    def after(monitor, radians):
+        device.miscalibrate("cz", None, CPhaseGate(-radians))
+        return step(monitor.copy())
+
+    monitor = hc.ChangePointMonitor.for_layer(layer, layer.hamiltonian, device)
+    assert after(monitor, 0.02).state.alarm
+    for radians in 0.02 * np.sin(2.4 * np.arange(12)):
+        monitor = after(monitor, radians).restarted()
+    assert monitor.state.restless_qubits == [0, 1]
+    assert not after(monitor, 0.02).state.alarm
+    assert after(monitor, 0.12).state.drifted_qubits == [0, 1]
 
 
 def test_ranges_are_learned_for_any_h0():
