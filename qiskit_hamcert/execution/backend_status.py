@@ -105,10 +105,10 @@ class BackendStatus:
         return kept
 
 
-def load(backend: BackendV2, retry: RetryPolicy) -> None:
+def load(backend: BackendV2 | None, retry: RetryPolicy | None = None) -> None:
     """Fetch an IBM backend's calibration, which the client would do at its first use, just once."""
     if isinstance(backend, IBMBackend):
-        retry(f"read the calibration of {backend.name}", backend.properties)
+        (retry or RetryPolicy())(f"read the calibration of {backend.name}", backend.properties)
 
 
 def calibration_id(backend: Any) -> str | None:

@@ -45,7 +45,7 @@ def sampler_for(sampler: Any, session: Any, meant: Any = None) -> BaseSamplerV2 
 
     ``meant`` is the backend that the user has named besides, if any. Both get loaded.
     """
-    load(meant, RetryPolicy())
+    load(meant)
     if session is not None:
         if not isinstance(session, Session):
             raise TypeError(f"session must be a runtime Session or Batch, got {session!r}.")
@@ -56,7 +56,7 @@ def sampler_for(sampler: Any, session: Any, meant: Any = None) -> BaseSamplerV2 
         backend = backend_of(sampler)
         if backend is None:
             raise TypeError(f"sampler must be a Sampler bound to a backend, got {sampler!r}.")
-        load(backend, RetryPolicy())
+        load(backend)
         if options.is_runtime_sampler(sampler) and not sampler_runs(backend):
             raise ValueError(
                 f"IBM's Sampler and sessions would not run {backend.name}, but a simulation of "

@@ -17,6 +17,7 @@ from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, Experimen
 from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS
+from qiskit_hamcert.execution import backend_status
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.composites import check_neighbours, shots_within, warn_of_waste
 from qiskit_hamcert.experiments.conditions import Conditions
@@ -161,6 +162,7 @@ class DriftExperiment(Runnable):
         return BaseExperiment.config(twin)
 
     def _set_backend(self, backend: BackendV2 | None) -> None:
+        backend_status.load(backend)
         latest, layout = self._latest_probe, self._layout()
         if not (
             latest and latest[0].compiler.backend is backend and layout in (None, latest[0].layout)

@@ -15,6 +15,7 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.circuits.echo import watched_step
+from qiskit_hamcert.execution import backend_status
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
@@ -71,6 +72,7 @@ def idle_arguments(
 ) -> dict[str, Any]:
     """Return the long constructor's arguments for idle qubits."""
     qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
+    backend_status.load(backend)
     check_on_backend(qubits, backend)
     # A term c Z detunes its qubit by c / π hertz.
     epsilon, allowed = _in_coefficients("drift_hz", drift_hz, _kept(tolerance, options), math.pi)
@@ -106,6 +108,7 @@ def layer_arguments(
 ) -> dict[str, Any]:
     """Return the long constructor's arguments for a layer of gates."""
     qubits = check_layer(layer).physical_qubits
+    backend_status.load(backend)
     check_on_backend(qubits, backend)
     # A term c P turns by 2c in each gate.
     epsilon, allowed = _in_coefficients("drift_rad", drift_rad, _kept(tolerance, options), 0.5)

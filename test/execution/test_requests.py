@@ -17,6 +17,7 @@ from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMRuntimeError
 from qiskit_ibm_runtime.execution_span import ExecutionSpans, SliceSpan
 
+import qiskit_hamcert as hc
 from qiskit_hamcert import MonitorState
 from qiskit_hamcert.execution.job_contents import circuits_in, execution_spans
 from qiskit_hamcert.execution.route import Route
@@ -53,6 +54,22 @@ def test_every_request_may_fail(service, mode, fault):
     watch = quiet(monitor, session=session, max_blocks=2, interval=60, qpu_budget=500).run()
     assert listed(watch) == list(service.jobs) == ["job1", "job2"]
     assert not any(each["accepting_jobs"] for each in service.sessions.values())
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        hc.idle_chip,
+        hc.gate_layers,
+        lambda backend: hc.HamiltonianLearning([0], backend),
+        lambda backend: hc.ChangePointMonitor.for_idle([0], {"Z": 1e3}, backend),
+        lambda backend: hc.plan_monitor(backend, [0], {"Z": 1e3}, 3e4, time=1e-5),
+    ],
+)
+def test_a_failed_request_is_tried_again_before_any_run(service, use):
+    backend = service.account.backend(service.name)
+    service.fail("backend_properties")
+    assert use(backend)
 
 
 def test_the_first_use_of_a_backend_may_fail_too(service):
