@@ -104,7 +104,7 @@ class CompensatePhases(TransformationPass):
     ) -> Iterable[DAGOpNode]:
         """Return the circuit's instructions, with a delay and then an ``rz`` before some."""
         is_old_gap = (timed.action == Action.WAIT) & np.isin(timed.first, timed.used)
-        kept = np.flatnonzero(~is_old_gap & (timed.action != Action.CORRECTION))
+        kept = np.sort(timed.place[~is_old_gap & (timed.action != Action.CORRECTION)])
         waiting, until, ticks = timed.gaps()
         wires = [(qubit,) for qubit in timed.qubits]
         delay = cache(lambda n: Delay(n) if self._target.dt else Delay(n * timed.tick, "s"))
@@ -113,9 +113,11 @@ class CompensatePhases(TransformationPass):
         everything = [
             *map(delay_node, waiting.tolist(), ticks.tolist()),
             *qiskit_internals.rz_nodes(angles.tolist(), places, LABEL),
-            *map(timed.instructions.__getitem__, kept.tolist()),
+            *map(timed.nodes.__getitem__, kept.tolist()),
         ]
-        order = np.argsort(np.concatenate([until, before, kept]), kind="stable")
+        # In the order of time, the nodes would be all over the memory, and far slower to append.
+        added = np.append(timed.place, len(timed.place))[np.append(until, before)]
+        order = np.argsort(np.append(added, kept), kind="stable")
         return map(everything.__getitem__, order.tolist())
 
 

@@ -98,7 +98,7 @@ class Phases:
         schedule = self.schedule
         added = np.flatnonzero(schedule.action == Action.CORRECTION)
         added = added[np.isin(schedule.first[added], schedule.used)]
-        angles = [float(schedule.instructions[index].params[0]) for index in added.tolist()]
+        angles = [float(schedule.instruction(index).params[0]) for index in added.tolist()]
         rows = self.qubits.locate(schedule.first[added], added)
         return np.bincount(rows, angles, len(self._shows)) * self._shows
 

@@ -32,7 +32,7 @@ def known_populations(schedule: TimedCircuit) -> dict[tuple[int, int], float]:
     for index, action, a, b in zip(*(each.tolist() for each in columns), strict=True):
         if states[a] is None and action != reset and (b < 0 or states[b] is None):
             continue
-        instruction = schedule.instructions[index]
+        instruction = schedule.instruction(index)
         if b < 0:
             states[a] = _after_one(states[a], action, instruction)
         else:

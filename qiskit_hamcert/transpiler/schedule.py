@@ -73,18 +73,19 @@ class TimedCircuit:
     A gate acts at its middle, a measurement at its start, and a reset at its end.
 
     Attributes:
-        instructions: The instructions. The arrays have an entry for each.
+        nodes: The instructions, in the order in which they were written.
         qubits: The circuit's qubits, by physical index.
-        action: Each one's :class:`Action`.
+        action: Each one's :class:`Action`. This and the next arrays are in order of time.
         first: Its first physical qubit, or -1 for a barrier.
         second: Its second, or -1.
         is_cz: Whether it is a CZ.
         start: When it starts, in ticks.
         duration: Its length in ticks.
+        place: Its index in ``nodes``.
         tick: The seconds in a tick.
     """
 
-    instructions: list[DAGOpNode]
+    nodes: list[DAGOpNode]
     qubits: Sequence[Qubit]
     action: np.ndarray
     first: np.ndarray
@@ -92,6 +93,7 @@ class TimedCircuit:
     is_cz: np.ndarray
     start: np.ndarray
     duration: np.ndarray
+    place: np.ndarray
     tick: float
 
     @cached_property
@@ -109,6 +111,11 @@ class TimedCircuit:
         """The physical qubits that do more than wait."""
         return np.flatnonzero(np.bincount(self.on_qubits(self.action >= Action.PHASE)[0]))
 
+    def instruction(self, index: int) -> DAGOpNode:
+        """Return an instruction, by its index in the order of time."""
+        node: DAGOpNode = self.nodes[self.place[index]]
+        return node
+
     def on_qubits(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each qubit of each chosen instruction, and beside it the instruction's index."""
         ones, twos = np.flatnonzero(chosen), np.flatnonzero(chosen & (self.second >= 0))
@@ -122,7 +129,7 @@ class TimedCircuit:
         index_of = {qubit: index for index, qubit in enumerate(self.qubits)}
         others = [(qubit, len(self.action)) for qubit in self.used.tolist()]
         for index in np.flatnonzero(self.action == Action.BARRIER).tolist():
-            others += [(index_of[qubit], index) for qubit in self.instructions[index].qargs]
+            others += [(index_of[qubit], index) for qubit in self.instruction(index).qargs]
         places = np.hstack(
             [self.on_qubits(self.action >= Action.PHASE), np.reshape(others, (-1, 2)).T]
         )
@@ -163,9 +170,10 @@ def schedule(dag: DAGCircuit, target: Target) -> TimedCircuit:
     scheduler = Scheduler(dag, target)
     starts = scheduler.start_times(dag)
     nodes, kinds = scheduler.nodes, np.array(scheduler.kinds.rows, dtype=int).reshape(-1, 5)
-    action, first, second, is_cz, duration = kinds[scheduler.numbers].T
+    action, first, second, is_cz, duration = kinds[np.array(scheduler.numbers, dtype=int)].T
 
-    start = np.rint(np.array(list(map(starts.__getitem__, nodes))) * scheduler.ticks).astype(int)
+    start = np.fromiter(map(starts.__getitem__, nodes), float, len(nodes))
+    start = np.rint(start * scheduler.ticks).astype(int)
     for index in np.flatnonzero(action == Action.WAIT).tolist():
         duration[index] = round(scheduler.wait(nodes[index]) * scheduler.ticks)
     phases = np.flatnonzero(action == Action.PHASE).tolist()
@@ -173,8 +181,7 @@ def schedule(dag: DAGCircuit, target: Target) -> TimedCircuit:
 
     order = np.argsort(_moments(action, start, duration), kind="stable")
     columns = (each[order] for each in (action, first, second, is_cz > 0, start, duration))
-    ordered = [nodes[index] for index in order.tolist()]
-    return TimedCircuit(ordered, dag.qubits, *columns, target.dt or _PICOSECOND)  # type: ignore[call-arg]
+    return TimedCircuit(nodes, dag.qubits, *columns, order, target.dt or _PICOSECOND)  # type: ignore[call-arg]
 
 
 def _moments(action: np.ndarray, start: np.ndarray, duration: np.ndarray) -> np.ndarray:

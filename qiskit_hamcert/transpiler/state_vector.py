@@ -56,7 +56,7 @@ class StateVectors:
         for index in self._steps.tolist():
             for axes, factors in diagonals.pop(index, ()):
                 self._multiply(state, axes, factors)
-            instruction, action = schedule.instructions[index], schedule.action[index]
+            instruction, action = schedule.instruction(index), schedule.action[index]
             qubits = [q for q in (schedule.first[index], schedule.second[index]) if q >= 0]
             axes = [self._axes[qubit] for qubit in qubits]
             if action >= Action.MEASURE:
