@@ -230,9 +230,8 @@ class DriftExperiment(Runnable):
         options, shots = self.experiment_options, self.run_options.get("shots")
         return RunRequest(
             options.seed,
-            self._block_number(),
-            options.num_samples,
-            None if shots is None else _checks.integer("shots", shots),
+            num_samples=options.num_samples,
+            shots=None if shots is None else _checks.integer("shots", shots),
             adds_noise=self.run_options.get("noise_model") is not None,
         )
 
@@ -249,9 +248,6 @@ class DriftExperiment(Runnable):
 
     def _layout(self) -> dict[str, Any] | None:
         return self._baseline.layout if self._baseline else None
-
-    def _block_number(self) -> int:
-        return 0
 
     @abstractmethod
     def _design_options(self) -> dict[str, Any]:

@@ -39,6 +39,7 @@ from qiskit_hamcert.probes.spec import (
     DriftSpec,
     ErrorBudget,
     ProbeName,
+    RunRequest,
     StrategyName,
     Tolerance,
     check_interval,
@@ -324,8 +325,11 @@ class ChangePointMonitor(DriftExperiment):
         learning = {"learns_ranges": True} if self.subject.learns_ranges else {}
         return {"false_alarm_interval": self._error_budget.interval, "state": state, **learning}
 
-    def _block_number(self) -> int:
-        return 0 if self._state is None else self._state.blocks
+    def _request(self) -> RunRequest:
+        request, state = super()._request(), self._state
+        if state is None:
+            return request
+        return request._replace(block=state.blocks, is_strained=state.is_strained)
 
 
 def _changed_qubits(before: DriftSpec, after: DriftSpec) -> set[int]:

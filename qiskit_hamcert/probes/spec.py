@@ -140,6 +140,7 @@ class RunRequest(NamedTuple):
         num_samples: The number of settings, if the user set it.
         shots: The shots of each circuit, if the user set them.
         adds_noise: Whether the run options bring noise that the backend does not report.
+        is_strained: Whether earlier blocks found many qubits hard to see.
     """
 
     seed: int
@@ -147,6 +148,7 @@ class RunRequest(NamedTuple):
     num_samples: int | None = None
     shots: int | None = None
     adds_noise: bool = False
+    is_strained: bool = False
 
 
 def check_delta(delta: Any) -> float:

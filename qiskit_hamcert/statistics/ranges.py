@@ -22,16 +22,21 @@ from qiskit_hamcert.statistics.wander import Scatter, scatter
 RANGE_BLOCKS = 50
 #: With fewer readings than this, a range is young: too little is known of the term's habits.
 YOUNG_BLOCKS = 10
-# A range is this many times the wander, and an alarm takes some five errors beyond it. A steady
-# term's is narrower, to leave room for a jump of epsilon.
-_RESTLESS_WANDERS, _STEADY_WANDERS = 4.0, 1.9
+# A restless term's range is this many times its wander.
+_RESTLESS_WANDERS = 4.0
+# A steady term is to alarm at this many wanders. An alarm takes some errors beyond the range, so
+# the range is narrower by those, which leaves room for a jump. It keeps one wander.
+_STEADY_WANDERS, _ALARM_ERRORS = 2.5, 6.0
+# It ends within this part of epsilon from H0.
+_STEADY_REACH = 0.9
 # A term is restless if this many times its wander is over epsilon.
 _TELLING_WANDERS = 3.3
 # Few readings tend to show too little wander, so it counts 1 + this / readings times.
 _FEW_READINGS = 3.0
-# H0 is one reading among many, so the range leans to their centre, by at most this many wanders.
-_LEAN, _FEWEST_TO_LEAN = 1.0, 5
-# It stays so, with a range at least just over epsilon, until that is down to this part of epsilon.
+# H0 is one reading among many, so a range leans to the others, by at most this many wanders. A
+# restless term's leans to their centre. A steady one's wander is slow, so it leans to the recent.
+_RESTLESS_LEAN, _STEADY_LEAN, _FEWEST_TO_LEAN = 1.0, 2.0, 5
+# A term stays restless, with a range of over epsilon, until its measure is down to this part.
 _CALM, _JUST_OVER = 0.65, 1.01
 _PACKED = np.dtype("<f4")
 
@@ -117,18 +122,22 @@ class RecentReadings:
 
         They always include ``tolerance`` on either side of H0.
         """
-        centre, wander, count, since_jump, suspected = self._scatter
-        caution = 1 + _FEW_READINGS / np.maximum(count, 1)
-        likely = caution * wander
-        was_restless = np.isin(np.arange(len(wander)), self.restless)
+        found, h0 = self._scatter, _expected(quantities)
+        caution = 1 + _FEW_READINGS / np.maximum(found.readings, 1)
+        likely = caution * found.wander
+        was_restless = np.isin(np.arange(len(h0)), self.restless)
         is_restless = _TELLING_WANDERS * likely > np.where(was_restless, _CALM, 1.0) * epsilon
         wide = np.maximum(_RESTLESS_WANDERS * likely, _JUST_OVER * epsilon)
-        narrow = _STEADY_WANDERS * np.minimum(caution * suspected, epsilon / _TELLING_WANDERS)
+        usual = np.minimum(caution * found.suspected, epsilon / _TELLING_WANDERS)
+        narrow = np.maximum(_STEADY_WANDERS * usual - _ALARM_ERRORS * found.error, usual)
         width = np.where(is_restless, wide, narrow)
-        offset = np.where(since_jump >= _FEWEST_TO_LEAN, centre - _expected(quantities), 0.0)
-        lean = np.clip(offset, -_LEAN * wander, _LEAN * wander)
-        low, high = np.minimum(lean - width, -tolerance), np.maximum(lean + width, tolerance)
-        return Limits(low, high, is_restless)
+
+        offset = np.where(is_restless, found.centre, found.recent) - h0
+        most = np.where(is_restless, _RESTLESS_LEAN * found.wander, _STEADY_LEAN * found.suspected)
+        lean = np.where(found.since_jump >= _FEWEST_TO_LEAN, np.clip(offset, -most, most), 0.0)
+        reach = np.where(is_restless, np.inf, max(_STEADY_REACH * epsilon, tolerance))
+        low, high = (np.clip(width + side * lean, tolerance, reach) for side in (-1, 1))
+        return Limits(-low, high, is_restless)
 
     def ranges(self, quantities: Sequence[Quantity], limits: Limits) -> tuple[UsualRange, ...]:
         """Return the limits as ranges of the device's own values."""

@@ -16,6 +16,8 @@ _LONGEST_EXCURSION = 3
 _JUMP_VARIANCES, _EXCURSION_VARIANCES, _FEW_READINGS = 10.0, 12.0, 40.0
 # How often shot noise alone may give a wander that is clear, and one that is suspected.
 _CLEAR, _SUSPECTED = 1e-5, 0.05
+# In the recent mean, a reading weighs this part of the next.
+_FADING = 0.55
 _TINY = 1e-12
 
 
@@ -28,6 +30,8 @@ class Scatter(NamedTuple):
         readings: How many there are.
         since_jump: How many of them the centre rests on.
         suspected: The wander, even if it is only likely.
+        error: The shot noise of a typical reading.
+        recent: The mean of the last few readings but the latest, which may be the first of a jump.
     """
 
     centre: np.ndarray
@@ -35,6 +39,8 @@ class Scatter(NamedTuple):
     readings: np.ndarray
     since_jump: np.ndarray
     suspected: np.ndarray
+    error: np.ndarray
+    recent: np.ndarray
 
 
 def scatter(values: np.ndarray, errors: np.ndarray) -> Scatter:
@@ -75,7 +81,10 @@ def scatter(values: np.ndarray, errors: np.ndarray) -> Scatter:
     is_inside = (blocks >= first) & (blocks < end)
     level = weights * (~has_event | (is_inside == has_lasted))
     centre = np.where(count > 0, _mean(values, level), np.nan)
-    return Scatter(centre, wander, count, (level > 0).sum(axis=0), suspected)
+    fading = weights[:-1] * _FADING ** (blocks[-1] - blocks[:-1])
+    recent = np.where(fading.sum(axis=0) > _TINY, _mean(values[:-1], fading), centre)
+    since_jump = (level > 0).sum(axis=0)
+    return Scatter(centre, wander, count, since_jump, suspected, np.sqrt(typical), recent)
 
 
 def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

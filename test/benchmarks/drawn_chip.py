@@ -30,13 +30,22 @@ class DrawnChip:
             self.qubits, chip.hamiltonian, fake(), time=IDLE
         )
         probe = self.monitor._probe
-        self.forecast = DiagonalForecast(probe.compiler, probe._schedule)
-        self.scorer, self._settings = probe._scorer, np.array(probe._schedule.settings)
-        self.h0 = np.zeros(len(self.qubits))
+        schedules = probe._schedule, probe._strained_schedule
+        self._forecasts = [DiagonalForecast(probe.compiler, each) for each in schedules]
+        self._orders = [np.array(each.settings) for each in schedules]
+        self.scorer, self.h0 = probe._scorer, np.zeros(len(self.qubits))
+
+    @property
+    def is_strained(self):
+        return bool(self.state and self.state.is_strained)
 
     @property
     def shots(self):
-        return self.monitor.shots * (2 if self.state and self.state.is_strained else 1)
+        return self.monitor.shots * (1 + self.is_strained)
+
+    @property
+    def forecast(self):
+        return self._forecasts[self.is_strained]
 
     def random_signs(self):
         return self.rng.choice([-1.0, 1.0], len(self.qubits))
@@ -90,13 +99,14 @@ class DrawnChip:
 
     def _mean_signs(self, shots, dwell):
         """Each beat's mean sign in each cell and axis, with the shots in IBM's order."""
+        settings = self._orders[self.is_strained]
         flip = (1 - np.exp(-2 * SHOT_SECONDS / dwell)) / 2
-        steps = self.rng.random((len(self.qubits), shots * len(self._settings))) < flip
+        steps = self.rng.random((len(self.qubits), shots * len(settings))) < flip
         signs = self.random_signs()[:, None] * (1 - 2 * (np.cumsum(steps, axis=1) & 1))
         by_circuit = signs.reshape(len(signs), shots, -1).mean(axis=1)
         layout = self.scorer.layout
         shape = len(layout.groups), layout.patterns, len(self.scorer.times), len(AXES)
         totals, counts = np.zeros((*shape, len(signs))), np.zeros((*shape, 1))
-        np.add.at(totals, tuple(self._settings.T), by_circuit.T)
-        np.add.at(counts, tuple(self._settings.T), 1)
+        np.add.at(totals, tuple(settings.T), by_circuit.T)
+        np.add.at(counts, tuple(settings.T), 1)
         return (totals / counts)[layout.group_of, ..., np.arange(len(signs))]

@@ -1,14 +1,17 @@
 """What learned tolerances find on measured traces, what they let pass, and what a block needs."""
 
+from unittest import mock
+
 import numpy as np
 from scipy import special
 
+from qiskit_hamcert.experiments import alarms
 from test.benchmarks.chips import matchings, run_parts
 from test.benchmarks.drawn_chip import DrawnChip
 from test.benchmarks.traces import wandering_fez
 
 DWELLS = 0.001, 0.01, 0.1, 1.0
-BLOCKS, YOUNG, SEEDS = 70, 20, (1, 2)
+BLOCKS, YOUNG, SEEDS = 70, 20, (1, 2, 11, 12)
 
 
 def _dealt(chip, seed):
@@ -24,11 +27,18 @@ def _dealt(chip, seed):
 
 
 def _jumped(chip, jobs):
-    """Move each qubit by 5 kHz or twice its range. Tell which are restless, and which alarm."""
-    ranges = chip.state.ranges[: len(chip.qubits)]
-    jumps = chip.random_signs() * [2 * each.width if each.restless else 5e3 for each in ranges]
-    found = [chip.block(detunings + jumps, beats) for detunings, beats in jobs[:2]]
-    return [each.restless for each in ranges], np.any(found, axis=0)
+    """Move each qubit by 5 kHz or twice its range. Tell which are restless, blind, and alarm.
+
+    Each must alarm as if it moved alone: its neighbours stay, and it joins no other's alarm.
+    """
+    ranges, found = chip.state.ranges[: len(chip.qubits)], np.zeros(len(chip.qubits), bool)
+    sizes = chip.random_signs() * [2 * each.width if each.restless else 5e3 for each in ranges]
+    for group in chip.scorer.layout.groups:
+        fork, moves = chip.fork(), np.isin(range(len(sizes)), group)
+        with mock.patch.object(alarms, "_NEAR", 0.0):
+            for detunings, beats in jobs[:2]:
+                found |= moves & fork.block(detunings + moves * sizes, beats)
+    return [each.restless for each in ranges], np.isin(chip.qubits, chip.state.blind_qubits), found
 
 
 def _ramped(chip, jobs):
@@ -42,27 +52,28 @@ def _ramped(chip, jobs):
 
 
 def traces():
-    alarms, blind, trials, ramps, shots = [], [], [], [], []
+    named, blind, trials, ramps, shots = [], [], [], [], []
     for seed in SEEDS:
         if (jobs := _dealt(chip := DrawnChip(seed), seed)) is None:
             return
         for block in range(BLOCKS):
             if block >= YOUNG and block % 5 == 0:
-                trials.append(_jumped(chip.fork(), jobs[block:]))
+                trials.append(_jumped(chip, jobs[block:]))
             if block == 2 * YOUNG:
                 ramps.extend(_ramped(chip.fork(), jobs[block:]))
             shots.append(chip.shots * chip.monitor.num_samples)
-            alarms.append(chip.block(*jobs[block]))
+            named.append(chip.block(*jobs[block]))
             blind.append(np.isin(chip.qubits, chip.state.blind_qubits))
-    alarms, blind = (np.reshape(each, (len(SEEDS), BLOCKS, -1)) for each in (alarms, blind))
-    is_restless, found = np.concatenate(trials, axis=1)
+    named, blind = (np.reshape(each, (len(SEEDS), BLOCKS, -1)) for each in (named, blind))
+    is_restless, is_blind, found = np.concatenate(trials, axis=1)
     print(
-        f"Alarms a qubit and block: {alarms[:, :YOUNG].mean():.2%} in the first {YOUNG}, then "
-        f"{alarms[:, YOUNG:].mean():.2%}. {np.mean(shots):,.0f} shots a block, "
+        f"Alarms a qubit and block: {named[:, :YOUNG].mean():.2%} in the first {YOUNG}, then "
+        f"{named[:, YOUNG:].mean():.2%}. {np.mean(shots):,.0f} shots a block, "
         f"{is_restless.mean():.0%} of qubits restless, {blind.sum(axis=2).mean():.1f} blind, with "
         f"{np.diff(blind, axis=1).sum(axis=2).mean():.2f} changes a block.\n"
         f"Within two blocks: {found[~is_restless].mean():.1%} of {(~is_restless).sum():,} jumps on "
-        f"steady qubits, {found[is_restless].mean():.1%} of {is_restless.sum():,} on restless.\n"
+        f"steady qubits ({found[~is_restless & ~is_blind].mean():.1%} without the blind), "
+        f"{found[is_restless].mean():.1%} of {is_restless.sum():,} on restless.\n"
         f"Ramps: {np.isfinite(ramps).sum()} of {len(ramps)} alarm before 10 kHz, at a median of "
         f"{np.median(ramps):,.0f} Hz.",
         flush=True,

@@ -32,6 +32,9 @@ NO_BASELINE = (
 # The longest gets 9/16 of the shots, most of them across the predicted axis.
 _FRACTIONS = (1.0, 0.636, 0.222, 0.07)
 _REPEATS = ((2, 7), (1, 2), (1, 1), (1, 1))
+# A beat can hide the longest time, and a wide range leaves only the short ones. So where qubits
+# have proved hard to see, as many circuits are spread more evenly.
+_STRAINED_REPEATS = ((2, 4), (1, 4), (1, 2), (1, 1))
 _REPEATS_OF_ONE_TIME = ((1, 3),)
 # Four qubits that are all coupled need no more patterns than a heavy-hex chip.
 _MOST_UNCHARTED = 4
@@ -84,8 +87,8 @@ class DiagonalProbe(Probe):
         return traits_of(tolerance_of(spec))
 
     def settings(self, request: RunRequest) -> list[TurnSetting]:
-        """Return the schedule's settings, which are the same for every run."""
-        return self._schedule.settings
+        """Return the schedule's settings. Nothing about them is drawn."""
+        return (self._strained_schedule if request.is_strained else self._schedule).settings
 
     def derived_shots(self, request: RunRequest) -> int:
         """Return the shots that meet delta, or that find epsilon at once on most qubits."""
@@ -134,6 +137,14 @@ class DiagonalProbe(Probe):
     def _resolution(self) -> float:
         """Return the largest error of a field that still counts as settled."""
         return self.spec.epsilon / 2
+
+    @cached_property
+    def _strained_schedule(self) -> Schedule:
+        layout, times = self._schedule.layout, self._schedule.times.tolist()
+        strained = Schedule(self.compiler, layout, times, _STRAINED_REPEATS[: len(times)])
+        return (
+            strained if len(strained.settings) == len(self._schedule.settings) else self._schedule
+        )
 
     @cached_property
     def _scorer(self) -> DiagonalScorer:
