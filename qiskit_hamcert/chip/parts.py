@@ -95,12 +95,15 @@ class ChipPart(ABC):
     @abstractmethod
     def _monitor(self, backend: BackendV2, h0: HamiltonianLike | None) -> ChangePointMonitor: ...
 
+    def unsettled(self, fit: Fit) -> list[tuple[int, ...]]:
+        """Return the qubits of each term that must be settled to be watched, and is not."""
+        return [each.qubits for each in fit.quantities if not each.settled]
+
     def unlearned(self, fit: Fit) -> set[int]:
         """Return few qubits without which every term of a learning is settled."""
         errors = {each.qubits: each.error for each in fit.quantities}
-        open_ = sorted((each.qubits for each in fit.quantities if not each.settled), key=len)
         lost: set[int] = set()
-        for qubits in open_:
+        for qubits in sorted(self.unsettled(fit), key=len):
             if lost.isdisjoint(qubits):
                 lost.add(max(qubits, key=lambda qubit: errors.get((qubit,), 0.0)))
         return lost
@@ -185,9 +188,10 @@ class GeneralLayer(DiagonalLayer):
         """Return a block with twice the shots, which measures the errors of the ideal gates."""
         return dataclasses.replace(self, shots=2 * self.shots, is_strict=True).monitor(backend)
 
-    def unlearned(self, fit: Fit) -> set[int]:
+    def unsettled(self, fit: Fit) -> list[tuple[int, ...]]:
         """Return the qubits without any settled term. Repeating a gate always hides some terms."""
-        return set(self.qubits).difference(*(q.qubits for q in fit.quantities if q.settled))
+        seen = {qubit for each in fit.quantities if each.settled for qubit in each.qubits}
+        return [(qubit,) for qubit in self.qubits if qubit not in seen]
 
 
 def part_type(gate: str | None) -> type[ChipPart]:

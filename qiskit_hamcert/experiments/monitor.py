@@ -279,7 +279,7 @@ class ChangePointMonitor(DriftExperiment):
         return monitor
 
     def continuing(self, state: MonitorState | None) -> ChangePointMonitor:
-        """Return a copy that goes on from the state of a diagonal monitor of fewer qubits.
+        """Return a copy that goes on from the state of a rotation probe on fewer qubits.
 
         :meta private:
         """

@@ -117,6 +117,11 @@ class RecentReadings:
         table = np.concatenate([self.table[1 - RANGE_BLOCKS :], np.array(row, _PACKED).T[None]])
         return RecentReadings(table, tuple(np.flatnonzero(limits.is_restless).tolist()))
 
+    def rearranged(self, terms: np.ndarray) -> RecentReadings:
+        """Return the readings of some terms, and none for each index of -1."""
+        table = np.where(terms < 0, np.nan, self.table[..., terms]).astype(_PACKED)
+        return RecentReadings(table, tuple(np.flatnonzero(np.isin(terms, self.restless)).tolist()))
+
     def limits(self, quantities: Sequence[Quantity], tolerance: float, epsilon: float) -> Limits:
         """Return the limits for a block with these terms, of which only H0's values are used.
 

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert.calibration import couplers
-from qiskit_hamcert.chip.parts import ChipPart, GeneralLayer
+from qiskit_hamcert.chip.parts import ChipPart
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.learning import HamiltonianLearning
@@ -98,7 +98,7 @@ class Learned:
 
     def widened(self, wanted: ChipPart, fit: Fit) -> ChipPart:
         """Return the watched part with the qubits, or whole gates, that another try has settled."""
-        unsettled = [set(each.qubits) for each in self.merged(fit).quantities if not each.settled]
+        unsettled = list(map(set, wanted.unsettled(self.merged(fit))))
         watched = set(self.part.qubits)
         for group in wanted.pairs or [(qubit,) for qubit in wanted.qubits]:
             more = watched.union(group)
@@ -110,8 +110,6 @@ class Learned:
 
 def is_due(part: ChipPart, rows: Collection[Row]) -> bool:
     """Tell whether left-out qubits get another try now: at once, and then ever more rarely."""
-    if isinstance(part, GeneralLayer):
-        return False
     kinds = [row.kind for row in rows]
     since = kinds[len(kinds) - kinds[::-1].index(EXPERIMENT) :].count(BLOCK)
     if len(kinds) == 1:

@@ -13,26 +13,27 @@ from qiskit_hamcert.experiments.design import MONITOR, Design
 from qiskit_hamcert.experiments.record import Record
 from qiskit_hamcert.experiments.state import state_after
 from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
-from qiskit_hamcert.probes.rotation.diagonal.turns import AXES
+from qiskit_hamcert.probes.rotation.diagonal.shared_noise import scatter_sums
+from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnOutcome, TurnTally
 from qiskit_hamcert.terms import Term
 from test.support import IDLE, fake
 
-SHOT_SECONDS = 270e-6
+SHOT_SECONDS, KEPT = 270e-6, 0.9
 
 
 class DrawnChip:
-    """Arrays have an entry for each of ``qubits``, in hertz. H0 follows each alarm."""
+    """Arrays have an entry for each of ``qubits``, in hertz. H0 follows, if ranges are learned."""
 
-    def __init__(self, seed=0):
+    def __init__(self, seed=0, tolerance="learned"):
         chip, self.rng = hc.idle_chip(fake(), zz_rates=5e3), np.random.default_rng(seed)
         self.qubits, self.state = chip.physical_qubits, None
         self.monitor = hc.ChangePointMonitor.for_idle(
-            self.qubits, chip.hamiltonian, fake(), time=IDLE
+            self.qubits, chip.hamiltonian, fake(), time=IDLE, tolerance=tolerance
         )
         probe = self.monitor._probe
         schedules = probe._schedule, probe._strained_schedule
         self._forecasts = [DiagonalForecast(probe.compiler, each) for each in schedules]
-        self._orders = [np.array(each.settings) for each in schedules]
+        self._orders = [each.settings for each in schedules]
         self.scorer, self.h0 = probe._scorer, np.zeros(len(self.qubits))
 
     @property
@@ -53,27 +54,25 @@ class DrawnChip:
     def fork(self):
         return copy.copy(self)
 
-    def tally(self, detunings, beats=0.0, dwell=0.0, pulse_phase=0.0, shots=None, zz_rates=None):
+    def tally(self, detunings, beats=0.0, pulse_phase=0.0, shots=None, zz_rates=None):
         shots, layout = shots or self.shots, self.scorer.layout
         angles = 2 * np.pi * self.scorer.times[:, None]
 
         def by_cell(hertz):
             return (hertz + 0 * self.h0)[:, None, None, None] * angles
 
-        leaning = self._mean_signs(shots, dwell) if dwell else 0.0
         offsets = pulse_phase * (1 + layout.neighbour_bits.sum(axis=-1) / 2)[..., None, None]
         if zz_rates:
             by_pair = np.array([*(zz_rates.get(pair, 0.0) for pair in layout.pairs), 0.0])
             shifts = np.einsum("qn,qpn->qp", by_pair[layout.links], layout.neighbour_bits)
             offsets = offsets - shifts[..., None, None] * angles
-        vectors = np.cos(by_cell(beats)) + 1j * leaning * np.sin(by_cell(beats))
-        vectors = vectors * np.exp(1j * (by_cell(detunings - self.h0) + offsets - np.array(AXES)))
-        rates = (1 - self.forecast.contrast[:, None, :, None] * vectors.real) / 2
+        means = np.cos(by_cell(beats)) * np.cos(by_cell(detunings - self.h0) + offsets - AXES)
+        rates = (1 - self.forecast.contrast[:, None, :, None] * means) / 2
         tally = self.forecast.tally(shots, None, self.rng)
         ones = self.rng.binomial(tally.kept.astype(int), rates)
         return dataclasses.replace(tally, ones=ones.astype(float))
 
-    def block(self, *arguments, **keywords):
+    def block(self, *arguments, dwell=0.0, **keywords):
         """Count a block with the arguments of ``tally``, and tell which qubits its alarm names."""
         followed = [Term("Z", (index,), np.pi * hertz) for index, hertz in enumerate(self.h0)]
         scorer = dataclasses.replace(self.scorer, h0=(*self.scorer.h0, *followed))
@@ -81,11 +80,17 @@ class DrawnChip:
         options["state"] = self.state and self.state.__json_encode__()
         design = Design(MONITOR, self.monitor.subject.conditions, scorer, None, "", 0, options)
         record, tally = Record(design, []), self.tally(*arguments, **keywords)
+        scatter = None
+        if dwell:
+            outcomes = self._with_slow_beats(keywords["beats"], dwell)
+            drawn = TurnTally.of(outcomes, scorer.layout, len(scorer.times))
+            tally = dataclasses.replace(tally, kept=drawn.kept, ones=drawn.ones)
+            scatter = scatter_sums(outcomes, tally, scorer.layout)
         budget = self.monitor._error_budget
-        vars(record)["assessment"] = scorer.assess_tally(tally, budget, design.past)
+        vars(record)["assessment"] = scorer.assess_tally(tally, budget, design.past, scatter)
         state = self.state.counted(record) if self.state else state_after(record)
         self.state = state.restarted()
-        if state.alarm:
+        if state.alarm and state.ranges:
             self._follow(state)
         return np.isin(self.qubits, state.drifted_qubits)
 
@@ -97,16 +102,19 @@ class DrawnChip:
             elif fit.quantities[index].settled:
                 self.h0[index] = fit.quantities[index].value
 
-    def _mean_signs(self, shots, dwell):
-        """Each beat's mean sign in each cell and axis, with the shots in IBM's order."""
-        settings = self._orders[self.is_strained]
+    def _with_slow_beats(self, beats, dwell):
+        """Draw every shot in IBM's order, while H is H0 but for the beats. Return the outcomes."""
+        settings, layout = self._orders[self.is_strained], self.scorer.layout
+        size, (_, _, times, axes) = len(self.qubits), np.transpose(settings)
         flip = (1 - np.exp(-2 * SHOT_SECONDS / dwell)) / 2
-        steps = self.rng.random((len(self.qubits), shots * len(settings))) < flip
+        steps = self.rng.random((size, self.shots * len(settings))) < flip
         signs = self.random_signs()[:, None] * (1 - 2 * (np.cumsum(steps, axis=1) & 1))
-        by_circuit = signs.reshape(len(signs), shots, -1).mean(axis=1)
-        layout = self.scorer.layout
-        shape = len(layout.groups), layout.patterns, len(self.scorer.times), len(AXES)
-        totals, counts = np.zeros((*shape, len(signs))), np.zeros((*shape, 1))
-        np.add.at(totals, tuple(settings.T), by_circuit.T)
-        np.add.at(counts, tuple(settings.T), 1)
-        return (totals / counts)[layout.group_of, ..., np.arange(len(signs))]
+        hertz = beats * signs.reshape(size, self.shots, -1) - self.h0[:, None, None]
+        turns = 2 * np.pi * hertz * self.scorer.times[times] - np.take(AXES, axes)
+        rates = (1 - self.forecast.contrast[:, None, times] * np.cos(turns)) / 2
+        is_kept = self.rng.random(rates.shape) < KEPT
+        kept, ones = is_kept.sum(axis=1), (is_kept & (self.rng.random(rates.shape) < rates)).sum(1)
+        return [
+            TurnOutcome(each, self.shots, kept[[*layout.groups[each.group]], index], ones[:, index])
+            for index, each in enumerate(settings)
+        ]

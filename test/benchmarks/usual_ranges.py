@@ -1,5 +1,6 @@
 """What learned tolerances find on measured traces, what they let pass, and what a block needs."""
 
+import itertools
 from unittest import mock
 
 import numpy as np
@@ -10,7 +11,7 @@ from test.benchmarks.chips import matchings, run_parts
 from test.benchmarks.drawn_chip import DrawnChip
 from test.benchmarks.traces import wandering_fez
 
-DWELLS = 0.001, 0.01, 0.1, 1.0
+DWELLS = 0.001, 0.01, 0.03, 0.1, 1.0
 BLOCKS, YOUNG, SEEDS = 70, 20, (1, 2, 11, 12)
 
 
@@ -83,11 +84,11 @@ def traces():
 def still():
     cases = {f"±10 kHz, dwelling {x:g} s": {"beats": 10e3, "dwell": x} for x in DWELLS}
     cases.update({"Pulse phases of 0.1 rad": {"pulse_phase": 0.1}, "Still": {}})
-    for name, noise in cases.items():
-        chip = DrawnChip()
+    for (name, noise), tolerance in itertools.product(cases.items(), ("learned", None)):
+        chip = DrawnChip(tolerance=tolerance)
         named = np.array([chip.block(0.0, **noise).sum() for _ in range(3 * YOUNG)])
         print(
-            f"{name}: {named[:YOUNG].sum()} qubits named in the first {YOUNG} blocks, "
+            f"{name}, {tolerance or 'fixed'}: {named[:YOUNG].sum()} named in {YOUNG} blocks, "
             f"{named[YOUNG:].sum()} in {2 * YOUNG} more. {len(chip.state.restless_qubits)} "
             f"restless, {len(chip.state.blind_qubits)} blind.",
             flush=True,

@@ -4,6 +4,8 @@ import copy
 
 import pytest
 from qiskit.primitives import BackendSamplerV2
+from qiskit.quantum_info import Pauli
+from scipy.linalg import expm
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.history.ledger import Ledger
@@ -31,8 +33,8 @@ def watch(device, folder, **keywords):
     return hc.ChipWatch(device, folder, **usual | keywords)
 
 
-def state_of(folder):
-    ledger = Ledger(folder / "idle.json")
+def state_of(folder, part="idle"):
+    ledger = Ledger(folder / f"{part}.json")
     ledger.load()
     return ledger.head.state
 
@@ -65,6 +67,27 @@ def test_a_qubit_comes_back_and_the_others_keep_their_h0_and_ranges(device, tmp_
     # Another process finds the wider monitor too.
     alarm = watch(device, tmp_path).run(blocks=1).alarms[-1]
     assert (alarm.block, alarm.changepoint, alarm.drifted_qubits) == (5, 4, [2])
+
+
+@pytest.mark.usefixtures("device")
+@pytest.mark.parametrize(("name", "error"), [("Fez", "ZI"), ("Sherbrooke", "XI")])
+def test_a_gate_comes_back_and_the_others_keep_their_ranges(name, error, tmp_path):
+    # Among four qubits, an ECR layer would see a stuck one through the others.
+    qubits = [0, 1, 3, 4, 10, 11]
+    device = SimulatedDevice.from_backend(fake(name), qubits, hc.idle_hamiltonian(qubits), seed=1)
+    device.readout_error = dict.fromkeys([3, 4], STUCK)
+    chip = watch(device, tmp_path, qubits=qubits, parts="gates", drift_rad=0.04).run(blocks=1)
+    assert state_of(tmp_path, "layer-1").subject.conditions.physical_qubits == (0, 1, 10, 11)
+    device.readout_error = dict.fromkeys([3, 4], 0.01)
+    assert not chip.run(blocks=1).alarms
+    ranges = state_of(tmp_path, "layer-1").ranges
+    assert max(each.blocks for each in ranges if each.qubits == (0, 1)) == 2
+    assert max(each.blocks for each in ranges if each.qubits == (3, 4)) == 1
+    (layer,) = hc.gate_layers(device, [3, 4])
+    device.miscalibrate(layer.gate, layer.pairs[0], expm(-0.04j * Pauli(error).to_matrix()))
+    (alarm,) = chip.run(blocks=1).alarms
+    assert layer.pairs[0][1] in alarm.drifted_qubits
+    assert set(alarm.drifted_qubits) <= {3, 4}
 
 
 def test_a_qubit_that_was_reported_as_bad_is_tried_once_the_report_is_good(device, tmp_path):

@@ -17,7 +17,8 @@ from qiskit_hamcert.probes.rotation.base_assessment import (
     RECOVERED_BLOCKS,
     RotationAssessment,
 )
-from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones
+from qiskit_hamcert.probes.rotation.diagonal import shared_noise
+from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones, series_qubits
 from qiskit_hamcert.probes.rotation.diagonal.estimator import SUMS, TermEstimator
 from qiskit_hamcert.probes.rotation.diagonal.health import health
 from qiskit_hamcert.probes.rotation.diagonal.naming import moved_terms, witnesses
@@ -39,6 +40,8 @@ from qiskit_hamcert.visualization.fringes import Fringes
 _HALF_TURN = 0.9 * math.pi
 # The part of what is known of the pulses' phases that is kept from one block to the next.
 _PHASES_KEPT = 0.98
+# The same for the noise that shots share.
+_SCATTER_KEPT = 0.95
 
 
 class DiagonalAssessment(RotationAssessment):
@@ -51,11 +54,14 @@ class DiagonalAssessment(RotationAssessment):
         tally: TurnTally,
         error_budget: ErrorBudget,
         past: Past,
+        scatter: np.ndarray | None,
     ) -> None:
         sizes = cones.tolerance / math.pi, cones.epsilon / math.pi
         super().__init__(cones.layout.to_dict(), *sizes, past)
         self._cones, self._estimator = cones, estimator
         self._tally, self._error_budget = tally, error_budget
+        no_scatter = np.zeros((shared_noise.SUMS, cones.layout.size))
+        self._scatter = no_scatter if scatter is None else scatter
 
     @cached_property
     def evidence(self) -> Evidence:  # type: ignore[override]
@@ -65,6 +71,12 @@ class DiagonalAssessment(RotationAssessment):
             # The leak bounds may fail in each block, at their part of the false-alarm rate.
             risk = 1 - (1 - LEAK_RISK) * (1 - self._error_budget.spent_at_zero)
         evidence = self._test.evidence(self._tally, self._cones.series(risk), self._phases)
+        if (self._inflation > 1).any():
+            # No score rises, so independent shots keep their error rate whatever the factor is.
+            worst = [[self._inflation[[*each]].max()] for each in series_qubits(self._cones.layout)]
+            evidence = evidence._replace(
+                scores=np.minimum(evidence.scores, evidence.scores / worst)
+            )
         if self._estimator.step is None or len(self._cones.times) == 1:
             return evidence
         return evidence._replace(scores=with_reversals(evidence.scores, self._tally))
@@ -118,7 +130,7 @@ class DiagonalAssessment(RotationAssessment):
         counts = fields.has_contrast[:, -1:] if errors > 0 else fields.has_contrast
         power = self._test.power(self._tally, contrast.clip(0, 1) * counts)
         needed = self.evidence.series.alarm_thresholds(1 / rate)[: len(power)]
-        return np.where(self._is_far_off, 0.0, power / needed)
+        return np.where(self._is_far_off, 0.0, power / self._inflation / needed)
 
     def _sizes(self) -> tuple[int, int]:
         layout = self._cones.layout
@@ -127,7 +139,8 @@ class DiagonalAssessment(RotationAssessment):
     def _averages(self) -> dict[str, np.ndarray]:
         latest = self._fields.contrast.clip(-1, 1)
         before = latest if self._test.contrast is None else self._test.contrast
-        return {"contrast": (before + latest) / 2, "phases": self._phase_sums}
+        contrast = (before + latest) / 2
+        return {"contrast": contrast, "phases": self._phase_sums, "scatter": self._scatter_sums}
 
     def _fit_of(self, sums: np.ndarray, blocks: int) -> Fit:
         return self._estimator.fit(sums, blocks)
@@ -168,6 +181,20 @@ class DiagonalAssessment(RotationAssessment):
         sums = phase_sums(self._tally.measured, self._plain_fields, self._cones.times)
         before = self._memory.average("phases", sums.shape)
         return sums if before is None else sums + _PHASES_KEPT * before
+
+    @cached_property
+    def _scatter_sums(self) -> np.ndarray:
+        before = self._memory.average("scatter", self._scatter.shape)
+        return self._scatter if before is None else self._scatter + _SCATTER_KEPT * before
+
+    @cached_property
+    def _inflation(self) -> np.ndarray:
+        """What shared noise multiplies each qubit's variance by, unless its range holds that."""
+        factors = shared_noise.inflation(self._scatter_sums, self._scatter)
+        if self._memory.readings is None or (factors == 1).all():
+            return factors
+        usual = self._memory.readings.ranges(self._fit.quantities, self._limits)[: len(factors)]
+        return np.where([each.restless and not each.is_young for each in usual], 1.0, factors)
 
     @cached_property
     def _phases(self) -> PulsePhases:

@@ -16,8 +16,8 @@ from qiskit_hamcert.probes.rotation.diagonal.assessment import DiagonalAssessmen
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones, series_qubits
 from qiskit_hamcert.probes.rotation.diagonal.estimator import SUMS, TermEstimator, couplings_of
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
+from qiskit_hamcert.probes.rotation.diagonal.shared_noise import scatter_sums
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnOutcome, TurnTally, read_setting
-from qiskit_hamcert.probes.rotation.diagonal.widening import widened
 from qiskit_hamcert.probes.scorer import NO_PAST, Past
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.protocol.visibility import MAX_ANGLE
@@ -93,17 +93,6 @@ class DiagonalScorer(RotationScorer):
         terms, sums = num_qubits + len(read.pairs), SUMS * num_qubits * read.patterns
         return LayoutSizes(series_qubits(read), terms, sums)
 
-    @classmethod
-    def widened(
-        cls,
-        memory: Mapping[str, Any],
-        qubits: Sequence[int],
-        layout: dict[str, Any],
-        more: Sequence[int],
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Carry a monitor's memory over to a layout with more qubits."""
-        return widened(memory, qubits, layout, more)
-
     def with_epsilon(self, epsilon: Any) -> DiagonalScorer:
         """Return the scorer for another epsilon, with the same tolerance."""
         largest = min(MAX_ANGLE / self.times[0], math.pi / 4 / self.times[-1])
@@ -129,15 +118,20 @@ class DiagonalScorer(RotationScorer):
     ) -> DiagonalAssessment:
         """Score a run's outcomes."""
         tally = TurnTally.of(outcomes, self.layout, len(self.times))
-        return self.assess_tally(tally, error_budget, past)
+        scatter = scatter_sums(outcomes, tally, self.layout)
+        return self.assess_tally(tally, error_budget, past, scatter)
 
     def assess_tally(
-        self, tally: TurnTally, error_budget: ErrorBudget, past: Past = NO_PAST
+        self,
+        tally: TurnTally,
+        error_budget: ErrorBudget,
+        past: Past = NO_PAST,
+        scatter: np.ndarray | None = None,
     ) -> DiagonalAssessment:
-        """Score counts that are already added up."""
+        """Score counts that are already added up. Without ``scatter``, shots are independent."""
         cones = self.cones(error_budget)
         estimator = TermEstimator(cones, self.qubits, self.h0, self.step, self.resolution)
-        return DiagonalAssessment(cones, estimator, tally, error_budget, past)
+        return DiagonalAssessment(cones, estimator, tally, error_budget, past, scatter)
 
 
 def traits_of(tolerance: float) -> dict[str, Any]:

@@ -24,7 +24,7 @@ _NEGATIVE_NATS, _NEGATIVE_NATS_IF_DIMMED, _DIMMED = 6.0, 1.0, 0.7
 _ALIAS_RANGES, _ALIASES_REFINED = 16, 12
 # Among so many, one often fits by chance, and the more so if a time is dimmed. So it is open only
 # within this many nats.
-_ALIAS_NATS, _ALIAS_NATS_IF_DIMMED = 5.0, 3.0
+_ALIAS_NATS, _ALIAS_NATS_IF_DIMMED = 7.0, 5.0
 _ENTRIES_PER_BATCH = 2**17
 
 

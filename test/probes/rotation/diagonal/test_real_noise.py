@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.experiments.record import complete_records
+from qiskit_hamcert.probes.rotation.diagonal.shared_noise import inflation, scatter_sums
+from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.probes.rotation.diagonal.support import ROTATION, estimate_of, step
 from test.support import EPSILON, IDLE, fake
@@ -45,6 +48,41 @@ def test_the_circuits_of_a_cell_are_spread_over_the_job():
     assert np.diff(places).min() >= len(cells) / len(places) / 3
 
 
+def test_a_beat_that_many_shots_share_stops_alarming_even_with_a_fixed_tolerance():
+    # Taken for independent shots, more than half of these blocks would alarm.
+    watcher, alarms = watcher_of(false_alarm_interval=100), []
+    watcher.backend.beats, watcher.backend.dwell_times = dict.fromkeys(PAIR, 10e3), 0.05
+    watcher.set_run_options(shots=14)
+    for _ in range(16):
+        watcher = step(watcher)
+        alarms.append(watcher.state.alarm)
+        watcher = watcher.restarted()
+    assert not any(alarms[6:])
+    assert watcher.state.blind_qubits == PAIR
+    watcher.backend.hamiltonian = H0 + hc.idle_hamiltonian(PAIR, detunings={1: 60e3})
+    watcher.set_run_options(shots=200)
+    assert 1 in step(watcher).state.drifted_qubits
+
+
+def test_a_fast_beat_a_drift_and_lopsided_readout_do_not_pass_for_shared_noise():
+    watcher = watcher_of()
+    watcher.backend.beats = {1: 10e3}
+    watcher.backend.hamiltonian = hc.idle_hamiltonian(
+        PAIR, detunings={2: 3e3}, zz_rates={(1, 2): 14e3}
+    )
+    watcher.backend.readout_error = dict.fromkeys(PAIR, (0.01, 0.15))
+    sums = 0.0
+    for _ in range(6):
+        (record,) = complete_records(watcher.copy().run(backend_run=True, analysis=None), None)
+        scorer = record.design.scorer
+        tally = TurnTally.of(record.outcomes, scorer.layout, len(scorer.times))
+        sums += (latest := scatter_sums(record.outcomes, tally, scorer.layout))
+        assert inflation(sums, latest).tolist() == [1, 1]
+    waves, count, squares, freedom = sums.sum(axis=1)
+    assert waves / count == pytest.approx(1, abs=4 * np.sqrt(2 / count))
+    assert squares / freedom == pytest.approx(1, abs=4 * np.sqrt(2 / freedom))
+
+
 def test_a_beat_that_dwells_as_long_as_a_job_is_learned_as_wander():
     watcher = watcher_of(tolerance="learned")
     watcher.backend.beats, watcher.backend.dwell_times = {1: 10e3}, 0.3
@@ -68,12 +106,17 @@ def test_a_qubit_joins_and_leaves_the_blind_list_only_for_good():
     assert found == [False] * 5 + [True] * 3 + [False]
 
 
+def circuits_at_longest_time(watcher):
+    return sum(each.metadata["setting"][2] == 0 for each in watcher.circuits())
+
+
 def test_blocks_double_while_a_beat_hides_drifts_but_only_by_default():
     watcher = step(watcher_of(tolerance="learned"))
-    usual = watcher.shots
+    usual, at_longest = watcher.shots, circuits_at_longest_time(watcher)
     watcher.backend.beats = {1: 11e3, 2: 11e3}
     watcher = step(watcher)
     assert (watcher.state.is_strained, watcher.shots) == (True, 2 * usual)
+    assert circuits_at_longest_time(watcher) == at_longest * 2 / 3
     chosen = watcher.copy()
     chosen.set_experiment_options(usual_shots=50)
     assert chosen.shots == 100

@@ -1,0 +1,90 @@
+"""Noise that shots share, such as a beat that keeps its sign, and how much it inflates a variance.
+
+A job takes one shot of each circuit in turn. Noise that lasts for part of such a round moves the
+counts of nearby circuits together, in slow waves along the job. Noise that lasts longer moves all
+of them, which only shows in that they then agree better than independent shots could.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
+from qiskit_hamcert.probes.rotation.diagonal.turns import TurnOutcome, TurnTally
+
+#: For each qubit: the squares of its waves and their number, then the same for all its residuals.
+SUMS = 4
+# Such noise turns a target across its axis, and most in this many of the longest times.
+_TIMES, _ACROSS = 2, 2
+_HARMONICS = np.array([1, 2])
+# How often independent shots may pass for shared ones.
+_BY_CHANCE = 1e-4
+# The noise of a long dwell is shared between rounds too, which no count shows.
+_MARGIN = 2.0
+
+
+def scatter_sums(outcomes: Sequence[TurnOutcome], tally: TurnTally, layout: Layout) -> np.ndarray:
+    """Return how the circuits of each cell differ, in units of independent shots' variance.
+
+    Args:
+        outcomes: In the order of the job.
+        tally: Their sum.
+        layout: The groups and patterns.
+    """
+    sums = np.zeros((SUMS, layout.size))
+    settings = np.array([each.setting for each in outcomes], dtype=int).reshape(-1, 4)
+    for group, members in enumerate(layout.groups):
+        targets = np.array(members, dtype=int)
+        for time in range(_TIMES if members else 0):
+            is_own = (settings[:, 0] == group) & (settings[:, 2] == time)
+            places = np.flatnonzero(is_own & (settings[:, 3] >= _ACROSS))
+            if not len(places):
+                continue
+            _, pattern, _, axis = settings[places].T
+            kept = np.array([outcomes[place].kept for place in places]).T
+            ones = np.array([outcomes[place].ones[targets] for place in places]).T
+            total = tally.kept[targets][:, pattern, time, axis]
+            rate = tally.ones[targets][:, pattern, time, axis] / np.maximum(total, 1)
+            # Given its cell's total, a circuit's count is hypergeometric.
+            variance = kept * rate * (1 - rate) * total / np.maximum(total - 1, 1)
+            residuals = (ones - kept * rate) / np.sqrt(np.maximum(variance, 1e-12))
+            residuals *= np.where(axis == _ACROSS, 1, -1)
+            freedom = (variance > 0) * (1 - kept / np.maximum(total, 1))
+            waves = _waves(places / len(outcomes), pattern + layout.patterns * axis)
+            sums[:, targets] += [
+                ((residuals @ waves) ** 2).sum(axis=1),
+                (variance > 0) @ (waves**2).sum(axis=1),
+                (residuals**2).sum(axis=1),
+                freedom.sum(axis=1),
+            ]
+    return sums
+
+
+def inflation(sums: np.ndarray, latest: np.ndarray) -> np.ndarray:
+    """Return each qubit's variance over that of independent shots. It is 1 unless clearly more.
+
+    Args:
+        sums: Those of some runs.
+        latest: Those of the run to judge.
+    """
+    waves, count, squares, freedom = sums
+    count, freedom = np.maximum(count, 1), np.maximum(freedom, 1)
+    has_waves = waves > special.chdtri(count, _BY_CHANCE)
+    agrees = (sums[3] >= 1) & (squares < special.chdtri(freedom, 1 - _BY_CHANCE))
+    # The mean of all circuits is the slowest wave, and holds the variance that the others lack.
+    excess = has_waves * _TIMES * (waves / count - 1) + agrees * latest[3] * (1 - squares / freedom)
+    return np.asarray(1 + _MARGIN * excess)
+
+
+def _waves(positions: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return orthonormal slow waves along the job, which no change of a cell's mean excites."""
+    angles = 2 * np.pi * positions[:, None] * _HARMONICS
+    waves = np.hstack([np.cos(angles), np.sin(angles)])
+    same = cells[:, None] == cells
+    directions, sizes, _ = np.linalg.svd(
+        waves - same @ waves / same.sum(axis=1, keepdims=True), full_matrices=False
+    )
+    return np.asarray(directions[:, sizes > 1e-6])
