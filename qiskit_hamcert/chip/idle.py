@@ -14,10 +14,10 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.calibration import Calibration, check_on_backend, couplers
+from qiskit_hamcert.calibration import Calibration, couplers
 from qiskit_hamcert.chip.fringes import RAMSEY_XY, ZZ_RAMSEY, DoubtfulFitError, Fringe
 from qiskit_hamcert.chip.ramsey_fits import fringes, side_by_side
-from qiskit_hamcert.execution import backend_status
+from qiskit_hamcert.execution.backend_status import load_and_check
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.models import idle_hamiltonian
 
@@ -237,8 +237,7 @@ def idle_chip(
         min_t2: Leave out qubits with a shorter T2. About the idle time is a good choice.
         max_readout_error: Leave out qubits with a larger readout error.
     """
-    backend_status.load(backend)
-    check_on_backend((), backend)
+    load_and_check(backend)
     min_t2 = _checks.real("min_t2", min_t2)
     if not 0 <= _checks.real("max_readout_error", max_readout_error) <= 1:
         raise ValueError(

@@ -16,7 +16,7 @@ from scipy.linalg import schur
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import check_on_backend, named_operation
-from qiskit_hamcert.execution import backend_status
+from qiskit_hamcert.execution.backend_status import load_and_check
 from qiskit_hamcert.hamiltonians import as_term_sum
 
 _Pair = tuple[int, int]
@@ -70,8 +70,7 @@ def gate_layers(
     >>> sorted(sorted(map(sorted, layer.pairs)) for layer in gate_layers(FakeManilaV2()))
     [[[0, 1], [2, 3]], [[1, 2], [3, 4]]]
     """
-    backend_status.load(backend)
-    check_on_backend((), backend)
+    load_and_check(backend)
     target = backend.target
     everyone = range(target.num_qubits or 1)
     qubits = _checks.qubit_indices(

@@ -169,7 +169,8 @@ class ChipModel(storage.StoredFile):
         The columns are the ``term``, its ``qubits`` and its ``gate``; the ``value``, its standard
         ``error``, the rms ``wander`` of the term itself, and the half-width of its ``usual_range``,
         all in ``unit``; the ``status``, which is steady, restless, moved or blind; whether the
-        value is ``settled``; and the ``time`` and ``age`` of its latest reading.
+        value is ``settled``; and the ``time`` and ``age`` of its latest reading. The wander is 0
+        until it stands out of the shot noise.
         """
         now, rows = clock.now(), []
         for key in sorted(self.snapshot.readings, key=_place):

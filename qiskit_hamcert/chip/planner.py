@@ -13,8 +13,7 @@ from qiskit.providers import BackendV2
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert._progress import Progress
-from qiskit_hamcert.calibration import check_on_backend
-from qiskit_hamcert.execution import backend_status
+from qiskit_hamcert.execution.backend_status import load_and_check
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
@@ -218,8 +217,7 @@ def plan_monitor(
         qpu_budget: In place of ``epsilon``: plan for the smallest one, to within a tenth, whose
             ``seconds_to_alarm`` are at most this.
     """
-    backend_status.load(backend)
-    check_on_backend((), backend)
+    load_and_check(backend)
     if (epsilon is None) == (qpu_budget is None):
         raise ValueError(
             "Give either epsilon, to learn what it costs, or qpu_budget, to learn the smallest "

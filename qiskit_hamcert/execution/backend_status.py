@@ -13,6 +13,7 @@ from qiskit.providers import BackendV2
 from qiskit_ibm_runtime import IBMBackend
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
+from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
 from qiskit_hamcert.execution.retry import RetryPolicy, is_transient
@@ -109,6 +110,12 @@ def load(backend: BackendV2 | None, retry: RetryPolicy | None = None) -> None:
     """Fetch an IBM backend's calibration, which the client would do at its first use, just once."""
     if isinstance(backend, IBMBackend):
         (retry or RetryPolicy())(f"read the calibration of {backend.name}", backend.properties)
+
+
+def load_and_check(backend: BackendV2, qubits: Sequence[int] = ()) -> None:
+    """Take a backend from a user: :func:`load` it, and refuse it unless it has these qubits."""
+    load(backend)
+    check_on_backend(qubits, backend)
 
 
 def calibration_id(backend: Any) -> str | None:

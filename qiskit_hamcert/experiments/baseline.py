@@ -15,8 +15,8 @@ from qiskit_experiments.framework import ExperimentData
 from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend
-from qiskit_hamcert.execution import backend_status
+from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration
+from qiskit_hamcert.execution.backend_status import load_and_check
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.design import CERTIFICATION
 from qiskit_hamcert.experiments.record import one_record
@@ -129,8 +129,7 @@ class Baseline(StoredFile):
             t2_star: Each physical qubit's time of free decay, in seconds. A backend's T2 is
                 measured with an echo and is longer, so taking that for idle qubits gives a warning.
         """
-        backend_status.load(backend)
-        check_on_backend((), backend)
+        load_and_check(backend)
         margin = _checks.between("margin", margin, 0, 1)
         spec = DriftSpec(
             physical_qubits,

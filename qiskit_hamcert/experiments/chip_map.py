@@ -11,6 +11,7 @@ from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_hamcert.calibration import check_on_backend
+from qiskit_hamcert.execution.backend_status import load_and_check
 from qiskit_hamcert.experiments import record as records
 from qiskit_hamcert.experiments.design import LEARNING, MONITOR
 from qiskit_hamcert.experiments.record import Record
@@ -35,7 +36,7 @@ def plot_chip(
     """
     records.check_data(data)
     backend = backend or data.backend
-    check_on_backend((), backend)
+    load_and_check(backend)
     every = records.complete_records(data, None)
     runs = [each for each in every if each.design.experiment != LEARNING] or every
     if index is not None:

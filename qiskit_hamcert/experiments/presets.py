@@ -13,9 +13,8 @@ from qiskit.providers import BackendV2
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.circuits.echo import watched_step
-from qiskit_hamcert.execution import backend_status
+from qiskit_hamcert.execution.backend_status import load_and_check
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
@@ -72,8 +71,7 @@ def idle_arguments(
 ) -> dict[str, Any]:
     """Return the long constructor's arguments for idle qubits."""
     qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
-    backend_status.load(backend)
-    check_on_backend(qubits, backend)
+    load_and_check(backend, qubits)
     # A term c Z detunes its qubit by c / π hertz.
     epsilon, allowed = _in_coefficients("drift_hz", drift_hz, _kept(tolerance, options), math.pi)
     h0 = _hypothesis(hamiltonian, qubits, is_layer=False)
@@ -108,8 +106,7 @@ def layer_arguments(
 ) -> dict[str, Any]:
     """Return the long constructor's arguments for a layer of gates."""
     qubits = check_layer(layer).physical_qubits
-    backend_status.load(backend)
-    check_on_backend(qubits, backend)
+    load_and_check(backend, qubits)
     # A term c P turns by 2c in each gate.
     epsilon, allowed = _in_coefficients("drift_rad", drift_rad, _kept(tolerance, options), 0.5)
     if drift_rad > 1:

@@ -23,6 +23,7 @@ from qiskit_aer.jobs import AerJob
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend, couplers
+from qiskit_hamcert.execution.backend_status import load_and_check
 from qiskit_hamcert.execution.cost import shot_seconds
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.simulation import assignments
@@ -85,7 +86,7 @@ class SimulatedDevice(AerSimulator):
             seed: Fixes the sequence of results.
             noise: ``False`` keeps the backend's gates and timing, and leaves out its noise.
         """
-        check_on_backend((), backend)
+        load_and_check(backend)
         qubits = _checks.qubit_indices("physical_qubits", physical_qubits)
         check_on_backend(qubits, backend)
         device = cls.__new__(cls)

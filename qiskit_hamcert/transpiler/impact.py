@@ -36,11 +36,6 @@ class JobImpact(NamedTuple):
     infidelity: float | None
     note: str = ""
 
-    @property
-    def is_hurt(self) -> bool:
-        """Whether drift is known to have spoilt the result."""
-        return self.infidelity is not None and self.infidelity >= HURT
-
 
 def job_impact(
     circuits: Sequence[QuantumCircuit] | None,

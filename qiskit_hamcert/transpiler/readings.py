@@ -7,7 +7,8 @@ import math
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
-from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration, check_on_backend
+from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration
+from qiskit_hamcert.execution.backend_status import load_and_check
 from qiskit_hamcert.history.snapshot import (
     CROSSTALK,
     Z_PHASE,
@@ -55,7 +56,7 @@ def _less(phase: Reading, idle: Reading, factor: float) -> Reading:
 
 def check_same_chip(snapshot: ChipSnapshot, backend: BackendV2, name: str = "This model") -> None:
     """Refuse a backend with another name, or without one of the measured qubits."""
-    check_on_backend((), backend)
+    load_and_check(backend)
     remedy = "Pass the backend that was measured, or measure this one."
     if snapshot.backend is not None and _chip(snapshot.backend) != _chip(backend.name):
         raise ValueError(

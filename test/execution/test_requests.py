@@ -21,8 +21,11 @@ import qiskit_hamcert as hc
 from qiskit_hamcert import MonitorState
 from qiskit_hamcert.execution.job_contents import circuits_in, execution_spans
 from qiskit_hamcert.execution.route import Route
+from qiskit_hamcert.simulation import SimulatedDevice
 from test.scenarios import ibm_monitor, listed, new_service, own_job, quiet
 from test.service import AnswerLost, Service
+from test.transpiler.circuits import exact
+from test.transpiler.reference import Truth
 
 BAD_GATEWAY = RequestsApiError("Bad gateway", 502)
 CALLS = [name for name, each in vars(Service).items() if hasattr(each, "__wrapped__")]
@@ -61,6 +64,8 @@ def test_every_request_may_fail(service, mode, fault):
     [
         hc.idle_chip,
         hc.gate_layers,
+        lambda backend: hc.ChipModel(exact(Truth(), backend.name)).target(backend),
+        lambda backend: SimulatedDevice.from_backend(backend, [0], {"Z": 1e3}),
         lambda backend: hc.HamiltonianLearning([0], backend),
         lambda backend: hc.ChangePointMonitor.for_idle([0], {"Z": 1e3}, backend),
         lambda backend: hc.plan_monitor(backend, [0], {"Z": 1e3}, 3e4, time=1e-5),

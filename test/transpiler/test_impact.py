@@ -24,7 +24,6 @@ def test_the_worst_circuit_and_the_worse_block_count():
     for around in (START, MOVED), (MOVED, START):
         found = judge(circuits * 4, *map(exact, around))
         assert found.infidelity == pytest.approx(expected)
-        assert found.is_hurt
         assert "qubit 1: detuning +30.0 kHz" in found.note
 
 
@@ -50,7 +49,6 @@ def test_what_the_watch_could_not_follow_gives_a_reason_and_not_zero(changed, wo
     start = exact(START, changed={TermKey("ZX", (0, 1), (0, 1)): Reading(0.0, 0.001)})
     found = judge([example("GHZ", 4)], exact(START), exact(START, changed=changed), start=start)
     assert found.infidelity is None
-    assert not found.is_hurt
     assert words in found.note
 
 

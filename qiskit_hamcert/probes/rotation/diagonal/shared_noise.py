@@ -44,8 +44,9 @@ def scatter_sums(outcomes: Sequence[TurnOutcome], tally: TurnTally, layout: Layo
             if not len(places):
                 continue
             _, pattern, _, axis = settings[places].T
-            kept = np.array([outcomes[place].kept for place in places]).T
-            ones = np.array([outcomes[place].ones[targets] for place in places]).T
+            own = [outcomes[place] for place in places.tolist()]
+            kept = np.array([each.kept for each in own]).T
+            ones = np.array([each.ones[targets] for each in own]).T
             total = tally.kept[targets][:, pattern, time, axis]
             rate = tally.ones[targets][:, pattern, time, axis] / np.maximum(total, 1)
             # Given its cell's total, a circuit's count is hypergeometric.
