@@ -329,7 +329,8 @@ class ChangePointMonitor(DriftExperiment):
         request, state = super()._request(), self._state
         if state is None:
             return request
-        return request._replace(block=state.blocks, is_strained=state.is_strained)
+        is_strained = state.is_strained and request.shots is None
+        return request._replace(block=state.blocks, is_strained=is_strained)
 
 
 def _changed_qubits(before: DriftSpec, after: DriftSpec) -> set[int]:

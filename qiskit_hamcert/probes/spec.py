@@ -140,7 +140,7 @@ class RunRequest(NamedTuple):
         num_samples: The number of settings, if the user set it.
         shots: The shots of each circuit, if the user set them.
         adds_noise: Whether the run options bring noise that the backend does not report.
-        is_strained: Whether earlier blocks found many qubits hard to see.
+        is_strained: Whether the shots are doubled, since many qubits have proved hard to see.
     """
 
     seed: int

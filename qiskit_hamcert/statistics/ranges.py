@@ -27,8 +27,8 @@ _RESTLESS_WANDERS = 4.0
 # A steady term is to alarm at this many wanders. An alarm takes some errors beyond the range, so
 # the range is narrower by those, which leaves room for a jump. It keeps one wander.
 _STEADY_WANDERS, _ALARM_ERRORS = 2.5, 6.0
-# It ends within this part of epsilon from H0.
-_STEADY_REACH = 0.9
+# It ends within this part of epsilon from H0, or a drift of epsilon would take many blocks.
+_STEADY_REACH = 0.7
 # A term is restless if this many times its wander is over epsilon.
 _TELLING_WANDERS = 3.3
 # Few readings tend to show too little wander, so it counts 1 + this / readings times.

@@ -41,4 +41,4 @@ def test_a_range_holds_the_tolerance_and_only_a_restless_one_reaches_epsilon(val
     low, high, is_restless = limits_after(values, error)
     assert low <= -TOLERANCE
     assert high >= TOLERANCE
-    assert (high - low > 2 * EPSILON) if is_restless else (max(-low, high) < EPSILON)
+    assert (high - low > 2 * EPSILON) if is_restless else (max(-low, high) <= 0.7 * EPSILON)

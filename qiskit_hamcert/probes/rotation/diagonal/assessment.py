@@ -73,9 +73,12 @@ class DiagonalAssessment(RotationAssessment):
         evidence = self._test.evidence(self._tally, self._cones.series(risk), self._phases)
         if (self._inflation > 1).any():
             # No score rises, so independent shots keep their error rate whatever the factor is.
-            worst = [[self._inflation[[*each]].max()] for each in series_qubits(self._cones.layout)]
-            evidence = evidence._replace(
-                scores=np.minimum(evidence.scores, evidence.scores / worst)
+            owners = series_qubits(self._cones.layout)
+            worst = np.array([self._inflation[[*each]].max() for each in owners])
+            evidence = Evidence(
+                evidence.series,
+                np.minimum(evidence.scores, evidence.scores / worst[:, None]),
+                np.minimum(evidence.acceptance, evidence.acceptance / worst),
             )
         if self._estimator.step is None or len(self._cones.times) == 1:
             return evidence
@@ -190,6 +193,9 @@ class DiagonalAssessment(RotationAssessment):
     @cached_property
     def _inflation(self) -> np.ndarray:
         """What shared noise multiplies each qubit's variance by, unless its range holds that."""
+        if self._error_budget.interval is None:
+            # One run tells too little, and a certification has no other.
+            return np.ones(self._cones.layout.size)
         factors = shared_noise.inflation(self._scatter_sums, self._scatter)
         if self._memory.readings is None or (factors == 1).all():
             return factors

@@ -22,6 +22,9 @@ _TIMES, _ACROSS = 2, 2
 _HARMONICS = np.array([1, 2])
 # How often independent shots may pass for shared ones.
 _BY_CHANCE = 1e-4
+# A run's squares count for at most this many times their number. A jump between two jobs of a run
+# is a wave too, of any size, so one run alone must not do.
+_MOST_IN_ONE_RUN = 3.5
 # The noise of a long dwell is shared between rounds too, which no count shows.
 _MARGIN = 2.0
 
@@ -61,6 +64,7 @@ def scatter_sums(outcomes: Sequence[TurnOutcome], tally: TurnTally, layout: Layo
                 (residuals**2).sum(axis=1),
                 freedom.sum(axis=1),
             ]
+    sums[::2] = np.minimum(sums[::2], _MOST_IN_ONE_RUN * sums[1::2])
     return sums
 
 

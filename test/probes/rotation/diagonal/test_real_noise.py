@@ -9,7 +9,7 @@ from qiskit_hamcert.probes.rotation.diagonal.shared_noise import inflation, scat
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.probes.rotation.diagonal.support import ROTATION, estimate_of, step
-from test.support import EPSILON, IDLE, fake
+from test.support import EPSILON, IDLE, fake, with_counts
 
 PAIR = [1, 2]
 H0 = hc.idle_hamiltonian(PAIR, zz_rates={(1, 2): 5e3})
@@ -62,6 +62,17 @@ def test_a_beat_that_many_shots_share_stops_alarming_even_with_a_fixed_tolerance
     watcher.backend.hamiltonian = H0 + hc.idle_hamiltonian(PAIR, detunings={1: 60e3})
     watcher.set_run_options(shots=200)
     assert 1 in step(watcher).state.drifted_qubits
+
+
+def test_a_jump_between_two_jobs_of_a_block_alarms_at_once():
+    watcher = watcher_of()
+    watcher.set_run_options(shots=200)
+    before = watcher.copy().run(backend_run=True, analysis=None).block_for_results().data()
+    watcher.backend.hamiltonian = H0 + hc.idle_hamiltonian(PAIR, detunings={1: 10e3})
+    after = watcher.copy().run(backend_run=True, analysis=None).block_for_results().data()
+    half = len(before) // 2
+    data = with_counts(watcher, [*before[:half], *after[half:]])
+    assert watcher.after(data).state.drifted_qubits == [1]
 
 
 def test_a_fast_beat_a_drift_and_lopsided_readout_do_not_pass_for_shared_noise():
@@ -121,6 +132,6 @@ def test_blocks_double_while_a_beat_hides_drifts_but_only_by_default():
     chosen.set_experiment_options(usual_shots=50)
     assert chosen.shots == 100
     chosen.set_run_options(shots=7)
-    assert chosen.shots == 7
+    assert (chosen.shots, circuits_at_longest_time(chosen)) == (7, at_longest)
     watcher.backend.beats = {1: 0, 2: 0}
     assert step(watcher).shots == usual
