@@ -241,7 +241,7 @@ def _time(text: str) -> datetime:
         time = datetime.fromisoformat(text.replace("Z", "+00:00").removesuffix(" UTC"))
     except ValueError:
         raise ValueError(f"must be a time such as 2026-03-01T14:30, got {text!r}") from None
-    return time.replace(tzinfo=time.tzinfo or timezone.utc)
+    return time.replace(tzinfo=time.tzinfo or timezone.utc).astimezone(timezone.utc)
 
 
 def _program(text: str) -> list[str]:

@@ -24,11 +24,11 @@ from qiskit_hamcert.execution.jobs import DONE
 from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.execution.route import Route
 from qiskit_hamcert.history.checkpoint import Checkpoint
+from qiskit_hamcert.history.rows import HURT, JobVerdict
 from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.simulation.drifting import fake_backend
 from qiskit_hamcert.storage import damage_reported
-from qiskit_hamcert.transpiler.impact import HURT
-from qiskit_hamcert.watch.judge import JobJudge, NearestBlocks, unknown
+from qiskit_hamcert.watch.judge import JobJudge, NearestBlocks
 from qiskit_hamcert.watch.user_jobs import sent_circuits
 from qiskit_hamcert.wording import Event, show_duration
 
@@ -133,7 +133,7 @@ def _fetch(job_id: str, backend: BackendV2, console: Console) -> _Run:
 def _event(job: str, run: _Run, judge: JobJudge) -> Event:
     nearest = judge.nearest(*run.span) if run.span else NearestBlocks(None, None)
     if isinstance(run.circuits, str):
-        impact, note = unknown(run.circuits)
+        impact, note = JobVerdict.unknown(run.circuits)
     else:
         assert run.span is not None
         impact, note = judge.verdict(run.circuits, *run.span)
@@ -146,9 +146,9 @@ def _event(job: str, run: _Run, judge: JobJudge) -> Event:
         "seconds_since_block": nearest.before,
         "seconds_to_block": nearest.after,
     }
-    text = (
-        f"{job}: {note}" if impact is None else f"{job}: impact {impact:.2g}. {note or 'Not hurt.'}"
-    )
+    text = f"{job}: {note}"
+    if impact is not None:
+        text = f"{job}: impact {impact:.2g}. {'Not hurt. ' * (impact < HURT)}{note}".rstrip()
     if run.span:
         text += f" Nearest blocks: {_gap(nearest.before)} before, {_gap(nearest.after)} after."
     return Event("check", fields, text)

@@ -35,7 +35,7 @@ _WRAPPING: dict[str, Any] = {
 
 def plan(watch: ChipWatch, limits: RunLimits, simulated: bool) -> Event:
     """Say what will be watched, and at what cost."""
-    settings, scope, parts = watch.settings, watch.settings.scope, watch.parts
+    scope, parts = watch.settings.scope, watch.parts
     sizes, is_idle = list(map(size, parts)), scope.drift_hz is not None
     learning = sum(part.learning_seconds() for part in parts)
     costs = [each["block_qpu_seconds"] for each in sizes if each["qubits"]]
@@ -54,7 +54,7 @@ def plan(watch: ChipWatch, limits: RunLimits, simulated: bool) -> Event:
         "strict": scope.strict,
         "gate_epsilon": scope.drift_rad,
         "qubits": sorted({qubit for part in parts for qubit in part.part.qubits}),
-        "left_out": [{"qubit": q, "reason": why} for q, why in sorted(settings.left_out.items())],
+        "left_out": [{"qubit": q, "reason": why} for q, why in _never_chosen(watch).items()],
         "parts": sizes,
         **limits._asdict(),
         "blocks_done": done,
@@ -127,17 +127,22 @@ def _watched(watch: ChipWatch) -> str:
     return "; and ".join(found) + ", that leave a term's usual range" * (not scope.strict)
 
 
+def _never_chosen(watch: ChipWatch) -> dict[int, str]:
+    """Return the qubits that were left out at first and have not come back, with the reasons."""
+    watched = {qubit for part in watch.parts if not part.layer for qubit in part.part.qubits}
+    return {q: why for q, why in sorted(watch.settings.left_out.items()) if q not in watched}
+
+
 def _left_out(watch: ChipWatch) -> str:
-    settings = watch.settings
-    reasons = sorted(settings.left_out.items())
-    found = [f"qubit {qubit} ({reason})" for qubit, reason in reasons]
+    settings, reasons = watch.settings, _never_chosen(watch)
+    found = [f"qubit {qubit} ({reason})" for qubit, reason in reasons.items()]
     if len(found) > MOST_LISTED:
         causes = (
             "out of order or without a working gate"
             if settings.scope.parts == "gates"
             else "too noisy or out of order"
         )
-        found = [f"{named_qubits(settings.left_out)} ({causes})"]
+        found = [f"{named_qubits(reasons)} ({causes})"]
     found += [
         f"{named_qubits(part.unsettled)}{of_layer(part, ' of ')} (not settled in learning)"
         for part in watch.parts

@@ -242,7 +242,7 @@ class History:
                 unknown = JobVerdict(None, _UNJUDGED if block < judge.blocks else _UNCHECKED)
                 impact, reason = judge.verdicts.get(block, unknown)
                 fields.update(impact=impact, impact_note=reason or None)
-                if block in judge.verdicts:
+                if block in judge.verdicts and not judge.verdicts[block].is_cleared:
                     fields["note"] = row.noting(reason).note
             fields["provisional"] = bool(row.provisional)
             fields["calibrated"] = calibrated(report) if row.shots else None

@@ -52,11 +52,25 @@ class TermChange(NamedTuple):
         return Quantity(self.kind, self.qubits, math.nan, self.change, self.error)
 
 
+#: From this infidelity on, a job is worth running again.
+HURT = 0.01
+
+
 class JobVerdict(NamedTuple):
     """The ``impact`` of drift on a job, if known, and a ``note`` on what hurt it or why not."""
 
     impact: float | None
-    note: str
+    note: str = ""
+
+    @property
+    def is_cleared(self) -> bool:
+        """Whether the job is known not to be hurt."""
+        return self.impact is not None and self.impact < HURT
+
+    @classmethod
+    def unknown(cls, reason: str) -> JobVerdict:
+        """Return the verdict on a job that cannot be judged."""
+        return cls(None, f"Impact unknown: {reason}.")
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Reads a circuit on one clock, with the Hamiltonian and relaxation acting all the while.
 
 Each instruction lasts as long as the target says, and starts as late as it can. A gate happens at
-the middle of its time, and a measurement at the start of its own.
+the middle of its time, a measurement at the start of its own, and a reset at the end.
 """
 
 from __future__ import annotations
@@ -56,7 +56,9 @@ def scheduled_timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]
         else:
             written.update(dict.fromkeys(clbits, start))
         events = events_of(instruction, qubits, clbits, physics)
-        moment = start if isinstance(events[0], Read) else (start + end) // 2
+        moment = (start + end) // 2
+        if isinstance(events[0], Read):
+            moment = end if events[0].clbit is None else start
         if instruction.name == "rz" and commutes_with_rz:
             # It joins the gate after it, which saves a step.
             moment = next_event[qubits[0]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -131,6 +131,8 @@ class Assessor:
     Attributes:
         estimate: The infidelity by the sum of phases.
         bound: Its bound, by the triangle inequality.
+        unwatched_qubits: As in a :class:`CircuitAssessment`.
+        unwatched_gates: The same.
     """
 
     def __init__(
@@ -140,7 +142,15 @@ class Assessor:
         compensated: Mapping[TermKey, Reading] | None = None,
     ) -> None:
         removed = compensated or {}
-        self._known = offsets.keys()
+        used = timed.used.tolist()
+        self.unwatched_qubits = [q for q in used if TermKey(DETUNING, (q,)) not in offsets]
+        self.unwatched_gates = sorted(
+            {
+                pair
+                for pair, is_cz in timed.gates
+                if not is_cz or any(key not in offsets for key in terms_of_cz(pair))
+            }
+        )
         self._phases = phases = Phases(timed, {**removed, **offsets})
         # A term that has gone blind since is taken to be where it was.
         own = [offsets.get(key) or Offset(removed[key].value, 0.0) for key in phases.terms]
@@ -163,9 +173,13 @@ class Assessor:
         angles, spreads = ((phases.segments @ each).tocsr() for each in (self._parts, self._moves))
         total, variance = angles.sum(axis=1), spreads.power(2).sum(axis=1)
         self.estimate = float(-np.expm1(_log_fidelity(total, variance).sum()))
-        self.bound = math.sin(min(np.sqrt(total**2 + variance).sum(), math.pi / 2)) ** 2
+        self._angles, self.bound = angles, _bound(np.sqrt(total**2 + variance))
         self._still = _by_column(angles, _log_fidelity(angles.data, 0.0))
         self._moving = np.append(_by_column(spreads, _log_fidelity(0.0, spreads.data**2)), 0.0)
+
+    def bound_of(self, terms: Container[TermKey]) -> float:
+        """Return the bound for the offsets of some terms alone, without their wander."""
+        return _bound(self._angles @ np.array([*(key in terms for key in self._phases.terms), 0.0]))
 
     def result(self, max_work: float = MAX_WORK) -> CircuitAssessment:
         """Return the assessment, from state vectors if they take no more than ``max_work``."""
@@ -181,14 +195,13 @@ class Assessor:
         ]
         columns = ["term", "qubits", "gate", "value", "wander", "unit", "infidelity"]
         table = pd.DataFrame(sorted(rows, key=lambda row: -row[-1]), columns=columns)
-        timed = self._phases.schedule
         return CircuitAssessment(
             min(self.estimate if exact is None else exact, self.bound) + 0.0,
             self.bound,
             "phase sum" if exact is None else "state vector",
             table,
-            [q for q in timed.used.tolist() if TermKey(DETUNING, (q,)) not in self._known],
-            self._unwatched_gates(timed),
+            self.unwatched_qubits,
+            self.unwatched_gates,
         )
 
     def _simulate(self, alone: np.ndarray, max_work: float) -> float | None:
@@ -215,19 +228,14 @@ class Assessor:
             found, unsampled = states.infidelities(total, max_work), self._moving.sum()
         return None if found is None else float(1 - (1 - found.mean()) * math.exp(unsampled))
 
-    def _unwatched_gates(self, timed: TimedCircuit) -> list[Pair]:
-        return sorted(
-            {
-                pair
-                for pair, is_cz in timed.gates
-                if not is_cz or any(key not in self._known for key in terms_of_cz(pair))
-            }
-        )
-
 
 def terms_of_cz(pair: Pair) -> list[TermKey]:
     """Return the three terms of the CZ on a sorted pair."""
     return [*(TermKey(Z_PHASE, (qubit,), pair) for qubit in pair), TermKey(ZZ_PHASE, pair, pair)]
+
+
+def _bound(angles: np.ndarray) -> float:
+    return math.sin(min(np.abs(angles).sum(), math.pi / 2)) ** 2
 
 
 def _wander(reading: Reading) -> float:

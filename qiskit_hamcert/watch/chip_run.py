@@ -8,7 +8,7 @@ from datetime import timedelta
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from qiskit.exceptions import QiskitError
-from qiskit.providers import BackendV2, JobError
+from qiskit.providers import BackendV2, JobError, JobTimeoutError
 
 from qiskit_hamcert.chip.selection import usable_again
 from qiskit_hamcert.chip.settings import WatchSettings
@@ -56,6 +56,8 @@ class ChipRun(LoopHooks):
         changed: Called whenever a checkpoint has changed.
         on_alarm: Called with each alarm, once it has been told.
     """
+
+    is_impatient = True
 
     def __init__(
         self,
@@ -180,9 +182,8 @@ class ChipRun(LoopHooks):
                 self._changed()
                 if pause is None:
                     tries = len(RETRY_PAUSES) + 1
-                    raise JobError(
-                        f"A job failed {tries} times in a row: {error.message}"
-                    ) from error
+                    kind = JobTimeoutError if isinstance(error, JobTimeoutError) else JobError
+                    raise kind(f"A job failed {tries} times in a row: {error.message}") from error
                 self._listener.note(f"{error.message} Trying again in {show_duration(pause)}.")
             self._close_sessions()
             clock.sleep(pause)

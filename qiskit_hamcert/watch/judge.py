@@ -14,10 +14,11 @@ from qiskit.providers import BackendV2
 
 from qiskit_hamcert.history.history import History
 from qiskit_hamcert.history.pooling import snapshot_of
-from qiskit_hamcert.history.rows import BlockRow, JobRow, JobVerdict
+from qiskit_hamcert.history.rows import HURT, BlockRow, JobRow, JobVerdict
 from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.history.snapshot import NOISE, ChipSnapshot
-from qiskit_hamcert.transpiler.impact import HURT, job_impact
+from qiskit_hamcert.transpiler.compensation import STALE_AFTER
+from qiskit_hamcert.transpiler.impact import job_impact
 
 # A term that the first block did not see starts from the first of this many that did.
 _STARTING_BLOCKS = 10
@@ -28,11 +29,6 @@ class NearestBlocks(NamedTuple):
 
     before: float | None
     after: float | None
-
-
-def unknown(reason: str) -> JobVerdict:
-    """Return the verdict on a job that cannot be judged."""
-    return JobVerdict(None, f"Impact unknown: {reason}.")
 
 
 def describe_hurt(jobs: History, block: BlockRow) -> str:
@@ -63,16 +59,20 @@ class JobJudge:
     ) -> JobVerdict:
         """Judge circuits that ran from one time to another."""
         if not self._parts:
-            return unknown("no block has been measured yet")
+            return JobVerdict.unknown("no block has been measured yet")
         if all(end < times[0] for _, times in self._parts):
-            return unknown("it ran before the watch's first block")
+            return JobVerdict.unknown("it ran before the watch's first block")
         before, after = [], []
         for part, times in self._parts:
             before.append(snapshot_of(part, max(start, times[0])))
             after.append(snapshot_of(part, _first_from(times, end) or max(end, times[-1])))
         around = [ChipSnapshot.merged(before), ChipSnapshot.merged(after)]
         first = ChipSnapshot.merged(_beginning(*each) for each in self._parts)
-        return JobVerdict(*job_impact(circuits, self._backend, around, first))
+        verdict = job_impact(circuits, self._backend, around, first)
+        is_stale = all(start - times[-1] > STALE_AFTER for _, times in self._parts)
+        if is_stale and verdict.is_cleared:
+            return JobVerdict.unknown("it ran hours after the watch's last block")
+        return verdict
 
     def nearest(self, start: datetime, end: datetime) -> NearestBlocks:
         """Return how far off the nearest blocks were. Of several parts, the farthest counts."""

@@ -13,10 +13,10 @@ from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.history.rows import BLOCK, JOB, RESTART, BlockRow, JobRow, JobVerdict
 from qiskit_hamcert.watch.budget import OverBudget
 from qiskit_hamcert.watch.job_queue import JobQueue
-from qiskit_hamcert.watch.judge import JobJudge, unknown
+from qiskit_hamcert.watch.judge import JobJudge
 from qiskit_hamcert.watch.steps import MonitorSteps
 
-# With usual ranges, a job waits for a quiet round at most this many rounds more.
+# An impatient watch lets a job wait for a quiet round at most this many rounds more.
 _ROUNDS_OF_WAITING = 1
 
 _T = TypeVar("_T")
@@ -24,6 +24,9 @@ _T = TypeVar("_T")
 
 class LoopHooks:
     """What a watch does around each step of the loop."""
+
+    #: Whether a job stops waiting for a quiet round even with a fixed tolerance.
+    is_impatient = False
 
     def take(self, part: MonitorSteps, kind: str, step: Callable[[], None]) -> None:
         """Take a step that gives a row of this kind."""
@@ -111,7 +114,8 @@ class WatchLoop:
             return False
         # On a large chip that never stands still, a round without any alarm may be long in coming.
         is_restless = first.monitor.subject.learns_ranges and first.recalibrate is not None
-        is_overdue = is_restless and history.blocks - history.last_job > _ROUNDS_OF_WAITING
+        is_impatient = is_restless or self._hooks.is_impatient
+        is_overdue = is_impatient and history.blocks - history.last_job > _ROUNDS_OF_WAITING
         return is_overdue or all(part.ledger.history.last_kind == BLOCK for part in self._parts)
 
     def _verdict(self, part: MonitorSteps, row: BlockRow) -> JobVerdict | None:
@@ -120,14 +124,14 @@ class WatchLoop:
         if part is not self._parts[-1] or not 0 < history.last_job == _blocks(part):
             return None
         if part.monitor.subject.tolerance is None:
-            return unknown("only probe='rotation' measures the terms")
+            return JobVerdict.unknown("only probe='rotation' measures the terms")
         job = next(each for each in reversed(history.rows) if isinstance(each, JobRow))
         circuits = first.user_jobs.circuits(job)
         if isinstance(circuits, str):
-            return unknown(circuits)
+            return JobVerdict.unknown(circuits)
         series = [each.series(row if each is part else None) for each in self._parts]
-        assert first.monitor.backend is not None
-        return JobJudge(series, first.monitor.backend).verdict(circuits, *job.span)
+        backend = first.runner.bound(first.monitor).backend
+        return JobJudge(series, backend).verdict(circuits, *job.span)
 
     def _require_budget(self, job_seconds: float) -> None:
         first, *others = self._parts

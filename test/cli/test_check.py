@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from qiskit import qpy
+from qiskit import QuantumCircuit, qpy
 from qiskit_ibm_runtime import SamplerV2
 
 from test.cli.stand_in import DETUNINGS, truth
@@ -25,8 +25,12 @@ def test_jobs_and_files_are_judged_by_the_blocks_around_them(hamcert, service):
     service.device.hamiltonian = truth({0: DETUNINGS[0] + 25e3})
     hurt, unwatched = send(), send(2)
     assert hamcert(f"{WATCH} --every 1h").code == 0
-    with Path("mine.qpy").open("wb") as file:
-        qpy.dump(ramsey(0), file)
+    idle, seconds = QuantumCircuit(1), QuantumCircuit(1)
+    idle.x(0)
+    seconds.delay(1e-6, 0, "s")
+    for name, circuit in ("mine", ramsey(0)), ("idle", idle), ("seconds", seconds):
+        with Path(f"{name}.qpy").open("wb") as file:
+            qpy.dump(circuit, file)
 
     sent = len(service.jobs)
     outcome = hamcert(f"check w {too_early} {healthy} {hurt} {unwatched} mine.qpy --json")
@@ -42,6 +46,10 @@ def test_jobs_and_files_are_judged_by_the_blocks_around_them(hamcert, service):
     assert hamcert("check w mine.qpy").out.endswith("none after.\n")
     (then,) = hamcert(f"check w mine.qpy --json --at {lines[1]['time']}").lines()
     assert then["impact"] == pytest.approx(lines[1]["impact"])
+    (late,) = hamcert("check w idle.qpy --json --at 2099-03-01T14:30+02:00").lines()
+    assert (late["hurt"], late["time"][:19]) == (None, "2099-03-01T12:30:00")
+    assert "hours after" in late["note"]
+    assert hamcert("check w seconds.qpy").code == 0
 
     Path("text.qpy").write_text("OPENQASM 3;")
     assert hamcert("check w text.qpy").refuses("text.qpy", "qpy.dump")

@@ -131,3 +131,19 @@ def test_a_drift_that_no_circuit_can_see_is_warned_of_once(route):
     timed = device_with({})
     timed.hamiltonian = {"ZZZ": 1.0}
     assert not run(timed, gates)
+
+
+def test_a_qubit_turns_its_neighbour_until_its_reset_ends():
+    seconds = fake().target["reset"][0,].duration
+    circuit = QuantumCircuit(2, 1)
+    circuit.x(0)
+    circuit.sx(1)
+    circuit.barrier()
+    circuit.reset(0)
+    circuit.barrier()
+    circuit.sx(1)
+    circuit.measure(1, 0)
+    chance = math.cos(math.pi * 2e5 * (seconds + PULSE / 2)) ** 2
+    assert_counts_match(
+        counts(device_with({}, {(0, 1): 2e5}), circuit), SHOTS, [1 - chance, chance]
+    )

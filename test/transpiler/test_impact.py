@@ -1,7 +1,9 @@
 """The verdict on a job, from its circuits and the chip before and after it."""
 
+import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 
 from qiskit_hamcert import ChipModel
 from qiskit_hamcert.history.snapshot import Reading, TermKey
@@ -23,17 +25,43 @@ def test_the_worst_circuit_and_the_worse_block_count():
     expected = infidelity(circuits[1], circuits[1], Truth({1: 30e3}), fake().target)
     for around in (START, MOVED), (MOVED, START):
         found = judge(circuits * 4, *map(exact, around))
-        assert found.infidelity == pytest.approx(expected)
+        assert found.impact == pytest.approx(expected)
         assert "qubit 1: detuning +30.0 kHz" in found.note
 
 
 def test_a_job_on_other_qubits_is_not_hurt():
-    assert judge([transpiled(ghz(2), [2, 3])], exact(MOVED)) == (0, "")
+    impact, note = judge([transpiled(ghz(2), [2, 3])], exact(MOVED))
+    assert (impact, note) == (0, "Its gates' own errors were not all watched.")
+
+
+def test_watching_the_gates_alone_can_condemn_a_job_but_not_clear_it():
+    def gates(radians):
+        return exact(Truth(gate_phases={(2, 3): (radians, 0, 0)}))
+
+    circuits = [transpiled(ghz(2), [2, 3])]
+    assert judge(circuits, gates(0.5), start=gates(0)).impact > 0.01
+    impact, note = judge(circuits, gates(0), start=gates(0))
+    assert impact is None
+    assert "nobody watched the detuning of qubits 2, 3" in note
+
+
+def test_an_estimate_that_may_be_too_low_clears_no_job():
+    steps = QuantumCircuit(156)
+    for _ in range(30):
+        steps.sx(1)
+        steps.delay(30, 1)
+        steps.rz(Parameter(f"angle {len(steps)}"), 1)
+    bound = steps.assign_parameters([np.pi] * 30)
+    assert judge([bound], exact(MOVED)).impact > 0.02
+    impact, note = judge([steps], exact(MOVED))
+    assert impact is None
+    assert "not simulated" in note
+    assert judge([steps], exact(START)).impact == 0
 
 
 def test_a_compensated_circuit_is_judged_from_its_own_model():
     played = ChipModel(exact(MOVED)).compensation(fake()).run(example("GHZ", 4))
-    assert judge([played], exact(MOVED)).infidelity == 0
+    assert judge([played], exact(MOVED)).impact == 0
     assert "qubit 1: detuning -30.0 kHz" in judge([played], exact(START)).note
 
 
@@ -48,18 +76,21 @@ def test_a_compensated_circuit_is_judged_from_its_own_model():
 def test_what_the_watch_could_not_follow_gives_a_reason_and_not_zero(changed, words):
     start = exact(START, changed={TermKey("ZX", (0, 1), (0, 1)): Reading(0.0, 0.001)})
     found = judge([example("GHZ", 4)], exact(START), exact(START, changed=changed), start=start)
-    assert found.infidelity is None
+    assert found.impact is None
     assert words in found.note
 
 
 def test_so_does_a_circuit_that_cannot_be_judged():
     logical = QuantumCircuit(1)
     logical.h(0)
+    stripped = ChipModel(exact(MOVED)).compensation(fake()).run(example("GHZ", 4))
+    stripped.metadata = {}
     for circuits, words in [
         (None, "circuits are not known"),
         ([example("GHZ", 6)], "nobody watched qubits 4, 5"),
         ([logical], "has 'h'"),
+        ([stripped], "lost its metadata"),
     ]:
         found = judge(circuits, exact(MOVED))
-        assert found.infidelity is None
+        assert found.impact is None
         assert words in found.note

@@ -1,5 +1,6 @@
 """A chip's watch from Python, on a device whose truth the tests set."""
 
+import itertools
 import math
 import shutil
 
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import qiskit_hamcert as hc
@@ -164,3 +166,30 @@ def test_other_arguments_and_a_second_watch_are_refused(device, folder):
     with pytest.raises(ValueError, match="in use"):
         watch(device, folder, jobs=[lambda: second.run(blocks=1)]).run()
     assert second.run(blocks=0).stop_reason == "max_blocks"
+
+
+def test_a_fixed_tolerance_that_alarms_in_every_block_starves_no_job(device, tmp_path):
+    signs, ran = itertools.cycle([1, -1]), []
+
+    def move(_=None):
+        device.hamiltonian = truth({3: 20e3 * next(signs)})
+
+    watch(device, tmp_path, qubits=[3], tolerance=None).run(blocks=0)
+    move()
+    jobs = {"mine": lambda: ran.append(True)}
+    chip = watch(device, tmp_path, qubits=[3], on_alarm=move, jobs=jobs).run(blocks=3)
+    assert (len(chip.alarms), ran) == (3, [True])
+
+
+def test_a_watch_whose_backend_comes_with_the_sampler_judges_a_job_after_a_restart(tmp_path):
+    h0 = hc.idle_hamiltonian([0])
+    sampler = SamplerV2(SimulatedDevice.from_backend(FakeManilaV2(), [0], h0, seed=1))
+    circuit = QuantumCircuit(1, 1)
+    circuit.measure(0, 0)
+    for names in "a", "ab":
+        options = {"probe": "rotation", "strategy": "static", "drifts": "diagonal"}
+        monitor = hc.ChangePointMonitor([0], h0, 20e-6, 1.5e4, **options)
+        jobs = dict.fromkeys(names, lambda: sampler.run([circuit], shots=10))
+        done = hc.Watch(monitor, jobs, checkpoint=tmp_path / "w", sampler=sampler, progress=False)
+        done.run()
+    assert done.history.query("kind == 'job'").impact.tolist() == [0, 0]

@@ -8,6 +8,7 @@ from qiskit.quantum_info import Pauli
 from scipy.linalg import expm
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.cli.events import plan
 from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.simulation import SimulatedDevice
 from qiskit_hamcert.watch import relearning
@@ -97,6 +98,7 @@ def test_a_qubit_that_was_reported_as_bad_is_tried_once_the_report_is_good(devic
     assert state_of(tmp_path).subject.conditions.physical_qubits == (1, 2, 4)
     chip = watch(device, tmp_path).run(blocks=1)
     assert state_of(tmp_path).subject.conditions.physical_qubits == (1, 2, 3, 4)
+    assert plan(chip, chip.limits(1), True).fields["left_out"] == []
     assert chip.model().zz_rates[2, 3].n == pytest.approx(4e3, abs=1.5e3)
     assert not chip.alarms
 
