@@ -17,6 +17,8 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 import qiskit_hamcert as hc
 from qiskit_hamcert import _moved
 from qiskit_hamcert.cli.main import main
+from qiskit_hamcert.history import checkpoint
+from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.support import value
 
@@ -231,3 +233,21 @@ def test_the_commands_folders_go_on_without_learning_again(folder, words, more, 
     for old, new in (before[0], plan), (old_block, blocks[0]), (before[-1], stop):
         assert set(old) <= set(new)
     assert f"{done + more} blocks" in (path / "report.html").read_text()
+
+
+def test_an_upgrade_that_is_cut_short_after_the_history_loses_nothing(tmp_path, monkeypatch):
+    path = shutil.copytree(FROZEN / "idle", tmp_path / "idle")
+    before, write = hc.ChipModel.load(path).snapshot.to_dict(), checkpoint.write_atomically
+
+    def write_and_stop(target, text):
+        write(target, text)
+        if target.suffix == ".history":
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoint, "write_atomically", write_and_stop)
+    ledger = Ledger(path / "idle.json")
+    ledger.load()
+    with pytest.raises(KeyboardInterrupt):
+        ledger.start(ledger.head.state)
+    for name in "", "idle.json.history":
+        assert hc.ChipModel.load(path / name).snapshot.to_dict() == before

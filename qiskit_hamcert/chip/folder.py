@@ -13,6 +13,8 @@ from qiskit_hamcert.chip.settings import ArgumentError, WatchScope, WatchSetting
 from qiskit_hamcert.history.lock import FileLock
 
 SETTINGS, PAGE = "settings.json", "report.html"
+#: The endings of the files beside a checkpoint.
+BESIDE = ".history", ".pending", ".lock"
 _ABANDONED_SECONDS = 600
 _TOLERANCES: dict[bool | None, str | None] = {True: None, False: "learned"}
 LEFT_ALONE = "It is left as it is. Give this watch another folder"
@@ -124,7 +126,7 @@ def checkpoints_of(source: storage.PathLike) -> dict[str, Path]:
     """
     path = Path(source).expanduser()
     # Any of a watch's own files stands for it.
-    if path.suffix in (".history", ".pending", ".lock") and path.with_suffix("").is_file():
+    if path.suffix in BESIDE and path.with_suffix("").is_file():
         path = path.with_suffix("")
     if path.is_file() and path.name not in (SETTINGS, PAGE):
         return {path.stem: path}

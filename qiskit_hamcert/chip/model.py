@@ -17,7 +17,7 @@ from qiskit.transpiler import PassManager, Target
 from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert import storage
-from qiskit_hamcert.chip.folder import checkpoints_of
+from qiskit_hamcert.chip.folder import BESIDE, PAGE, checkpoints_of
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.history.checkpoint import Checkpoint
@@ -258,7 +258,7 @@ class ChipModel(storage.StoredFile):
     @classmethod
     def _saved(cls, path: Path) -> ChipModel | None:
         """Read a saved model or estimate. Return ``None`` for a watch's folder or files."""
-        if path.is_dir():
+        if path.is_dir() or path.suffix in BESIDE or path.name == PAGE:
             return None
         document = storage.parse(storage.read_text(path), path)
         kind = storage.kind_of(document)

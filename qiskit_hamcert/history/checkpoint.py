@@ -138,7 +138,7 @@ class Checkpoint:
         self._lock.release()
 
     def start(self, head: Head) -> None:
-        """Get ready to append. Files of version 1, or as an editor left them, are written anew."""
+        """Get ready to append. Older files, and those that an editor left, are written anew."""
         size, last = self._size_if_plain(head.rows), head.last
         if size is None or last is None:
             lines, last = [_line(stamped("history", {}))], ""
@@ -146,6 +146,9 @@ class Checkpoint:
                 linked = sealed({**row.to_dict(), "follows": last})
                 lines.append(_line(linked))
                 last = linked["checksum"]
+            if head.last is not None:
+                # The rows get new checksums, and a head without one fits both the old and the new.
+                self._commit(head, 0, None)
             write_atomically(self.history_path, "".join(lines))
             size = sum(map(len, lines))
         self._commit(head, size, last)
@@ -171,11 +174,11 @@ class Checkpoint:
             self._pending_path, _line(sealed(stamped("pending", {"pending": to_plain(pending)})))
         )
 
-    def _commit(self, head: Head, size: int, last: str) -> None:
+    def _commit(self, head: Head, size: int, last: str | None) -> None:
         state = head.state and head.state.__json_encode__()
         body = {"rows": head.rows, "last": last, "about": head.about, "state": state}
         write_atomically(self.path, _line(sealed(stamped("checkpoint", body))))
-        self._bytes, self._last = size, last
+        self._bytes, self._last = size, last or ""
 
     def _read_header(self, text: str | None, head: Head) -> bool:
         """Check the history's first line, and tell whether its rows have checksums."""

@@ -113,11 +113,12 @@ class TimeSeries:
         """Whether it is T1 or T2*. One that is not settled is then too long to tell."""
         return self.unit in (SECONDS, GATES)
 
-    def is_near_h0(self, tolerance: float) -> bool:
-        """Tell whether the latest block found it within a tolerance of H0, or cannot deny it."""
-        if self.h0 is None or not self.settled[-1]:
+    def was_near_h0(self, tolerance: float, after: int) -> bool:
+        """Tell whether a block after the first so many found it within a tolerance of H0."""
+        if self.h0 is None:
             return False
-        return bool(abs(self.values[-1] - self.h0[-1]) < tolerance + 3 * self.errors[-1])
+        is_near = self.settled & (np.abs(self.values - self.h0) < tolerance + 3 * self.errors)
+        return bool(is_near[after:].any())
 
     @property
     def latest(self) -> int | None:

@@ -13,6 +13,7 @@ from typing import Any
 import jinja2
 
 from qiskit_hamcert._version import __version__
+from qiskit_hamcert.chip.folder import BESIDE, SETTINGS
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.report.alarms import alarms_of, most_alarmed
 from qiskit_hamcert.report.chip_map import MARKED_ALARMS, chip_maps, colour
@@ -61,7 +62,7 @@ def write_page(
     _check_path(path)
     target = Path(path).resolve()
     for own in filter(None, (each.ledger.path for each in sources)):
-        if target in (own, *(Path(f"{own}.{end}") for end in ("history", "pending", "lock"))):
+        if target in (own, own.with_name(SETTINGS), *(Path(f"{own}{end}") for end in BESIDE)):
             raise ValueError(f"path {path} is one of the watch's own files. Try watch.html.")
     chip = ChipRecord(sources)
     alarms = alarms_of(chip)

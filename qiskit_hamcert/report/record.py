@@ -93,6 +93,12 @@ class WatchRecord:
         return list(self.about.get("physical_qubits") or sorted(named))
 
     @property
+    def is_left_out(self) -> bool:
+        """Whether its learning has left no qubit to watch."""
+        left_out = {qubit for qubit, _ in self.about.get("left_out", ())}
+        return bool(left_out) and left_out >= set(self.qubits)
+
+    @property
     def blind_qubits(self) -> list[int]:
         """The qubits on which the latest block could not have seen epsilon."""
         last = self.ledger.history.last_block
@@ -214,7 +220,8 @@ class ChipRecord:
     def left_out(self) -> list[tuple[list[int], str]]:
         """The qubits that no watch has, in order, in runs that share a reason."""
         reasons = {q: why for each in self.watches for q, why in each.about.get("left_out", ())}
-        runs = groupby(sorted(reasons.keys() - set(self.qubits)), reasons.__getitem__)
+        watched = {q for each in self.watches if not each.is_left_out for q in each.qubits}
+        runs = groupby(sorted(reasons.keys() - watched), reasons.__getitem__)
         return [(list(qubits), reason) for reason, qubits in runs]
 
 

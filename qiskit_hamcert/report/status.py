@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from qiskit_hamcert.history.pending import Stop
-from qiskit_hamcert.history.snapshot import READOUT_ERROR, TermKey
+from qiskit_hamcert.history.snapshot import READOUT_ERROR
 from qiskit_hamcert.report.alarms import AlarmSummary
 from qiskit_hamcert.report.curves import Curve
 from qiskit_hamcert.report.record import Answer, ChipRecord, WatchRecord
@@ -21,6 +21,8 @@ _PAUSES, _HOUR = 3, 3600.0
 _REFRESH_SECONDS = 15.0, 120.0
 _UNANSWERED = Answer.OPEN, Answer.KEPT
 _MOST_NAMED = 8
+# A noisy qubit has recovered if most of this many latest blocks say so.
+_RECENT_BLOCKS = 5
 
 
 @dataclass(frozen=True)
@@ -132,8 +134,11 @@ def _remarks(
         yield f"The largest drift since the start is in {term}: {largest.drift_in_words()}."
     if noisier := _noisier(started):
         yield f"The noise of {_named('qubit', noisier)} has doubled."
-    if waiting := [each.label for each in chip.watches if each not in started]:
+    idle = [each for each in chip.watches if each not in started]
+    if waiting := [each.label for each in idle if not each.is_left_out]:
         yield f"No block yet: {', '.join(waiting)}."
+    if lost := [each.label for each in idle if each.is_left_out]:
+        yield f"Not watched, since learning did not settle it: {', '.join(lost)}."
     learners = [each for each in started if each.subject and each.subject.learns_ranges]
     if any(len(each.blocks) < YOUNG_BLOCKS for each in learners):
         yield f"Usual ranges take {YOUNG_BLOCKS} blocks to learn, so an alarm may be mere wander."
@@ -154,18 +159,20 @@ def _standing(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> Iterator[Alar
         named = {(each.watch, move.qubits) for move in each.moves} or {(each.watch, ())}
         if each.answer not in _UNANSWERED:
             answered |= named
-        elif not all(_is_back(chip.watches[i], qubits) for i, qubits in named - answered):
+            continue
+        watch, block = chip.watches[each.watch], chip.numbers[each.watch].index(each.block) + 1
+        if not all(_came_back(watch, qubits, block) for _, qubits in named - answered):
             yield each
 
 
-def _is_back(watch: WatchRecord, qubits: tuple[int, ...]) -> bool:
+def _came_back(watch: WatchRecord, qubits: tuple[int, ...], block: int) -> bool:
     own = [c for c in watch.curves if c.series.key.qubits == qubits and c.series.h0 is not None]
     seen = [each for each in own if each.series.latest is not None]
     return (
         bool(seen)
         and watch.epsilon is not None
         and all(
-            each.status == "restless" or each.series.is_near_h0(watch.epsilon[0] / 4)
+            each.status == "restless" or each.series.was_near_h0(watch.epsilon[0] / 4, block)
             for each in seen
         )
     )
@@ -175,13 +182,13 @@ def _noisier(started: Sequence[WatchRecord]) -> list[int]:
     """Return the qubits with a notice, but for those that are seen to have recovered."""
     qubits = set()
     for watch in started:
+        series = {each.series.key[:2]: each.series for each in watch.curves}
         for notice in watch.ledger.history.notices:
-            now = watch.snapshot.readings.get(TermKey(notice.quantity, (notice.qubit,)))
+            own = series[notice.quantity, (notice.qubit,)]
+            values = own.values[notice.block :][-_RECENT_BLOCKS:]
             between = math.sqrt(notice.before * notice.after)
-            is_later = now and now.is_known and now.time and now.time > notice.time
-            if not (
-                now and is_later and (now.value < between) == (notice.quantity == READOUT_ERROR)
-            ):
+            is_good = values < between if notice.quantity == READOUT_ERROR else values > between
+            if 2 * is_good.sum() <= len(values):
                 qubits.add(notice.qubit)
     return sorted(qubits)
 

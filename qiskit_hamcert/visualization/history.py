@@ -15,7 +15,7 @@ def history_figure(history: pd.DataFrame) -> Figure:
     axes = figure.subplots()
     blocks, jobs = history[history.kind == "block"], history[history.kind == "job"]
     alarms = blocks[blocks.alarm]
-    # The charts start again after each alarm, so the line breaks there.
+    # The chart that alarmed starts again from zero, so the line breaks there.
     for index, (_, stretch) in enumerate(blocks.groupby(blocks.alarm.cumsum() - blocks.alarm)):
         label = None if index else "CUSUM"
         axes.plot(stretch.block, stretch.cusum, "o-", color=GOOD, markersize=3, label=label)

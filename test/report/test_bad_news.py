@@ -61,6 +61,7 @@ def test_a_gate_is_named_and_coloured_and_blocks_are_numbered_as_the_command_did
         (lambda h: h.ignore().block(JUMP), "No: an alarm is unanswered"),
         (lambda h: h.ignore().block(JUMP, errors={2: 9e3}), "No: an alarm is unanswered"),
         (lambda h: h.ignore().block(), "Yes, it is as it was"),
+        (lambda h: h.ignore().block().block({2: 3.3e3}), "No: 1 term moved"),
         (lambda h: h.hook(), "It has just changed"),
         (lambda h: h.hook().block(), "Yes, it is as it was"),
         (lambda h: h.hook().block(JUMP), "No: 1 term moved"),
@@ -104,6 +105,14 @@ def test_charts_show_what_got_worse_and_what_was_not_measured(read, tmp_path):
 
     assert "Qubit 0 readout error has risen from 1% to 13%" in reader.text("#notices")
     assert "The noise of qubit 0 has doubled" in reader.text("#status")
+
+
+def test_a_noisy_qubit_is_in_the_headline_until_it_has_recovered(tmp_path):
+    history = MadeUp(tmp_path)
+    for noise in [{}] * 20 + [{"readout_error": (0.13, 0.01)}] * 4 + [{}]:
+        history.block(noise=noise)
+    assert "got noisier" in headline(history)
+    assert "noisier" not in headline(history.block().block().block())
 
 
 def test_a_restless_qubit_is_marked_and_keeps_its_centre(read, tmp_path):

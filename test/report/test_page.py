@@ -288,6 +288,10 @@ def test_a_layer_that_has_not_begun_is_not_vouched_for(tracked, tmp_path):
     assert "Yes, as far as checked" in text_of(page)
     assert "No block yet: next." in text_of(page)
     assert "Not checked yet" in text_of(hc.write_report(tmp_path / "next.json", page))
+    Ledger(tmp_path / "lost.json").start(None, physical_qubits=[9], left_out=[[9, "unsettled"]])
+    text = text_of(hc.write_report([begun, tmp_path / "lost.json"], page))
+    assert "Not watched, since learning did not settle it: lost." in text
+    assert "1 qubit left out" in text
 
 
 def test_a_failed_write_leaves_the_old_page(tracked, tmp_path, monkeypatch):
@@ -317,6 +321,7 @@ def test_mistakes_are_refused_by_name(tracked, tmp_path):
         (own, tmp_path / "none" / "page.html", FileNotFoundError, "create the folder"),
         (own, own, ValueError, "watch's own files"),
         (own, f"{own}.history", ValueError, "watch's own files"),
+        (own, own.with_name("settings.json"), ValueError, "watch's own files"),
     ):
         with pytest.raises(error, match=words):
             hc.write_report(checkpoints, path)

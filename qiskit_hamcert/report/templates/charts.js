@@ -59,7 +59,7 @@ const charts = (() => {
         const named = blocks.flatMap((block) => (block.drifted_qubits ?? []).map((qubit) => ({ ...block, qubit })));
         return marks(watches.length > 1 ? `Alarm, ${plain(label)}` : "Alarm", named, (each) => each.qubit, (each) => `Qubit ${each.qubit}<br>${title(each)}`, marker);
       }
-      // The evidence starts from zero after an alarm, so the line breaks there.
+      // The chart that alarmed starts again from zero, so the line breaks there.
       const broken = blocks.flatMap((block) => (block.alarm ? [block, { ...block, isGap: true }] : [block]));
       const name = watches.length > 1 ? plain(label) : "Evidence";
       return { ...marks(name, broken, (block) => (block.isGap ? null : height(block)), words, marker), mode: "lines+markers", line: { width: 1.3 } };
