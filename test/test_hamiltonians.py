@@ -8,7 +8,7 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp, random_pauli_list
 
 from qiskit_hamcert import HamiltonianCertification, idle_hamiltonian, rydberg_chain
-from qiskit_hamcert.experiments.conditions import hamiltonian_fingerprint
+from qiskit_hamcert.experiments.fingerprints import hamiltonian_fingerprint
 from qiskit_hamcert.hamiltonians import as_pauli_sum, as_term_sum
 
 TERMS = st.dictionaries(

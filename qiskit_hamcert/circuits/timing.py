@@ -36,24 +36,28 @@ def rep_delay(backend: BackendV2 | None, chosen: float | None = None) -> float:
 
 
 def circuit_lengths(circuits: Sequence[QuantumCircuit], backend: BackendV2) -> list[float]:
-    """Return the seconds that each of these native circuits lasts."""
+    """Return the seconds that each of a run's own native circuits lasts."""
     # A run asks several times. Its token stands for its circuits.
     key = backend.name, circuits[0].metadata.get("token") if circuits else None, len(circuits)
     lengths = _latest.get(key) if key[1] else None
     if lengths is None:
-        calibration = Calibration(backend.target)
-        # Timing a dynamic circuit is as slow as building it, so the mean of a few stands for all.
-        dynamic = [circuit for circuit in circuits if circuit.has_control_flow_op()]
-        timed = dynamic[:: math.ceil(len(dynamic) / _DYNAMIC_CIRCUITS_TIMED) or 1]
-        typical = statistics.fmean([_length(each, calibration) for each in timed] or [0.0])
-        lengths = [
-            typical if circuit.has_control_flow_op() else _length(circuit, calibration)
-            for circuit in circuits
-        ]
         if len(_latest) >= _REMEMBERED:
             _latest.clear()
-        _latest[key] = lengths
+        lengths = _latest[key] = lengths_of_any(circuits, backend)
     return lengths
+
+
+def lengths_of_any(circuits: Sequence[QuantumCircuit], backend: BackendV2) -> list[float]:
+    """Return the seconds that each circuit lasts, even if a user has changed or mixed them."""
+    calibration = Calibration(backend.target)
+    # Timing a dynamic circuit is as slow as building it, so the mean of a few stands for all.
+    dynamic = [circuit for circuit in circuits if circuit.has_control_flow_op()]
+    timed = dynamic[:: math.ceil(len(dynamic) / _DYNAMIC_CIRCUITS_TIMED) or 1]
+    typical = statistics.fmean([_length(each, calibration) for each in timed] or [0.0])
+    return [
+        typical if circuit.has_control_flow_op() else _length(circuit, calibration)
+        for circuit in circuits
+    ]
 
 
 def _length(circuit: QuantumCircuit, calibration: Calibration) -> float:

@@ -16,8 +16,6 @@ from qiskit_hamcert.experiments.numeric_fingerprint import NumericFingerprint, i
 from qiskit_hamcert.probes.spec import DriftSpec
 from qiskit_hamcert.protocol.strategies import STRATEGIES
 
-__all__ = ["Conditions", "circuit_fingerprint", "hamiltonian_fingerprint"]
-
 
 @dataclass(frozen=True)
 class Conditions:

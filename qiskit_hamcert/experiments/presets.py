@@ -113,6 +113,8 @@ def layer_arguments(
         raise ValueError(f"drift_rad must be at most 1, got {drift_rad!r}. Write 10 mrad as 0.01.")
     h0 = _hypothesis(hamiltonian, qubits, is_layer=True)
     ideal = as_term_sum(layer.hamiltonian)
+    if isinstance(hamiltonian, HamiltonianEstimate):
+        _check_same_gates(h0, ideal, qubits)
     step, h0 = watched_step(layer.evolution, ideal, h0)
     diagonal = is_diagonal(h0.terms) and is_diagonal(ideal.terms)
     fixed = _fixed_arguments("for_layer", qubits, h0, epsilon, diagonal, options)
@@ -139,7 +141,7 @@ def check_layer(layer: Layer) -> Layer:
 def learned_h0(fit: Fit, qubits: tuple[int, ...]) -> TermSum:
     """Return the Hamiltonian of some of a learning's qubits, while the others stay in 0."""
     position = {fit.qubits.index(qubit): index for index, qubit in enumerate(qubits)}
-    own = [each for each in fit.quantities if each.settled and set(each.qubits) <= set(qubits)]
+    own = [each for each in fit.quantities if each.settled and set(each.qubits) & set(qubits)]
     terms = []
     for paulis, where, coefficient in [*fit.h0, *fit.drift(own)]:
         letters = dict(zip(where, paulis, strict=True))
@@ -218,6 +220,19 @@ def _hypothesis(
         )
     step = fit.step or 1.0
     return TermSum(len(qubits), tuple(t._replace(coefficient=step * t[2]) for t in h0.terms))
+
+
+def _check_same_gates(h0: TermSum, ideal: TermSum, qubits: tuple[int, ...]) -> None:
+    """Refuse the estimate of another layer, which has next to nothing on some of these gates."""
+    gates = {frozenset(each.qubits): abs(each.coefficient) for each in ideal.terms}
+    for where, size in gates.items():
+        found = (abs(each.coefficient) for each in h0.terms if where == set(each.qubits))
+        if len(where) == 2 and max(found, default=0.0) < size / 2:
+            raise ValueError(
+                "hamiltonian must be an estimate of this layer, but has no gate on qubits "
+                f"{sorted(qubits[index] for index in where)}. Take that of "
+                "HamiltonianLearning.for_layer(layer, backend)."
+            )
 
 
 def _most_general_repetitions(fixed: Mapping[str, Any], backend: BackendV2, wanted: float) -> int:

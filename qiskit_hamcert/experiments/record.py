@@ -123,7 +123,8 @@ class Record(Stored):
             return "some circuits have fewer shots than others"
         if (rounds := self.design.rounds) and self.outcomes[0].shots != rounds.looks[-1].shots:
             had, asked = self.outcomes[0].shots, rounds.looks[-1].shots
-            return f"each circuit has {had} shots, where its rounds had {asked}"
+            found = f"each circuit has {had} shots, where its rounds had {asked}"
+            return found + " (a run in rounds takes no further counts)" * (had > asked)
         return None
 
     def caveat(self, *, has_changed: bool) -> Reason | None:

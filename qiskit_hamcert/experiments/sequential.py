@@ -18,7 +18,7 @@ from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks, _progress
 from qiskit_hamcert.execution import clock, cost
-from qiskit_hamcert.execution.jobs import wait_for_all
+from qiskit_hamcert.execution.jobs import RetryingJob, wait_for_all
 from qiskit_hamcert.execution.options import chosen_seed
 from qiskit_hamcert.execution.qiskit_internals import backend_of
 from qiskit_hamcert.execution.route import Route
@@ -67,9 +67,16 @@ class _RunInRounds:
             return True
         return False
 
-    def add(self, look: Look, jobs: list[Any], seconds: float, expected: float) -> Record:
-        """Count a round whose jobs are done, unless counts are missing, and return all so far."""
+    def pay(self, jobs: Sequence[RetryingJob], expected: float) -> None:
+        """Book a round's ended jobs, failed ones too. Without a bill, the forecast counts."""
+        try:
+            seconds = sum(job.receipt(expected / len(jobs)).seconds for job in jobs)
+        except (QiskitError, OSError):
+            seconds = expected
         self._spent, self._excess = self._spent + seconds, max(self._excess, seconds / expected)
+
+    def add(self, look: Look, jobs: list[Any]) -> Record:
+        """Count a round whose jobs are done, unless counts are missing, and return all so far."""
         self._data.add_jobs(jobs)
         design = self.design.after(Rounds((*self.looks, look), self.ending, self._spent))
         record = whole(Record.pooled(design, self._data.block_for_results().data()))
@@ -189,11 +196,14 @@ class SequentialExperiment(DriftExperiment):
             part = part_for(look)
             return part._forecast(sampler)
 
-        while look := schedule.next_look(lambda look: run.can_afford(look, forecast)):
-            part = part_for(look)
+        while True:
             try:
-                record = run.add(look, *part._run_round(submitter, sampler, timeout))
-            except (QiskitError, OSError) as failure:
+                if not (look := schedule.next_look(lambda look: run.can_afford(look, forecast))):
+                    break
+                part = part_for(look)
+                record = run.add(look, part._run_round(run, submitter, sampler, timeout))
+            # A larger round may pass a limit that the first one kept.
+            except (QiskitError, OSError, ValueError) as failure:
                 if not run.looks:
                     raise
                 run.ending = "failure"
@@ -239,22 +249,29 @@ class SequentialExperiment(DriftExperiment):
         return part
 
     def _run_round(
-        self, submitter: JobSubmitter, sampler: Any, timeout: float | None
-    ) -> tuple[list[Any], float, float]:
-        """Wait for this round's results, and return its jobs, their bill and its forecast."""
+        self, run: _RunInRounds, submitter: JobSubmitter, sampler: Any, timeout: float | None
+    ) -> list[Any]:
+        """Wait for this round's results, book their cost, and return its jobs."""
         self._finalize()
         options = vars(self.run_options)
         jobs = self._run_jobs(self._transpiled_circuits(), sampler=submitter, **options)
         patient = list(map(submitter.route.patient, jobs))
-        if not wait_for_all(patient, timeout):
-            ids = [job.job_id() for job in jobs]
+        ids = [job.job_id() for job in jobs]
+        try:
+            has_ended = wait_for_all(patient, timeout)
+        except KeyboardInterrupt:
+            warnings.warn(f"The jobs {ids} still run. Cancel them, or pay for them.", stacklevel=4)
+            raise
+        if not has_ended:
             raise JobTimeoutError(f"Jobs {ids} took over {timeout:g} s. They still run.")
-        for job in patient:
-            if failure := job.failure():
-                raise JobError(failure)
-            job.result()
-        expected = self.qpu_seconds(sampler)
-        return jobs, sum(job.receipt(expected / len(jobs)).seconds for job in patient), expected
+        try:
+            for job in patient:
+                if failure := job.failure():
+                    raise JobError(failure)
+                job.result()
+        finally:
+            run.pay(patient, self.qpu_seconds(sampler))
+        return jobs
 
     def _forecast(self, sampler: Any) -> float:
         """Return the seconds that a budget must have left for this round."""

@@ -158,6 +158,11 @@ def test_the_check_fails_on_a_job_that_is_too_large_or_too_long(monkeypatch):
     slow, empty = fake("Miami"), QuantumCircuit(1, 1)
     assert hardware_violations([empty], slow, 10**6) == []
     assert "hours" in hardware_violations([empty], slow, 10**7)[0]
+    empty.metadata = {"token": "of a run"}
+    longer = empty.copy()
+    longer.delay(1, 0, "s")
+    found = [hardware_violations([each], fake(), 10**5) for each in (empty, longer)]
+    assert list(map(len, found)) == [0, 1]
     monkeypatch.setitem(limits._MAX_GATES, ("sx",), 1)
     circuit.sx([0, 0])
     assert "2 gates of sx" in hardware_violations([circuit], fake(), 1)[0]

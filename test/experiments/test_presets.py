@@ -109,3 +109,21 @@ def test_the_dear_tier_is_pointed_out_unless_it_was_asked_for(kind):
         kind.from_config(experiment.config())
         kind(*arguments, probe="rotation", drifts="two-qubit")
         kind(*arguments)
+
+
+def test_a_left_out_neighbours_measured_coupling_counts_as_a_field():
+    backend = SimulatedDevice({"IZ": 1e4, "ZZ": 2e4}, seed=1)
+    arguments = [0, 1], {"IZ": 1e4, "ZZ": 1e4}, 1e-5, 2e4, backend
+    run = hc.HamiltonianCertification(*arguments, probe="rotation", drifts="two-qubit")
+    estimate = hc.HamiltonianEstimate.from_data(run.run(analysis=None))
+    h0 = hc.HamiltonianCertification.for_idle([0], estimate, backend, time=1e-5).hamiltonian
+    assert dict(h0.to_list())["Z"].real == pytest.approx(3e4, abs=3e3)
+
+
+def test_the_estimate_of_other_gates_on_the_same_qubits_is_refused():
+    first, second = hc.gate_layers(fake(), range(4))
+    backend = SimulatedDevice.from_backend(fake(), range(4), hc.idle_hamiltonian(range(4)), seed=1)
+    learning = hc.HamiltonianLearning.for_layer(first, backend)
+    estimate = hc.HamiltonianEstimate.from_data(learning.run(analysis=None, shots=20))
+    with pytest.raises(ValueError, match=r"no gate on qubits \[1, 2\]"):
+        hc.HamiltonianCertification.for_layer(second, estimate, backend)

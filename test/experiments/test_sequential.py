@@ -20,6 +20,7 @@ from scipy import stats
 import qiskit_hamcert as hc
 from qiskit_hamcert.execution.jobs import RetryingJob
 from qiskit_hamcert.execution.route import Route
+from qiskit_hamcert.experiments import sequential
 from qiskit_hamcert.experiments.rounds import RoundSchedule
 from qiskit_hamcert.probes.probe import Growth
 from qiskit_hamcert.simulation import SimulatedDevice
@@ -148,9 +149,11 @@ def failing(monkeypatch, owner, name, call, error):
     monkeypatch.setattr(owner, name, method)
 
 
-@pytest.mark.parametrize(("owner", "name"), [(Route, "send"), (RetryingJob, "result")])
-def test_a_failed_round_loses_no_earlier_one(accepted, monkeypatch, owner, name):
-    failing(monkeypatch, owner, name, 2, JobError("The fridge is warm."))
+@pytest.mark.parametrize(
+    ("owner", "name", "kind"), [(Route, "send", ValueError), (RetryingJob, "result", JobError)]
+)
+def test_a_failed_round_loses_no_earlier_one(accepted, monkeypatch, owner, name, kind):
+    failing(monkeypatch, owner, name, 2, kind("The fridge is warm."))
     with pytest.warns(UserWarning, match="Round 2 is lost.*fridge"):
         data = paper().run_until_decided(backend_run=True)
     assert (summary(data).stopped_by, value(data, "verdict")) == ("failure", "inconclusive")
@@ -203,6 +206,18 @@ def test_a_budget_holds_on_a_service_that_bills_more_than_its_formula(service):
     assert shots_in(data) == sum(job["shots"] for job in service.jobs.values())
 
 
+def test_a_round_counts_without_its_bill_and_ctrl_c_names_the_one_under_way(service, monkeypatch):
+    failing(monkeypatch, RetryingJob, "receipt", 1, JobError("No usage today."))
+    failing(monkeypatch, sequential, "wait_for_all", 2, KeyboardInterrupt())
+    with (
+        pytest.warns(UserWarning, match="job2.*still run"),
+        pytest.raises(KeyboardInterrupt) as end,
+    ):
+        on_ibm(service).run_until_decided()
+    assert summary(end.value.experiment_data).rounds == 1
+    assert summary(end.value.experiment_data).qpu_seconds > 2
+
+
 def test_a_job_that_fails_on_the_service_leaves_an_estimate(service, monkeypatch):
     send = Route.send
 
@@ -214,6 +229,7 @@ def test_a_job_that_fails_on_the_service_leaves_an_estimate(service, monkeypatch
     with pytest.warns(UserWarning, match="Round 2 is lost.*Too warm"):
         data = on_ibm(service).run_until_decided()
     assert data.job_ids == list(service.jobs)[:1]
+    assert summary(data).qpu_seconds == pytest.approx(service.bill)
     assert hc.HamiltonianEstimate.from_data(data).physical_qubits == (0, 1)
 
 
