@@ -87,9 +87,9 @@ def drawn_at_tolerance():
         forecast, scorer = DiagonalForecast(probe.compiler, probe._schedule), probe._scorer
         fields = np.full(scorer.layout.neighbour_bits.shape[:2], scorer.tolerance)
         tally = forecast.tally(shots)
-        once, watching = scorer.cones(probe.goal), scorer.cones(monitor.goal)
+        once, watching = scorer.cones(probe.error_budget), scorer.cones(monitor.error_budget)
         spent, series = (
-            scorer.assess_tally(tally, each.goal).evidence for each in (probe, monitor)
+            scorer.assess_tally(tally, each.error_budget).evidence for each in (probe, monitor)
         )
         rejections, alarms, charts = 0, 0, Charts.zero(series.series)
         for _ in range(DRAWS):
