@@ -71,11 +71,11 @@ class Fringe:
             raise DoubtfulFitError(f"its {name} is {hertz}")
         is_checked = has_summary and self.curve_data is not None
         if is_checked:
-            self._check_points(error)
+            error = self._checked_error(error)
         is_flagged = self.row is not None and self.row.quality == "bad"
         if is_flagged and not (is_checked and self._flag_is_explained(hertz, error)):
             raise DoubtfulFitError("its quality is 'bad'")
-        return hertz, error
+        return hertz, math.inf if math.isnan(error) else error
 
     def detuning(self, fitted: float, offset: float) -> float:
         """Return a ``RamseyXY``'s frequency less its ``osc_freq``, with any aliasing undone."""
@@ -115,7 +115,8 @@ class Fringe:
         given = self.experiment.experiment_options.delays
         return np.unique(self.experiment.delays() if given is None else given)
 
-    def _check_points(self, error: float) -> None:
+    def _checked_error(self, error: float) -> float:
+        """Refuse a fit that its points do not bear out, and return its frequency's error."""
         points, fit = self.curve_data.filter(category="formatted"), self.fit_summary.params
         x, second = points.x, points.series_id == 1
         angle = 2 * np.pi * fit["freq"] * x + fit["phase"]
@@ -134,8 +135,13 @@ class Fringe:
                 f"the points miss the curve by {misfit:.0%} of the fringe, as with a wrong "
                 "frequency or a beat"
             )
+        if math.isnan(error):
+            # The fitter gives no errors if any parameter is open, as the decay is in short delays.
+            slopes = (2 if self.kind == RAMSEY_XY else 1) * np.pi * (x - x.mean()) * signal
+            error = math.sqrt(max(noise, residual) / np.sum(slopes**2))
         if error * np.ptp(x) > _RESOLUTION:
             raise DoubtfulFitError(f"its frequency is uncertain by {error:.0f} Hz")
+        return error
 
     def _flag_is_explained(self, hertz: float, error: float) -> bool:
         """Tell whether the flag has a cause that the points have already been cleared of."""

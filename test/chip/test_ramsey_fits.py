@@ -1,11 +1,15 @@
 """A usable stock fit is used, a doubtful one is refused by name, and none becomes zero unsaid."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from qiskit_experiments.framework import BatchExperiment, ParallelExperiment
 from qiskit_experiments.library import RamseyXY, ZZRamsey
+from uncertainties import ufloat
 
 from qiskit_hamcert import idle_hamiltonian, idle_hamiltonian_from_data
+from qiskit_hamcert.chip.ramsey_fits import fringes
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.support import fake, rows
 
@@ -132,6 +136,13 @@ def test_a_gap_and_a_vague_fit_are_named():
         idle_hamiltonian_from_data([0, 1], run(ramsey(), device()))
     with pytest.warns(UserWarning, match=r"mostly noise on qubits \[0\]"):
         detuning(run(ramsey(osc_freq=2e6, delays=DELAYS / 100), device(0.0), shots=30))
+
+
+def test_a_fit_without_errors_gets_one_from_its_points():
+    (fringe,) = fringes(run(ramsey(), device()))
+    hertz, error = fringe.fitted()
+    row = fringe.row._replace(value=ufloat(hertz, np.nan))
+    assert dataclasses.replace(fringe, row=row).fitted()[1] == pytest.approx(error, rel=0.3)
 
 
 def test_an_explicit_osc_freq_wins_over_an_option_that_changed_after_the_run():
