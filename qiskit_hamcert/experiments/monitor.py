@@ -176,6 +176,16 @@ class ChangePointMonitor(DriftExperiment):
         usual: int = self.experiment_options.get("usual_shots") or super().shots
         return usual * (2 if self._state and self._state.is_strained else 1)
 
+    def keep_shots(self, shots: int) -> None:
+        """Take doubled shots as doubled, for the run option would give other circuits.
+
+        :meta private:
+        """
+        if self._request().is_strained and shots % 2 == 0:
+            self.set_experiment_options(usual_shots=shots // 2)
+        else:
+            super().keep_shots(shots)
+
     @property
     def state(self) -> MonitorState | None:
         """The state that the next block starts from."""

@@ -253,7 +253,7 @@ class Runner:
             own = _plain_options(experiment)
             sent = {k: v for k, v in step.plan.options.items() if k in own and own[k] != v}
             experiment.set_experiment_options(**sent)
-            experiment.set_run_options(shots=step.plan.shots)
+            experiment.keep_shots(step.plan.shots)
         return experiment
 
 

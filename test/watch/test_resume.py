@@ -9,14 +9,16 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from qiskit_aer.jobs import AerJob
 
 from qiskit_hamcert import ChangePointMonitor
+from qiskit_hamcert.execution.jobs import RetryingJob
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.endurance import interrupted
-from test.scenarios import DRIFTED, H0, Vendor, quiet, small_monitor
+from test.scenarios import DRIFTED, H0, IDLE_H0, Vendor, listed, new_service, quiet, small_monitor
 
 RELEASED = Path(__file__).parents[1] / "data" / "release-watches"
 
@@ -273,3 +275,19 @@ def test_an_upgrade_that_was_cut_short_is_finished(tmp_path):
     quiet(small_monitor(), **keywords).run()
     shutil.copy(RELEASED / "quiet.json", tmp_path)
     assert len(quiet(small_monitor(), **keywords).run().history) == 5
+
+
+def test_a_strained_block_that_was_under_way_is_picked_up(path, monkeypatch):
+    service = new_service()
+    service.device.beats = 11e3
+
+    def watch(blocks):
+        monitor = ChangePointMonitor.for_idle([0, 1], IDLE_H0, service.backend, time=20e-6)
+        return quiet(monitor, checkpoint=path, max_blocks=blocks).run()
+
+    with service.keeping_time():
+        assert watch(1).monitor.state.is_strained
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(RetryingJob, "result", mock.Mock(side_effect=KeyboardInterrupt))
+            watch(2)
+        assert listed(watch(2)) == list(service.jobs)
