@@ -277,7 +277,7 @@ def test_an_upgrade_that_was_cut_short_is_finished(tmp_path):
     assert len(quiet(small_monitor(), **keywords).run().history) == 5
 
 
-def test_a_strained_block_that_was_under_way_is_picked_up(path, monkeypatch):
+def test_a_strained_block_that_was_under_way_is_picked_up(path):
     service = new_service()
     service.device.beats = 11e3
 
@@ -287,7 +287,7 @@ def test_a_strained_block_that_was_under_way_is_picked_up(path, monkeypatch):
 
     with service.keeping_time():
         assert watch(1).monitor.state.is_strained
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(RetryingJob, "result", mock.Mock(side_effect=KeyboardInterrupt))
+        interruption = mock.patch.object(RetryingJob, "result", side_effect=KeyboardInterrupt)
+        with interruption, pytest.raises(KeyboardInterrupt):
             watch(2)
         assert listed(watch(2)) == list(service.jobs)
