@@ -24,7 +24,7 @@ from qiskit_hamcert.execution.jobs import DONE
 from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.execution.route import Route
 from qiskit_hamcert.history.checkpoint import Checkpoint
-from qiskit_hamcert.history.rows import HURT, JobVerdict
+from qiskit_hamcert.history.rows import JobVerdict
 from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.simulation.drifting import fake_backend
 from qiskit_hamcert.storage import damage_reported
@@ -133,22 +133,23 @@ def _fetch(job_id: str, backend: BackendV2, console: Console) -> _Run:
 def _event(job: str, run: _Run, judge: JobJudge) -> Event:
     nearest = judge.nearest(*run.span) if run.span else NearestBlocks(None, None)
     if isinstance(run.circuits, str):
-        impact, note = JobVerdict.unknown(run.circuits)
+        verdict = JobVerdict.unknown(run.circuits)
     else:
         assert run.span is not None
-        impact, note = judge.verdict(run.circuits, *run.span)
+        verdict = judge.verdict(run.circuits, *run.span)
+    impact, note = verdict
     fields = {
         "job": job,
         "time": run.span and run.span[0],
         "impact": impact,
-        "hurt": None if impact is None else impact >= HURT,
+        "hurt": None if impact is None else not verdict.is_cleared,
         "note": note or None,
         "seconds_since_block": nearest.before,
         "seconds_to_block": nearest.after,
     }
     text = f"{job}: {note}"
     if impact is not None:
-        text = f"{job}: impact {impact:.2g}. {'Not hurt. ' * (impact < HURT)}{note}".rstrip()
+        text = f"{job}: impact {impact:.2g}. {'Not hurt. ' * verdict.is_cleared}{note}".rstrip()
     if run.span:
         text += f" Nearest blocks: {_gap(nearest.before)} before, {_gap(nearest.after)} after."
     return Event("check", fields, text)

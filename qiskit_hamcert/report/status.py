@@ -134,10 +134,10 @@ def _remarks(
         yield f"The largest drift since the start is in {term}: {largest.drift_in_words()}."
     if noisier := _noisier(started):
         yield f"The noise of {_named('qubit', noisier)} has doubled."
-    idle = [each for each in chip.watches if each not in started]
-    if waiting := [each.label for each in idle if not each.is_left_out]:
+    unstarted = [each for each in chip.watches if each not in started]
+    if waiting := [each.label for each in unstarted if not each.is_left_out]:
         yield f"No block yet: {', '.join(waiting)}."
-    if lost := [each.label for each in idle if each.is_left_out]:
+    if lost := [each.label for each in unstarted if each.is_left_out]:
         yield f"Not watched, since learning did not settle it: {', '.join(lost)}."
     learners = [each for each in started if each.subject and each.subject.learns_ranges]
     if any(len(each.blocks) < YOUNG_BLOCKS for each in learners):

@@ -42,6 +42,11 @@ class RotationMemory(NamedTuple):
             raise FormatError(f"The block or its state is damaged: its {name} has another shape.")
         return found
 
+    def added_to(self, name: str, latest: np.ndarray, kept: float) -> np.ndarray:
+        """Return a block's sums with the ``kept`` part of the earlier ones."""
+        before = self.average(name, latest.shape)
+        return latest if before is None else latest + kept * before
+
     @classmethod
     def from_dict(cls, value: Mapping[str, Any], terms: int, sums: int) -> RotationMemory:
         """Read :meth:`to_dict`'s form, for so many terms, and so many sums in a block."""

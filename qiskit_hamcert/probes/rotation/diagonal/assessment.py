@@ -182,20 +182,15 @@ class DiagonalAssessment(RotationAssessment):
     @cached_property
     def _phase_sums(self) -> np.ndarray:
         sums = phase_sums(self._tally.measured, self._plain_fields, self._cones.times)
-        before = self._memory.average("phases", sums.shape)
-        return sums if before is None else sums + _PHASES_KEPT * before
+        return self._memory.added_to("phases", sums, _PHASES_KEPT)
 
     @cached_property
     def _scatter_sums(self) -> np.ndarray:
-        before = self._memory.average("scatter", self._scatter.shape)
-        return self._scatter if before is None else self._scatter + _SCATTER_KEPT * before
+        return self._memory.added_to("scatter", self._scatter, _SCATTER_KEPT)
 
     @cached_property
     def _inflation(self) -> np.ndarray:
         """What shared noise multiplies each qubit's variance by, unless its range holds that."""
-        if self._error_budget.interval is None:
-            # One run tells too little, and a certification has no other.
-            return np.ones(self._cones.layout.size)
         factors = shared_noise.inflation(self._scatter_sums, self._scatter)
         if self._memory.readings is None or (factors == 1).all():
             return factors

@@ -118,7 +118,9 @@ class DiagonalScorer(RotationScorer):
     ) -> DiagonalAssessment:
         """Score a run's outcomes."""
         tally = TurnTally.of(outcomes, self.layout, len(self.times))
-        scatter = scatter_sums(outcomes, tally, self.layout)
+        # One run tells too little of shared noise, and only a monitor has others.
+        is_monitor = error_budget.interval is not None
+        scatter = scatter_sums(outcomes, tally, self.layout) if is_monitor else None
         return self.assess_tally(tally, error_budget, past, scatter)
 
     def assess_tally(
