@@ -11,6 +11,7 @@ from types import ModuleType
 
 #: Modules that defined a public name, and their successors.
 _MOVED = {
+    "history.snapshot": "measured.snapshot",
     "probes.plan": "chip.planner",
     "workflow": "watch",
     "workflow.history": "history.history",

@@ -23,7 +23,7 @@ from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.history.checkpoint import Checkpoint
 from qiskit_hamcert.history.pooling import snapshot_of
 from qiskit_hamcert.history.series import PartSeries
-from qiskit_hamcert.history.snapshot import NOISE, ChipSnapshot, Reading, TermKey
+from qiskit_hamcert.measured.snapshot import NOISE, ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.transpiler.assessment import CircuitAssessment, assess
 from qiskit_hamcert.transpiler.compensation import compensation
 from qiskit_hamcert.transpiler.target import measured_target

@@ -24,8 +24,8 @@ from qiskit_hamcert.execution.jobs import DONE
 from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.execution.route import Route
 from qiskit_hamcert.history.checkpoint import Checkpoint
-from qiskit_hamcert.history.rows import JobVerdict
 from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.simulation.drifting import fake_backend
 from qiskit_hamcert.storage import damage_reported
 from qiskit_hamcert.watch.judge import JobJudge, NearestBlocks

@@ -9,7 +9,7 @@ from typing import Any
 
 from qiskit_hamcert.chip.parts import MOST_GROWTH
 from qiskit_hamcert.history.rows import BLOCK
-from qiskit_hamcert.probes.units import HERTZ, RADIANS
+from qiskit_hamcert.measured.units import HERTZ, RADIANS
 from qiskit_hamcert.watch.chip_run import RunLimits
 from qiskit_hamcert.watch.chip_watch import ChipWatch
 from qiskit_hamcert.watch.events import joint, of_layer, size

@@ -16,7 +16,7 @@ from qiskit_hamcert.experiments import record as records
 from qiskit_hamcert.experiments.design import LEARNING, MONITOR
 from qiskit_hamcert.experiments.record import Record
 from qiskit_hamcert.experiments.state import state_after
-from qiskit_hamcert.probes.units import READABLE, display
+from qiskit_hamcert.measured.units import READABLE, display
 from qiskit_hamcert.visualization.chip import chip_figure
 
 

@@ -16,7 +16,7 @@ from uncertainties import UFloat, ufloat
 from qiskit_hamcert.experiments.alarms import block_fit
 from qiskit_hamcert.experiments.record import one_record
 from qiskit_hamcert.hamiltonians import as_term_sum
-from qiskit_hamcert.probes.units import describe, display
+from qiskit_hamcert.measured.units import describe, display
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Fit
 from qiskit_hamcert.storage import StoredFile
 from qiskit_hamcert.terms import Term

@@ -20,8 +20,8 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.state import MonitorState, Subject
 from qiskit_hamcert.history.lock import FileLock
 from qiskit_hamcert.history.pending import Pending
-from qiskit_hamcert.history.plain import from_plain, to_plain
 from qiskit_hamcert.history.rows import BlockRow, RestartRow, Row, check_order, read_row
+from qiskit_hamcert.plain import from_plain, to_plain
 from qiskit_hamcert.storage import (
     FormatError,
     PathLike,

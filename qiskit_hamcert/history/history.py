@@ -23,11 +23,11 @@ from qiskit_hamcert.history.rows import (
     BlockDetails,
     BlockRow,
     JobRow,
-    JobVerdict,
     RestartRow,
     Row,
 )
-from qiskit_hamcert.probes.units import describe
+from qiskit_hamcert.measured.units import describe
+from qiskit_hamcert.measured.verdict import JobVerdict
 
 _COLUMNS = {
     "kind": "str",

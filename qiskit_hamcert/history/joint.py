@@ -10,7 +10,7 @@ import pandas as pd
 from qiskit_hamcert.history.history import Alarm, History
 from qiskit_hamcert.history.notices import Notice
 from qiskit_hamcert.history.rows import JOB
-from qiskit_hamcert.history.snapshot import READOUT_ERROR
+from qiskit_hamcert.measured.snapshot import READOUT_ERROR
 
 
 class JointHistory:

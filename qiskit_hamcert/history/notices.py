@@ -9,7 +9,7 @@ from datetime import datetime
 import numpy as np
 
 from qiskit_hamcert.history.rows import BlockRow, HealthColumns, LearningRow, Row
-from qiskit_hamcert.history.snapshot import NOISE, READOUT_ERROR, T1, T2_STAR
+from qiskit_hamcert.measured.snapshot import NOISE, READOUT_ERROR, T1, T2_STAR
 from qiskit_hamcert.statistics.worsening import DoublingTest
 
 _WORDS = {T1: "T1", T2_STAR: "T2*", READOUT_ERROR: "readout error"}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from qiskit_hamcert.execution.usage import Receipt
-from qiskit_hamcert.history.plain import Time
+from qiskit_hamcert.plain import Time
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from qiskit_hamcert.history.series import (
     ReadingTable,
     RunReadings,
 )
-from qiskit_hamcert.history.snapshot import (
+from qiskit_hamcert.measured.snapshot import (
     NOISE,
     SECONDS,
     Z_PHASE,

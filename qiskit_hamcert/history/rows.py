@@ -11,7 +11,8 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.execution.usage import Receipt
-from qiskit_hamcert.history.plain import Time, from_plain, to_plain
+from qiskit_hamcert.measured.verdict import JobVerdict
+from qiskit_hamcert.plain import Time, from_plain, to_plain
 from qiskit_hamcert.statistics.fit import Quantity
 from qiskit_hamcert.statistics.ranges import UsualRange
 from qiskit_hamcert.terms import Term
@@ -50,27 +51,6 @@ class TermChange(NamedTuple):
     def quantity(self) -> Quantity:
         """The same, without a value."""
         return Quantity(self.kind, self.qubits, math.nan, self.change, self.error)
-
-
-#: From this infidelity on, a job is worth running again.
-HURT = 0.01
-
-
-class JobVerdict(NamedTuple):
-    """The ``impact`` of drift on a job, if known, and a ``note`` on what hurt it or why not."""
-
-    impact: float | None
-    note: str = ""
-
-    @property
-    def is_cleared(self) -> bool:
-        """Whether the job is known not to be hurt."""
-        return self.impact is not None and self.impact < HURT
-
-    @classmethod
-    def unknown(cls, reason: str) -> JobVerdict:
-        """Return the verdict on a job that cannot be judged."""
-        return cls(None, f"Impact unknown: {reason}.")
 
 
 @dataclass(frozen=True)

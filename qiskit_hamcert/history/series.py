@@ -20,7 +20,7 @@ from qiskit_hamcert.history.rows import (
     Row,
     TermReading,
 )
-from qiskit_hamcert.history.snapshot import (
+from qiskit_hamcert.measured.snapshot import (
     CROSSTALK,
     FRACTION,
     NOISE,
@@ -29,7 +29,7 @@ from qiskit_hamcert.history.snapshot import (
     ZZ_PHASE,
     TermKey,
 )
-from qiskit_hamcert.probes.units import display, gates_of
+from qiskit_hamcert.measured.units import display, gates_of
 from qiskit_hamcert.statistics.fit import DETUNING, Fit, Quantity
 
 REJECTION_RATE = "rejection_rate"

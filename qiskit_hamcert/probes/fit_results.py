@@ -9,7 +9,7 @@ from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import AnalysisResultData
 from uncertainties import ufloat
 
-from qiskit_hamcert.probes.units import READABLE, display, in_words
+from qiskit_hamcert.measured.units import READABLE, display, in_words
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.visualization.changes import Change, draw_changes
 

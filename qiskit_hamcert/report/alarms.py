@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from qiskit_hamcert.history.history import Alarm
-from qiskit_hamcert.probes.units import describe_change, gates_of
+from qiskit_hamcert.measured.units import describe_change, gates_of
 from qiskit_hamcert.report.drawing import Where
 from qiskit_hamcert.report.record import Answer, ChipRecord
 

@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import LinearSegmentedColormap, to_hex
 
-from qiskit_hamcert.history.snapshot import FRACTION
-from qiskit_hamcert.probes.units import HERTZ, RADIANS
+from qiskit_hamcert.measured.snapshot import FRACTION
+from qiskit_hamcert.measured.units import HERTZ, RADIANS
 from qiskit_hamcert.report.alarms import AlarmSummary
 from qiskit_hamcert.report.curves import Curve, readable
 from qiskit_hamcert.report.drawing import Drawing, Where, drawing

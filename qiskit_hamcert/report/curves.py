@@ -10,7 +10,7 @@ import numpy as np
 
 from qiskit_hamcert.history.pooling import from_ideal
 from qiskit_hamcert.history.series import GATES, REJECTION_RATE, TimeSeries
-from qiskit_hamcert.history.snapshot import (
+from qiskit_hamcert.measured.snapshot import (
     FRACTION,
     READOUT_ERROR,
     SECONDS,
@@ -18,7 +18,7 @@ from qiskit_hamcert.history.snapshot import (
     T2_STAR,
     Reading,
 )
-from qiskit_hamcert.probes.units import READABLE, in_words
+from qiskit_hamcert.measured.units import READABLE, in_words
 from qiskit_hamcert.report.drawing import Where
 
 _LABELS = {

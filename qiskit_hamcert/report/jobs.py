@@ -12,7 +12,8 @@ from typing import Any
 
 import pandas as pd
 
-from qiskit_hamcert.history.rows import HURT, JOB
+from qiskit_hamcert.history.rows import JOB
+from qiskit_hamcert.measured.verdict import HURT
 from qiskit_hamcert.report.alarms import AlarmSummary
 from qiskit_hamcert.report.record import Answer, ChipRecord
 from qiskit_hamcert.wording import named_qubits

@@ -21,7 +21,7 @@ from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.history.pooling import snapshot_of
 from qiskit_hamcert.history.rows import BLOCK, RestartRow, Row
 from qiskit_hamcert.history.series import PartSeries
-from qiskit_hamcert.history.snapshot import ChipSnapshot
+from qiskit_hamcert.measured.snapshot import ChipSnapshot
 from qiskit_hamcert.report.curves import Curve
 from qiskit_hamcert.storage import PathLike, damage_reported
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from qiskit_hamcert.history.pending import Stop
-from qiskit_hamcert.history.snapshot import READOUT_ERROR
+from qiskit_hamcert.measured.snapshot import READOUT_ERROR
 from qiskit_hamcert.report.alarms import AlarmSummary
 from qiskit_hamcert.report.curves import Curve
 from qiskit_hamcert.report.record import Answer, ChipRecord, WatchRecord

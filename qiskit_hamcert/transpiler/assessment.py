@@ -14,8 +14,8 @@ from qiskit.converters import circuit_to_dag
 from qiskit.providers import BackendV2
 from scipy import sparse, special
 
-from qiskit_hamcert.history.snapshot import Z_PHASE, ZZ_PHASE, ChipSnapshot, Pair, Reading, TermKey
-from qiskit_hamcert.probes.units import READABLE, in_words
+from qiskit_hamcert.measured.snapshot import Z_PHASE, ZZ_PHASE, ChipSnapshot, Pair, Reading, TermKey
+from qiskit_hamcert.measured.units import READABLE, in_words
 from qiskit_hamcert.statistics.fit import DETUNING
 from qiskit_hamcert.transpiler import stamp
 from qiskit_hamcert.transpiler.phases import Phases

@@ -15,7 +15,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, Target, TransformationPass
 
 from qiskit_hamcert.execution import clock, qiskit_internals
-from qiskit_hamcert.history.snapshot import ChipSnapshot, Reading, TermKey
+from qiskit_hamcert.measured.snapshot import ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.transpiler import stamp
 from qiskit_hamcert.transpiler.phases import Phases
 from qiskit_hamcert.transpiler.readings import as_played, check_same_chip

@@ -11,8 +11,8 @@ from qiskit.converters import circuit_to_dag
 from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2
 
-from qiskit_hamcert.history.rows import HURT, JobVerdict
-from qiskit_hamcert.history.snapshot import NOISE, ChipSnapshot, Reading, TermKey
+from qiskit_hamcert.measured.snapshot import NOISE, ChipSnapshot, Reading, TermKey
+from qiskit_hamcert.measured.verdict import HURT, JobVerdict
 from qiskit_hamcert.transpiler import stamp
 from qiskit_hamcert.transpiler.assessment import Assessor, CircuitAssessment, changes
 from qiskit_hamcert.transpiler.phases import RADIANS

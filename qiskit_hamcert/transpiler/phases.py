@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from qiskit_hamcert.history.snapshot import CROSSTALK, Z_PHASE, ZZ_PHASE, Pair, TermKey
+from qiskit_hamcert.measured.snapshot import CROSSTALK, Z_PHASE, ZZ_PHASE, Pair, TermKey
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE
 from qiskit_hamcert.transpiler.populations import UNKNOWN, known_populations
 from qiskit_hamcert.transpiler.schedule import Action, TimedCircuit

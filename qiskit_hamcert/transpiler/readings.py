@@ -9,7 +9,7 @@ from qiskit.transpiler import Target
 
 from qiskit_hamcert.calibration import SIMULATED_PREFIX, Calibration
 from qiskit_hamcert.execution.backend_status import load_and_check
-from qiskit_hamcert.history.snapshot import (
+from qiskit_hamcert.measured.snapshot import (
     CROSSTALK,
     Z_PHASE,
     ZZ_PHASE,

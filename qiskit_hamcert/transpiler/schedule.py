@@ -22,7 +22,7 @@ from qiskit.transpiler.passes import (
 
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.circuits.evolution import delay_seconds
-from qiskit_hamcert.history.snapshot import Pair
+from qiskit_hamcert.measured.snapshot import Pair
 
 #: The label of each ``rz`` that compensation adds, by which it is told from the circuit's own.
 LABEL = "compensation"

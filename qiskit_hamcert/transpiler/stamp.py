@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_hamcert import _checks, storage
-from qiskit_hamcert.history.snapshot import ChipSnapshot, Reading, TermKey
+from qiskit_hamcert.measured.snapshot import ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.transpiler.schedule import Action, TimedCircuit, UnsupportedCircuitError
 
 KEY = "hamcert_compensation"

@@ -17,7 +17,7 @@ from qiskit.providers import BackendV2, QubitProperties
 from qiskit.transpiler import InstructionProperties, Target
 
 from qiskit_hamcert.calibration import Calibration
-from qiskit_hamcert.history.snapshot import READOUT_ERROR, T1, T2_STAR, ChipSnapshot, Pair, Reading
+from qiskit_hamcert.measured.snapshot import READOUT_ERROR, T1, T2_STAR, ChipSnapshot, Pair, Reading
 from qiskit_hamcert.transpiler.readings import as_played, check_same_chip
 
 #: How long a qubit is taken to wait in a circuit, in seconds.

@@ -10,7 +10,7 @@ from qiskit_hamcert.chip.parts import ChipPart
 from qiskit_hamcert.history.history import Alarm, describe_recalibration
 from qiskit_hamcert.history.joint import JointHistory
 from qiskit_hamcert.history.rows import JobRow, LearningRow, RestartRow, Row
-from qiskit_hamcert.probes.units import describe, display
+from qiskit_hamcert.measured.units import describe, display
 from qiskit_hamcert.statistics.fit import Quantity
 from qiskit_hamcert.statistics.ranges import UsualRange
 from qiskit_hamcert.watch.judge import describe_hurt

@@ -14,9 +14,10 @@ from qiskit.providers import BackendV2
 
 from qiskit_hamcert.history.history import History
 from qiskit_hamcert.history.pooling import snapshot_of
-from qiskit_hamcert.history.rows import HURT, BlockRow, JobRow, JobVerdict
+from qiskit_hamcert.history.rows import BlockRow, JobRow
 from qiskit_hamcert.history.series import PartSeries
-from qiskit_hamcert.history.snapshot import NOISE, ChipSnapshot
+from qiskit_hamcert.measured.snapshot import NOISE, ChipSnapshot
+from qiskit_hamcert.measured.verdict import HURT, JobVerdict
 from qiskit_hamcert.transpiler.compensation import STALE_AFTER
 from qiskit_hamcert.transpiler.impact import job_impact
 

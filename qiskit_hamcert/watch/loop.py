@@ -10,7 +10,8 @@ from typing import TypeVar
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import BLOCK, JOB, RESTART, BlockRow, JobRow, JobVerdict
+from qiskit_hamcert.history.rows import BLOCK, JOB, RESTART, BlockRow, JobRow
+from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.watch.budget import OverBudget
 from qiskit_hamcert.watch.job_queue import JobQueue
 from qiskit_hamcert.watch.judge import JobJudge

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.rows import BlockRow
-from qiskit_hamcert.probes.units import READABLE, display, in_words
+from qiskit_hamcert.measured.units import READABLE, display, in_words
 from qiskit_hamcert.statistics.ranges import YOUNG_BLOCKS, UsualRange
 
 

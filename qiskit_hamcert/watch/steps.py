@@ -14,8 +14,9 @@ from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.history.details import block_details
 from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import BLOCK, BlockRow, JobVerdict, RestartRow, Row
+from qiskit_hamcert.history.rows import BLOCK, BlockRow, RestartRow, Row
 from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.watch.job_queue import JobQueue
 from qiskit_hamcert.watch.news import news
 from qiskit_hamcert.watch.resume import is_current, restart, resumed, signature

@@ -15,7 +15,7 @@ from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.history.rows import RESTART, Row, TermChange
-from qiskit_hamcert.probes.units import describe
+from qiskit_hamcert.measured.units import describe
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Fit, Quantity
 from qiskit_hamcert.statistics.ranges import UsualRange
 from qiskit_hamcert.watch.relearning import PaidLearnings, can_learn, learning_of

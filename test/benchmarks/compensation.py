@@ -15,7 +15,7 @@ from qiskit.quantum_info import DensityMatrix, state_fidelity
 from qiskit.transpiler import generate_preset_pass_manager
 
 import qiskit_hamcert as hc
-from qiskit_hamcert.history.snapshot import ChipSnapshot
+from qiskit_hamcert.measured.snapshot import ChipSnapshot
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.benchmarks.chips import run_parts
 from test.benchmarks.measure import seconds

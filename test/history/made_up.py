@@ -10,12 +10,12 @@ from qiskit_hamcert.history.rows import (
     BlockDetails,
     BlockRow,
     JobRow,
-    JobVerdict,
     LearningRow,
     RestartRow,
     TermChange,
     TermReading,
 )
+from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.statistics.fit import Fit, Quantity
 
 FROZEN = Path(__file__).parents[1] / "data" / "release-1bba210"

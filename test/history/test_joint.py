@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from qiskit_hamcert.history.history import History
 from qiskit_hamcert.history.joint import JointHistory
-from qiskit_hamcert.history.rows import BlockRow, JobRow, JobVerdict, RestartRow
+from qiskit_hamcert.history.rows import BlockRow, JobRow, RestartRow
+from qiskit_hamcert.measured.verdict import JobVerdict
 
 START = datetime(2026, 1, 1, tzinfo=timezone.utc)
 

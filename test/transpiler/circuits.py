@@ -12,7 +12,7 @@ from qiskit.transpiler.passes import ALAPScheduleAnalysis, ContextAwareDynamical
 
 from qiskit_hamcert import idle_hamiltonian
 from qiskit_hamcert.execution import clock
-from qiskit_hamcert.history.snapshot import ChipSnapshot, Reading, TermKey
+from qiskit_hamcert.measured.snapshot import ChipSnapshot, Reading, TermKey
 from test.support import fake
 from test.transpiler.reference import Truth
 

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from qiskit_hamcert import ChipModel
-from qiskit_hamcert.history.snapshot import Reading, TermKey
+from qiskit_hamcert.measured.snapshot import Reading, TermKey
 from test.support import fake
 from test.transpiler.circuits import KINDS, decoupling, exact, example, random_truth, transpiled
 from test.transpiler.reference import Stepper, Truth, between, infidelity

@@ -19,7 +19,7 @@ from qiskit_ibm_runtime.utils.validations import validate_isa_circuits
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.execution import clock
-from qiskit_hamcert.history.snapshot import Reading, TermKey
+from qiskit_hamcert.measured.snapshot import Reading, TermKey
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.support import fake
 from test.transpiler.circuits import (

@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from qiskit_hamcert import ChipModel
-from qiskit_hamcert.history.snapshot import Reading, TermKey
+from qiskit_hamcert.measured.snapshot import Reading, TermKey
 from qiskit_hamcert.transpiler.impact import job_impact
 from test.support import fake
 from test.transpiler.circuits import exact, example, ghz, transpiled

@@ -6,7 +6,7 @@ import pytest
 from qiskit.transpiler import generate_preset_pass_manager
 
 from qiskit_hamcert import ChipModel
-from qiskit_hamcert.history.snapshot import Reading, TermKey
+from qiskit_hamcert.measured.snapshot import Reading, TermKey
 from test.support import fake
 from test.transpiler.circuits import exact, ghz
 from test.transpiler.reference import Truth

@@ -1,4 +1,4 @@
-"""Between the history's dataclasses and plain JSON, by their annotations."""
+"""Between dataclasses and plain JSON, by their annotations."""
 
 from __future__ import annotations
 

@@ -9,8 +9,8 @@ from datetime import datetime
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, get_args
 
-from qiskit_hamcert.history.plain import Time, from_plain, to_plain
-from qiskit_hamcert.probes.units import HERTZ, RADIANS
+from qiskit_hamcert.measured.units import HERTZ, RADIANS
+from qiskit_hamcert.plain import Time, from_plain, to_plain
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE
 
 Z_PHASE, ZZ_PHASE, CROSSTALK = "z_phase", "zz_phase", "crosstalk"
