@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -49,6 +50,35 @@ def snapshot_of(
 ) -> ChipSnapshot:
     """Return what a part's runs had found by a time. ``epsilon`` is its monitor's."""
     looks = [look for look in part.looks if not (at and look.time and look.time > at)]
+    return _snapshot(part, looks, epsilon, backend)
+
+
+def block_snapshot(part: PartSeries, block: int, *, backend: str | None = None) -> ChipSnapshot:
+    """Return the chip as one block read it. ``block`` indexes the part's blocks, as in a list.
+
+    Each term has that block's own value and error, restless or not, so the shot noise of two blocks
+    is independent. Its wander and its usual range are those known by then. One block says little
+    about a qubit's noise, so that is pooled with the earlier readings that agree with it.
+    """
+    place = [index for index, look in enumerate(part.looks) if look.is_block][block]
+    look, pooled = part.looks[place], _snapshot(part, part.looks[: place + 1], None, backend)
+    readings = {key: each for key, each in pooled.readings.items() if key.name in NOISE}
+    own = ReadingTable(*look.numbers)
+    for column, value, error, is_settled in zip(
+        look.columns.tolist(), own.values.tolist(), own.errors.tolist(), own.settled, strict=True
+    ):
+        key = part.keys[column]
+        if key.name in NOISE or key not in pooled.readings or not math.isfinite(value + error):
+            continue
+        usual = pooled.readings[key]
+        status = usual.status if is_settled else "unsettled"
+        readings[key] = Reading(from_ideal(key, value), error, look.time, status, *usual[4:])
+    return replace(pooled, readings=readings)
+
+
+def _snapshot(
+    part: PartSeries, looks: Sequence[RunReadings], epsilon: float | None, backend: str | None
+) -> ChipSnapshot:
     if not looks:
         return ChipSnapshot({}, backend)
     named = frozenset().union(*(look.moved for look in looks))

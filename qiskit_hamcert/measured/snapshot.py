@@ -15,9 +15,10 @@ from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE
 
 Z_PHASE, ZZ_PHASE, CROSSTALK = "z_phase", "zz_phase", "crosstalk"
 T1, T2_STAR, READOUT_ERROR = NOISE = "t1", "t2_star", "readout_error"
+BEAT = "beat"
 SECONDS, FRACTION = "s", "fraction"
 _UNITS = {
-    **dict.fromkeys((DETUNING, ZZ_RATE), HERTZ),
+    **dict.fromkeys((DETUNING, ZZ_RATE, BEAT), HERTZ),
     **dict.fromkeys((Z_PHASE, ZZ_PHASE, CROSSTALK), RADIANS),
     **{T1: SECONDS, T2_STAR: SECONDS, READOUT_ERROR: FRACTION},
 }
@@ -85,7 +86,10 @@ class GateReadings(NamedTuple):
 class ChipSnapshot:
     """Every figure that was measured up to one time. What nobody measured has no entry.
 
-    Idle qubits follow ``H = 2π (-Σ detuning n + Σ zz_rate n n)``, with ``n = |1><1|``.
+    Idle qubits follow ``H = 2π (-Σ detuning n + Σ zz_rate n n)``, with ``n = |1><1|``. A qubit
+    with a ``BEAT`` has the frequency ``detuning ± beat``, with a sign that changes between shots.
+    So after a free time ``t`` its coherence is ``exp(-t / t2_star) cos(2π beat t)``. An echo
+    removes a beat, and no ``rz`` does. A qubit has that entry only where a beat was seen.
 
     Attributes:
         readings: The figures.
@@ -155,7 +159,7 @@ class ChipSnapshot:
         return found
 
     def by_qubit(self, name: str) -> dict[int, Reading]:
-        """Return ``T1``, ``T2_STAR``, ``READOUT_ERROR`` or ``DETUNING``, by physical qubit."""
+        """Return a one-qubit figure, such as ``T1``, ``BEAT`` or ``DETUNING``, by qubit."""
         return {key.qubits[0]: each for key, each in self.readings.items() if key.name == name}
 
     def to_dict(self) -> dict[str, Any]:
