@@ -1,0 +1,102 @@
+"""Paths and times as people give them."""
+
+import time
+from datetime import date, datetime, timedelta, timezone
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qiskit_hamcert.inputs import as_path, as_time
+
+MOMENT = datetime(2026, 3, 1, 14, 30, tzinfo=timezone.utc)
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    for name in "HOME", "USERPROFILE":
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    (tmp_path / "home").mkdir()
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "home"
+
+
+@pytest.fixture
+def in_chicago(monkeypatch):
+    if not hasattr(time, "tzset"):
+        pytest.skip("The time zone cannot be changed here.")
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "CST6CDT")
+        time.tzset()
+        yield
+    time.tzset()
+
+
+def test_a_path_is_absolute_and_expanded(home, tmp_path):
+    assert as_path("path", "~/a b/é.json") == home / "a b" / "é.json"
+    assert as_path("path", Path("~")) == home
+    assert as_path("path", "chip") == tmp_path / "chip"
+    assert as_path("path", "./~/chip") == tmp_path / "~" / "chip"
+
+
+@pytest.mark.parametrize(
+    ("value", "error"),
+    [(None, TypeError), (3, TypeError), (b"a", TypeError), (" ", ValueError), ("a\0", ValueError)],
+)
+def test_what_is_no_path_is_refused_by_name(value, error):
+    with pytest.raises(error, match=r"^folder must"):
+        as_path("folder", value)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "2026-03-01T14:30",
+        " 2026-03-01 14:30:00 UTC\n",
+        "2026-03-01t14:30:00.000000000Z",
+        "2026-03-01T16:30+02:00",
+        "2026-03-01 16:30 UTC+2",
+        "2026/03/01 09:30 -0500",
+        "20260301T1430",
+        "1 March 2026, 2:30 pm",
+        "Sun Mar  1 14:30:00 UTC 2026",
+        MOMENT.replace(tzinfo=None),
+        pd.Timestamp("2026-03-01 23:30", tz="Asia/Tokyo"),
+        np.datetime64("2026-03-01T14:30", "ns"),
+    ],
+)
+def test_a_time_means_the_same_in_any_form_and_place(value, in_chicago):
+    found = as_time("at", value)
+    assert (found, found.tzinfo, type(found)) == (MOMENT, timezone.utc, datetime)
+
+
+def test_a_day_is_its_midnight_and_now_is_now(in_chicago):
+    midnight = MOMENT.replace(hour=0, minute=0)
+    assert as_time("at", date(2026, 3, 1)) == as_time("at", "2026-03-01") == midnight
+    assert abs(as_time("at", "now").timestamp() - time.time()) < 60
+
+
+@given(st.datetimes(datetime(1971, 1, 1), datetime(2999, 1, 1)), st.integers(-48, 56))
+def test_a_printed_time_is_read_back(moment, quarters):
+    moment = moment.replace(tzinfo=timezone(timedelta(minutes=15 * quarters)))
+    assert as_time("at", str(moment)) == as_time("at", moment) == moment
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"),
+    [
+        ("03/01/2026 14:30", "either way round"),
+        ("14:30", "year, month and day"),
+        ("2026-03-01 08:30 CST", "offset"),
+        ("2026-13-45", "such as"),
+        ("", "such as"),
+        ("9" * 30, "such as"),
+        (pd.NaT, "such as"),
+    ],
+)
+def test_an_unclear_time_is_refused_with_its_cause(value, cause, in_chicago):
+    with pytest.raises(ValueError, match=f"^since must be .*{cause}"):
+        as_time("since", value)
