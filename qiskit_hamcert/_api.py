@@ -18,6 +18,7 @@ from qiskit_hamcert.experiments.parallel import DynamicParallelExperiment
 from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.history import Alarm
 from qiskit_hamcert.history.notices import Notice
+from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.protocol.stepwise import StepwiseMeasurement
 from qiskit_hamcert.report import write_report
@@ -43,6 +44,7 @@ __all__ = [
     "HamiltonianCertification",
     "HamiltonianEstimate",
     "HamiltonianLearning",
+    "JobVerdict",
     "LearningAnalysis",
     "MonitorPlan",
     "MonitorState",

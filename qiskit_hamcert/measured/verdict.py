@@ -1,25 +1,77 @@
-"""What drift did to one of the user's jobs."""
+"""What the chip's changes did to one of the user's jobs."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
-#: From this infidelity on, a job is worth running again.
+from pydantic import model_validator
+
+#: The least loss on one qubit for which a job is called hurt.
 HURT = 0.01
 
 
-class JobVerdict(NamedTuple):
-    """The ``impact`` of drift on a job, if known, and a ``note`` on what hurt it or why not."""
+@dataclass(frozen=True)
+class JobVerdict:
+    """Whether a job was hurt by a change of the chip, on which qubits, and by how much.
+
+    A job is hurt if a change since the watch began cost one of its qubits at least 1%, and at
+    least half of what the backend's reported errors cost that qubit anyway. Every loss is an
+    infidelity, and is ``None`` if it could not be estimated.
+
+    Attributes:
+        impact: The loss of the job's worst circuit, over all its qubits, from the drift of
+            frequencies, ZZ rates and gate phases.
+        note: What hurt the job, or why that is not known, and what to do about ``standing``.
+        hurt: ``True``, ``False``, or ``None`` where the measurements cannot tell.
+        qubits: The physical qubits whose results to distrust: those that were hurt, or, if
+            ``hurt`` is ``None``, those that may have been.
+        error: The standard error of ``impact``.
+        noise_impact: The loss from decay, beats, readout and gates that clearly got worse.
+        standing: The loss from terms that were there from the start, and are not compensated. It
+            does not count towards ``hurt``, since running the job again would not remove it.
+    """
 
     impact: float | None
     note: str = ""
+    _: KW_ONLY
+    hurt: bool | None = None
+    qubits: tuple[int, ...] = ()
+    error: float | None = None
+    noise_impact: float | None = None
+    standing: float | None = None
+
+    @classmethod
+    def unknown(cls, reason: str) -> JobVerdict:
+        """Return the verdict on a job that cannot be judged."""
+        return cls(None, f"Impact unknown: {reason}.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_pair(cls, saved: Any) -> Any:
+        """Read the pair ``[impact, note]`` of older rows, where the impact alone decided."""
+        if not isinstance(saved, list):
+            return saved
+        impact, note = saved if len(saved) != 1 else (*saved, "")
+        hurt = impact >= HURT if isinstance(impact, (int, float)) else None
+        return {"impact": impact, "note": note, "hurt": hurt}
 
     @property
     def is_cleared(self) -> bool:
         """Whether the job is known not to be hurt."""
         return self.impact is not None and self.impact < HURT
 
-    @classmethod
-    def unknown(cls, reason: str) -> JobVerdict:
-        """Return the verdict on a job that cannot be judged."""
-        return cls(None, f"Impact unknown: {reason}.")
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.impact, self.note))
+
+    def __str__(self) -> str:
+        figures = []
+        if self.impact is not None:
+            error = "" if self.error is None else f" ± {self.error:.1g}"
+            figures.append(f"{self.impact:.2g}{error} to drift")
+        if self.noise_impact:
+            figures.append(f"{self.noise_impact:.2g} to worse noise")
+        lost = f"It lost {', and '.join(figures)}." if figures else ""
+        parts = ["Not hurt.", lost, self.note] if self.hurt is False else [self.note, lost]
+        return " ".join(filter(None, parts))
