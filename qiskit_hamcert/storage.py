@@ -6,6 +6,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,6 +15,8 @@ from pathlib import Path
 from typing import Any, ClassVar, NoReturn, TypeVar
 
 from qiskit.exceptions import QiskitError
+
+from qiskit_hamcert.inputs import as_typed_path
 
 #: The newest version of each format that this release reads, and the one that it writes.
 FORMAT_VERSIONS = {
@@ -36,6 +39,7 @@ _PREFIX = "qiskit-hamcert/"
 MAX_FILE_BYTES = 2**30
 MAX_DEPTH = 40
 _MAX_DIGITS = 60
+_KEPT = "It was not overwritten; move it first."
 # Spreadsheets and some JSON tools keep this many digits of a number.
 _KEPT_DIGITS = 15
 _FAULTS = ArithmeticError, AttributeError, IndexError, QiskitError, TypeError, ValueError
@@ -170,11 +174,10 @@ def damage_reported(source: object) -> Iterator[None]:
 
 def read_text(path: PathLike) -> str:
     """Read a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    if not isinstance(path, (str, os.PathLike)):
-        raise TypeError(f"path must be a string or a Path, got {path!r}.")
+    path = as_typed_path("path", path)
     if (size := os.path.getsize(path)) > MAX_FILE_BYTES:
         raise FormatError(f"{path} has {size:,} bytes, so it is not from qiskit-hamcert.")
-    raw = Path(path).read_bytes()
+    raw = path.read_bytes()
     try:
         # A second mark is left by an editor that took the first for text.
         return raw.decode(json.detect_encoding(raw)).lstrip("\ufeff")
@@ -214,6 +217,29 @@ def parse(text: str, source: object) -> Any:
         is_cut = text.lstrip()[:1] in ("{", "")
         cause = "is truncated or damaged" if is_cut else "is not JSON, so not from qiskit-hamcert"
         raise FormatError(f"{source} {cause} ({error}).") from error
+
+
+def is_occupied(path: Path) -> bool:
+    """Tell whether writing a file here would replace anything. Refuse a place that takes none."""
+    if path.is_dir():
+        raise IsADirectoryError(f"path must be a file, not the folder {path}. Add a file's name.")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"path must be an ordinary file, not the device or pipe {path}.")
+    return path.exists() and path.stat().st_size > 0
+
+
+def check_replaceable(path: Path, kind: str, pattern: bytes) -> None:
+    """Refuse to write over a file of another kind, which is one that does not start as ours do.
+
+    Args:
+        path: Where a page, a picture or a text is about to be written.
+        kind: What that is, in words such as "a PNG picture".
+        pattern: A regular expression that the start of every such file matches.
+    """
+    if is_occupied(path) and not (
+        path.stat().st_size <= MAX_FILE_BYTES and re.match(pattern, path.read_bytes(), re.DOTALL)
+    ):
+        raise FormatError(f"{path} is not {kind}. {_KEPT}")
 
 
 def write_atomically(path: PathLike, text: str) -> None:
@@ -276,11 +302,13 @@ class StoredFile(Stored):
         Raises:
             FormatError: If ``path`` holds anything but a readable file of this kind. It is kept.
         """
-        if os.path.exists(path) and os.path.getsize(path):
+        path = as_typed_path("path", path)
+        if is_occupied(path):
             try:
-                self.load(path)
+                # Not load(), which a subclass may teach to read other kinds too.
+                self.__json_decode__(parse(read_text(path), path), path)
             except FormatError as error:
-                raise FormatError(f"{error} It was not overwritten; move it first.") from error
+                raise FormatError(f"{error} {_KEPT}") from error
         write_atomically(path, json.dumps(sealed(self.__json_encode__()), allow_nan=False) + "\n")
 
     @classmethod

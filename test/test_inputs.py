@@ -1,5 +1,7 @@
 """Paths and times as people give them."""
 
+import os
+import shutil
 import time
 from datetime import date, datetime, timedelta, timezone
 from pathlib import Path
@@ -10,9 +12,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import qiskit_hamcert as hc
 from qiskit_hamcert.inputs import as_path, as_time
 
 MOMENT = datetime(2026, 3, 1, 14, 30, tzinfo=timezone.utc)
+FROZEN = Path(__file__).parent / "data" / "release-1bba210"
 
 
 @pytest.fixture
@@ -100,3 +104,44 @@ def test_a_printed_time_is_read_back(moment, quarters):
 def test_an_unclear_time_is_refused_with_its_cause(value, cause, in_chicago):
     with pytest.raises(ValueError, match=f"^since must be .*{cause}"):
         as_time("since", value)
+
+
+@pytest.fixture(scope="module")
+def savable():
+    return {
+        "baseline.json": hc.Baseline.load(FROZEN / "baseline.json"),
+        "layer-monitor-state.json": hc.MonitorState.load(FROZEN / "layer-monitor-state.json"),
+        "estimate.json": hc.HamiltonianEstimate.load(FROZEN / "estimate.json"),
+        "model.json": hc.ChipModel.load(FROZEN / "idle"),
+    }
+
+
+def test_every_save_and_load_knows_the_home(savable, home):
+    for name, value in savable.items():
+        for _ in range(2):
+            value.save(f"~/{name}")
+        assert type(value).load(f"~/{name}") == type(value).load(home / name) == value
+
+
+def test_no_save_replaces_a_file_of_another_kind(savable, tmp_path):
+    folder = shutil.copytree(FROZEN / "idle", tmp_path / "idle")
+    (folder / "report.html").write_text("<!DOCTYPE html>")
+    (folder / "notes.json").write_text('{"mine": 1}')
+    for name, value in savable.items():
+        value.save(folder / name)
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    for name, value in savable.items():
+        for path in set(before) - {folder / name}:
+            with pytest.raises(hc.FormatError, match="not overwritten"):
+                value.save(path)
+        with pytest.raises(IsADirectoryError, match="path must be a file"):
+            value.save(folder)
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="It needs named pipes.")
+def test_no_save_replaces_a_pipe(savable, tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ValueError, match="ordinary file"):
+        savable["model.json"].save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()

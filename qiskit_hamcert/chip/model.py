@@ -6,7 +6,7 @@ import html
 import os
 from collections import Counter
 from collections.abc import Mapping
-from datetime import datetime, timezone
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.history.checkpoint import Checkpoint
 from qiskit_hamcert.history.pooling import snapshot_of
 from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.inputs import as_time, as_typed_path
 from qiskit_hamcert.measured.snapshot import NOISE, ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.transpiler.assessment import CircuitAssessment, assess
 from qiskit_hamcert.transpiler.compensation import compensation
@@ -72,13 +73,13 @@ class ChipModel(storage.StoredFile):
             FormatError: If it is damaged, of another kind, or from a newer release.
             ValueError: If no term had been measured by then.
         """
-        moment = _moment(at)
+        moment = None if at is None else as_time("at", at)
         if not isinstance(path, (str, os.PathLike)):
             raise TypeError(
                 f"path must be a watch's folder or checkpoint, or a saved model; got {path!r}. For "
                 "an estimate, use ChipModel.from_estimates."
             )
-        path = Path(path).expanduser()
+        path = as_typed_path("path", path)
         if not path.exists():
             raise FileNotFoundError(f"There is no folder or file {path}. Give the watch's own.")
         if saved := cls._saved(path):
@@ -114,18 +115,6 @@ class ChipModel(storage.StoredFile):
             part.add_fit(estimate.fit, estimate.time)
             snapshots.append(snapshot_of(part, backend=estimate.backend_name))
         return cls(ChipSnapshot.merged(snapshots))
-
-    def save(self, path: storage.PathLike) -> None:
-        """Write versioned JSON, atomically.
-
-        Raises:
-            FormatError: If ``path`` holds anything but a saved model. It is kept.
-        """
-        if os.path.isdir(path):
-            raise IsADirectoryError(
-                f"path must be a file, such as model.json, not the folder {path}."
-            )
-        super().save(path)
 
     @property
     def backend_name(self) -> str | None:
@@ -287,22 +276,6 @@ def _place(key: TermKey) -> tuple[Any, ...]:
     """Sort idle terms by name, then each gate's terms together, then the noise."""
     group = key.name if not key.gate else ""
     return key.name in NOISE, len(key.gate), key.gate, group, len(key.qubits), key.qubits
-
-
-def _moment(at: object) -> datetime | None:
-    if at is None:
-        return None
-    remedy = f"at must be a datetime, or a time such as '2026-03-01 14:30'; got {at!r}."
-    if not isinstance(at, (datetime, str)):
-        raise TypeError(remedy)
-    try:
-        moment = pd.Timestamp(at)
-    except ValueError:
-        raise ValueError(remedy) from None
-    if moment is pd.NaT:
-        raise ValueError(remedy)
-    found: datetime = moment.to_pydatetime(warn=False)
-    return found if found.tzinfo else found.replace(tzinfo=timezone.utc)
 
 
 def _number(reading: Reading) -> UFloat:
