@@ -3,6 +3,7 @@
 import gzip
 import importlib
 import json
+import os
 import pickle
 import shutil
 from pathlib import Path
@@ -17,8 +18,6 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 import qiskit_hamcert as hc
 from qiskit_hamcert import _moved
 from qiskit_hamcert.cli.main import main
-from qiskit_hamcert.history import checkpoint
-from qiskit_hamcert.history.ledger import Ledger
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.support import value
 
@@ -237,17 +236,18 @@ def test_the_commands_folders_go_on_without_learning_again(folder, words, more, 
 
 def test_an_upgrade_that_is_cut_short_after_the_history_loses_nothing(tmp_path, monkeypatch):
     path = shutil.copytree(FROZEN / "idle", tmp_path / "idle")
-    before, write = hc.ChipModel.load(path).snapshot.to_dict(), checkpoint.write_atomically
+    before, replace, is_cut = hc.ChipModel.load(path), os.replace, False
 
-    def write_and_stop(target, text):
-        write(target, text)
-        if target.suffix == ".history":
+    def replace_until_the_history(source, target):
+        nonlocal is_cut
+        if not is_cut:
+            replace(source, target)
+        is_cut = is_cut or Path(target).suffix == ".history"
+        if is_cut:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(checkpoint, "write_atomically", write_and_stop)
-    ledger = Ledger(path / "idle.json")
-    ledger.load()
-    with pytest.raises(KeyboardInterrupt):
-        ledger.start(ledger.head.state)
+    monkeypatch.setattr(os, "replace", replace_until_the_history)
+    assert main(["watch", "fake_fez", "--qubits", "0-4", "--folder", str(path), "--blocks", "0"])
+    assert is_cut
     for name in "", "idle.json.history":
-        assert hc.ChipModel.load(path / name).snapshot.to_dict() == before
+        assert hc.ChipModel.load(path / name) == before
