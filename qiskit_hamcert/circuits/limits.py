@@ -94,7 +94,7 @@ def _loads(block: QuantumCircuit) -> Counter[Qubit]:
 
 
 def circuits_per_job(
-    dearest: float,
+    most_broadcasts: float,
     shots: int,
     max_broadcasts: float,
     max_shots: int,
@@ -103,8 +103,8 @@ def circuits_per_job(
 ) -> int:
     """Return how many circuits fit one job.
 
-    None of them needs more broadcasts than ``dearest``, longer for a shot than ``shot_seconds``,
-    or more control-system ``instructions`` on a qubit.
+    None of them needs more broadcasts than ``most_broadcasts``, longer for a shot than
+    ``shot_seconds``, or more control-system ``instructions`` on a qubit.
     """
     # The count is rough, so a tenth is kept in reserve.
     in_memory = int(0.9 * MAX_INSTRUCTIONS / max(instructions, _A_CIRCUITS_START))
@@ -113,9 +113,9 @@ def circuits_per_job(
             f"One circuit needs {instructions:,} control-system instructions on a qubit, and a job "
             f"may have {MAX_INSTRUCTIONS:,}. Use a shorter evolution, or fewer repetitions."
         )
-    if dearest > max_broadcasts:
+    if most_broadcasts > max_broadcasts:
         raise ValueError(
-            f"One circuit needs {dearest:.0f} broadcasts, above max_broadcasts={max_broadcasts:g} "
+            f"One circuit needs {most_broadcasts:.0f} broadcasts, above max_broadcasts={max_broadcasts:g} "
             "for a job. Use fewer qubits or strategy='static', or raise the option."
         )
     if shots > max_shots:
@@ -130,7 +130,7 @@ def circuits_per_job(
             f"and a job may take three. Use at most {in_time} shots, and more settings."
         )
     max_shots = min(max_shots, in_time)
-    in_broadcasts = int(max_broadcasts / dearest) if dearest else max_shots
+    in_broadcasts = int(max_broadcasts / most_broadcasts) if most_broadcasts else max_shots
     return min(max_shots // shots, in_broadcasts, in_memory)
 
 

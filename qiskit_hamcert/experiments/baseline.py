@@ -91,9 +91,9 @@ class Baseline(StoredFile):
         floor = Floor(record.outcomes, slopes=forecast["slopes"])
         baseline = cls(design.conditions, scorer.layout, design.backend, floor)
         answers = Answers(baseline._tally, is_mirrored=bool(scorer.layout.get(MIRRORED)))
-        if mute := named(baseline.physical_qubits, answers.mute):
+        if unresponsive := named(baseline.physical_qubits, answers.unresponsive):
             warnings.warn(
-                f"Qubits {mute} did not answer in this run, so no drift on them can be seen with "
+                f"Qubits {unresponsive} did not answer in this run, so no drift on them can be seen with "
                 "this baseline. Repair them or leave them out, and record it again.",
                 stacklevel=2,
             )

@@ -107,9 +107,9 @@ class Conditions:
             if difference := ours.difference(theirs, self.time):
                 yield f"another hamiltonian ({difference})"
         elif self.hamiltonian != other.hamiltonian:
-            known, mark = (ours, other.hamiltonian) if ours else (theirs, self.hamiltonian)
+            known, fingerprint = (ours, other.hamiltonian) if ours else (theirs, self.hamiltonian)
             terms = known and known.terms()
-            if not terms or not could_have_fingerprint(terms, mark):
+            if not terms or not could_have_fingerprint(terms, fingerprint):
                 yield "another hamiltonian"
 
     def _evolution_differences(self, other: Conditions) -> Iterator[str]:

@@ -41,21 +41,21 @@ class Neighbourhoods:
         self._diagonal = is_diagonal(terms)
         self._touching: dict[int, list[Term]] = defaultdict(list)
         # The squared angle by which one qubit turns another.
-        self._pull: dict[int, dict[int, float]] = defaultdict(dict)
+        self._couplings: dict[int, dict[int, float]] = defaultdict(dict)
         self._floors: dict[tuple[int, tuple[Term, ...]], float] = {}
         for term in terms:
             for qubit in term.qubits:
                 self._touching[qubit].append(term)
-                pull = self._pull[qubit]
+                coupling = self._couplings[qubit]
                 for other in set(term.qubits) - {qubit}:
-                    pull[other] = pull.get(other, 0.0) + (time * term.coefficient) ** 2
+                    coupling[other] = coupling.get(other, 0.0) + (time * term.coefficient) ** 2
 
     def widen(self, target: int, signal: float) -> list[int]:
         """Return the narrowest window whose floor is small against the signal."""
         # Couplings cost nothing to include when they are few, and leave no floor if H0 is diagonal.
         window = self._strongest(target, [])
-        if self._diagonal and len(self._pull[target]) <= 4:
-            window = sorted(self._pull[target])
+        if self._diagonal and len(self._couplings[target]) <= 4:
+            window = sorted(self._couplings[target])
         floor = np.inf
         while len(window) <= MAX_WINDOW:
             floor = self.floor(target, sorted(window))
@@ -141,7 +141,7 @@ class Neighbourhoods:
 
     def _influence(self, target: int, window: Sequence[int]) -> dict[int, float]:
         """Rank the qubits outside a window by their pull, direct or through a member."""
-        influence = defaultdict(float, self._pull[target])
+        influence = defaultdict(float, self._couplings[target])
         if not self._diagonal:
             for member in window:
                 # A member only passes a pull on if it flips, which is rare at workable times.
@@ -150,13 +150,15 @@ class Neighbourhoods:
                     for term in self._touching[member]
                     if term.paulis[term.qubits.index(member)] != "Z"
                 )
-                link = max(self._pull[target].get(member, 0.0), 1e-3 * influence[member])
-                for other, pull in self._pull[member].items():
-                    influence[other] += link * pull * min(flips + 1e-6, 1.0)
-        outside = [(k, pull) for k, pull in influence.items() if k != target and k not in window]
+                link = max(self._couplings[target].get(member, 0.0), 1e-3 * influence[member])
+                for other, coupling in self._couplings[member].items():
+                    influence[other] += link * coupling * min(flips + 1e-6, 1.0)
+        outside = [
+            (k, coupling) for k, coupling in influence.items() if k != target and k not in window
+        ]
         return dict(sorted(outside, key=lambda item: (-float(f"{item[1]:.6e}"), item[0])))
 
     def _strongest(self, target: int, window: Sequence[int]) -> list[int]:
         influence = self._influence(target, window)
         top = max(influence.values(), default=0.0)
-        return [qubit for qubit, pull in influence.items() if pull >= top / 2]
+        return [qubit for qubit, coupling in influence.items() if coupling >= top / 2]

@@ -49,7 +49,8 @@ class Charts:
         sums = np.maximum(self.sums + evidence.scores, 0.0)
         scores = evidence.acceptance.tolist()
         candidates = tuple(
-            _sift(each, score, blocks) for each, score in zip(self.candidates, scores, strict=True)
+            _surviving(each, score, blocks)
+            for each, score in zip(self.candidates, scores, strict=True)
         )
         return Charts(blocks, sums, np.where(sums > 0, self.starts, blocks), candidates)
 
@@ -100,7 +101,7 @@ def mean_delay(
     return sum(delays) / len(delays)
 
 
-def _sift(candidates: Candidates, score: float, blocks: int) -> Candidates:
+def _surviving(candidates: Candidates, score: float, blocks: int) -> Candidates:
     """Add a block's evidence against each earlier changepoint, and drop those ruled out.
 
     After the true changepoint, the evidence is the logarithm of a supermartingale, so by Ville's

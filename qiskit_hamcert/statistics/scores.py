@@ -22,7 +22,7 @@ def binomial_score(count: Any, shots: Any, null: Any, alternative: Any) -> Any:
     return count * np.log(alternative / null) + (shots - count) * accepted
 
 
-def clump(shots: Any, alternative: Any, dispersion: Any) -> Any:
+def size_biased_mean(shots: Any, alternative: Any, dispersion: Any) -> Any:
     """Return b = E[X²] / E[X] for the rejected fraction X of a fresh setting.
 
     Among all laws with these two moments, the hardest to test puts X at 0 or at b. A setting is

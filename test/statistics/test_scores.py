@@ -21,7 +21,7 @@ def law(rates, shots):
 def test_one_shot_gives_the_papers_likelihood_ratio(p, ratio, x):
     q = ratio * p
     paper = np.log(q / p) if x else np.log((1 - q) / (1 - p))
-    size = scores.clump(1, q, 6.0)
+    size = scores.size_biased_mean(1, q, 6.0)
     assert scores.betting_score(x, p, q, size) == pytest.approx(paper)
     assert scores.acceptance_score(x, p, q, size) == pytest.approx(-paper)
     assert scores.binomial_score(x, 1, p, q) == pytest.approx(paper)
@@ -30,7 +30,7 @@ def test_one_shot_gives_the_papers_likelihood_ratio(p, ratio, x):
 @given(st.floats(1e-5, 0.1), SHOTS, PROFILES)
 def test_the_betting_score_is_fair_for_any_spread_of_settings(p, shots, profile):
     fractions, chances = law(p * profile / profile.mean(), shots)
-    score = scores.betting_score(fractions, p, 2 * p, scores.clump(shots, 2 * p, 6.0))
+    score = scores.betting_score(fractions, p, 2 * p, scores.size_biased_mean(shots, 2 * p, 6.0))
     assert chances @ np.exp(score) == pytest.approx(1)
 
 
@@ -38,7 +38,9 @@ def test_the_betting_score_is_fair_for_any_spread_of_settings(p, shots, profile)
 def test_the_acceptance_score_is_at_most_fair_within_the_dispersion(q, excess, shots, profile):
     fractions, chances = law(excess * q * profile / profile.mean(), shots)
     dispersion = np.mean(profile**2) / profile.mean() ** 2
-    score = scores.acceptance_score(fractions, q / 2, q, scores.clump(shots, q, dispersion))
+    score = scores.acceptance_score(
+        fractions, q / 2, q, scores.size_biased_mean(shots, q, dispersion)
+    )
     assert chances @ np.exp(score) <= 1 + 1e-9
 
 

@@ -90,11 +90,11 @@ class FidelityAssessment(Assessment):
         """Tell a drift from a change in preparation or readout, and name its qubits."""
         detector = self._detector
         indices, cause = diagnose(detector, crossing.levels, self._tally)
-        if mute := set(np.flatnonzero(self._answers.mute).tolist()):
+        if unresponsive := set(np.flatnonzero(self._answers.unresponsive).tolist()):
             # A qubit that does not answer spoils its own rate, and the bases of its neighbours.
             neighbours = detector.signal.neighbours
-            others = {k for k in indices if mute.isdisjoint([k, *neighbours[k]])}
-            indices, cause = tuple(sorted(mute | others)), cause if others else "spam"
+            others = {k for k in indices if unresponsive.isdisjoint([k, *neighbours[k]])}
+            indices, cause = tuple(sorted(unresponsive | others)), cause if others else "spam"
         # The pooled series answers for any drift of size epsilon; a target's, for one on it.
         witnesses = tuple(detector.targets[list(indices)].tolist())
         if detector.resolved[POOLED] or not witnesses:
@@ -103,19 +103,21 @@ class FidelityAssessment(Assessment):
 
     def blind(self, before: Collection[int] = ()) -> tuple[int, ...]:
         """Return the qubits that did not answer, or whose baseline is too uncertain."""
-        detector, blind = self._detector, self._answers.mute
+        detector, blind = self._detector, self._answers.unresponsive
         acceptance = self.evidence.acceptance[detector.certifying].min()
         if self._delta is not None and acceptance >= -math.log(self._delta):
             # A very short run may by chance expect only the outcome that a qubit is stuck at.
-            blind = blind | self._answers.unasked
+            blind = blind | self._answers.untested
         if not detector.resolved[detector.certifying].all():
             blind = blind | ~detector.resolved[detector.targets]
         return tuple(named(self._qubits, blind))
 
     def caveat(self, *, has_changed: bool) -> Reason | None:
         """Name a stuck qubit, a floor that has fallen, or a prediction that may be too low."""
-        if mute := named(self._qubits, self._answers.mute):
-            message = f"Qubits {mute} do not answer: their readings do not follow their state."
+        if unresponsive := named(self._qubits, self._answers.unresponsive):
+            message = (
+                f"Qubits {unresponsive} do not answer: their readings do not follow their state."
+            )
             return Reason("blind_qubits", f"{message} Repair them, or leave them out.")
         if has_changed:
             return _ECHO if self._is_predicted else None
@@ -154,14 +156,14 @@ class FidelityAssessment(Assessment):
                 "alternative_rate": float(detector.drift_rates[POOLED]),
             }
         pooled = self._mean_rate(fractions, weights)
-        innocent = "good" if quality == "bad" else quality
+        of_the_rest = "good" if quality == "bad" else quality
         return [
             AnalysisResultData("rejection_rate", pooled, quality=quality, extra=extra),
             *(
                 AnalysisResultData(
                     "qubit_rejection_rate",
                     rate,
-                    quality="bad" if qubit in drifted else innocent,
+                    quality="bad" if qubit in drifted else of_the_rest,
                     device_components=[Qubit(qubit)],
                 )
                 for qubit, rate in zip(self._qubits, self._rates, strict=True)

@@ -16,7 +16,7 @@ from qiskit_hamcert.statistics.tally import Tally
 # A partner in a two-qubit drift is one of few suspects, so it needs less evidence.
 _PARTNER_LEVEL = math.log(10)
 # A drift also raises its neighbours' rates a little. Below this fraction, that is what we see.
-_SPILL = 0.25
+_INDUCED_RISE = 0.25
 
 
 class Diagnosis(NamedTuple):
@@ -50,7 +50,7 @@ def diagnose(detector: Detector, evidence: np.ndarray, tally: Tally) -> Diagnosi
         qubit
         for qubit in drifted
         if any(
-            k in drifted and 0 < least[k] > most[qubit] / _SPILL and least[k] > least[qubit]
+            k in drifted and 0 < least[k] > most[qubit] / _INDUCED_RISE and least[k] > least[qubit]
             for k in neighbours[qubit]
         )
     }

@@ -10,8 +10,8 @@ from qiskit_hamcert.probes.fidelity.detector import POOLED, Detector, Signal
 from qiskit_hamcert.statistics.scores import (
     acceptance_score,
     betting_score,
-    clump,
     divergence,
+    size_biased_mean,
     trials_needed,
 )
 from qiskit_hamcert.statistics.tally import Tally
@@ -51,7 +51,7 @@ class FreshDetector(Detector):
         columns = []
         for multiple in _SIZES:
             alternative = np.minimum(multiple * self.drift_rates[series], _MAX_RATE)
-            size = clump(shots, alternative, self._dispersions[series])
+            size = size_biased_mean(shots, alternative, self._dispersions[series])
             score = betting_score(fraction, self.null_rates[series], alternative, size)
             columns.append(np.bincount(series, score, minlength=len(self.shares)))
         return np.stack(columns, axis=-1)
@@ -60,7 +60,7 @@ class FreshDetector(Detector):
         """Return each series' evidence against a drift of size epsilon."""
         series, shots, fraction = self._rows(tally)
         null, drifted = self.null_rates[series], self.drift_rates[series]
-        size = clump(shots, drifted, self._dispersions[series])
+        size = size_biased_mean(shots, drifted, self._dispersions[series])
         score = acceptance_score(fraction, null, drifted, size)
         return np.bincount(series, score, minlength=len(self.shares))
 
@@ -90,7 +90,7 @@ class FreshDetector(Detector):
         return int(self.certifying[np.argmin(self.drift_rates[self.certifying])])
 
     def _trial_rates(self, series: int, shots: int) -> tuple[float, float]:
-        size = clump(shots, self.drift_rates[series], self._dispersions[series])
+        size = size_biased_mean(shots, self.drift_rates[series], self._dispersions[series])
         return self.null_rates[series] / size, self.drift_rates[series] / size
 
     def _rows(self, tally: Tally) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

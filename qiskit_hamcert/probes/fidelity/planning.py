@@ -46,8 +46,8 @@ class FidelityCandidate:
             self._baseline_shots, floor = 0, None
         detector = self._detector = monitor_detector(model.signal, floor)
         if isinstance(detector, ReplayDetector):
-            self._efforts = detector.shots_to_alarm(interval)
-            if floor and np.isinf(self._efforts).all():
+            self._shots_needed = detector.shots_to_alarm(interval)
+            if floor and np.isinf(self._shots_needed).all():
                 sizing.check_resolution(model, floor, detector.risk)
             self._shots = shots or sizing.block_shots(detector, interval)
         else:
@@ -57,11 +57,11 @@ class FidelityCandidate:
             count, strategy = sizing.in_whole_rounds(model, per_series), model.strategy
             probe.within_reason("num_samples", count, MAX_DERIVED_SETTINGS)
             self._settings = fresh_settings(strategy.num_qubits, strategy.groups, count, self._rng)
-            self._efforts = 1 / strategy.signal
-        lost = np.isinf(self._efforts)
-        self._slowest = int(np.argmax(np.where(lost, 0, self._efforts)))
+            self._shots_needed = 1 / strategy.signal
+        lost = np.isinf(self._shots_needed)
+        self._slowest = int(np.argmax(np.where(lost, 0, self._shots_needed)))
         #: Losing a qubit outweighs any number of shots.
-        self.cost = float(lost.sum()), float(self._efforts[self._slowest])
+        self.cost = float(lost.sum()), float(self._shots_needed[self._slowest])
 
     def plan(self) -> PlanFigures:
         model, settings = self._model, self._settings
@@ -78,7 +78,7 @@ class FidelityCandidate:
             ),
             slowest_qubit=int(qubits[self._slowest]),
             delay=mean_delay(self._drifted_runs(), self._interval, _MAX_BLOCKS),
-            unresolved_qubits=tuple(qubits[np.isinf(self._efforts)].tolist()),
+            unresolved_qubits=tuple(qubits[np.isinf(self._shots_needed)].tolist()),
             baseline_seconds=self._seconds(self._baseline_shots) if self._baseline_shots else 0.0,
             block_seconds=self._seconds(self._shots),
         )

@@ -19,9 +19,9 @@ from qiskit_hamcert.statistics.tally import REFERENCE_CELL, Floor, Tally
 # A drift along one axis leaves the states on that axis alone, and shows 3/2 as strongly in the
 # rest. So a target is viewed four ways: all its cells, and all but Z, X or Y. Detunings and ZZ
 # couplings, which the second view sees, are the usual drifts and get more weight.
-_VIEWS = np.array([[1, 1, 1, 0], [0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 0]], dtype=float)
-_VIEW_WEIGHTS = np.array([0.15, 0.55, 0.15, 0.15])
-_VIEW_GAINS = np.array([1.0, 1.5, 1.5, 1.5])
+_SUBSETS = np.array([[1, 1, 1, 0], [0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 0]], dtype=float)
+_SUBSET_WEIGHTS = np.array([0.15, 0.55, 0.15, 0.15])
+_SUBSET_GAINS = np.array([1.0, 1.5, 1.5, 1.5])
 # Alternatives, as multiples of the signal at epsilon.
 _SIZES = np.array([0.3, 0.9, 3.5])
 _SIZE_WEIGHTS = np.array([0.2, 0.55, 0.25])
@@ -60,14 +60,14 @@ class ReplayDetector(Detector):
         self.risk = risk
         counts, shots = self._sums(floor)
         self._share_budget(_POOLED_SHARE, _REFERENCE_SHARE if shots[-1, 0] else 0.0)
-        views = np.zeros_like(shots)
-        views[:, 0] = 1.0
-        views[self.targets] = _VIEW_WEIGHTS
+        subsets = np.zeros_like(shots)
+        subsets[:, 0] = 1.0
+        subsets[self.targets] = _SUBSET_WEIGHTS
         with np.errstate(divide="ignore"):
-            self.log_weights = np.log(views[:, :, None] * _SIZE_WEIGHTS).reshape(len(views), -1)
+            self.log_weights = np.log(subsets[:, :, None] * _SIZE_WEIGHTS).reshape(len(subsets), -1)
 
         rates = counts / np.maximum(shots, 1)
-        self._risks = np.maximum(risk * self.shares[:, None] * views, 1e-300)
+        self._risks = np.maximum(risk * self.shares[:, None] * subsets, 1e-300)
         if margin is None:
             upper, lower = upper_bound(counts, shots, self._risks), lower_bound(counts, shots, risk)
         else:
@@ -154,7 +154,7 @@ class ReplayDetector(Detector):
         null = self._nulls[targets, 1, 0]
         rise = np.maximum(self._detuning_rises[targets - 1], self.signals[targets])
         drifted = np.minimum(null + rise - self.uncertainties[targets] / 2, _MAX_FLOOR)
-        evidence = divergence(drifted, null) * self._exposures[targets] / _VIEW_GAINS[1]
+        evidence = divergence(drifted, null) * self._exposures[targets] / _SUBSET_GAINS[1]
         nats = self.series.alarm_thresholds(false_alarm_interval) - self.log_weights.max(axis=1)
         shots = np.full(self.num_qubits, np.inf)
         shots[targets - 1] = nats[targets] / evidence
@@ -170,12 +170,12 @@ class ReplayDetector(Detector):
 
     def _sums(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
         """Return the counts and the shots, by series and view."""
-        sums = np.zeros((2, 2 * self.num_qubits + 1, len(_VIEWS)))
+        sums = np.zeros((2, 2 * self.num_qubits + 1, len(_SUBSETS)))
         pairs = (tally.mismatches, tally.rejections), (tally.shots, tally.shots)
         for table, (own, pooled) in zip(sums, pairs, strict=True):
             cells = tally.by_cell(own)
             table[POOLED, 0] = tally.by_qubit(pooled).sum()
-            table[self.targets] = cells @ _VIEWS.T
+            table[self.targets] = cells @ _SUBSETS.T
             table[self.references, 0] = cells[:, REFERENCE_CELL]
         return sums[0], sums[1]
 
@@ -188,7 +188,7 @@ class ReplayDetector(Detector):
         # A forbidden outcome hides the target's altogether.
         contrast = np.maximum(1 - 2 * noise - self._forbidden[:, None], 0.0)
         rises = np.zeros_like(rates)
-        rises[self.targets] = sizes[:, None] * contrast * _VIEW_GAINS
+        rises[self.targets] = sizes[:, None] * contrast * _SUBSET_GAINS
         rises[POOLED] = np.min(rises[self.targets, 0] * shots / shots.sum())
         rises[self.references] = sizes[:, None]
         return rises
@@ -196,7 +196,7 @@ class ReplayDetector(Detector):
     def _least_rises(self, rises: np.ndarray, shots: np.ndarray) -> np.ndarray:
         """Return each series' rise under the drift of size epsilon that it sees least."""
         # The worst view counts: states on the Z axis do not dephase, and flatter the mean.
-        squared = (rises[self.targets] / _VIEW_GAINS).min(axis=1)
+        squared = (rises[self.targets] / _SUBSET_GAINS).min(axis=1)
         least = np.zeros(len(rises))
         least[self.targets] = squared - self._falls(self.signal.drifts, "targets")
         # Minimise sum(a x² - b x) over unit vectors x, the drift's spread over the qubits. By

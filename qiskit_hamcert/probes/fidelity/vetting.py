@@ -49,8 +49,8 @@ class Answers:
         is_mirrored: Whether targets expect both outcomes after an evolution, as references do.
 
     Attributes:
-        mute: For each qubit, whether its readings plainly do not follow its state.
-        unasked: For each qubit, whether the run did not expect both outcomes of it.
+        unresponsive: For each qubit, whether its readings plainly do not follow its state.
+        untested: For each qubit, whether the run did not expect both outcomes of it.
     """
 
     def __init__(self, tally: Tally, *, is_mirrored: bool) -> None:
@@ -66,8 +66,8 @@ class Answers:
         settings = np.bincount(cells, minlength=2 * size).reshape(size, 2).min(axis=1)
         is_stuck = (never & is_given[:, ::-1]).any(axis=1) & (settings >= _MIN_SETTINGS)
         references = [tally.by_cell(each)[:, REFERENCE_CELL] for each in (tally.mismatches, read)]
-        self.mute: np.ndarray = is_stuck | is_above(references[0], references[1], _RANDOM)
-        self.unasked: np.ndarray = (shots == 0).any(axis=1) & is_mirrored
+        self.unresponsive: np.ndarray = is_stuck | is_above(references[0], references[1], _RANDOM)
+        self.untested: np.ndarray = (shots == 0).any(axis=1) & is_mirrored
 
 
 def is_above(counts: np.ndarray, shots: np.ndarray, level: np.ndarray | float) -> np.ndarray:

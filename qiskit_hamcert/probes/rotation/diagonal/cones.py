@@ -42,14 +42,14 @@ _STEADY = (
 _BEATS = np.array([0.0, 0.8, 1.2, 1.6, 2.1, 2.7, 3.5])
 _BEAT_LOG_WEIGHTS = np.log([0.4, *[0.1] * 6])
 # A large jump, or a beat, gives each time a sign of its own. These bets choose it anew each run.
-_FREE_STAKES = np.array([0.0, 0.12, -0.12, 0.3, -0.3, 0.7, -0.7])
-_FREE_LOG_WEIGHTS = np.log([0.4, *[0.1] * 6])
+_PER_TIME_STAKES = np.array([0.0, 0.12, -0.12, 0.3, -0.3, 0.7, -0.7])
+_PER_TIME_LOG_WEIGHTS = np.log([0.4, *[0.1] * 6])
 _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT = 0.13, 0.05
 _WEIGHTS = [*(w for *_, w in _STEADY for _ in "+-"), _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT]
 
 
 # A pulse phase may be off by this many of its errors.
-_PHASE_DOUBT = 1.5
+_PHASE_ERRORS = 1.5
 # Beyond a wide range, the drift to bet on is this part of the range's excess over the tolerance.
 _GAP_BEYOND_RANGE = 0.8
 
@@ -130,12 +130,12 @@ class Cones:
         low, high = (edge[..., None] for edge in wedges)
         if phases is not None:
             # The bets stay as they are, and the wedges move.
-            doubt = np.minimum(
-                _PHASE_DOUBT * np.sqrt(phases.variances)[..., None, None], (np.pi - high + low) / 2
+            margin = np.minimum(
+                _PHASE_ERRORS * np.sqrt(phases.variances)[..., None, None], (np.pi - high + low) / 2
             )
             low, high = (
-                low + phases.values[..., None, None] - doubt,
-                high + phases.values[..., None, None] + doubt,
+                low + phases.values[..., None, None] - margin,
+                high + phases.values[..., None, None] + margin,
             )
 
         def by_cell(stakes: np.ndarray) -> np.ndarray:
@@ -148,11 +148,13 @@ class Cones:
                 cells = by_cell(_distance(turn, wedges)[..., None] * profiles).sum(axis=1)
                 steady.append(np.logaddexp.reduce(members @ cells + weights, axis=-1))
 
-        free_cells = by_cell(np.cos((high - low) / 2) * _FREE_STAKES)
-        summed = members @ free_cells.reshape(len(free_cells), -1)
-        together = _free_choice(summed.reshape(-1, *free_cells.shape[1:]))
+        per_time = by_cell(np.cos((high - low) / 2) * _PER_TIME_STAKES)
+        summed = members @ per_time.reshape(len(per_time), -1)
+        together = _mixed_per_time(summed.reshape(-1, *per_time.shape[1:]))
         counts = np.diff(members.indptr)
-        best = np.logaddexp.reduceat(_free_choice(free_cells)[members.indices], members.indptr[:-1])
+        best = np.logaddexp.reduceat(
+            _mixed_per_time(per_time)[members.indices], members.indptr[:-1]
+        )
         scores = np.column_stack([*steady, together, best - np.log(counts)])
         return np.pad(scores, ((0, self.layout.size), (0, 0)))
 
@@ -172,8 +174,11 @@ class Cones:
             low, high, is_restless = self.limits
             sizes = np.where(is_restless, math.pi * (high - low), sizes)
         terms = found.of_terms(self._members, sizes)
-        pairs, detunings = terms[size:] - found.price[ends].sum(axis=1), terms[:size] - found.price
-        return np.concatenate([found.norms - found.price, pairs, detunings])
+        pairs, detunings = (
+            terms[size:] - found.penalty[ends].sum(axis=1),
+            terms[:size] - found.penalty,
+        )
+        return np.concatenate([found.norms - found.penalty, pairs, detunings])
 
     def power(self, tally: TurnTally, contrast: np.ndarray) -> np.ndarray:
         """Return the mean evidence for a detuning of epsilon on each qubit, given its contrasts.
@@ -260,6 +265,6 @@ def _distance(turn: np.ndarray, wedges: Wedges) -> np.ndarray:
     return np.where(first * second > 0, np.sign(first) * np.minimum(abs(first), abs(second)), 0.0)
 
 
-def _free_choice(scores: np.ndarray) -> np.ndarray:
+def _mixed_per_time(scores: np.ndarray) -> np.ndarray:
     """Mix the stakes of each time, and multiply over the times."""
-    return np.asarray(np.logaddexp.reduce(scores + _FREE_LOG_WEIGHTS, axis=-1).sum(axis=-1))
+    return np.asarray(np.logaddexp.reduce(scores + _PER_TIME_LOG_WEIGHTS, axis=-1).sum(axis=-1))

@@ -28,7 +28,7 @@ _ENTRIES_PER_BATCH = 2**16
 
 
 class Exclusion(NamedTuple):
-    """Evidence in nats, before each qubit's ``price`` for the choice of its contrasts is taken off.
+    """Evidence in nats, before each qubit's ``penalty`` for choosing its contrasts is taken off.
 
     Attributes:
         norms: For each qubit, against a root mean square field of epsilon over the patterns.
@@ -39,7 +39,7 @@ class Exclusion(NamedTuple):
     norms: np.ndarray
     intervals: np.ndarray
     edges: np.ndarray
-    price: np.ndarray
+    penalty: np.ndarray
 
     def of_terms(self, cells: Any, sizes: np.ndarray) -> np.ndarray:
         """Return the evidence against terms that moved alone, by at least their sizes.
@@ -69,7 +69,7 @@ def exclude(
         reach: The largest field to rule out.
     """
     size, patterns, _ = slack.shape
-    contrast, price = _contrasts(vectors, times)
+    contrast, penalty = _contrasts(vectors, times)
     near = epsilon * np.sqrt(np.arange(patterns * _STEPS + 1) / _STEPS)
     near = np.append(near[near < reach], min(reach, near[-1] * (1 + 1e-9)))
     count = int(np.ceil(2 * times[0] * (reach - near[-1]) / _FAR_WIDTH))
@@ -90,7 +90,7 @@ def exclude(
     )
     # Entry j is now against any field from edges[j] up.
     at_least = np.minimum.accumulate(intervals.min(axis=2)[..., ::-1], axis=-1)[..., ::-1]
-    return Exclusion(_cheapest_spread(at_least, patterns), intervals, edges, price)
+    return Exclusion(_least_over_spreads(at_least, patterns), intervals, edges, penalty)
 
 
 def _contrasts(vectors: Vectors, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,13 +98,13 @@ def _contrasts(vectors: Vectors, times: np.ndarray) -> tuple[np.ndarray, np.ndar
     fraction = times / times[0]
     choices = list(itertools.product(_DECAYS, zip(_BEATS, _BEAT_WEIGHTS, strict=True)))
     profiles = np.array([0.93 * d**fraction * np.cos(b * fraction) for d, (b, _) in choices])
-    prices = -np.log([weight / len(_DECAYS) for _, (_, weight) in choices])
+    penalties = -np.log([weight / len(_DECAYS) for _, (_, weight) in choices])
     # Each time counts as much as it would against a small drift.
     weights = fraction**2 / vectors.along_variance
     means = (weights * vectors.along).sum(axis=1)
     fits = means @ profiles.T - weights.sum(axis=1) @ profiles.T**2 / 2
-    best = np.argmax(fits - prices, axis=1)
-    return profiles[best], prices[best]
+    best = np.argmax(fits - penalties, axis=1)
+    return profiles[best], penalties[best]
 
 
 def _against_intervals(
@@ -125,7 +125,7 @@ def _against_intervals(
     return np.stack(sums, axis=2)
 
 
-def _cheapest_spread(at_least: np.ndarray, patterns: int) -> np.ndarray:
+def _least_over_spreads(at_least: np.ndarray, patterns: int) -> np.ndarray:
     """Return the least total evidence over all ways to spread the squared field on the patterns.
 
     A pattern in interval j has a squared field below j + 1 steps, so those must sum to the whole.

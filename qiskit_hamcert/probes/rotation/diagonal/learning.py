@@ -26,7 +26,7 @@ _PRECISE_TIMES = 3
 _SHOTS = 800
 # A term is settled if its error turns a target by less than this in the longest time.
 _SETTLED_TURN = 0.8
-_MOST_UNCHARTED = 8
+_MOST_WITHOUT_MAP = 8
 
 
 class LearningProbe(DiagonalProbe):
@@ -39,16 +39,16 @@ class LearningProbe(DiagonalProbe):
     def check_request(self, request: RunRequest) -> None:
         """Refuse to leave couplings out in silence, which would spoil the detunings too."""
         backend, qubits = self.compiler.backend, self.spec.qubits
-        is_uncharted = backend is not None and couplers(backend, qubits) is None
-        if is_uncharted and not (self._schedule.layout.pairs or self.spec.hamiltonian.terms):
+        lacks_map = backend is not None and couplers(backend, qubits) is None
+        if lacks_map and not (self._schedule.layout.pairs or self.spec.hamiltonian.terms):
             raise ValueError(
                 f"backend has no coupling map, so any two of the {len(qubits)} qubits may be "
-                f"coupled. Take at most {_MOST_UNCHARTED}, or name the pairs by the ZZ terms of a "
+                f"coupled. Take at most {_MOST_WITHOUT_MAP}, or name the pairs by the ZZ terms of a "
                 "first guess in hamiltonian."
             )
 
     def _new_layout(self) -> Layout:
-        return Layout.of(len(self.spec.qubits), watched_pairs(self.compiler, _MOST_UNCHARTED))
+        return Layout.of(len(self.spec.qubits), watched_pairs(self.compiler, _MOST_WITHOUT_MAP))
 
     def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
         compiler, spec = self.compiler, self.spec

@@ -43,14 +43,14 @@ def _behind_series(fit: Fit, crossing: ThresholdCrossing, tolerance: float) -> t
     A detuning lifts the series of its pairs too, and a ZZ rate those of its two qubits.
     """
     terms = fit.quantities
-    clarity = np.array([abs(each.change) / each.error for each in terms])
+    significance = np.array([abs(each.change) / each.error for each in terms])
     is_high = crossing.levels[: len(terms)] >= math.log(100 * len(fit.qubits))
     if crossing.near is not None:
         concerned = {qubit for index in crossing.near for qubit in terms[index].qubits}
         is_high &= [concerned.issuperset(each.qubits) for each in terms]
     is_high[list(crossing.leaders)] = True
     is_beyond = np.array([abs(each.change) > tolerance for each in terms])
-    moved = set(np.flatnonzero(is_high & is_beyond & (clarity >= _NAMING_ERRORS)).tolist())
+    moved = set(np.flatnonzero(is_high & is_beyond & (significance >= _NAMING_ERRORS)).tolist())
     explained = {qubit for index in moved for qubit in terms[index].qubits}
     for leader in crossing.leaders:
         if explained.isdisjoint(terms[leader].qubits):
@@ -59,8 +59,12 @@ def _behind_series(fit: Fit, crossing: ThresholdCrossing, tolerance: float) -> t
                 for index in np.flatnonzero(is_high).tolist()
                 if terms[index].settled and set(terms[index].qubits) & set(terms[leader].qubits)
             ]
-            best = max(near, key=lambda index: clarity[index], default=leader)
-            best = best if clarity[best] > max(clarity[leader], _NAMING_ERRORS / 2) else leader
+            best = max(near, key=lambda index: significance[index], default=leader)
+            best = (
+                best
+                if significance[best] > max(significance[leader], _NAMING_ERRORS / 2)
+                else leader
+            )
             moved.add(best)
             explained.update(terms[best].qubits)
     return tuple(sorted(moved))

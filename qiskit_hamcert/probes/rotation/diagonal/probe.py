@@ -37,7 +37,7 @@ _REPEATS = ((2, 7), (1, 2), (1, 1), (1, 1))
 _STRAINED_REPEATS = ((2, 4), (1, 4), (1, 2), (1, 1))
 _REPEATS_OF_ONE_TIME = ((1, 3),)
 # Four qubits that are all coupled need no more patterns than a heavy-hex chip.
-_MOST_UNCHARTED = 4
+_MOST_WITHOUT_MAP = 4
 
 
 def tolerance_of(spec: DriftSpec) -> float:
@@ -116,7 +116,7 @@ class DiagonalProbe(Probe):
             )
 
     def _new_layout(self) -> Layout:
-        return Layout.of(len(self.spec.qubits), watched_pairs(self.compiler, _MOST_UNCHARTED))
+        return Layout.of(len(self.spec.qubits), watched_pairs(self.compiler, _MOST_WITHOUT_MAP))
 
     def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
         """Return the times, and how often each direction along and across is measured at each."""

@@ -40,26 +40,26 @@ def phase_sums(vectors: Vectors, fields: Fields, times: np.ndarray) -> np.ndarra
     residual = vectors.across * cosine - vectors.along * sine
     variance = vectors.across_variance * cosine**2 + vectors.along_variance * sine**2
     contrast = (fields.contrast * fields.has_contrast)[:, None]
-    weights, pulls = contrast**2 / variance, contrast * residual / variance
+    weights, weighted = contrast**2 / variance, contrast * residual / variance
     # What a change of the field could explain does not count.
     slope = (weights @ times) / np.maximum(weights @ times**2, np.finfo(float).tiny)
     free = 1 - slope[..., None] * times
     is_settled = 2 * fields.errors * times[0] < _UNSETTLED_TURN
-    return np.asarray((np.array([weights * free**2, pulls * free])).sum(axis=-1) * is_settled)
+    return np.asarray((np.array([weights * free**2, weighted * free])).sum(axis=-1) * is_settled)
 
 
 def pulse_phases(sums: np.ndarray, layout: Layout) -> PulsePhases:
     """Estimate the phases from the sums of some runs."""
-    (weights, pulls), bits = sums, layout.neighbour_bits.astype(float)
+    (weights, weighted), bits = sums, layout.neighbour_bits.astype(float)
     prior = _OWN**2 + _NEIGHBOUR**2 * bits @ bits.transpose(0, 2, 1)
     gain = np.eye(layout.patterns) + prior * weights[:, None]
     covariance = np.linalg.solve(gain, prior)
-    values = np.einsum("qpr,qr->qp", covariance, pulls)
-    nats = ((values * pulls).sum(axis=1) - np.linalg.slogdet(gain)[1]) / 2
-    odds = np.full(len(nats), special.logit(_LEAST_SHARE))
+    values = np.einsum("qpr,qr->qp", covariance, weighted)
+    log_bayes = ((values * weighted).sum(axis=1) - np.linalg.slogdet(gain)[1]) / 2
+    odds = np.full(len(log_bayes), special.logit(_LEAST_SHARE))
     for _ in range(_ROUNDS):
-        chances = special.expit(nats + odds)
-        odds = special.logit(np.maximum((chances.sum() - chances) / len(nats), _LEAST_SHARE))
-    is_clear = (nats + odds > _CLEAR_NATS)[:, None]
+        chances = special.expit(log_bayes + odds)
+        odds = special.logit(np.maximum((chances.sum() - chances) / len(log_bayes), _LEAST_SHARE))
+    is_clear = (log_bayes + odds > _CLEAR_NATS)[:, None]
     values = values.clip(-_LARGEST, _LARGEST)
     return PulsePhases(values * is_clear, np.einsum("qpp->qp", covariance) * is_clear)

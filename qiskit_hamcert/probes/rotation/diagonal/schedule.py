@@ -18,17 +18,19 @@ from qiskit_hamcert.protocol.settings import Setting
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def watched_pairs(compiler: CircuitCompiler, most_uncharted: int) -> set[tuple[int, int]]:
+def watched_pairs(compiler: CircuitCompiler, most_without_map: int) -> set[tuple[int, int]]:
     """Return the pairs that H0 or the backend couples, numbered as in the Hamiltonian.
 
-    A backend without a coupling map may couple any two qubits. Up to ``most_uncharted`` qubits,
+    A backend without a coupling map may couple any two qubits. Up to ``most_without_map`` qubits,
     all their pairs are watched.
     """
     qubits, terms = compiler.spec.qubits, compiler.spec.hamiltonian.terms
     pairs = {pair for term in terms for pair in itertools.combinations(sorted(term.qubits), 2)}
     coupled = None if compiler.backend is None else couplers(compiler.backend, qubits)
     if coupled is None:
-        coupled = tuple(itertools.combinations(qubits, 2)) if len(qubits) <= most_uncharted else ()
+        coupled = (
+            tuple(itertools.combinations(qubits, 2)) if len(qubits) <= most_without_map else ()
+        )
     position = {qubit: index for index, qubit in enumerate(qubits)}
     ends = (sorted(position[qubit] for qubit in pair) for pair in coupled)
     return pairs | {(first, second) for first, second in ends}

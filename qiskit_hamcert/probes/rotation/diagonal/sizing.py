@@ -23,7 +23,7 @@ _MEDIAN_MISS = 0.01
 # What the mixture of bets loses against the best bet, less what the pairs' charts win back.
 _MIXTURE_NATS = 1.0
 # A qubit that needs more than this many times the median's shots does not set the size.
-_BLOCK_PATIENCE, _CERTIFICATION_PATIENCE = 8, 60
+_BLOCK_OUTLIER, _CERTIFICATION_OUTLIER = 8, 60
 # Chance takes some 7 nats off the weakest of many bets, so this much on the mean counts clears a
 # block. This share of the terms must get it, if one of these multiples of the shots is enough.
 _CLEARING_NATS, _CLEARING_SHARE, _CLEARING_STEPS = 15.0, 0.75, np.linspace(1, 1.5, 6)
@@ -54,10 +54,10 @@ def block_shots(cones: Cones, forecast: DiagonalForecast, interval: float) -> in
             block_needs(cones, forecast, interval, shots, miss)
             for miss in (1 - _POWER, _MEDIAN_MISS)
         )
-        most = min(np.quantile(needs, _SHARE, method="lower"), _BLOCK_PATIENCE * np.median(needs))
+        most = min(np.quantile(needs, _SHARE, method="lower"), _BLOCK_OUTLIER * np.median(needs))
         return float(max(most, np.median(sure)))
 
-    least = _settled(need)
+    least = _fixed_point(need)
     for shots in np.unique(np.ceil(least * _CLEARING_STEPS)):
         of_single_terms = cones.acceptance(forecast.tally(shots))[cones.layout.size :]
         if np.quantile(of_single_terms, 1 - _CLEARING_SHARE) >= _CLEARING_NATS:
@@ -78,9 +78,9 @@ def certification_shots(cones: Cones, forecast: DiagonalForecast, delta: float) 
         needs = np.concatenate(
             [to_accept, block_needs(cones, forecast, 1 / delta, shots, _MEDIAN_MISS)]
         )
-        return float(needs[needs <= _CERTIFICATION_PATIENCE * np.median(needs)].max())
+        return float(needs[needs <= _CERTIFICATION_OUTLIER * np.median(needs)].max())
 
-    return _settled(need)
+    return _fixed_point(need)
 
 
 def _mean_needed(threshold: float, miss: float) -> float:
@@ -89,7 +89,7 @@ def _mean_needed(threshold: float, miss: float) -> float:
     return float((half + math.sqrt(half**2 + threshold)) ** 2)
 
 
-def _settled(need: Callable[[float], float]) -> int:
+def _fixed_point(need: Callable[[float], float]) -> int:
     shots = float(_FIRST_GUESS)
     for _ in range(2 * _ITERATIONS):
         wanted = need(shots)

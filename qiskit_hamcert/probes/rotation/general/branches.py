@@ -8,7 +8,7 @@ import numpy as np
 
 from qiskit_hamcert.noise.prediction import Predictor
 from qiskit_hamcert.noise.splitting import slice_count
-from qiskit_hamcert.probes.rotation.general.patches import Patch, played
+from qiskit_hamcert.probes.rotation.general.patches import Patch, measured_axes
 from qiskit_hamcert.protocol.plan import SAME_AXIS
 from qiskit_hamcert.terms import Term
 
@@ -47,7 +47,7 @@ class BranchPredictor(Predictor):
         for axes in patch.frames.swapaxes(0, 1):
             plus, minus = (self._effects(patch.target, "measure", s * axes, wait) for s in (1, -1))
             found.append(np.einsum("pboji,pbij->pbo", plus + minus[:, :, ::-1], rho).real)
-        return np.maximum(np.stack(found, axis=1), 0.0) * played(count)[..., None, None]
+        return np.maximum(np.stack(found, axis=1), 0.0) * measured_axes(count)[..., None, None]
 
     def _effects(self, qubit: int, name: str, axes: np.ndarray, waits: np.ndarray) -> np.ndarray:
         """Return the operator of each recorded outcome, by preparation and branch."""

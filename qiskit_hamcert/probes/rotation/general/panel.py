@@ -56,8 +56,8 @@ def choose_layout(
         pairs |= near if strategy.pooled else near & coupled
     pairs |= {(min(pair), max(pair)) for pair in couplers}
     unread = patches.unread_qubits(strategy.terms, windows, sorted(pairs))
-    mates = [[*window, *rest] for window, rest in zip(windows, unread, strict=True)]
-    count = _PREPARATIONS[min(max(map(len, mates)), 2), min(len(strategy.groups), 3) - 1]
+    others_in_patch = [[*window, *rest] for window, rest in zip(windows, unread, strict=True)]
+    count = _PREPARATIONS[min(max(map(len, others_in_patch)), 2), min(len(strategy.groups), 3) - 1]
     rng = np.random.default_rng(0)
     return {
         "drifts": drifts,
@@ -66,7 +66,9 @@ def choose_layout(
         "windows": windows,
         "unread": unread,
         "pairs": [list(pair) for pair in sorted(pairs)],
-        "preparations": [patches.balanced_preparations(mates, count, rng) for _ in strategy.groups],
+        "preparations": [
+            patches.balanced_preparations(others_in_patch, count, rng) for _ in strategy.groups
+        ],
     }
 
 
@@ -172,8 +174,10 @@ class Panel:
         if (self._steps or 1) == 1:
             return plans
         model = self.strategy.terms, self.strategy.time, self.layout["windows"]
-        must = bool(self.layout.get(NO_FEED_FORWARD))
-        return [patches.without_slight_conditions(group, *model, must=must) for group in plans]
+        forced = bool(self.layout.get(NO_FEED_FORWARD))
+        return [
+            patches.without_needless_feed_forward(group, *model, forced=forced) for group in plans
+        ]
 
     @cached_property
     def patches(self) -> list[patches.Patch]:

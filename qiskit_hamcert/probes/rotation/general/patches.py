@@ -48,7 +48,7 @@ class Patch(NamedTuple):
         return self.qubits[len(self.axes)]
 
 
-def played(preparations: int) -> np.ndarray:
+def measured_axes(preparations: int) -> np.ndarray:
     """Tell which axes each preparation is measured on. One shot in five goes along."""
     mask = np.ones((preparations, 3), dtype=bool)
     mask[preparations // 2 :, ALONG] = False
@@ -60,7 +60,7 @@ def panel_rows(groups: int, preparations: int) -> list[tuple[int, int, int, int]
 
     Both directions of an axis get equal shots, which cancels a lopsided readout of the target.
     """
-    pairs = np.argwhere(played(preparations)).tolist()
+    pairs = np.argwhere(measured_axes(preparations)).tolist()
     return [(g, row, axis, sign) for row, axis in pairs for g in range(groups) for sign in (1, -1)]
 
 
@@ -70,13 +70,13 @@ def frames_of(axes: np.ndarray) -> np.ndarray:
     return np.stack([nearest_z, np.cross(axes, nearest_z), axes])
 
 
-def without_slight_conditions(
+def without_needless_feed_forward(
     plans: Sequence[Plan],
     h0: Sequence[Term],
     time: float,
     windows: Sequence[Sequence[int]],
     *,
-    must: bool,
+    forced: bool,
 ) -> list[Plan]:
     """Give a target one axis for all branches, wherever its own state is nearly pure.
 
@@ -84,25 +84,25 @@ def without_slight_conditions(
     mean on any axis, so this loses only a little contrast. If it ``must``, it does so for every
     target that is not nearly wholly entangled.
     """
-    least = _MIXED if must else _PURE
+    least = _MIXED if forced else _PURE
     states, own = np.array([plan.setting.states for plan in plans]), {}
     for target in plans[0].setting.targets:
         qubits = [target, *windows[target]]
         evolved = product_states(states[:, qubits]) @ propagator(matrix_on(h0, qubits), time).T
         own[target] = bloch_vectors(evolved.reshape(len(plans), -1, 2))[0]
 
-    def spared(step: Measurement, row: int) -> Measurement:
+    def unconditional(step: Measurement, row: int) -> Measurement:
         if step.controls and step.qubit in own and np.linalg.norm(own[step.qubit][row]) > least:
             return Measurement(step.qubit, (), unit_or(own[step.qubit][row, None], Z_AXIS))
         return step
 
     return [
-        plan._replace(measurements=tuple(spared(step, row) for step in plan.measurements))
+        plan._replace(measurements=tuple(unconditional(step, row) for step in plan.measurements))
         for row, plan in enumerate(plans)
     ]
 
 
-def turned(plan: Plan) -> dict[tuple[int, int], Plan]:
+def frame_plans(plan: Plan) -> dict[tuple[int, int], Plan]:
     """Return a plan with its targets on each axis of their frames, in each direction."""
     targets = set(plan.setting.targets)
     frames = {q: frames_of(axes) for q, _, axes in plan.measurements if q in targets}
@@ -148,10 +148,10 @@ def unread_qubits(
     terms: Sequence[Term], windows: Sequence[Sequence[int]], pairs: Sequence[Sequence[int]]
 ) -> list[list[int]]:
     """Return the rest of each patch: its target's watched partners, and what pulls on it most."""
-    pull: dict[int, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+    coupling: dict[int, dict[int, float]] = defaultdict(lambda: defaultdict(float))
     for term in terms:
         for first, second in itertools.permutations(term.qubits, 2):
-            pull[first][second] += term.coefficient**2
+            coupling[first][second] += term.coefficient**2
     partners = defaultdict(set)
     for first, second in pairs:
         partners[first].add(second)
@@ -162,22 +162,22 @@ def unread_qubits(
         patch = [target, *window, *sorted(partners[target] - set(window))]
         for member in patch:
             if passes_on or member == target:
-                ranked = sorted(pull[member], key=pull[member].__getitem__, reverse=True)
+                ranked = sorted(coupling[member], key=coupling[member].__getitem__, reverse=True)
                 patch += [q for q in ranked if q not in patch][: max(_WIDE_PATCH - len(patch), 0)]
         found.append(patch[1 + len(window) :])
     return found
 
 
 def balanced_preparations(
-    mates: Sequence[Sequence[int]], count: int, rng: np.random.Generator
+    others_in_patch: Sequence[Sequence[int]], count: int, rng: np.random.Generator
 ) -> list[str]:
     """Draw preparations in which the six states of a qubit meet those of its mates evenly.
 
     Each half holds every state of every qubit equally often, so ``count`` is a multiple of 12.
     """
-    states = np.zeros((len(mates), count), dtype=int)
+    states = np.zeros((len(others_in_patch), count), dtype=int)
     halves = np.broadcast_to(np.arange(count // 2) % 6, (_TRIES, 2, count // 2))
-    for qubit, others in enumerate(mates):
+    for qubit, others in enumerate(others_in_patch):
         tries = rng.permuted(halves, axis=2).reshape(_TRIES, count)
         unevenness = np.zeros(_TRIES)
         for other in (each for each in others if each < qubit):

@@ -27,7 +27,7 @@ from qiskit_hamcert.probes.rotation.general.panel import (
     region_qubits,
     watched_terms,
 )
-from qiskit_hamcert.probes.rotation.general.patches import MAX_PATCH, turned
+from qiskit_hamcert.probes.rotation.general.patches import MAX_PATCH, frame_plans
 from qiskit_hamcert.probes.rotation.general.scorer import GeneralScorer, traits_of
 from qiskit_hamcert.probes.rotation.general.weights import HIDDEN, WHOLLY_SEEN
 from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
@@ -71,10 +71,13 @@ class GeneralProbe(Probe):
             self.compiler.require_feed_forward()
         self.signal = np.full(size, math.sin(time * spec.epsilon) ** 2)
         self.window_floor = self._panel.strategy.floor
-        # Settings make the mark on the circuits, which must change with the panel.
-        mark = digest(self.layout)
+        # The settings make the circuits' token, which must change with the layout.
+        fingerprint = digest(self.layout)
         self._ladder = Ladder(self.compiler, self._panel)
-        self._settings = [*((*row, mark) for row in self._panel.rows), *self._ladder.settings]
+        self._settings = [
+            *((*row, fingerprint) for row in self._panel.rows),
+            *self._ladder.settings,
+        ]
 
     @classmethod
     def refusal(cls, spec: DriftSpec) -> str | None:
@@ -112,7 +115,7 @@ class GeneralProbe(Probe):
 
     def recipes(self, settings: Sequence[Any]) -> list[Recipe]:
         """Return the strategy's plans, with the targets' axes turned, and then the ladder's."""
-        plans = [list(map(turned, group)) for group in self._panel.plans]
+        plans = [list(map(frame_plans, group)) for group in self._panel.plans]
         time, rows = self.compiler.time, map(list, self._panel.rows)
         panel = [Recipe(plans[r[0]][r[1]][r[2], r[3]], time, {"row": r}) for r in rows]
         return [*panel, *self._ladder.recipes()]

@@ -19,7 +19,7 @@ from qiskit_hamcert.terms import Term, matrix_on
 
 #: A kind of noise, and its qubit.
 Nuisance = tuple[str, int]
-_MAX_MOMENTS = 16
+_MAX_INSTANTS = 16
 _PURITY_POWER = 32
 
 
@@ -32,7 +32,7 @@ class Response(NamedTuple):
         slopes: The derivative of each row, by ``time * coefficient`` of each term.
         curvatures: The rate of the opposite outcome along the prediction, over the square of
             ``time * coefficient``, by preparation and term.
-        trust: How far each preparation's mean along the prediction tells the contrast.
+        purity_weights: How much each preparation counts in the contrast.
         nuisances: The kinds of noise.
         noise_slopes: The derivative of each row, by the probability of each.
     """
@@ -41,7 +41,7 @@ class Response(NamedTuple):
     means: np.ndarray
     slopes: np.ndarray
     curvatures: np.ndarray
-    trust: np.ndarray
+    purity_weights: np.ndarray
     nuisances: list[Nuisance]
     noise_slopes: np.ndarray
 
@@ -75,14 +75,16 @@ def respond(
     opposed = second[..., 3] - np.einsum("pbx,pkbx->pkb", patch.frames[:, ALONG], second[..., :3])
     # Where a repeated step is spared its conditions, entanglement would pass for lost contrast.
     purity = (chances * means[:, ALONG]).sum(axis=-1).clip(0.1)
-    trust = (purity / purity.max()) ** _PURITY_POWER if (steps or 1) > 1 else np.ones(len(purity))
+    purity_weights = (
+        (purity / purity.max()) ** _PURITY_POWER if (steps or 1) > 1 else np.ones(len(purity))
+    )
     noise = dict(_noise_spins(patch, evolution, readout, steps))
     return Response(
         chances,
         means,
         rows(2 * _spin(final, changes))[..., 0, :],
         np.maximum(opposed.sum(axis=-1) / 2, 0.0),
-        trust,
+        purity_weights,
         list(noise),
         rows(np.stack(list(noise.values()), axis=1))[..., 0, :],
     )
@@ -97,11 +99,11 @@ class _Evolution:
         self._phases = time * energies
         self._start = product_states(patch.states) @ self._vectors.conj()
 
-    def state(self, moment: float) -> np.ndarray:
-        return (self._start * np.exp(-1j * moment * self._phases)) @ self._vectors.T
+    def state(self, instant: float) -> np.ndarray:
+        return (self._start * np.exp(-1j * instant * self._phases)) @ self._vectors.T
 
-    def finished(self, states: np.ndarray, moment: float) -> np.ndarray:
-        rest = (self._vectors.conj() * np.exp(-1j * (1 - moment) * self._phases)) @ self._vectors.T
+    def finished(self, states: np.ndarray, instant: float) -> np.ndarray:
+        rest = (self._vectors.conj() * np.exp(-1j * (1 - instant) * self._phases)) @ self._vectors.T
         return (states.reshape(-1, len(rest)) @ rest).reshape(states.shape)
 
     def derivatives(self, drifts: Sequence[Term]) -> np.ndarray:
@@ -117,12 +119,12 @@ class _Evolution:
             columns.append(self._start @ average.T @ vectors.T)
         return np.stack(columns, axis=1)
 
-    def moments(self, steps: int | None) -> np.ndarray:
+    def instants(self, steps: int | None) -> np.ndarray:
         """Return moments that stand for noise which acts all through the evolution."""
         if steps is not None and steps > 1:
             # An odd stride meets every phase of a gate whose period is a power of two.
-            return np.arange(1, steps + 1, -(-steps // _MAX_MOMENTS) | 1) / steps
-        count = min(2 + int(np.ptp(self._phases)), _MAX_MOMENTS)
+            return np.arange(1, steps + 1, -(-steps // _MAX_INSTANTS) | 1) / steps
+        count = min(2 + int(np.ptp(self._phases)), _MAX_INSTANTS)
         return (np.arange(count) + 0.5) / count
 
 
@@ -151,19 +153,19 @@ def _noise_spins(
     size, depth = len(patch.qubits), len(patch.axes)
     whole = evolution.state(1.0)[:, None]
     final = readout.amplitudes(whole)
-    for when, moments in ("start", [0.0]), ("steady", evolution.moments(steps)), ("end", [1.0]):
+    for when, instants in ("start", [0.0]), ("steady", evolution.instants(steps)), ("end", [1.0]):
         total = np.zeros((3, len(final), depth + 1, 2**depth, 4))
-        for moment in moments:
-            state, jumps = evolution.state(moment), []
+        for instant in instants:
+            state, jumps = evolution.state(instant), []
             for bit in range(depth + 1):
                 flipped, z = state[:, _pauli("X", (bit,), size)[0]], _pauli("Z", (bit,), size)[1]
                 jumps += [flipped * (1 + z) / 2, flipped * (1 - z) / 2, state * z]
-            after = readout.amplitudes(evolution.finished(np.stack(jumps, axis=1), moment))
+            after = readout.amplitudes(evolution.finished(np.stack(jumps, axis=1), instant))
             spins, no_jump = _spin(after, after), _spin(final, after[:, 2::3]) / 2
             total += [spins[:, 0::3] + no_jump, spins[:, 1::3] - no_jump, spins[:, 2::3]]
         for kind, spins in zip(("decay", "heating", "dephasing"), total, strict=True):
             for bit in range(depth + 1):
-                yield (f"{kind} at {when}", patch.qubits[bit]), spins[:, bit] / len(moments)
+                yield (f"{kind} at {when}", patch.qubits[bit]), spins[:, bit] / len(instants)
     true = _spin(final, final)[:, 0]
     for bit in range(depth):
         wrong = readout.amplitudes(whole, misread=bit)

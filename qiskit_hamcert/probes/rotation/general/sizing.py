@@ -22,7 +22,7 @@ from qiskit_hamcert.terms import Term
 # of the qubits.
 _POWER, _SHARE = 0.95, 0.9
 # What needs more than this many times the median's shots does not set the size.
-_BLOCK_PATIENCE, _CERTIFICATION_PATIENCE = 8, 30
+_BLOCK_OUTLIER, _CERTIFICATION_OUTLIER = 8, 30
 _SHOTS = np.unique(np.geomspace(4, 1e7, 140).round())
 _SIMULATED_RUNS, _MAX_BLOCKS = 20, 200
 _ROUNDING = 1e-9
@@ -69,7 +69,7 @@ def block_shots(
     if not len(needs):
         return math.inf
     wanted = max(np.quantile(each, _SHARE) for each in (needs, by_qubit) if len(each))
-    return float(min(wanted, _BLOCK_PATIENCE * np.median(needs)))
+    return float(min(wanted, _BLOCK_OUTLIER * np.median(needs)))
 
 
 def certification_shots(
@@ -105,7 +105,7 @@ def certification_shots(
     needs = needs[np.isfinite(needs)]
     if not len(needs):
         return math.inf
-    limit = _CERTIFICATION_PATIENCE * np.median(needs)
+    limit = _CERTIFICATION_OUTLIER * np.median(needs)
     needs = np.concatenate([needs, _fewest(accepts), _fewest(rejects)])
     return float(needs[needs <= limit].max())
 

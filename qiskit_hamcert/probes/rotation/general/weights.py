@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from qiskit_hamcert.probes.rotation.general.patches import ALONG, played
+from qiskit_hamcert.probes.rotation.general.patches import ALONG, measured_axes
 from qiskit_hamcert.probes.rotation.general.response import Nuisance, Response
 
 #: A term with less of itself in sight is not watched, and one with more is wholly in sight.
@@ -74,9 +74,9 @@ class Solution(NamedTuple):
     speeds: np.ndarray
 
 
-def solve(sources: Sequence[TargetResponse], orders: Sequence[Sequence[int]]) -> Solution:
-    """Find the weights. ``orders[k]`` holds the indices of the sources that term ``k`` acts on."""
-    num_terms = len(orders)
+def solve(sources: Sequence[TargetResponse], supports: Sequence[Sequence[int]]) -> Solution:
+    """Find the weights. ``supports[k]`` holds the qubits that term ``k`` acts on."""
+    num_terms = len(supports)
     places: dict[Nuisance, int] = {}
     columns, scaled, blocks = [], [], []
     for _, terms, response in sources:
@@ -103,7 +103,7 @@ def solve(sources: Sequence[TargetResponse], orders: Sequence[Sequence[int]]) ->
         rows, seen[terms] = _inverse(block, len(terms))
         inverse[np.ix_(terms, members)] = rows / preparations
 
-    contrasts, speeds = _contrast_weights(sources, orders)
+    contrasts, speeds = _contrast_weights(sources, supports)
     parts = []
     for own, slopes, source in zip(columns, scaled, sources, strict=True):
         gram = slopes.T @ (slopes * _variance(source.response, _MISPLACED).reshape(-1, 1))
@@ -127,7 +127,7 @@ def _variance(response: Response, damping: float) -> np.ndarray:
 
 
 def _precision(response: Response) -> np.ndarray:
-    return played(len(response.chances))[..., None] / _variance(response, _DAMPING)
+    return measured_axes(len(response.chances))[..., None] / _variance(response, _DAMPING)
 
 
 def _components(normal: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
@@ -139,25 +139,29 @@ def _components(normal: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
 def _inverse(normal: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the terms' rows of the inverse within what is in sight, and their parts in it."""
     noise = normal[terms:, terms:] + _RIDGE * np.eye(len(normal) - terms)
-    mimicry = np.linalg.solve(noise, normal[terms:, :terms]).T
-    values, vectors = np.linalg.eigh(normal[:terms, :terms] - mimicry @ normal[terms:, :terms])
+    regression = np.linalg.solve(noise, normal[terms:, :terms]).T
+    values, vectors = np.linalg.eigh(normal[:terms, :terms] - regression @ normal[terms:, :terms])
     # Two preparations in three turn a lone qubit, at twice the coefficient.
     visible = values > _MIN_INFORMATION * 8 / 3
     values, vectors = values[visible], vectors[:, visible]
     inverse = (vectors / values) @ vectors.T
-    return np.hstack([inverse, -inverse @ mimicry]), (vectors**2).sum(axis=1)
+    return np.hstack([inverse, -inverse @ regression]), (vectors**2).sum(axis=1)
 
 
 def _contrast_weights(
-    sources: Sequence[TargetResponse], orders: Sequence[Sequence[int]]
+    sources: Sequence[TargetResponse], supports: Sequence[Sequence[int]]
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Weigh the preparations of a term's own qubits by how fast it turns them."""
-    totals, squares, found = np.zeros(len(orders)), np.zeros(len(orders)), []
+    totals, squares, found = np.zeros(len(supports)), np.zeros(len(supports)), []
     for index, (_, terms, response) in enumerate(sources):
-        is_own = np.array([index in orders[term] for term in terms])
+        is_own = np.array([index in supports[term] for term in terms])
         # The constant gives a term that turns nothing its qubits' plain contrast.
         speeds = response.curvatures + 1e-4
-        rates = speeds * is_own * (response.trust * played(len(speeds))[:, ALONG])[:, None]
+        rates = (
+            speeds
+            * is_own
+            * (response.purity_weights * measured_axes(len(speeds))[:, ALONG])[:, None]
+        )
         totals[terms] += rates.sum(axis=0)
         squares[terms] += (rates * speeds).sum(axis=0)
         found.append(rates)

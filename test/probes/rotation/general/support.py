@@ -12,7 +12,7 @@ from qiskit_hamcert import HamiltonianCertification, HamiltonianEstimate, rydber
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.probes.rotation.general.branches import BranchPredictor
 from qiskit_hamcert.probes.rotation.general.forecast import drawn
-from qiskit_hamcert.probes.rotation.general.patches import played, turned
+from qiskit_hamcert.probes.rotation.general.patches import frame_plans, measured_axes
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.protocol.bases import basis_bras
 from qiskit_hamcert.statistics.verdict import decide
@@ -118,8 +118,10 @@ def whole_state_counts(panel, hamiltonian, shots, flips=0.0):
         for row, plan in enumerate(plans):
             for weight, start in _starts(plan.setting.preparation, flips):
                 state = unitary @ start
-                for axis in np.flatnonzero(played(len(plans))[row]):
-                    chances = weight * np.abs(_in_measured_bases(state, turned(plan)[axis, 1])) ** 2
+                for axis in np.flatnonzero(measured_axes(len(plans))[row]):
+                    chances = (
+                        weight * np.abs(_in_measured_bases(state, frame_plans(plan)[axis, 1])) ** 2
+                    )
                     for target in targets:
                         read = [target, *panel.layout["windows"][target]]
                         indices = np.arange(len(state))
