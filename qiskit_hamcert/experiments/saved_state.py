@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qiskit_hamcert import _checks
-from qiskit_hamcert.statistics.cusum import Charts
+from qiskit_hamcert.statistics.cusum import Candidate, Charts
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.statistics.ranges import UsualRange
 
@@ -91,7 +91,9 @@ def read_charts(body: Mapping[str, Any], series: int) -> Charts:
     sums, starts = (_table(body[name]) for name in ("sums", "starts"))
     candidates = tuple(
         tuple(
-            (_checks.integer("A changepoint", start, 0), _checks.real("Its evidence", nats))
+            Candidate(
+                _checks.integer("A changepoint", start, 0), _checks.real("Its evidence", nats)
+            )
             for start, nats in each
         )
         for each in body["candidates"]
@@ -101,7 +103,7 @@ def read_charts(body: Mapping[str, Any], series: int) -> Charts:
         and len(sums) == len(candidates) == series
         and starts.dtype.kind == "i"
         and min(sums.min(), starts.min()) >= 0
-        and max(starts.max(), *(max(each)[0] for each in candidates)) <= blocks < _MAX_BLOCKS
+        and max(starts.max(), *(max(each).start for each in candidates)) <= blocks < _MAX_BLOCKS
     ):
         raise ValueError("its charts are not those of any monitor")
     return Charts(blocks, sums.astype(float), starts, candidates)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,20 @@ from qiskit_hamcert.protocol.plan import SAME_AXIS, Plan
 from qiskit_hamcert.protocol.settings import MID_CIRCUIT_REFERENCE
 
 
+class _Step(NamedTuple):
+    """One qubit's measurement: its place in the plan, its controls, and its operators."""
+
+    order: int
+    controls: tuple[int, ...]
+    effects: np.ndarray
+
+
 class Readout:
     """One plan's measurements, with their waits, pulse errors and readout errors."""
 
     def __init__(self, plan: Plan, calibration: Calibration, qubits: Sequence[int]) -> None:
         self._plan = plan
-        self._steps: dict[int, tuple[int, tuple[int, ...], np.ndarray]] = {}
+        self._steps: dict[int, _Step] = {}
         fed_forward = plan.fed_forward()
         ends: dict[int, float] = {}
         for order, (qubit, controls, axes) in enumerate(plan.measurements):
@@ -25,7 +34,7 @@ class Readout:
             wait = max((ends[k] + calibration.feed_forward() for k in controls), default=0.0)
             ends[qubit] = wait + calibration.duration(name, (qubits[qubit],))
             effects = _effects(axes, calibration, qubits[qubit], name, wait)
-            self._steps[qubit] = order, controls, effects
+            self._steps[qubit] = _Step(order, controls, effects)
 
     def mismatch(self, patch: Sequence[int], target: int) -> np.ndarray:
         """Return the observable, on ``patch``, of a rejection by the target's own outcome."""
@@ -39,7 +48,7 @@ class Readout:
         return self._observable(patch, self._is_forbidden(self._order(patch)))
 
     def _order(self, patch: Sequence[int]) -> list[int]:
-        return sorted(patch, key=lambda qubit: self._steps[qubit][0])
+        return sorted(patch, key=lambda qubit: self._steps[qubit].order)
 
     def _is_forbidden(self, order: list[int]) -> np.ndarray:
         witnessed = _outcomes(order, len(order), self._plan.witnesses)

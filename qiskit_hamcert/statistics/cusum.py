@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,16 @@ from qiskit_hamcert.statistics.evidence import Evidence, Series
 RULED_OUT = math.log(50)
 _MAX_CANDIDATES = 32
 
-#: Changepoints not yet ruled out, earliest first, each with the evidence against it.
-Candidates = tuple[tuple[int, float], ...]
+
+class Candidate(NamedTuple):
+    """A possible changepoint: the blocks before it, and the evidence against it so far."""
+
+    start: int
+    evidence: float
+
+
+#: The changepoints that are not yet ruled out, earliest first.
+Candidates = tuple[Candidate, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +47,8 @@ class Charts:
     def zero(cls, series: Series) -> Charts:
         """Return the charts before the first block."""
         shape = series.log_weights.shape
-        return cls(0, np.zeros(shape), np.zeros(shape, dtype=int), (((0, 0.0),),) * shape[0])
+        candidates = ((Candidate(0, 0.0),),) * shape[0]
+        return cls(0, np.zeros(shape), np.zeros(shape, dtype=int), candidates)
 
     def step(self, evidence: Evidence) -> Charts:
         """Count one block.
@@ -57,7 +67,7 @@ class Charts:
     def restarted(self, cleared: np.ndarray, redated: np.ndarray) -> Charts:
         """Put some series' sums back to zero, and let some forget their earlier changepoints."""
         candidates = tuple(
-            ((self.blocks, 0.0),) if forgets else each
+            (Candidate(self.blocks, 0.0),) if forgets else each
             for each, forgets in zip(self.candidates, redated.tolist(), strict=True)
         )
         sums = np.where(cleared[:, None], 0.0, self.sums)
@@ -75,7 +85,7 @@ class Charts:
 
     def earliest_changepoint(self, index: int) -> int:
         """Return a lower confidence bound on that number, for drifts of at least epsilon."""
-        return self.candidates[index][0][0]
+        return self.candidates[index][0].start
 
 
 def mean_delay(
@@ -107,13 +117,13 @@ def _surviving(candidates: Candidates, score: float, blocks: int) -> Candidates:
     After the true changepoint, the evidence is the logarithm of a supermartingale, so by Ville's
     inequality it seldom reaches the limit, however long we watch.
     """
-    kept = [(start, total + score) for start, total in candidates if total + score < RULED_OUT]
+    kept = [Candidate(start, old + score) for start, old in candidates if old + score < RULED_OUT]
     # A later candidate matters only if it can outlast every earlier one.
-    if not kept or kept[-1][1] > 0:
-        kept.append((blocks, 0.0))
+    if not kept or kept[-1].evidence > 0:
+        kept.append(Candidate(blocks, 0.0))
     if len(kept) > _MAX_CANDIDATES:
         # The earlier start with the smaller total errs on the safe side.
-        gaps = [kept[i][1] - kept[i + 1][1] for i in range(len(kept) - 1)]
+        gaps = [kept[i].evidence - kept[i + 1].evidence for i in range(len(kept) - 1)]
         i = gaps.index(min(gaps))
-        kept[i : i + 2] = [(kept[i][0], kept[i + 1][1])]
+        kept[i : i + 2] = [Candidate(kept[i].start, kept[i + 1].evidence)]
     return tuple(kept)

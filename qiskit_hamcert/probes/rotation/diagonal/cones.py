@@ -29,14 +29,29 @@ LEAK_RISK = 0.01
 #: Larger drifts are ruled out up to this turn in the longest time: 300 kHz in 20 µs.
 _MAX_TURN = 12 * math.pi
 
-# Steady drifts to bet on: the size between tolerance and epsilon, the contrast left at the longest
-# time, whether it may beat, and the weight for each sign. Good qubits need little weight.
+
+class _Alternative(NamedTuple):
+    """A steady drift, and the qubit that it acts on, to which one e-value of the mixture is tuned.
+
+    Attributes:
+        size: Where the drift lies, from 0 at the tolerance to 1 at epsilon.
+        contrast: What decay leaves at the longest time.
+        may_beat: Whether the contrast may also oscillate.
+        weight: Its weight in the mixture, for each of the drift's two signs.
+    """
+
+    size: float
+    contrast: float
+    may_beat: bool
+    weight: float
+
+
 _STEADY = (
-    (1, 0.8, True, 0.05),
-    (1, 0.55, False, 0.19),
-    (1, 0.25, False, 0.05),
-    (1, 0.45, True, 0.06),
-    (0.5, 0.7, True, 0.06),
+    _Alternative(size=1, contrast=0.8, may_beat=True, weight=0.05),
+    _Alternative(size=1, contrast=0.55, may_beat=False, weight=0.19),
+    _Alternative(size=1, contrast=0.25, may_beat=False, weight=0.05),
+    _Alternative(size=1, contrast=0.45, may_beat=True, weight=0.06),
+    _Alternative(size=0.5, contrast=0.7, may_beat=True, weight=0.06),
 )
 # A beat moves from run to run, so its angle at the longest time is bet on anew in each.
 _BEATS = np.array([0.0, 0.8, 1.2, 1.6, 2.1, 2.7, 3.5])
@@ -45,7 +60,7 @@ _BEAT_LOG_WEIGHTS = np.log([0.4, *[0.1] * 6])
 _PER_TIME_STAKES = np.array([0.0, 0.12, -0.12, 0.3, -0.3, 0.7, -0.7])
 _PER_TIME_LOG_WEIGHTS = np.log([0.4, *[0.1] * 6])
 _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT = 0.13, 0.05
-_WEIGHTS = [*(w for *_, w in _STEADY for _ in "+-"), _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT]
+_WEIGHTS = [*(each.weight for each in _STEADY for _ in "+-"), _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT]
 
 
 # A pulse phase may be off by this many of its errors.
@@ -142,9 +157,9 @@ class Cones:
             return wedge_score(vectors, low, high, stakes).reshape(-1, *stakes.shape[2:])
 
         steady = []
-        for part, contrast, may_beat, _ in _STEADY:
-            profiles, weights = self._profiles(contrast, may_beat)
-            for turn in self._turns_beyond(part):
+        for alternative in _STEADY:
+            profiles, weights = self._profiles(alternative.contrast, alternative.may_beat)
+            for turn in self._turns_beyond(alternative.size):
                 cells = by_cell(_distance(turn, wedges)[..., None] * profiles).sum(axis=1)
                 steady.append(np.logaddexp.reduce(members @ cells + weights, axis=-1))
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from qiskit_hamcert.calibration import couplers
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.probe import DiagonalProbe
-from qiskit_hamcert.probes.rotation.diagonal.schedule import watched_pairs
+from qiskit_hamcert.probes.rotation.diagonal.schedule import Repeats, watched_pairs
 from qiskit_hamcert.probes.spec import RunRequest
 
 #: The longest time may be this many times the shortest. The search grows with the ratio.
@@ -50,7 +50,7 @@ class LearningProbe(DiagonalProbe):
     def _new_layout(self) -> Layout:
         return Layout.of(len(self.spec.qubits), watched_pairs(self.compiler, _MOST_WITHOUT_MAP))
 
-    def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
+    def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[Repeats]]:
         compiler, spec = self.compiler, self.spec
         if spec.repetitions is None:
             # A target's field sums its detuning and its ZZ rates, and must turn it by less than π.
@@ -70,7 +70,8 @@ class LearningProbe(DiagonalProbe):
                 f"max_frequency needs a delay of {shortest:.3g} s, and this backend's shortest is "
                 f"{times[-1]:.3g} s. Lower it."
             )
-        return times, [(2, 2) if k < _PRECISE_TIMES else (1, 1) for k in range(len(times))]
+        twice, once = Repeats(2, 2), Repeats(1, 1)
+        return times, [twice if k < _PRECISE_TIMES else once for k in range(len(times))]
 
     def _resolution(self) -> float:
         return _SETTLED_TURN / (2 * self.compiler.time)

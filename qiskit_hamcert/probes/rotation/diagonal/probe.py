@@ -16,7 +16,7 @@ from qiskit_hamcert.probes.probe import Probe
 from qiskit_hamcert.probes.rotation.diagonal import sizing
 from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
-from qiskit_hamcert.probes.rotation.diagonal.schedule import Schedule, watched_pairs
+from qiskit_hamcert.probes.rotation.diagonal.schedule import Repeats, Schedule, watched_pairs
 from qiskit_hamcert.probes.rotation.diagonal.scorer import DiagonalScorer, traits_of
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnSetting
 from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
@@ -31,11 +31,11 @@ NO_BASELINE = (
 # turn up to 12π hides from all of these parts of it, and few larger ones look like a smaller.
 # The longest gets 9/16 of the shots, most of them across the predicted axis.
 _FRACTIONS = (1.0, 0.636, 0.222, 0.07)
-_REPEATS = ((2, 7), (1, 2), (1, 1), (1, 1))
+_REPEATS = (Repeats(along=2, across=7), Repeats(1, 2), Repeats(1, 1), Repeats(1, 1))
 # A beat can hide the longest time, and a wide range leaves only the short ones. So where qubits
 # have proved hard to see, as many circuits are spread more evenly.
-_STRAINED_REPEATS = ((2, 4), (1, 4), (1, 2), (1, 1))
-_REPEATS_OF_ONE_TIME = ((1, 3),)
+_STRAINED_REPEATS = (Repeats(along=2, across=4), Repeats(1, 4), Repeats(1, 2), Repeats(1, 1))
+_REPEATS_OF_ONE_TIME = (Repeats(along=1, across=3),)
 # Four qubits that are all coupled need no more patterns than a heavy-hex chip.
 _MOST_WITHOUT_MAP = 4
 
@@ -118,7 +118,7 @@ class DiagonalProbe(Probe):
     def _new_layout(self) -> Layout:
         return Layout.of(len(self.spec.qubits), watched_pairs(self.compiler, _MOST_WITHOUT_MAP))
 
-    def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[tuple[int, int]]]:
+    def _times(self, layout: Layout) -> tuple[Sequence[float], Sequence[Repeats]]:
         """Return the times, and how often each direction along and across is measured at each."""
         time, epsilon = self.compiler.time, self.spec.epsilon
         longer = map(self.compiler.part_of_time, _FRACTIONS[:-1])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from qiskit_hamcert.protocol.plan import Measurement, Plan
 from qiskit_hamcert.protocol.settings import Setting
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Repeats(NamedTuple):
+    """How many circuits of a cell read each direction along the predicted axis, and across it."""
+
+    along: int
+    across: int
 
 
 def watched_pairs(compiler: CircuitCompiler, most_without_map: int) -> set[tuple[int, int]]:
@@ -45,7 +53,7 @@ class Schedule:
         compiler: The spec on its backend.
         layout: The groups and patterns.
         times: The times, longest first.
-        repeats: For each time, how often each direction is measured along, and across.
+        repeats: One for each time.
     """
 
     def __init__(
@@ -53,7 +61,7 @@ class Schedule:
         compiler: CircuitCompiler,
         layout: Layout,
         times: Sequence[float],
-        repeats: Sequence[tuple[int, int]],
+        repeats: Sequence[Repeats],
     ) -> None:
         self.layout, self.times = layout, np.array(times)
         self._terms = compiler.spec.hamiltonian.terms

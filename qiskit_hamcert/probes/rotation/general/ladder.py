@@ -30,8 +30,13 @@ _MAX_RUNGS = 16
 # A qubit is read only if its predicted Bloch vector is this long.
 _PURE = 0.95
 
-#: A circuit's rung, from the shortest, its start and its direction.
-RungSetting = tuple[int, int, int]
+
+class RungSetting(NamedTuple):
+    """One circuit: the indices of its rung, shortest first, and of its start, and a sign of ±1."""
+
+    rung: int
+    start: int
+    sign: int
 
 
 class Ladder:
@@ -44,9 +49,8 @@ class Ladder:
         self._times = sorted(
             set(map(compiler.part_of_time, _IDLE_FRACTIONS if is_idle else fractions))
         )
-        self.settings: list[RungSetting] = list(
-            itertools.product(range(len(self._times)), range(len(_STARTS)), (1, -1))
-        )
+        choices = itertools.product(range(len(self._times)), range(len(_STARTS)), (1, -1))
+        self.settings = [RungSetting(*each) for each in choices]
 
     def recipes(self) -> list[Recipe]:
         """Return the recipe of each setting."""
@@ -108,7 +112,7 @@ class RungOutcome(NamedTuple):
         fits = all(q < size and count <= shots for q, count in zip(read, ones, strict=True))
         if not (is_known and fits):
             raise ValueError(f"it holds the impossible circuit {value['rung']}")
-        return cls((rung, start, sign), shots, read, ones)
+        return cls(RungSetting(rung, start, sign), shots, read, ones)
 
 
 class RungTally(NamedTuple):
@@ -123,7 +127,7 @@ class RungTally(NamedTuple):
     @classmethod
     def of(cls, outcomes: Sequence[RungOutcome], size: int) -> RungTally:
         """Take half the difference of the two directions, which is free of readout bias."""
-        rungs = 1 + max((each.setting[0] for each in outcomes), default=0)
+        rungs = 1 + max((each.setting.rung for each in outcomes), default=0)
         means = np.zeros((size, len(_STARTS), rungs))
         variances = np.full((2, *means.shape), np.inf)
         for (rung, start, sign), shots, read, ones in outcomes:

@@ -40,6 +40,14 @@ class Moments(NamedTuple):
         return Moments(self.turn, self.contrast, *(each / factor for each in self[2:]))
 
 
+class _Overlap(NamedTuple):
+    """The terms that a target and a region share, as indices into the terms of each."""
+
+    region: int
+    in_target: np.ndarray
+    in_region: np.ndarray
+
+
 class MomentEstimator:
     """Applies a panel's weights.
 
@@ -67,9 +75,10 @@ class MomentEstimator:
         for each, overlaps in zip(weights, self._overlaps, strict=True):
             # An outcome lies within 1 + |m| of m, and each axis has two circuits.
             steps = (each.turn * (1 + np.abs(each.means).reshape(-1, 1)) / 2) ** 2
-            series = np.array([*each.terms, *(num_terms + region for region, *_ in overlaps)])
-            variances = [*each.variances, *(each.variances[own].sum() for _, own, _ in overlaps)]
-            widest = [*steps.max(axis=0), *(steps[:, own].sum(1).max() for _, own, _ in overlaps)]
+            series = np.array([*each.terms, *(num_terms + shared.region for shared in overlaps)])
+            columns = [shared.in_target for shared in overlaps]
+            variances = [*each.variances, *(each.variances[own].sum() for own in columns)]
+            widest = [*steps.max(axis=0), *(steps[:, own].sum(1).max() for own in columns)]
             own_spreads.append((series, np.sqrt(variances) + _TINY))
             spreads[each.group, series] += own_spreads[-1][1]
             reach[each.group, series] += np.sqrt(widest)
@@ -116,12 +125,14 @@ class MomentEstimator:
         widest = [np.linalg.eigvalsh(gram)[-1] for gram in grams]
         return Moments(turn, contrast, turn_variance, contrast_variance, np.append(squares, widest))
 
-    def _overlap(self, terms: np.ndarray) -> list[tuple[int, np.ndarray, np.ndarray]]:
-        """Return each region that holds some of the terms, with their places here and there."""
+    def _overlap(self, terms: np.ndarray) -> list[_Overlap]:
+        """Return each region that holds some of a target's terms."""
         place = np.full(self._num_terms, -1)
         place[terms] = np.arange(len(terms))
         found = [(index, place[region]) for index, region in enumerate(self.regions)]
-        return [(i, at[at >= 0], np.flatnonzero(at >= 0)) for i, at in found if at.max() >= 0]
+        return [
+            _Overlap(i, at[at >= 0], np.flatnonzero(at >= 0)) for i, at in found if at.max() >= 0
+        ]
 
 
 def _by_axis(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

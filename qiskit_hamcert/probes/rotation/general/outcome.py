@@ -9,16 +9,13 @@ import numpy as np
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits.decoder import bit_rows
-from qiskit_hamcert.probes.rotation.general.patches import ALONG
-
-#: A circuit's group of targets, preparation, axis and direction.
-Row = tuple[int, int, int, int]
+from qiskit_hamcert.probes.rotation.general.patches import ALONG, PanelRow
 
 
 class BranchOutcome(NamedTuple):
     """What one circuit gave. ``counts`` holds each target's table in turn, its own bit lowest."""
 
-    row: Row
+    row: PanelRow
     shots: int
     counts: np.ndarray
 
@@ -29,7 +26,7 @@ class BranchOutcome(NamedTuple):
         """Reduce the counts of a circuit."""
         row, windows, tables = _checked(row, layout), layout["windows"], []
         bits, weights = bit_rows(counts, len(windows))
-        for target in layout["groups"][row[0]]:
+        for target in layout["groups"][row.group]:
             read = [target, *windows[target]]
             cells = bits[:, read] @ (1 << np.arange(len(read)))
             tables.append(np.bincount(cells, weights, 2 ** len(read)))
@@ -43,7 +40,7 @@ class BranchOutcome(NamedTuple):
     def from_dict(cls, value: Mapping[str, Any], layout: Mapping[str, Any]) -> BranchOutcome:
         """Read :meth:`to_dict`'s form, and refuse one that no run could have given."""
         row, shots = _checked(value["row"], layout), _checks.integer("shots", value["shots"])
-        counts, edges = np.array(value["counts"]), _edges(layout, row[0])
+        counts, edges = np.array(value["counts"]), _edges(layout, row.group)
         is_table = counts.dtype.kind == "i" and counts.shape == (edges[-1],) and counts.min() >= 0
         if not is_table or (np.add.reduceat(counts, edges[:-1]) != shots).any():
             raise ValueError("a circuit's counts do not add up to its shots")
@@ -69,10 +66,10 @@ def _edges(layout: Mapping[str, Any], group: int) -> np.ndarray:
     return np.cumsum([0, *(2 << len(layout["windows"][q]) for q in layout["groups"][group])])
 
 
-def _checked(row: Any, layout: Mapping[str, Any]) -> Row:
+def _checked(row: Any, layout: Mapping[str, Any]) -> PanelRow:
     group, preparation, axis, sign = (_checks.integer("A circuit's row", x, -1) for x in row)
     count = len(layout["preparations"][0]) // (2 if axis == ALONG else 1)
     is_known = 0 <= group < len(layout["groups"]) and 0 <= preparation < count
     if not (is_known and 0 <= axis <= ALONG and sign in (1, -1)):
         raise ValueError(f"it holds the impossible circuit {list(row)}")
-    return group, preparation, axis, sign
+    return PanelRow(group, preparation, axis, sign)

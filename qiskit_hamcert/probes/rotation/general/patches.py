@@ -48,6 +48,15 @@ class Patch(NamedTuple):
         return self.qubits[len(self.axes)]
 
 
+class PanelRow(NamedTuple):
+    """One circuit: the indices of its group of targets, preparation and axis, and a sign of ±1."""
+
+    group: int
+    preparation: int
+    axis: int
+    sign: int
+
+
 def measured_axes(preparations: int) -> np.ndarray:
     """Tell which axes each preparation is measured on. One shot in five goes along."""
     mask = np.ones((preparations, 3), dtype=bool)
@@ -55,13 +64,13 @@ def measured_axes(preparations: int) -> np.ndarray:
     return mask
 
 
-def panel_rows(groups: int, preparations: int) -> list[tuple[int, int, int, int]]:
-    """Return each circuit's group of targets, preparation, axis and direction.
+def panel_rows(groups: int, preparations: int) -> list[PanelRow]:
+    """List the circuits of a panel.
 
     Both directions of an axis get equal shots, which cancels a lopsided readout of the target.
     """
     pairs = np.argwhere(measured_axes(preparations)).tolist()
-    return [(g, row, axis, sign) for row, axis in pairs for g in range(groups) for sign in (1, -1)]
+    return [PanelRow(g, *pair, sign) for pair in pairs for g in range(groups) for sign in (1, -1)]
 
 
 def frames_of(axes: np.ndarray) -> np.ndarray:

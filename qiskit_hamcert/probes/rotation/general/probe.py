@@ -116,8 +116,10 @@ class GeneralProbe(Probe):
     def recipes(self, settings: Sequence[Any]) -> list[Recipe]:
         """Return the strategy's plans, with the targets' axes turned, and then the ladder's."""
         plans = [list(map(frame_plans, group)) for group in self._panel.plans]
-        time, rows = self.compiler.time, map(list, self._panel.rows)
-        panel = [Recipe(plans[r[0]][r[1]][r[2], r[3]], time, {"row": r}) for r in rows]
+        panel, time = [], self.compiler.time
+        for row in self._panel.rows:
+            plan = plans[row.group][row.preparation][row.axis, row.sign]
+            panel.append(Recipe(plan, time, {"row": list(row)}))
         return [*panel, *self._ladder.recipes()]
 
     def scorer(self, request: RunRequest) -> GeneralScorer:
