@@ -107,8 +107,14 @@ class Probe(ABC):
         """Return how many of the settings count for ``num_samples``."""
         return len(settings)
 
-    def check_samples(self, num_samples: int) -> None:  # noqa: B027
-        """Refuse a number of settings that the probe cannot take. By default any will do."""
+    def check_samples(self, num_samples: int) -> None:
+        """Refuse a number of settings that the probe cannot take. By default they are fixed."""
+        fixed = self.count_samples(self.settings(RunRequest(seed=0)))
+        if num_samples != fixed:
+            raise ValueError(
+                f"num_samples must be None or {fixed}, got {num_samples}: these settings are "
+                "fixed, not drawn. Set the shots to spend more or less."
+            )
 
     def check_request(self, request: RunRequest) -> None:  # noqa: B027
         """Refuse or warn of a run before it is paid for. By default any will do."""

@@ -20,12 +20,11 @@ from qiskit_hamcert.protocol.bases import (
     product_states,
     unit_or,
 )
+from qiskit_hamcert.protocol.settings import LETTERS
 from qiskit_hamcert.protocol.sparse import SparseState, pack
 from qiskit_hamcert.protocol.taylor import FRAMES, taylor_series
 from qiskit_hamcert.terms import propagator
 
-# Qiskit's letters for the rows of STABILIZER_STATES.
-_LETTERS = "01+-rl"
 # Up to here, diagonalising is about as fast as a sparse product, whatever the time.
 _DENSE_QUBITS = 6
 # The sparse exponential takes time in proportion to the phase, so wrong units would hang it.
@@ -98,7 +97,7 @@ class StepwiseMeasurement:
         indices, drawn = rng.integers(6, size=num_qubits), int(rng.integers(num_qubits))
         if preparation is not None:
             indices = _parse_preparation(preparation, num_qubits)
-        self._preparation = "".join(_LETTERS[index] for index in indices[::-1])
+        self._preparation = "".join(LETTERS[index] for index in indices[::-1])
         self._target = self._checked_target(drawn if target is None else target)
 
         entries = len({flip.tobytes() for flip in pack(operator.paulis.x)}) * 2**num_qubits
@@ -262,12 +261,12 @@ class StepwiseMeasurement:
 
 
 def _parse_preparation(label: str, num_qubits: int) -> np.ndarray:
-    if not isinstance(label, str) or len(label) != num_qubits or label.strip(_LETTERS):
+    if not isinstance(label, str) or len(label) != num_qubits or label.strip(LETTERS):
         raise (ValueError if isinstance(label, str) else TypeError)(
-            f"preparation must be a string of {num_qubits} of the letters {', '.join(_LETTERS)}, "
+            f"preparation must be a string of {num_qubits} of the letters {', '.join(LETTERS)}, "
             f"with qubit 0 on the right, got {label!r}."
         )
-    return np.array([_LETTERS.index(letter) for letter in reversed(label)])
+    return np.array([LETTERS.index(letter) for letter in reversed(label)])
 
 
 def _exact_state(hamiltonian: SparsePauliOp, time: float, preparation: np.ndarray) -> SparseState:

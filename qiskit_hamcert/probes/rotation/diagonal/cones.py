@@ -20,7 +20,7 @@ from qiskit_hamcert.probes.rotation.diagonal.exclusion import exclude
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.pulse_phases import PulsePhases
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally, Vectors
-from qiskit_hamcert.probes.rotation.diagonal.wedge import wedge_score
+from qiskit_hamcert.probes.rotation.diagonal.wedge import transverse, wedge_score
 from qiskit_hamcert.statistics.evidence import Evidence, Series
 from qiskit_hamcert.statistics.ranges import Limits
 
@@ -204,8 +204,7 @@ class Cones:
         powers = []
         for edge, turn in zip(wedges, self._turns_beyond(1.0), strict=True):
             margin = contrast[:, None] * _distance(turn, wedges)
-            variance = vectors.along_variance * np.sin(edge) ** 2
-            variance += vectors.across_variance * np.cos(edge) ** 2
+            _, variance = transverse(vectors, np.sin(edge), np.cos(edge))
             powers.append((margin**2 / (2 * variance)).sum(axis=(1, 2)))
         return np.asarray(np.mean(powers, axis=0))
 

@@ -10,6 +10,7 @@ from scipy import stats
 from qiskit_hamcert.probes.rotation.diagonal.search import OPEN_NATS, FieldSearch, projection
 from qiskit_hamcert.probes.rotation.diagonal.search import search_range as search_range
 from qiskit_hamcert.probes.rotation.diagonal.turns import Vectors
+from qiskit_hamcert.probes.rotation.diagonal.wedge import transverse
 
 # The chance that a time without contrast is taken for one that has some.
 _FALSE_CONTRAST = 1e-4
@@ -62,8 +63,7 @@ def unwrap(
         fit, weight = projection(vectors, sine, cosine)
         contrast = fit.sum(axis=1) / weight.sum(axis=1)
         # Only the part across the fitted vector counts, so a wrong contrast biases nothing.
-        residual = vectors.across * cosine - vectors.along * sine
-        variance = vectors.across_variance * cosine**2 + vectors.along_variance * sine**2
+        residual, variance = transverse(vectors, sine, cosine)
         slope = (2 * times * contrast * has_contrast)[:, None]
         information = (slope**2 / variance).sum(axis=-1) + widest**-2
         values += np.clip((slope * residual / variance).sum(axis=-1) / information, -step, step)

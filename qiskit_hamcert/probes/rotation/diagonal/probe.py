@@ -107,14 +107,6 @@ class DiagonalProbe(Probe):
         cones = self._scorer.cones(self.error_budget)
         return sizing.DiagonalCandidate(self.compiler, self._schedule, cones, request)
 
-    def check_samples(self, num_samples: int) -> None:
-        """Refuse another number than the schedule's."""
-        if num_samples != len(self._schedule.settings):
-            raise ValueError(
-                f"num_samples must be None or {len(self._schedule.settings)}, got {num_samples}: "
-                "these settings are fixed, not drawn. Set the shots to spend more or less."
-            )
-
     def _new_layout(self) -> Layout:
         return Layout.of(len(self.spec.qubits), watched_pairs(self.compiler, _MOST_WITHOUT_MAP))
 

@@ -14,6 +14,7 @@ from scipy import special
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.phases import Fields
 from qiskit_hamcert.probes.rotation.diagonal.turns import Vectors
+from qiskit_hamcert.probes.rotation.diagonal.wedge import transverse
 
 # The sizes to expect, in radians, from a qubit's own pulses and from one neighbour's.
 _OWN, _NEIGHBOUR = 0.12, 0.05
@@ -36,9 +37,7 @@ class PulsePhases(NamedTuple):
 def phase_sums(vectors: Vectors, fields: Fields, times: np.ndarray) -> np.ndarray:
     """Return what a run says of each cell's phase: a weight, and that times the phase."""
     turns = 2 * fields.values[..., None] * times
-    sine, cosine = np.sin(turns), np.cos(turns)
-    residual = vectors.across * cosine - vectors.along * sine
-    variance = vectors.across_variance * cosine**2 + vectors.along_variance * sine**2
+    residual, variance = transverse(vectors, np.sin(turns), np.cos(turns))
     contrast = (fields.contrast * fields.has_contrast)[:, None]
     weights, weighted = contrast**2 / variance, contrast * residual / variance
     # What a change of the field could explain does not count.

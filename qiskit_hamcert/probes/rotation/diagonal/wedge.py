@@ -9,6 +9,12 @@ import numpy as np
 from qiskit_hamcert.probes.rotation.diagonal.turns import Vectors
 
 
+def transverse(vectors: Vectors, sine: Any, cosine: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the part of the vectors across an angle α, ``c sin(φ - α)``, and its variance."""
+    variance = vectors.across_variance * cosine**2 + vectors.along_variance * sine**2
+    return vectors.across * cosine - vectors.along * sine, variance
+
+
 def wedge_score(vectors: Vectors, low: Any, high: Any, stake: Any) -> np.ndarray:
     """Return the evidence against an angle between ``low`` and ``high``, modulo π.
 
@@ -24,9 +30,7 @@ def wedge_score(vectors: Vectors, low: Any, high: Any, stake: Any) -> np.ndarray
     """
 
     def score(edge: Any) -> Any:
-        sine, cosine = np.sin(edge), np.cos(edge)
-        distance = vectors.along * sine - vectors.across * cosine
-        variance = vectors.along_variance * sine**2 + vectors.across_variance * cosine**2
-        return stake * (distance - stake / 2) / variance
+        beyond, variance = transverse(vectors, np.sin(edge), np.cos(edge))
+        return stake * (-beyond - stake / 2) / variance
 
     return np.asarray(np.minimum(score(low), score(high)))

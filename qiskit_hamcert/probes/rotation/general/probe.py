@@ -142,14 +142,6 @@ class GeneralProbe(Probe):
         """Leave out the ladder."""
         return len(self._panel.rows)
 
-    def check_samples(self, num_samples: int) -> None:
-        """Refuse another number than the panel's."""
-        if num_samples != len(self._panel.rows):
-            raise ValueError(
-                f"num_samples must be None or {len(self._panel.rows)}, got {num_samples}: these "
-                "settings are fixed, not drawn. Set the shots to spend more or less."
-            )
-
     def check_request(self, request: RunRequest) -> None:
         """Refuse noise whose bias passes the tolerance, and warn if it takes half of it.
 

@@ -151,14 +151,11 @@ class GeneralScorer(RotationScorer):
 
     @cached_property
     def _names(self) -> list[str]:
-        return _series_names(self.layout)
+        terms, regions = panels.watched_terms(self.layout), panels.region_qubits(self.layout)
+        names = [f"{term.paulis} on {list(term.qubits)}" for term in terms]
+        return [*names, *(f"terms within {list(each)}" for each in regions)]
 
 
 def traits_of(drifts: str, tolerance: float) -> dict[str, Any]:
     """Return what the scores depend on."""
     return {"drifts": drifts, "probe": GeneralScorer.key, "tolerance": tolerance}
-
-
-def _series_names(layout: Mapping[str, Any]) -> list[str]:
-    terms = [f"{paulis} on {list(qubits)}" for paulis, qubits, _ in panels.watched_terms(layout)]
-    return [*terms, *(f"terms within {list(each)}" for each in panels.region_qubits(layout))]
