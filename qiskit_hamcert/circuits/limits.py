@@ -115,8 +115,9 @@ def circuits_per_job(
         )
     if most_broadcasts > max_broadcasts:
         raise ValueError(
-            f"One circuit needs {most_broadcasts:.0f} broadcasts, above max_broadcasts={max_broadcasts:g} "
-            "for a job. Use fewer qubits or strategy='static', or raise the option."
+            f"One circuit needs {most_broadcasts:.0f} broadcasts, above "
+            f"max_broadcasts={max_broadcasts:g} for a job. "
+            "Use fewer qubits or strategy='static', or raise the option."
         )
     if shots > max_shots:
         raise ValueError(

@@ -93,8 +93,8 @@ class Baseline(StoredFile):
         answers = Answers(baseline._tally, is_mirrored=bool(scorer.layout.get(MIRRORED)))
         if unresponsive := named(baseline.physical_qubits, answers.unresponsive):
             warnings.warn(
-                f"Qubits {unresponsive} did not answer in this run, so no drift on them can be seen with "
-                "this baseline. Repair them or leave them out, and record it again.",
+                f"Qubits {unresponsive} did not answer in this run, so no drift on them can be "
+                "seen with this baseline. Repair them or leave them out, and record it again.",
                 stacklevel=2,
             )
         elif any(forecast["rates"]):

@@ -43,8 +43,8 @@ class LearningProbe(DiagonalProbe):
         if lacks_map and not (self._schedule.layout.pairs or self.spec.hamiltonian.terms):
             raise ValueError(
                 f"backend has no coupling map, so any two of the {len(qubits)} qubits may be "
-                f"coupled. Take at most {_MOST_WITHOUT_MAP}, or name the pairs by the ZZ terms of a "
-                "first guess in hamiltonian."
+                f"coupled. Take at most {_MOST_WITHOUT_MAP}, or name the pairs by the ZZ terms of "
+                "a first guess in hamiltonian."
             )
 
     def _new_layout(self) -> Layout:
