@@ -83,7 +83,7 @@ def test_the_cheapest_spread_is_that_of_a_full_search(seed, patterns, intervals)
         for choice in itertools.product(range(intervals), repeat=patterns)
         if sum(choice) + patterns >= 8 * patterns
     )
-    assert exclusion._cheapest_spread(at_least, patterns)[0] == pytest.approx(expected)
+    assert exclusion._least_over_spreads(at_least, patterns)[0] == pytest.approx(expected)
 
 
 def shot_by_shot(fields, contrast, shots, rng, *, coupling=0.0, t1=1e9, misread=(0.02, 0.05)):
