@@ -1,4 +1,10 @@
-"""Hamiltonians: the accepted input forms, and the canonical one."""
+"""Hamiltonians: the accepted input forms, and the canonical one.
+
+Every input becomes ``H = Σ_P c_P P`` with real ``c_P = Tr(P H) / 2ⁿ``, each Pauli once, in a fixed
+order. The identity is dropped, since it gives only a global phase. So two ways to write one
+Hamiltonian give the same circuits and the same fingerprint. In a label such as ``"ZX"``, qubit 0 is
+on the right, as everywhere in Qiskit.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +29,8 @@ HamiltonianLike: TypeAlias = (
     | Mapping[str, complex]
 )
 
-# Relative to the largest coefficient, since units range from 1 to 1e9 rad/s.
+# Both allow for rounding errors alone. They are relative to the largest coefficient, since units
+# range from 1 to 1e9 rad/s.
 _ROUNDING = 1e-13
 _HERMITIAN_TOLERANCE = 1e-9
 _TABLE_ENTRIES_PER_PIECE = 2**17

@@ -13,7 +13,7 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.hamiltonians import as_term_sum, check_term_count
 from qiskit_hamcert.terms import Term, check_table_size
 
-# No drive misses its qubit by this much.
+# No drive misses its qubit by this many hertz, so such a detuning is a whole frequency.
 _QUBIT_HERTZ = 1e9
 
 

@@ -1,4 +1,16 @@
-"""Pauli terms, which name only the qubits that they act on, and their matrices."""
+"""Pauli terms, which name only the qubits that they act on, and their matrices.
+
+A Hamiltonian is a real sum of Pauli operators, without the identity, and evolves a state by::
+
+    H = Σ_P c_P P,        U(t) = exp(-i H t)        (ħ = 1)
+
+So with ``t`` in seconds the coefficients are in rad/s, and the term ``c Z`` turns a Bloch vector
+about +Z by the angle ``2ct``. The size of a drift ``H - H0`` is ``sqrt(Σ c_P²)`` over its own
+coefficients, which is the paper's normalised Frobenius norm. Epsilon is such a size.
+
+Qubits are numbered from 0 within an experiment: qubit ``i`` is ``physical_qubits[i]``. Vectors and
+matrices are in Qiskit's order, with qubit 0 as the lowest bit of an index.
+"""
 
 from __future__ import annotations
 

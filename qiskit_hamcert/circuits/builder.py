@@ -1,5 +1,12 @@
 """Compiles measurement plans straight to ``rz``, ``sx``, ``x`` and flat ``if`` statements.
 
+A circuit is: preparation, barrier, evolution, barrier, measurements. To measure along the axis with
+polar angle θ and azimuth φ, these gates, from left to right, turn it to +Z::
+
+    rz(-φ), sx, rz(π - θ), sx        or, on the equator,        rz(π/2 - φ), sx
+
+``rz`` is virtual, so all axes on the equator play the same pulse, and meet the same errors.
+
 The transpiler never sees these circuits. That is much faster, and nothing can merge the evolution
 with the preparation or move a qubit.
 """

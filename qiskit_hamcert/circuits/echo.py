@@ -1,7 +1,11 @@
 """Layers of ECR gates, played so that their errors add up.
 
-An ECR gate flips its control, so the next one undoes its over-rotation. With the pulses that make
-it a CX gate, as in any transpiled circuit, at least half of every Pauli error adds up.
+Repeating a gate amplifies only the part of an error that commutes with it. An ECR gate flips its
+control, so the next one undoes its over-rotation. With the pulses that make it a CX gate, as in any
+transpiled circuit, at least half of every Pauli error adds up. Up to a global phase, one step is
+then ``exp(-i H)``, with the control c and the target t::
+
+    H = (π/4) (Z_c X_t - Z_c - X_t)
 """
 
 from __future__ import annotations

@@ -44,8 +44,9 @@ _ARITHMETIC = {expr.Binary.Op.ADD, expr.Binary.Op.SUB, expr.Binary.Op.MUL, expr.
 def broadcasts(circuit: QuantumCircuit) -> float:
     """Return the circuit's share of a job's broadcast budget, in one-bit broadcasts.
 
-    Conditions on unchanged data share a broadcast. IBM does not say whether a condition on several
-    bits sends them together or one by one, so we count both ways and take the dearer.
+    A *broadcast* sends measured bits to the qubits whose gates depend on them, and conditions on
+    unchanged data share one. IBM does not say whether a condition on several bits sends them
+    together or one by one, so we count both ways and take the larger.
     """
     if not circuit.has_control_flow_op():
         return 0.0

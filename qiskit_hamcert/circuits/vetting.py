@@ -1,4 +1,8 @@
-"""Checks the user's evolution against the Hamiltonian and the time that it should stand for."""
+"""Checks the user's evolution against the Hamiltonian and the time that it should stand for.
+
+Two unitaries on n qubits are compared by the angle ``arccos(|Tr U†V| / 2ⁿ)``. It ignores a global
+phase, and for a small drift it is the time times the drift's size.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +25,9 @@ from qiskit_hamcert.terms import TermSum, matrix_on, propagator
 MAX_REPEATED = 1_000_000
 # Two unitaries are compared as matrices up to this size.
 _MAX_COMPARED_QUBITS = 8
-# A smaller angle between two unitaries rejects under one shot in 10,000.
+# The rejection rate is at most about the square of the angle, so below this it is under 1e-4.
 _NEGLIGIBLE_ANGLE = 0.01
-# A learned H0 is nearer than this angle to its ideal gate.
+# A learned H0 is taken to be nearer than this angle to its ideal gate. It only decides a warning.
 _GATE_ERROR = 0.3
 
 

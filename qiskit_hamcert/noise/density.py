@@ -1,4 +1,11 @@
-"""Operations on batches of density matrices, or of observables. Most work in place."""
+"""Operations on batches of density matrices, or of observables. Most work in place.
+
+Over a time t, a qubit's excited population keeps the factor ``exp(-t/T1)`` and its coherence
+``exp(-t/T2)``. What the population loses goes to ``|0⟩``. An observable O goes back through the
+adjoint of a channel Λ, so that ``Tr(O Λ(ρ)) = Tr(Λ†(O) ρ)``.
+
+Arrays are indexed by member of the batch, row and column, with qubit 0 as the lowest bit.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,16 @@
 """Exact rejection probabilities of measurement plans under a backend's reported noise.
 
-This needs no circuits and no shots. It serves the planner and baselines.
+This needs no circuits and no shots. It serves the planner and baselines. A target's rate is::
+
+    rate = Tr(R ρ(t))
+
+on its *patch*, which is the target and its neighbours, so a whole chip needs only small matrices. ρ
+evolves under H0 and relaxation, as in ``splitting``. R is the observable of a rejection, with the
+noise of the measurements, from ``readout``.
+
+With noise, a rate is no longer least at H0. Its slope in the angle ``θ = t c`` of a drift ``c P``
+is the time average of ``-i Tr(P [ρ(s), R(s)])``, with R taken back from the end to the time s. An
+acceptance must allow for the drifts that lower a rate in this way.
 """
 
 from __future__ import annotations
@@ -32,7 +42,7 @@ _ENTRIES_PER_BATCH = 2**20
 
 
 class _Batch(NamedTuple):
-    """Some plans that test one target, cut down to its patch."""
+    """Some plans that test one target, cut down to its patch. References have no ``terms``."""
 
     target: int
     patch: list[int]
@@ -118,7 +128,10 @@ class Predictor:
         drift: Sequence[Term],
         after_batch: Callable[[_Batch, list[np.ndarray], np.ndarray], None] | None,
     ) -> list[Outcome]:
-        """``after_batch`` gets an evolved batch's states before each slice, and its observables."""
+        """Predict the outcomes, and pass each evolved batch to ``after_batch``, if there is one.
+
+        That also gets the batch's states before each slice, and its observables.
+        """
         mismatches: list[dict[int, float]] = [{} for _ in plans]
         forbidden = [0.0] * len(plans)
         for batch in self._batches(plans, drift):

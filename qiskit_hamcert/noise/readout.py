@@ -1,4 +1,14 @@
-"""A measurement plan under noise, as the observables of its rejections."""
+"""A measurement plan under noise, as the observables of its rejections.
+
+A qubit first relaxes (Λ) while it waits for earlier outcomes. Then 0, 1 or 2 pulses turn the axis n
+to Z, each of which keeps the part g of the Bloch vector. The reading errs with ``e0 = P(1|0)`` and
+``e1 = P(0|1)``. So the operator of the recorded outcome 0 is::
+
+    E_0 = (1 - e0 + e1) / 2 + (1 - e0 - e1) g^pulses Λ†(n·σ) / 2,        E_1 = 1 - E_0
+
+Later axes follow the *recorded* outcomes, right or wrong. The observable of a rejection is the sum,
+over all strings of outcomes that reject, of the tensor product of their operators.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,12 @@
-"""Evolution with relaxation, as alternating slices of each."""
+"""Evolution with relaxation, as alternating slices of each.
+
+With the Hamiltonian's part U and the relaxation R, each for a time ``τ = t / slices``::
+
+    evolution(t) ≈ R(τ/2) U(τ) R(τ) U(τ) ... U(τ) R(τ/2)
+
+This is Strang splitting. Its error is the loss to relaxation times about the square of the angle of
+one slice, and it is exact where U and R commute.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +16,8 @@ from collections.abc import Sequence
 
 from qiskit_hamcert.terms import Term, is_diagonal
 
+# The largest τ‖H‖ on one qubit, whose square is about 1%, and a limit on the computing time. Both
+# are judgements that no benchmark chose.
 _ANGLE_PER_SLICE = 0.12
 _MAX_SLICES = 64
 

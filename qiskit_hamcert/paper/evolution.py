@@ -1,4 +1,13 @@
-"""Time evolution of batches of state vectors, with or without a dense propagator."""
+"""Time evolution of batches of state vectors, with or without a dense propagator.
+
+A small Hamiltonian is diagonalised. For a large, sparse one, with any bound ``M ≥ ‖H‖``::
+
+    exp(-i H t) = J_0(Mt) + 2 Σ_{k ≥ 1} (-i)^k J_k(Mt) T_k(H / M)
+
+with Bessel functions J and Chebyshev polynomials T. Each term takes one sparse product, and they
+die off soon after ``k = Mt``. The choice between the two affects only the speed, which
+``test/benchmarks/sampler.py`` measures.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Figure 2: acceptance against the size of a random dense perturbation."""
+"""Figure 2: acceptance against the size of a random dense perturbation.
+
+Each point counts the rejections in independent runs of the adaptive protocol. The rate is compared
+with the mean infidelity ``Σ_P (1 - 3^-weight(P)) |u_P|²``, where ``u_P`` are the Pauli coefficients
+of ``exp(i H0 t) exp(-i H t)``.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Figure 3: the CUSUM chart of a Hamiltonian that takes a random walk."""
+"""Figure 3: the CUSUM chart of a Hamiltonian that takes a random walk.
+
+Each step adds a random matrix to H, and scores its shots by the log-likelihood ratio of the
+rejection rates ``ξ/n`` and ``ξ/2n``. In one panel, ten of the steps are ten times as large.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Figure 4: mean run lengths of the chart whose scores are +2 and -1 times ln(golden ratio)."""
+"""Figure 4: mean run lengths of the chart whose scores are +2 and -1 times ln(golden ratio).
+
+With the golden ratio g, the rates ``p = 1 - g/2`` and ``q = 1/2`` give ``q/p = g²`` and
+``(1 - q) / (1 - p) = 1/g``. So the chart walks on a lattice, and its run lengths are exact.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""The paper's strategy: one target a shot, behind a full decision tree."""
+"""The paper's strategy: one target a shot, behind a full decision tree.
+
+The state ``exp(-i H0 t) ψ`` is computed with all its 2ⁿ amplitudes, and ``tree`` turns it into
+bases. Averaged over the n targets, a drift of size epsilon then rejects at a rate of at least
+``ξ / n``, with ξ from ``visibility``. That holds however the drift is spread over the qubits, which
+no other strategy promises. The cost is a circuit with up to ``2ⁿ - 2`` conditionals.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +21,7 @@ from qiskit_hamcert.protocol.tree import build_trees
 from qiskit_hamcert.protocol.visibility import global_visibility, guaranteed_signal
 from qiskit_hamcert.terms import TermSum, matrix_on, propagator
 
+#: A practical limit: a circuit on this many qubits has up to 1,022 conditionals.
 MAX_QUBITS = 10
 _AMPLITUDES_PER_BATCH = 2**17
 

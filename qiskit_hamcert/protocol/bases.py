@@ -1,7 +1,10 @@
 """One-qubit states and measurement bases, written as Bloch vectors.
 
-Every function works on the last axes of its arrays and broadcasts over the others. A basis is
-named by its axis: outcome 0 is the state along the axis, and outcome 1 the opposite state.
+The state ``a|0⟩ + b|1⟩`` has the Bloch vector ``r = (2 Re a*b, 2 Im a*b, |a|² - |b|²)``, so ``|0⟩``
+lies along +Z. A basis is named by its unit axis n: outcome 0 is the state along the axis, and
+outcome 1 the opposite state, with the probabilities ``(1 ± n·r) / 2``.
+
+Every function works on the last axes of its arrays and broadcasts over the others.
 """
 
 from __future__ import annotations

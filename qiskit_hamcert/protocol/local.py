@@ -1,4 +1,18 @@
-"""Strategies of constant depth: a whole colour class of targets in every shot."""
+"""Strategies of constant depth: many targets in every shot.
+
+With few-body terms and a short time, a target's state depends almost only on a few neighbours, its
+*window*. Once those are measured in Z, it is nearly pure, and ``windows`` predicts it. Qubits that
+are not in each other's windows can be targets together, so the groups of targets are the colour
+classes of the graph of windows: two on a heavy-hex chip with ZZ couplings.
+
+A Pauli drift of size ε on a target and at most one other qubit turns that target by ``2tε``, for
+two of the three axes that it may be prepared on. So its own rejection rate rises by::
+
+    ξ = (2/3) sin²(tε) · visibility
+
+with no factor 1/n. In return, a drift that is spread thinly over many qubits is not covered.
+``test/benchmarks/strategies.py`` compares the shots with those of the paper's strategy.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +28,8 @@ from qiskit_hamcert.protocol.visibility import guaranteed_signal, local_visibili
 from qiskit_hamcert.protocol.windows import Neighbourhoods
 from qiskit_hamcert.terms import TermSum
 
-# The bound is derived only for "local" with a diagonal H0. Elsewhere it is measured to be about
-# tight, so we claim a little less.
+# The part of ξ that is claimed. ξ is derived only for "local" with a diagonal H0. Elsewhere the
+# margin is a judgement, which test/protocol/test_local.py checks for every Pauli drift.
 _MARGIN = 0.95
 
 
@@ -67,7 +81,7 @@ class StaticStrategy(LocalStrategy):
 
     name = "static"
     dynamic = False
-    # Z eigenstates split a ZZ drift over the settings more sharply than all six states do.
+    # With neighbours in 0 or 1 alone, a ZZ drift's rate varies more from setting to setting.
     dispersion = 4.0
 
     def _plan_group(self, targets: tuple[int, ...], settings: list[Setting]) -> list[Plan]:

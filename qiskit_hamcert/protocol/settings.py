@@ -1,4 +1,15 @@
-"""Settings: which product state a circuit prepares, and which qubits it tests."""
+"""Settings: which product state a circuit prepares, and which qubits it tests.
+
+Each qubit starts in one of the six *stabilizer states*, which lie along ±Z, ±X and ±Y. Drawn
+uniformly, they give a Pauli P on w qubits the mean square ``E⟨P⟩² = 3^-w``. So every drift moves
+the state on average, whatever its direction, and only one-qubit gates are needed.
+
+Without noise, every run draws *fresh* settings. With noise, each setting has a floor of its own, so
+runs replay one fixed *panel*, whose balance stands in for the average. *References* prepare and
+measure with no evolution between, which tells faults of preparation and readout from drift.
+
+Unlike a Qiskit label, a preparation is spelt with qubit 0 on the left.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +28,8 @@ REFERENCE = "reference"
 MID_CIRCUIT_REFERENCE = "mid-circuit reference"
 KINDS = (EVOLUTION, REFERENCE, MID_CIRCUIT_REFERENCE)
 
-#: The size of a fully balanced panel, for each group of targets.
+#: The size of a fully balanced panel, for each group of targets: a target's six states times the
+#: six of any other qubit.
 PANEL_SETTINGS_PER_GROUP = 36
 
 Groups = Sequence[tuple[int, ...]]

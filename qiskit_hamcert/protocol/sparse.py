@@ -1,5 +1,9 @@
 """State vectors that hold only their non-zero terms, and give up their qubits one at a time.
 
+A state is ``Σ_b a_b |b⟩`` over the few bit strings b that occur, in any product basis. Measuring a
+qubit only mixes the two terms that differ in its bit, so it takes a time linear in the terms,
+however many qubits there are.
+
 A *key* is the bit string of a term: a row of 64-bit words, with qubit 0 lowest in word 0.
 """
 

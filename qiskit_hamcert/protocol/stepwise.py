@@ -1,4 +1,10 @@
-"""The adaptive measurement one qubit at a time, for platforms with a host in the loop."""
+"""The adaptive measurement one qubit at a time, for platforms with a host in the loop.
+
+It is the measurement that ``tree`` describes. A circuit must hold the bases of all 2ⁿ branches, but
+a host needs only those on the path that a shot takes. So after each outcome the hypothesis state is
+projected on it, and the next basis follows from what is left. With a series of fixed order from
+``taylor``, a shot's cost is polynomial in n; ``test/benchmarks/taylor.py`` measures it.
+"""
 
 from __future__ import annotations
 

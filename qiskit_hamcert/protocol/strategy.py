@@ -30,7 +30,10 @@ class Strategy(ABC):
         neighbours: For each qubit, the others whose noise or drift can raise its rate.
         signal: For each qubit, the least rate ξ that a drift of size epsilon adds.
         floor: For each qubit, the rate that the strategy's approximations leave without drift.
-        dispersion: The assumed bound on E[r²] / E[r]², for a target's rate r over settings.
+        dispersion: The assumed bound on E[r²] / E[r]², for a target's rate r over settings. A
+            one-qubit drift that H0 leaves alone gives 3/2. Each strategy's value is a judgement
+            that no benchmark chose; ``test/benchmarks/until_decided.py`` counts the wrong
+            acceptances that too low a value would cause, for the adaptive strategy.
         layout: Plain JSON for the choices that depend on epsilon or on a library's version.
     """
 

@@ -1,8 +1,15 @@
 """The truncated Taylor series of an evolved product state, with no vector of size ``2**n``.
 
+With the mean energy ``E = ⟨ψ|H|ψ⟩`` taken off, which changes only a global phase::
+
+    exp(-i (H - E) t) ψ ≈ Σ_{k ≤ order} v_k,        v_k = (-i t)^k (H - E)^k ψ / k!
+
+and the error is at most ``‖v_{order+1}‖``. That is far tighter than the paper's bound from the
+operator norm of H, which grows with every qubit.
+
 Bit 0 of a qubit stands for its prepared state, and bit 1 for the orthogonal one. In that basis the
-prepared state is a single term and a Pauli operator takes each term to one other, so the series
-up to a fixed order has polynomially many terms.
+prepared state is a single term and a Pauli operator takes each term to one other, so the series up
+to a fixed order has polynomially many terms.
 """
 
 from __future__ import annotations

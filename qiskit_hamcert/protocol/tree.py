@@ -1,9 +1,19 @@
 """The decision-tree (DT) measurement of Gupta, He and O'Donnell, for batches of state vectors.
 
-With target ``k``, qubits ``0..k-1`` are measured in Z and qubits ``k+1..n-1`` follow one by one,
-each in a basis that tells nothing about the target's Z value. The target comes last, in the basis
-of the state that the hypothesis then predicts for it. A *branch* is an integer whose bits are the
-outcomes so far, the first measured lowest.
+It tests an entangled state with one-qubit measurements alone (Algorithm 3 of the paper). With
+target ``k``, qubits ``0..k-1`` are measured in Z. The hypothesis state is then
+``|0⟩|u0⟩ + |1⟩|u1⟩``, with the target first. Qubits ``k+1..n-1`` follow one by one, each along::
+
+    n ∝ r0 × r1        for that qubit's Bloch vectors r0 in u0 and r1 in u1.
+
+Its outcome is a fair coin in both, so it tells nothing about the target's Z value, and leaves the
+target's superposition intact. The target comes last, along the pure state that the hypothesis now
+gives it. A shot *rejects* on the opposite outcome, or on Z outcomes that the hypothesis forbids.
+For a true state of fidelity F, averaged over k::
+
+    (1 - F) / n ≤ P(reject) ≤ 1 - F
+
+A *branch* is an integer whose bits are the outcomes so far, the first measured lowest.
 """
 
 from __future__ import annotations

@@ -1,8 +1,20 @@
 """How much of a drift survives the evolution: from epsilon to the signal ξ.
 
-To leading order in ``tε``, a drift Δ acts through its time average in the frame of H0. Its mean
-infidelity is ``t² Σ_P (1 - 3^-weight(P)) |average_P|²``, which is ``(2/3) t² ε²`` for a one-qubit
-drift that H0 leaves alone. *Visibility* is the least fraction of that which a covered drift gives.
+To leading order in ``tε``, a drift ``Δ = H - H0`` acts through its time average in the frame of H0.
+That sets the infidelity, averaged over the product states that are prepared::
+
+    average = (1/t) ∫ exp(i H0 s) Δ exp(-i H0 s) ds = Σ_P a_P P
+    infidelity = t² Σ_P (1 - 3^-weight(P)) a_P²
+
+A one-qubit drift of size ε that commutes with H0 gives ``(2/3) t² ε²``. Other drifts oscillate at
+the gaps ω of H0, and shrink by ``sinc(ωt/2)``. *Visibility* is the least fraction of
+``(2/3) t² ε²`` that a covered drift keeps, and the guaranteed infidelity is::
+
+    ξ = (2/3) sin²(tε) · visibility
+
+The paper needs ``t‖H‖ ≪ 1``. The visibility keeps a guarantee at the much longer times that a noisy
+device needs. On a few qubits it is the least eigenvalue of the quadratic form above, and otherwise
+the bound ``(1 - t²ω²/24)²``, with the largest ``ω = ‖[H0, Δ]‖ / ‖Δ‖``.
 """
 
 from __future__ import annotations
@@ -21,9 +33,11 @@ from qiskit_hamcert.terms import Term
 #: The letters that a covered drift's terms are made of, on at most two qubits.
 DRIFT_LETTERS = {"two-qubit": "XYZ", "diagonal": "Z"}
 
-#: Beyond this ``tε`` the leading order means little, and larger drifts begin to wrap round.
+#: The largest ``tε``, by convention. Beyond it the leading order means little, and larger drifts
+#: begin to wrap round.
 MAX_ANGLE = 1.0
-#: Above the highest revival of sinc², so that a longer time never becomes acceptable again.
+#: Just above the first side lobe of sinc², 0.047, so that a longer time never becomes acceptable
+#: again.
 MIN_VISIBILITY = 0.05
 _MAX_EXACT_QUBITS = 6
 
@@ -79,7 +93,7 @@ def local_visibility(terms: Sequence[Term], num_qubits: int, drifts: str | None)
 
 
 def _visibility_bound(frequency_squared: Any, time: float) -> Any:
-    # The average overlaps the drift by the mean of sinc(ωt/2), at least 1 - t²ω²/24.
+    # The average's overlap with the drift is a mean of sinc(ωt/2), and sinc x ≥ 1 - x²/6.
     return np.maximum(1 - time**2 * frequency_squared / 24, 0.0) ** 2
 
 
@@ -94,6 +108,7 @@ def _drift_basis(num_qubits: int, letters: str) -> PauliList:
 
 
 def _exact_visibility(hamiltonian: SparsePauliOp, basis: PauliList) -> Visibility:
+    """Return the least eigenvalue of the infidelity's quadratic form on ``basis``, over 2/3."""
     size = hamiltonian.num_qubits
     energies, vectors = np.linalg.eigh(hamiltonian.to_matrix())
     gaps = energies[:, None] - energies

@@ -1,4 +1,17 @@
-"""Windows: the few neighbours whose outcomes choose a target's basis."""
+"""Windows: the few neighbours whose outcomes choose a target's basis.
+
+A target and its window are evolved alone, under the terms of H0 that lie within them. For each
+outcome of the window in Z, the target is then measured along its predicted Bloch vector.
+
+The terms that this leaves out make even a perfect device reject at a small rate, the *floor*. To
+leading order they act like a drift, and add::
+
+    floor = (2/3) t² Σ c²        over the terms that join the target to qubits left out.
+
+For a diagonal H0 that is all, so a window with every coupled qubit has no floor. Any other H0
+passes influence on through the neighbours, so the floor is also simulated, on a wider *patch*. The
+window grows, strongest couplings first, until the floor is small against the signal ξ.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +33,11 @@ from qiskit_hamcert.terms import Term, is_diagonal, matrix_on, propagator
 
 #: A window of this size needs 256 conditionals for its target.
 MAX_WINDOW = 8
-#: The floor may be this fraction of the signal: a tenth of the null rate.
+#: The floor may be this fraction of the signal ξ. The test tolerates a rate of ξ/2, so by this
+#: convention the floor uses up a tenth of that. No benchmark chose it.
 FLOOR_FRACTION = 0.05
+# Limits on computing time: the qubits of a simulated patch, those up to which its matrix is dense,
+# and its preparations. test/protocol/test_local.py checks the floor that they give.
 _MAX_PATCH, _MAX_DENSE = 11, 6
 _FLOOR_SAMPLES = 192
 
@@ -52,7 +68,7 @@ class Neighbourhoods:
 
     def widen(self, target: int, signal: float) -> list[int]:
         """Return the narrowest window whose floor is small against the signal."""
-        # Couplings cost nothing to include when they are few, and leave no floor if H0 is diagonal.
+        # A diagonal H0 leaves no floor if all coupled qubits are included, so a few always are.
         window = self._strongest(target, [])
         if self._diagonal and len(self._couplings[target]) <= 4:
             window = sorted(self._couplings[target])
@@ -140,11 +156,11 @@ class Neighbourhoods:
         )
 
     def _influence(self, target: int, window: Sequence[int]) -> dict[int, float]:
-        """Rank the qubits outside a window by their pull, direct or through a member."""
+        """Rank the qubits outside a window by their coupling to the target, direct or indirect."""
         influence = defaultdict(float, self._couplings[target])
         if not self._diagonal:
             for member in window:
-                # A member only passes a pull on if it flips, which is rare at workable times.
+                # A member read in Z passes a coupling on only if it flips, which is rare.
                 flips = sum(
                     (self._time * term.coefficient) ** 2
                     for term in self._touching[member]
@@ -159,6 +175,7 @@ class Neighbourhoods:
         return dict(sorted(outside, key=lambda item: (-float(f"{item[1]:.6e}"), item[0])))
 
     def _strongest(self, target: int, window: Sequence[int]) -> list[int]:
+        """Return the qubits to add next: those with at least half the largest influence."""
         influence = self._influence(target, window)
         top = max(influence.values(), default=0.0)
         return [qubit for qubit, coupling in influence.items() if coupling >= top / 2]
