@@ -1,8 +1,15 @@
 """The mean time that a two-step random walk, held at zero, takes to reach a threshold.
 
-Page's formula splits the walk into cycles. One starts with a step up from zero, and ends at zero
-or at the threshold. The mean run length is the mean length of a cycle over its chance of an alarm.
-Both are sums of positive terms, so they keep their digits however rare an alarm is.
+Page's formula splits the walk into cycles. One starts with a step up from zero, and ends at zero or
+at the threshold. With the chance ``rise`` of a step up::
+
+    mean run length = (1 / rise + mean steps of a cycle) / P(a cycle ends at the threshold)
+
+Both are sums of positive terms, so they keep their digits however rare an alarm is. They come from
+a banded linear system if the steps lie on a lattice, and else from a sum over paths. Where that is
+too slow, Wald's diffusion approximation or a coarser walk stands in. No benchmark chose the
+switches in :func:`run_length`; ``test/statistics/test_run_length.py`` compares the approximations
+with the sum over paths.
 """
 
 from __future__ import annotations
@@ -22,6 +29,7 @@ TIE = 1e-9
 _BUDGET = 5e7
 _LATTICE_BUDGET = 5e8
 _MAX_ARRAY = 4e6
+# The exponential of more than this overflows a float.
 _LARGEST_EXPONENT = 709.0
 # A streak this many times its mean length is less likely than a rounding error.
 _LONGEST_STREAK = 40

@@ -1,4 +1,22 @@
-"""CUSUM charts for every series of evidence. One block is one step."""
+"""CUSUM charts for every series of evidence. One block is one step.
+
+Each series and alternative adds up its blocks' scores z, and forgets what speaks for health::
+
+    S_n = max(S_{n-1} + z_n, 0)
+
+That is the evidence for a change at the best of all past moments (Page, 1954), and the last block
+with ``S = 0`` is the likeliest changepoint. A series alarms once the mixture of its sums reaches
+``log(T / share)``, for a false-alarm interval T.
+
+Why false alarms are rare: ``exp(S_n) ≤ 1 + R_n``, for the Shiryaev-Roberts sum
+``R_n = (1 + R_{n-1}) exp(z_n)``. On a healthy device R grows by at most 1 a block on average, and
+so does its weighted mean over all series and alternatives. At any alarm that mean has reached
+``T - 1``, which therefore takes at least ``T - 1`` blocks on average, however the series are
+correlated.
+
+The *earliest* changepoint is a confidence bound. Every past block is a candidate, until the
+evidence against a drift of epsilon, summed since then, rules it out.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +29,10 @@ import numpy as np
 
 from qiskit_hamcert.statistics.evidence import Evidence, Series
 
-#: A changepoint is ruled out by this much evidence, which the true one gets once in 50 runs.
+#: A changepoint is ruled out by this much evidence. By Ville's inequality the true one gets it at
+#: most once in 50 runs, which leaves 3% of the promised 5% for the probes' confidence bounds.
 RULED_OUT = math.log(50)
+# A limit on the size of a state. Beyond it, neighbouring candidates merge, on the safe side.
 _MAX_CANDIDATES = 32
 
 
@@ -118,7 +138,7 @@ def _surviving(candidates: Candidates, score: float, blocks: int) -> Candidates:
     inequality it seldom reaches the limit, however long we watch.
     """
     kept = [Candidate(start, old + score) for start, old in candidates if old + score < RULED_OUT]
-    # A later candidate matters only if it can outlast every earlier one.
+    # All gain alike from now on, so a new one matters only if it starts below the others.
     if not kept or kept[-1].evidence > 0:
         kept.append(Candidate(blocks, 0.0))
     if len(kept) > _MAX_CANDIDATES:

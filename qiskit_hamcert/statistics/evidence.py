@@ -1,4 +1,18 @@
-"""Named series of evidence: all that a verdict or a chart sees of a run."""
+"""Named series of evidence: all that a verdict or a chart sees of a run.
+
+A *series* s watches one thing, such as a qubit or a pair. Nobody knows the size or the sign of a
+drift to come, so the series has a score ``z_sa`` for each of a few *alternatives* a, and mixes
+their e-values with fixed weights::
+
+    level_s = log Σ_a w_sa exp(z_sa),        Σ_a w_sa = 1
+
+The mixture is an e-value too, and trails its best alternative by at most ``-log w_sa``. The series
+divide one error budget by their *shares*, which also sum to 1. So watching a hundred times as many
+qubits raises each threshold by only ``log 100``.
+
+Too little evidence for a drift is no evidence against one. So each series has a second score, its
+*acceptance*, which tests the opposite hypothesis: that a drift of epsilon is present.
+"""
 
 from __future__ import annotations
 
@@ -39,10 +53,10 @@ class Series:
         return np.logaddexp.reduce(scores + self.log_weights, axis=-1)
 
     def alarm_thresholds(self, false_alarm_interval: float) -> np.ndarray:
-        """Return the threshold of each series' chart.
+        """Return the threshold of each series' chart, ``log(interval / (1 - risk) / share)``.
 
-        The shares weight a Shiryaev-Roberts sum that grows by at most one a block on average, and
-        that has come within one of the interval whenever a chart alarms. ``risk`` can pay for that.
+        ``cusum`` shows that the mean time to a false alarm is then at least
+        ``interval / (1 - risk) - 1``. A ``risk`` of ``1 / (interval + 1)`` pays for that last 1.
         """
         with np.errstate(divide="ignore"):
             return np.log(false_alarm_interval / (1 - self.risk) / self.shares)
@@ -53,7 +67,7 @@ class Series:
 
 
 class Evidence(NamedTuple):
-    """One run's scores, in nats. The exponential of each has mean at most one where it is wrong.
+    """One run's scores, in nats. Each is the log of an e-value for the hypothesis that it tests.
 
     Attributes:
         series: What the rows stand for.
@@ -67,6 +81,6 @@ class Evidence(NamedTuple):
 
 
 def leaders(excess: np.ndarray) -> list[int]:
-    """Rank the series that have reached their thresholds. The nearest counts in any case."""
+    """Rank the series that have reached their thresholds, or else give the nearest one."""
     order = np.argsort(-excess, kind="stable")
     return [int(index) for index in order[: max(int((excess >= 0).sum()), 1)]]

@@ -1,4 +1,13 @@
-"""Estimated terms of a Hamiltonian, as a plain value."""
+"""Estimated terms of a Hamiltonian, as a plain value.
+
+A diagonal Hamiltonian is reported as experimenters measure it, by detunings δ and ZZ rates f::
+
+    H = Σ_i π δ_i Z_i + Σ_{i<j} (π/2) f_ij (1 - Z_i)(1 - Z_j)
+
+Both are in cycles for each unit of time, which is hertz for idle qubits. δ is the frequency of the
+pulses less that of the qubit, with all neighbours in 0. f is how far a neighbour in 1 raises the
+qubit's frequency. Any other term is reported as its Pauli coefficient, in the unit of H.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""Mean run lengths of the paper's CUSUM chart, which scores one shot a step."""
+"""Mean run lengths of the paper's CUSUM chart, which scores one shot a step.
+
+For the rates p before a change and q after it, the chart starts at S = 0 and follows::
+
+    S ← max(S + z, 0),        z = log(q/p) on a rejection, else -log((1 - p) / (1 - q))
+
+The *run length* is the number of shots until S reaches the threshold h. Its mean grows as
+``exp(h)`` at the rate p, and about as h over the Kullback-Leibler divergence at the rate q. False
+alarms can be too rare to simulate, so ``_walk`` computes the mean.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,20 @@
-"""Scores whose exponential has mean at most one under the hypothesis that they speak against.
+"""Scores for rejection rates: logarithms of e-values, and confidence bounds.
 
-All functions broadcast. ``null`` is the rate p of a good device and ``alternative`` the rate q
-of a drifted one.
+``null`` is the rate p of a good device and ``alternative`` the rate q > p of a drifted one. The
+paper takes one shot of each random setting, and scores k rejections in N shots by their
+log-likelihood ratio::
+
+    k log(q/p) + (N - k) log((1 - q) / (1 - p))
+
+Hardware repeats each setting for many shots. Rates differ between settings, so the count is more
+spread than a binomial, and that score would raise false alarms. A fresh setting that rejects the
+fraction X of its shots is therefore scored by::
+
+    log(1 + λ (X - p)),        λ = (q - p) / (p (b - p)),        b = E[X²] / E[X]
+
+Its exponential has a mean of at most 1 for *every* law of X with a mean of at most p. The *stake* λ
+only sets the power, and is the best one if X is either 0 or b. With one shot b = 1, and this is the
+paper's score. All functions broadcast.
 """
 
 from __future__ import annotations
@@ -34,7 +47,7 @@ def size_biased_mean(shots: Any, alternative: Any, dispersion: Any) -> Any:
 def betting_score(fraction: Any, null: Any, alternative: Any, size: Any) -> Any:
     """Return the evidence in one fresh setting against a mean rate of at most ``null``.
 
-    It holds for every law of the fraction; the clump ``size`` only tunes the stake.
+    It holds for every law of the fraction. ``size``, its size-biased mean, only tunes the stake.
     """
     stake = (alternative - null) / (null * (size - null))
     return np.log1p(stake * (fraction - null))
@@ -43,7 +56,7 @@ def betting_score(fraction: Any, null: Any, alternative: Any, size: Any) -> Any:
 def acceptance_score(fraction: Any, null: Any, alternative: Any, size: Any) -> Any:
     """Return the evidence in one fresh setting against a mean rate of at least ``alternative``.
 
-    It holds if the fraction's clump size is at most ``size``.
+    It holds if the fraction's size-biased mean is at most ``size``.
     """
     return -binomial_score(fraction / size, 1, null / size, alternative / size)
 

@@ -1,4 +1,9 @@
-"""Rejection counts: all that the statistics ever see of a run."""
+"""Rejection counts: all that the statistics see of a run of the paper's probe.
+
+A shot *rejects* for a target if the target reads the opposite of what H0 predicts, a *mismatch*, or
+if the earlier qubits gave outcomes that H0 *forbids*. Counts are kept apart by the axis that the
+target was prepared on, since a drift along one axis leaves the states on that axis alone.
+"""
 
 from __future__ import annotations
 
@@ -88,7 +93,10 @@ class Floor(NamedTuple):
     slopes: Slopes | None = None
 
     def spread(self, rate: Any) -> Any:
-        """Return how far a predicted rate may be off. The offset keeps that above zero."""
+        """Return how far a predicted rate may be off: ``margin * (rate + 0.005)``.
+
+        The offset, a judgement that no benchmark chose, gives a rate of zero some room too.
+        """
         return (self.margin or 0.0) * (rate + 0.005)
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,4 +1,15 @@
-"""The likelihood-ratio test."""
+"""The test of one run: reject, accept, or inconclusive.
+
+With each series' mixed score ``level_s`` and its ``acceptance_s``, as ``evidence`` defines them::
+
+    reject if   log Σ_s share_s exp(level_s)  ≥  -log(delta - risk)
+    accept if   min_s acceptance_s            ≥  -log(delta - risk)
+
+The first sum is an e-value on a healthy device. The minimum is over the certifying series, and a
+covered drift makes at least one of them an e-value. So by Markov's inequality, each verdict is
+wrong with probability at most ``delta - risk``. The ``risk`` is the chance that a confidence bound
+which the scores rely on has failed.
+"""
 
 from __future__ import annotations
 
