@@ -61,7 +61,8 @@ class Finding(NamedTuple):
     Attributes:
         qubits: The physical qubits, sorted.
         cause: ``"evolution"``, or ``"spam"`` for preparation and readout.
-        witnesses: The series whose evidence against a drift bounds when the change came.
+        witnesses: The series that date the change: their evidence against a drift of epsilon
+            rules out the changepoints that are too early.
         fit: The estimate, if the probe gives one.
     """
 

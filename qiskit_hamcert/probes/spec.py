@@ -122,7 +122,7 @@ class ErrorBudget(NamedTuple):
 
     @property
     def spent_at_zero(self) -> float:
-        """The part of a monitor's budget that is lost by counting a chart at zero as one."""
+        """The part of a monitor's budget that pays for the 1 in the charts' ``exp(S) ≤ 1 + R``."""
         return 0.0 if self.interval is None else 1 / (self.interval + 1)
 
     @classmethod

@@ -35,7 +35,8 @@ _ECHO = Reason(
     "other unreported noise would look the same. Confirm with a measured baseline, or with "
     "probe='rotation'.",
 )
-# A floor that falls by less than this part of the signal hides no drift of epsilon.
+# A floor that has fallen by less than this part of the signal is not flagged. It is a judgement
+# that no benchmark chose or measures.
 _HARMLESS_FALL = 0.15
 
 

@@ -7,7 +7,8 @@ from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
 from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
 from qiskit_hamcert.statistics.tally import Floor
 
-#: The chance that a monitor's baseline came out too low. The thresholds make up for it.
+#: The chance that a monitor's baseline came out too low, a convention. The thresholds make up for
+#: it, at a cost of 0.01 nats.
 MONITOR_BASELINE_RISK = 0.01
 
 

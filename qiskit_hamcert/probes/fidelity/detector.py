@@ -1,4 +1,10 @@
-"""Detectors: the series of rejection rates that the paper's probe watches."""
+"""Detectors: the series of rejection rates that the paper's probe watches.
+
+Every series tests a healthy rate of at most p against a drifted rate of at least q. The *pooled*
+series counts all shots, and covers a drift that is spread over the qubits; only the adaptive
+strategy has it. A target's own series finds a local drift sooner, and says where it is. A qubit's
+*references* have no evolution, so they rise only with errors of preparation and readout.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +26,7 @@ POOLED = 0
 class Signal:
     """What a strategy promises for the covered ``drifts``, when ``time * epsilon`` is ``angle``.
 
-    The other fields are those of ``Strategy``.
+    ``sizes`` holds each qubit's ξ. The other fields are those of ``Strategy``.
     """
 
     drifts: str

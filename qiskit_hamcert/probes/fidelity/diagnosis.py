@@ -1,6 +1,11 @@
 """After a rejection or an alarm: which qubits changed, and in what.
 
-No error rate is promised here. The levels were chosen so that a healthy qubit is seldom named.
+Of n qubits, one is named if its own evidence reaches ``log(100 n)``. In one test, that befalls any
+healthy qubit with a chance of at most 1%. If its references have risen too, or a neighbour's, the
+cause is preparation or readout ("spam"), and otherwise the evolution.
+
+No error rate is promised here, and no benchmark chose the levels. ``test/benchmarks/detection.py``
+counts how often the right qubits are named.
 """
 
 from __future__ import annotations
@@ -15,7 +20,8 @@ from qiskit_hamcert.statistics.tally import Tally
 
 # A partner in a two-qubit drift is one of few suspects, so it needs less evidence.
 _PARTNER_LEVEL = math.log(10)
-# A drift also raises its neighbours' rates a little. Below this fraction, that is what we see.
+# A drift also raises its neighbours' rates a little. A qubit whose rise is clearly below this
+# fraction of a neighbour's is put down to that, and is not named.
 _INDUCED_RISE = 0.25
 
 

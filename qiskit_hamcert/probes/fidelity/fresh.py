@@ -1,4 +1,15 @@
-"""The detector for fresh random settings on a device without noise."""
+"""The detector for fresh random settings on a device without noise.
+
+A drift of size epsilon rejects at a rate of at least ``q = ξ/n`` pooled over n targets, or
+``q = ξ`` on its own target. As in the paper, up to ``p = q/2`` counts as healthy. Each setting adds
+one score from ``statistics.scores``, which stays valid when a setting is repeated.
+
+A setting of N shots is worth one trial with the rates ``p/b`` and ``q/b``, where::
+
+    b = 1/N + (1 - 1/N) · dispersion · q
+
+So repeats help only until N is about ``1 / (dispersion · q)``. The sizes follow from that.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +27,12 @@ from qiskit_hamcert.statistics.scores import (
 )
 from qiskit_hamcert.statistics.tally import Tally
 
-# A target's alternatives: a drift of epsilon, and one of about 2.5 epsilon.
+# A target's alternatives, as multiples of q, and their weights. The rate goes as the square of a
+# drift, so they are epsilon and about 2.5 epsilon. No benchmark chose them;
+# test/benchmarks/until_decided.py measures the shots that they take.
 _SIZES = np.array([1.0, 6.0])
 _WEIGHTS = np.array([0.7, 0.3])
+# Keeps an alternative below 1, where a single accepted shot would refute it for good.
 _MAX_RATE = 0.9
 _MAX_DEFAULT_SHOTS = 100_000
 
@@ -65,7 +79,7 @@ class FreshDetector(Detector):
         return np.bincount(series, score, minlength=len(self.shares))
 
     def economical_shots(self) -> int:
-        """Return the shots a setting beyond which more of them save few settings."""
+        """Return the shots a setting that bring b within 1.5 times its limit. More gain little."""
         series = self._weakest()
         shots = 2 / (self._dispersions[series] * self.drift_rates[series])
         return min(math.ceil(shots), _MAX_DEFAULT_SHOTS)

@@ -25,7 +25,8 @@ from qiskit_hamcert.protocol.settings import EVOLUTION, Setting, fresh_settings
 from qiskit_hamcert.statistics.tally import Tally
 
 # A default run repeats each setting often, to keep its circuits few. Rounds build only the circuits
-# that they need, so they take this many times fewer repeats, which doubles each shot's evidence.
+# that they need, so they take this many times fewer repeats N. A shot's evidence goes as 1 / (1 + N
+# · dispersion · q), so it doubles, from 1/3 to 2/3.
 _FEWER_REPEATS = 4
 
 

@@ -1,4 +1,19 @@
-"""The detector for a replayed panel, above a floor that a baseline gives."""
+"""The detector for a replayed panel, above a floor that a baseline gives.
+
+The baseline's counts give Clopper-Pearson bounds ``f_low ≤ f ≤ f_high`` on each series' floor. A
+run replays the same settings, so its count is no more spread than a binomial, and is scored by the
+log-likelihood ratio of two rates. A healthy device has at most p, and a drifted one at least q::
+
+    p = f_high
+    q = f_low + 0.9 · (ξ (1 - 2f) - slope · sin(2tε) / 2)
+
+Noise shrinks the signal ξ with the Bloch vector, to ``1 - 2f``. It also lets some drifts *lower* a
+rate at first order, by at most the ``slope`` that ``noise.prediction`` gives. A series is
+*resolved* if q is clearly above p. One that is not may still alarm, but cannot accept.
+
+The evidence for a change mixes e-values over several alternatives above p: three sizes of rise, and
+four subsets of the preparations.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +31,13 @@ from qiskit_hamcert.statistics.scores import (
 )
 from qiskit_hamcert.statistics.tally import REFERENCE_CELL, Floor, Tally
 
+# The weights, sizes and shares below only affect the power. No benchmark chose them;
+# test/benchmarks/detection.py and test/benchmarks/strategies.py measure the delays that they give.
+
 # A drift along one axis leaves the states on that axis alone, and shows 3/2 as strongly in the
-# rest. So a target is viewed four ways: all its cells, and all but Z, X or Y. Detunings and ZZ
-# couplings, which the second view sees, are the usual drifts and get more weight.
+# rest. So a target's counts are summed four ways: all its preparations, and all but those along Z,
+# X or Y. Detunings and ZZ couplings, which the second sees, are the usual drifts and get more
+# weight.
 _SUBSETS = np.array([[1, 1, 1, 0], [0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 0]], dtype=float)
 _SUBSET_WEIGHTS = np.array([0.15, 0.55, 0.15, 0.15])
 _SUBSET_GAINS = np.array([1.0, 1.5, 1.5, 1.5])
@@ -26,9 +45,12 @@ _SUBSET_GAINS = np.array([1.0, 1.5, 1.5, 1.5])
 _SIZES = np.array([0.3, 0.9, 3.5])
 _SIZE_WEIGHTS = np.array([0.2, 0.55, 0.25])
 
+# The shares of the error budget for the pooled series, and for all references. Targets get the
+# rest.
 _POOLED_SHARE = 0.25
 _REFERENCE_SHARE = 0.1
-#: The contrast is a model, so acceptance counts on only this much of the signal.
+#: Accepting relies on a drift giving this much of the modelled signal. It is a margin of safety
+#: that no benchmark chose; test/probes/fidelity/test_replay.py checks it against exact noisy rates.
 TRUSTED_SIGNAL = 0.9
 #: A series is resolved if the floor's uncertainty leaves this much of the trusted signal.
 MIN_CLEARANCE = 0.1
@@ -169,7 +191,7 @@ class ReplayDetector(Detector):
         return (sigmas / room) ** 2 * variance / np.maximum(self._exposures, 1)
 
     def _sums(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
-        """Return the counts and the shots, by series and view."""
+        """Return the counts and the shots, by series and subset of the preparations."""
         sums = np.zeros((2, 2 * self.num_qubits + 1, len(_SUBSETS)))
         pairs = (tally.mismatches, tally.rejections), (tally.shots, tally.shots)
         for table, (own, pooled) in zip(sums, pairs, strict=True):
@@ -180,7 +202,7 @@ class ReplayDetector(Detector):
         return sums[0], sums[1]
 
     def _rises(self, shots: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """Return how far a drift of size epsilon raises each view of each series."""
+        """Return how far a drift of size epsilon raises each subset of each series."""
         sizes = self.signal.sizes
         # A readout that favours the accepting outcome lowers a target's floor, but loses contrast
         # all the same. References expect both outcomes, so they show that.
@@ -195,7 +217,7 @@ class ReplayDetector(Detector):
 
     def _least_rises(self, rises: np.ndarray, shots: np.ndarray) -> np.ndarray:
         """Return each series' rise under the drift of size epsilon that it sees least."""
-        # The worst view counts: states on the Z axis do not dephase, and flatter the mean.
+        # The worst subset counts: states on the Z axis do not dephase, and flatter the mean.
         squared = (rises[self.targets] / _SUBSET_GAINS).min(axis=1)
         least = np.zeros(len(rises))
         least[self.targets] = squared - self._falls(self.signal.drifts, "targets")

@@ -1,4 +1,17 @@
-"""How many settings and shots an experiment needs, and whether any number will do."""
+"""How many settings and shots an experiment needs, and whether any number will do.
+
+A baseline of N shots knows a floor f to within ``z sqrt(f (1 - f) / N)``, where z adds up the
+normal quantiles of its two bounds. The *clearance* is the part of the signal that this uncertainty
+leaves, so::
+
+    N = z² f (1 - f) / ((1 - clearance) · signal)²
+
+A block is sized by the mean evidence of a shot under a drift of epsilon, which is the
+Kullback-Leibler divergence of the two rates.
+
+No benchmark chose the constants. ``test/benchmarks/detection.py`` measures the default sizes, and
+the delays that they give.
+"""
 
 from __future__ import annotations
 
@@ -24,13 +37,14 @@ from qiskit_hamcert.statistics.tally import Floor, Outcome
 # At a drift of epsilon, this many default blocks hold a threshold's worth of evidence. The alarm
 # comes about a block later, for it waits for a block's end.
 _BLOCKS_OF_EVIDENCE = 2.0
-# Stands in for noise that a simulator has and its target does not show.
+# The floor to assume where a simulator has noise that its target does not show.
 _UNREPORTED_FLOOR = 0.05
 # A series that keeps less of its signal would set the size of the whole baseline, for little gain.
 _MIN_CONTRAST = 0.15
 # A default baseline leaves at least this part of the signal clear of the floor's uncertainty.
 _NEEDED_CLEARANCE = 1 / 3
-# Leaving this much takes 2.8 times the shots, which smaller blocks repay after about a hundred.
+# Leaving this much takes (2/3 / 0.4)² = 2.8 times the shots, which smaller blocks repay after about
+# a hundred. test/probes/fidelity/test_replay.py checks that it is about the cheapest for a day.
 _ECONOMICAL_CLEARANCE = 0.6
 _MAX_BRANCHES = 20_000_000
 

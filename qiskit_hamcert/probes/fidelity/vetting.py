@@ -1,4 +1,12 @@
-"""Whether counts are what they seem: from qubits that answer, and like their baseline's."""
+"""Whether counts are what they seem: from qubits that answer, and like their baseline's.
+
+A low rejection rate proves nothing if a readout is stuck at the accepting outcome. So half of the
+settings accept on a 1, and a qubit whose readings do not follow its state is flagged.
+
+A rate r in N shots counts as beyond a level if ``N · KL(r ‖ level) > log(m / risk)``. By Chernoff's
+bound, chance does that to any of m rates with a probability of at most ``risk``. The levels are
+judgements that no benchmark chose.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""What the two rotation probes do alike with a run: remember it, and explain an alarm."""
+"""What the two rotation probes do alike with a run: remember it, and explain an alarm.
+
+A qubit's *pace* is the mean evidence that a drift of epsilon would give it in one block, at the
+measured contrast, over its threshold. So ``1 / pace`` is about the number of blocks to an alarm. A
+qubit that would take too many is *blind*: its silence says nothing.
+
+After an alarm, each term is estimated from all blocks since its changepoint. The latest block is
+part of that pool, so the two differ with the variance ``σ_latest² - σ_pooled²``. If they differ by
+much more, the term has moved again, and a shorter pool is tried.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +25,15 @@ from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.fit import Fit, Quantity
 from qiskit_hamcert.statistics.ranges import Limits, RecentReadings, UsualRange
 
+# These are conventions that no benchmark chose. test/benchmarks/rotation_quiet.py counts the blind
+# qubits and how often that list changes, and test/benchmarks/rotation_truth.py checks the
+# estimates.
+
 #: A monitor's qubit is blind if epsilon would take more than this many blocks to alarm.
 BLIND_BLOCKS = 10
-#: It is seen again once that would take no more than this many.
+#: It stays blind until that would take no more than this many, so that the list does not flicker.
 RECOVERED_BLOCKS = 3
-#: A measured contrast counts for this many errors less.
+#: A qubit is judged at a contrast this many standard errors below the measured one.
 CONTRAST_DOUBT = 2.0
 # More shots would hardly help a qubit that needs this many blocks.
 _HOPELESS_BLOCKS = 20
@@ -87,10 +100,7 @@ class RotationAssessment(Assessment):
 
     @abstractmethod
     def _pace(self, errors: float) -> np.ndarray:
-        """Return the part of its threshold that each qubit gains a block from a drift of epsilon.
-
-        Each contrast counts as higher by so many errors.
-        """
+        """Return each qubit's pace, with its contrast raised by so many standard errors."""
 
     @abstractmethod
     def _sizes(self) -> tuple[int, int]:

@@ -1,7 +1,9 @@
 """Sums over the blocks since each changepoint that a chart still holds open.
 
-A monitor keeps them in its state, so that an alarm's estimate covers the blocks since the change
-and none before. Their size does not grow with the number of blocks.
+Both rotation probes reduce a block to weighted sums, which add over blocks. A *window* holds their
+total since one block at which some CUSUM chart left zero. A monitor keeps the windows in its state,
+so that an alarm's estimate covers the blocks since the change and none before. Their size does not
+grow with the number of blocks.
 """
 
 from __future__ import annotations
@@ -15,6 +17,8 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.storage import FormatError
 
+# A limit on the size of a state. A chart whose window was dropped gets an estimate from fewer
+# blocks.
 _MAX_WINDOWS = 8
 
 #: Plain JSON, earliest first: how many blocks came before each ``start``, and the ``sums`` since.

@@ -1,6 +1,15 @@
 """Tests of whether a qubit points the wrong way, where a healthy one has lost little contrast.
 
-Means are along the predicted axis, with the qubit first and Hoeffding's variances.
+A dead gate or a half-turn leaves nothing across the predicted axis, so no test of the turn sees it.
+But it makes the mean I along that axis negative, which at a short time noise does not. With the
+variance v that fair coins would give I, Hoeffding's lemma makes::
+
+    exp(m (-I - m/2) / v)
+
+an e-value against ``I ≥ 0``, for any fixed m > 0. It suits a contrast of ``-m``.
+
+Arrays have the qubit first and the time last, longest first. No benchmark chose the constants, and
+none measures them; ``test/probes/rotation/diagonal/test_reversal.py`` stages the faults.
 """
 
 from __future__ import annotations
@@ -12,9 +21,9 @@ import numpy as np
 
 from qiskit_hamcert.probes.scorer import Reason
 
-# The reversed contrasts to bet on.
+# The values of m that are mixed: a good qubit reversed, and a faint one.
 _STAKES = np.array([0.85, 0.4])
-# The part of a series' stake that goes on a reversal.
+# The weight of a reversal in a series' mixture. It costs the other alternatives 0.02 nats.
 _SHARE = 0.02
 # How often chance alone may flag a run.
 _RISK = 1e-4
@@ -30,7 +39,7 @@ def reversal_evidence(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
 
 
 def mixed_in(scores: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    """Move a small part of every stake of each series onto that series' evidence of a reversal."""
+    """Mix each series' e-value for a reversal, with a small weight, into all its alternatives."""
     return np.logaddexp(scores + math.log1p(-_SHARE), evidence[:, None] + math.log(_SHARE))
 
 

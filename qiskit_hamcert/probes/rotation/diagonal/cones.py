@@ -1,8 +1,21 @@
 """The rotation probe's evidence, which holds for any contrast of either sign.
 
 A cell's mean vector is ``c (cos φ, sin φ)``, with ``φ = 2ht`` for the drift's field h. Noise sets
-only c. So every hypothesis about h says that the vector lies in a *double wedge*: between two
-lines through the origin. :func:`wedge_score` is the one test that all the evidence is made of.
+only c. A healthy cell therefore lies in a double wedge, or *cone*::
+
+    2t h_low - leak_down ≤ φ ≤ 2t h_high + leak_up        (modulo π)
+
+The limits on h are ± the tolerance, or follow from the terms' usual ranges, and ``leak`` bounds
+what flipped neighbours add. :func:`wedge_score` gives each cell's e-value against that.
+
+A qubit's series covers all its cells. A pair's covers the cells of either qubit in which the other
+is in 1. Those cells share no shots, so their e-values multiply. The best stakes depend on the drift
+and the contrast, which are unknown, so each series is a mixture of e-values over twelve
+alternatives:
+
+- five steady drifts near epsilon, each with both signs;
+- a large jump, whose turn at each time is as good as random, in all the series' cells;
+- the same in any one of its patterns.
 """
 
 from __future__ import annotations
@@ -24,9 +37,11 @@ from qiskit_hamcert.probes.rotation.diagonal.wedge import transverse, wedge_scor
 from qiskit_hamcert.statistics.evidence import Evidence, Series
 from qiskit_hamcert.statistics.ranges import Limits
 
-#: The part of the error budget that is spent on the bounds of the leaks.
+#: The part of the error budget that is spent on the bounds of the leaks. By this convention the
+#: thresholds rise by only 0.01 nats.
 LEAK_RISK = 0.01
-#: Larger drifts are ruled out up to this turn in the longest time: 300 kHz in 20 µs.
+# Larger drifts are ruled out up to this turn in the longest time: 300 kHz in 20 µs. The probe's
+# four times leave no blind spot below it.
 _MAX_TURN = 12 * math.pi
 
 
@@ -46,6 +61,11 @@ class _Alternative(NamedTuple):
     weight: float
 
 
+# The alternatives and their weights only affect the power: any choice keeps the error rates. No
+# benchmark chose them. test/benchmarks/usual_ranges.py measures the share of drifts that they find,
+# and their shots against Lorden's bound; test/benchmarks/cz_layers.py does so for gates.
+
+# A qubit with much contrast alarms soon anyway, so its alternative needs little weight.
 _STEADY = (
     _Alternative(size=1, contrast=0.8, may_beat=True, weight=0.05),
     _Alternative(size=1, contrast=0.55, may_beat=False, weight=0.19),
@@ -53,19 +73,22 @@ _STEADY = (
     _Alternative(size=1, contrast=0.45, may_beat=True, weight=0.06),
     _Alternative(size=0.5, contrast=0.7, may_beat=True, weight=0.06),
 )
-# A beat moves from run to run, so its angle at the longest time is bet on anew in each.
+# A beat multiplies the contrast by a cosine. These are its angles at the longest time. A beat moves
+# from run to run, so they are mixed within each run.
 _BEATS = np.array([0.0, 0.8, 1.2, 1.6, 2.1, 2.7, 3.5])
 _BEAT_LOG_WEIGHTS = np.log([0.4, *[0.1] * 6])
-# A large jump, or a beat, gives each time a sign of its own. These bets choose it anew each run.
+# A large jump, or a beat, gives each time a distance and a sign of its own. So these stakes are
+# mixed for each time apart, within each run.
 _PER_TIME_STAKES = np.array([0.0, 0.12, -0.12, 0.3, -0.3, 0.7, -0.7])
 _PER_TIME_LOG_WEIGHTS = np.log([0.4, *[0.1] * 6])
 _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT = 0.13, 0.05
 _WEIGHTS = [*(each.weight for each in _STEADY for _ in "+-"), _ALL_CELLS_WEIGHT, _ONE_CELL_WEIGHT]
 
 
-# A pulse phase may be off by this many of its errors.
+# When a pulse phase is taken out, the wedge widens by this many of its standard errors.
 _PHASE_ERRORS = 1.5
-# Beyond a wide range, the drift to bet on is this part of the range's excess over the tolerance.
+# Where a usual range nears or passes epsilon, the alternatives lie beyond its edge: by this part of
+# the range's excess over the tolerance.
 _GAP_BEYOND_RANGE = 0.8
 
 
@@ -91,7 +114,7 @@ class Cones:
         tolerance: The field that still counts as healthy.
         risk: The probability, in each run, that the bounds of the leaks may be wrong.
         limits: Each term's usual range about H0, in cycles, if the ranges are learned.
-        contrast: Each qubit's contrast in the latest blocks, by time, for the bets.
+        contrast: Each qubit's contrast in the latest blocks, by time, as one more alternative.
     """
 
     layout: Layout
@@ -144,7 +167,7 @@ class Cones:
         vectors = Vectors(*(each[..., None] for each in tally.bounded))
         low, high = (edge[..., None] for edge in wedges)
         if phases is not None:
-            # The bets stay as they are, and the wedges move.
+            # The wedges move with the phases, and the alternatives stay as they are.
             margin = np.minimum(
                 _PHASE_ERRORS * np.sqrt(phases.variances)[..., None, None], (np.pi - high + low) / 2
             )
@@ -220,7 +243,11 @@ class Cones:
         return Wedges(middle - half, middle + half)
 
     def _profiles(self, contrast: float, may_beat: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the contrasts that a bet mixes, by time and choice, and their log weights."""
+        """Return an alternative's contrasts, by time and choice of beat, and their log weights.
+
+        A fraction x of the longest time leaves ``0.95 * contrast**x * cos(beat * x)``, where 0.95
+        stands for the readout. The contrast of earlier blocks, if known, gets half the weight.
+        """
         fraction = (self.times / self.times[0])[:, None]
         decay = 0.95 * contrast**fraction
         if not may_beat:
@@ -233,7 +260,10 @@ class Cones:
         return both[:, None], np.append(_BEAT_LOG_WEIGHTS, 0.0) - math.log(2)
 
     def _turns_beyond(self, part: float) -> np.ndarray:
-        """Return each cell's turn for a drift down and one up, part of the way to epsilon."""
+        """Return each cell's turn under an alternative below the healthy fields, and one above.
+
+        It lies this ``part`` of the way from their edge to epsilon.
+        """
         edges = self._healthy_fields
         sizes = np.abs(edges)
         gaps = np.maximum(self.epsilon - sizes, _GAP_BEYOND_RANGE * (sizes - self.tolerance))
@@ -242,7 +272,7 @@ class Cones:
 
     @cached_property
     def _healthy_fields(self) -> np.ndarray:
-        """The least and the greatest, by target and pattern.
+        """The least and the greatest field of a healthy device, by target and pattern.
 
         The terms of a cell share one tolerance, and each adds what its range has beyond that.
         """

@@ -1,8 +1,20 @@
 """The rotation probe's evidence against drifts: all fields from epsilon up must be ruled out.
 
-The range of fields is cut into intervals, each a double wedge at each time. Every interval gets a
-bet that the vector is healthy instead, and the weakest of them counts. A qubit without contrast
-lies in every wedge, so nothing is ruled out for it.
+Here the hypotheses change places. The range of fields is cut into intervals, each a double wedge at
+each time. Every interval gets an e-value from :func:`wedge_score`, whose alternative is the healthy
+vector ``(c, 0)``. The true field lies in one of them, so the *least* evidence over all that make up
+a drift is valid against every such drift.
+
+The P patterns are orthogonal, so a qubit's fields ``h_p`` give the 2-norm of its Z and ZZ terms::
+
+    Σ_terms coefficient² = (1/P) Σ_p h_p²
+
+The evidence against a 2-norm of epsilon is therefore the least sum over the patterns, among all
+choices of intervals that allow ``Σ_p h_p² ≥ P ε²``. Dynamic programming finds it.
+
+The alternative needs a contrast c. It is chosen from a fixed list after seeing the counts, at a
+*penalty* of ``-log(weight)``, which keeps the result below the mixture over that list. A qubit
+without contrast lies in every wedge, so nothing is ruled out for it.
 """
 
 from __future__ import annotations
@@ -14,6 +26,10 @@ import numpy as np
 
 from qiskit_hamcert.probes.rotation.diagonal.turns import Vectors
 from qiskit_hamcert.probes.rotation.diagonal.wedge import wedge_score
+
+# Any grid and any list of contrasts keep the error rate; coarser ones take more shots. No benchmark
+# chose these. test/benchmarks/rotation_quick.py measures the shots of a certification, and
+# test/benchmarks/rotation_truth.py how many quiet blocks are cleared.
 
 # Near zero, the square of the field is cut into this many intervals for each epsilon squared.
 _STEPS = 8
@@ -88,13 +104,13 @@ def exclude(
             for part in (slice(start, start + step) for start in range(0, size, step))
         ]
     )
-    # Entry j is now against any field from edges[j] up.
+    # Entry j is the evidence against any field from edges[j] up, of either sign.
     at_least = np.minimum.accumulate(intervals.min(axis=2)[..., ::-1], axis=-1)[..., ::-1]
     return Exclusion(_least_over_spreads(at_least, patterns), intervals, edges, penalty)
 
 
 def _contrasts(vectors: Vectors, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Choose each qubit's contrasts from a fixed list. One term of a mixture is below the whole."""
+    """Return each qubit's likeliest contrasts from the list, by time, and their penalty."""
     fraction = times / times[0]
     choices = list(itertools.product(_DECAYS, zip(_BEATS, _BEAT_WEIGHTS, strict=True)))
     profiles = np.array([0.93 * d**fraction * np.cos(b * fraction) for d, (b, _) in choices])
@@ -115,7 +131,7 @@ def _against_intervals(
     slack = slack[..., None].astype(np.float32)
     low, high = angles[:, :-1] - slack, angles[:, 1:] + slack
     sines = np.sin(low), np.sin(high)
-    # A wedge that holds the healthy axis cannot be bet against.
+    # A wedge that holds the healthy axis cannot be ruled out, and gets no stake.
     is_apart = (sines[0] * sines[1] > 0) & (high - low < np.pi)
     distance = np.sign(sines[0]) * np.minimum(*map(np.abs, sines)) * is_apart
     stake = contrast[:, None, :, None].astype(np.float32) * distance

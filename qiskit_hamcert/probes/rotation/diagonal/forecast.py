@@ -1,4 +1,12 @@
-"""The counts that a backend's reported noise would give, for choosing shots and times."""
+"""The counts that a backend's reported noise would give, for choosing shots and times.
+
+With the readout errors e0 and e1, and the chance g of escaping all gate errors, a target has::
+
+    c = (1 - e0 - e1) · g · exp(-idle time / T2),        P(1) = (1 - c cos(2ht - α)) / 2
+
+on the axis at the azimuth α from the predicted one. A shot is kept only if every neighbour reads as
+prepared, which T1, gate errors and the readout decide. The forecast never enters a verdict.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +18,8 @@ from qiskit_hamcert.probes.compiler import CircuitCompiler
 from qiskit_hamcert.probes.rotation.diagonal.schedule import Schedule
 from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnTally
 
-# Stands in for noise that a simulator has and its target does not show.
+# The readout error to assume where the backend reports none, since a simulator may have noise that
+# its target does not show. It is a guess that no benchmark chose.
 _UNREPORTED_ERROR = 0.04
 
 

@@ -1,8 +1,16 @@
 """From fields to detunings and ZZ rates, by weighted least squares.
 
-A target's field is ``π (δ - Σ f)``, summed over its neighbours in 1. Each target is first solved
-alone. A ZZ rate then has one estimate from each end, and a detuning is solved again with what the
-far ends say. All of these are independent, so the errors are exact and the time is linear.
+In the pattern p, which puts its neighbours j in the bits ``b_pj``, target i has the field::
+
+    h_ip = π (δ_i - Σ_j b_pj f_ij)
+
+Here δ and f are the changes from H0 in cycles, and h is in radians, for each unit of time. The
+minus sign is there because a detuning is the frequency of the pulses less that of the qubit.
+
+One fit of the whole chip would be a large matrix. So each target is first solved alone. A ZZ rate
+then has one estimate from each end, and is their mean, weighted by inverse variance. A detuning is
+solved again, with the far ends' estimates as priors for its rates. All of these are independent, so
+the errors are exact and the time is linear. A wide prior keeps unmeasured terms finite.
 """
 
 from __future__ import annotations
@@ -14,6 +22,8 @@ import numpy as np
 from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 
 # Estimates further apart than this many errors do not measure one thing, and the errors must grow.
+# It is a convention, high enough that chance seldom does it on a whole chip.
+# test/benchmarks/rotation_truth.py checks the error bars.
 _DISAGREEMENT = 5.0
 
 

@@ -1,10 +1,22 @@
 """How far a neighbour that flipped, and was misread, can turn its target.
 
+A neighbour that decays during the delay changes the target's field through their coupling ``J ZZ``,
+and so its phase, by a *swing* of up to ``4Jt``. Shots in which a neighbour does not read as
+prepared are dropped. But one that *slips* twice, say by a decay and then a misreading, *leaks* into
+the kept shots. This has nothing to do with leakage to a third level.
+
 Say a neighbour reads 1 in a share a of the shots where it was prepared in 0, and 0 in a share b of
-those where it was prepared in 1. To leak into the kept shots, it must make one slip of each kind.
-So the leaked shots are at most ``ab / (1 - a - b)`` of the good ones, for either prepared bit.
+those where it was prepared in 1. To leak, it must make one slip of each kind. So for either
+prepared bit, the ratio of leaked to good shots is::
+
+    r ≤ ab / (1 - a - b)
+
 That holds for any chain of slips without memory: its determinant, ``1 - a - b``, is at most the
-chance of no slip from 0 times that of no slip from 1.
+chance of no slip from 0 times that of no slip from 1. The run's own counts bound a and b.
+
+The leaked shots turn the mean vector by ``arg(1 + r exp(iθ))``, for some θ within the swing, which
+is at most ``arcsin r``. The turns of a target's neighbours add, and the test's wedges widen by as
+much.
 """
 
 from __future__ import annotations
@@ -15,8 +27,9 @@ from qiskit_hamcert.probes.rotation.diagonal.patterns import Layout
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally
 from qiskit_hamcert.statistics.scores import upper_bound
 
-#: Where a qubit is prepared in 0 and reads 0, leaked over good shots is assumed to be at most this.
-#: It matters only where the counts cannot show as much: with few shots, or a very noisy qubit.
+#: Where a qubit is prepared in 0 and reads 0, r is assumed to be at most this. The guarantees state
+#: that assumption, and no benchmark chose it. It matters only where the counts cannot show as much:
+#: with few shots, or a very noisy qubit.
 MAX_EXCITED = 0.05
 _UNBOUNDED = 1e6
 
@@ -56,7 +69,11 @@ def one_sided(ratios: np.ndarray, layout: Layout, swings: np.ndarray) -> np.ndar
 
 
 def likely_turn(tally: TurnTally, layout: Layout, swings: np.ndarray) -> np.ndarray:
-    """Estimate the size of each cell's turn by leaks, for decays that come at any moment."""
+    """Estimate the size of each cell's turn by leaks, for the error bars.
+
+    A decay comes at any moment, so θ is uniform, and ``sin θ`` averages to
+    ``(1 - cos swing) / swing``. The neighbours add in quadrature.
+    """
     rates = tally.flipped / np.maximum(tally.prepared, 1)
     ratios = _ratios(rates)
     # Most of the slips at the shortest time are misreadings, which turn nothing.

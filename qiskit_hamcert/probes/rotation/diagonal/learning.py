@@ -1,7 +1,13 @@
 """The rotation probe's circuits at times that double, for a Hamiltonian that is not known yet.
 
 Each time unwraps the next, as in robust phase estimation (Kimmel, Low and Yoder, Phys. Rev. A 92,
-062315).
+062315). Let ε bound the field of each term, and let a target have up to d neighbours. The shortest
+time must keep its whole turn within ±π::
+
+    2 ε (1 + d) t_shortest < π
+
+The longest time sets the precision, about ``1 / (2 t c sqrt(shots))`` for a field. So the number of
+times grows only as the logarithm of range over precision.
 """
 
 from __future__ import annotations
@@ -17,15 +23,20 @@ from qiskit_hamcert.probes.spec import RunRequest
 
 #: The longest time may be this many times the shortest. The search grows with the ratio.
 MAX_SPAN = 1024
-# Not quite 2, so that a frequency out of range fits no frequency within it.
+
+# No benchmark chose these. test/benchmarks/learning.py measures the misses and the settled terms
+# that they give, and test/benchmarks/rotation_cost.py the shots against the stock experiments.
+
+# The ratio of successive times. Not quite 2, so that a frequency out of range fits none within it.
 _RATIO = 2.09
 _FEWEST_TIMES = 4
 # The longest times give the precision, and get twice the shots. The others only unwrap them.
 _PRECISE_TIMES = 3
-# For each target, time and axis, over all its patterns.
+# The shots of each target at each time and in each direction, over all its patterns.
 _SHOTS = 800
 # A term is settled if its error turns a target by less than this in the longest time.
 _SETTLED_TURN = 0.8
+# Without a coupling map, all pairs of up to this many qubits are learned.
 _MOST_WITHOUT_MAP = 8
 
 

@@ -1,4 +1,14 @@
-"""From the series that are high to the terms that moved, and to the series that date them."""
+"""From the series that are high to the terms that moved, and to the series that date them.
+
+Series overlap: a detuning lifts those of its qubit's pairs too, and a ZZ rate those of its two
+qubits. So the evidence says where to look, and the estimate says which term it was. Of n qubits'
+terms, one is named if::
+
+    its evidence ≥ log(100 n),    |change| > tolerance,    and    |change| ≥ 3.5 errors.
+
+Every series that alarmed is explained by at least one term, even if none is that clear. No error
+rate is promised here.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +20,8 @@ import numpy as np
 from qiskit_hamcert.probes.scorer import ThresholdCrossing
 from qiskit_hamcert.statistics.fit import Fit
 
-# A term whose series is high is named if its change is this many errors.
+# Chance takes one term in 2,000 this many errors from zero. No benchmark chose it;
+# test/benchmarks/rotation_truth.py and test/benchmarks/cz_layers.py count the right names.
 _NAMING_ERRORS = 3.5
 
 
@@ -38,10 +49,7 @@ def moved_terms(
 
 
 def _behind_series(fit: Fit, crossing: ThresholdCrossing, tolerance: float) -> tuple[int, ...]:
-    """Choose among the high series those whose own term changed, and explain every leader.
-
-    A detuning lifts the series of its pairs too, and a ZZ rate those of its two qubits.
-    """
+    """Choose among the high series those whose own term changed, and explain every leader."""
     terms = fit.quantities
     significance = np.array([abs(each.change) / each.error for each in terms])
     is_high = crossing.levels[: len(terms)] >= math.log(100 * len(fit.qubits))
@@ -87,8 +95,8 @@ def _with_lost_terms(fit: Fit, moved: set[int], far: set[int]) -> tuple[int, ...
 def witnesses(fit: Fit, moved: Sequence[int]) -> tuple[int, ...]:
     """Return the series that bound when these terms moved.
 
-    A qubit's series rules out any mix of its terms, but may need more shots than a block has to
-    gain ground. So a term that moved alone is judged by the series that rules out just that.
+    A qubit's series rules out any mix of its terms, which may take more shots than a block has. So
+    a term that moved alone is dated by the series that rules out a change of just that term.
     """
     terms, own_series = fit.quantities, {qubit: index for index, qubit in enumerate(fit.qubits)}
     may_have_moved: dict[int, set[int]] = {qubit: set() for qubit in fit.qubits}

@@ -1,7 +1,16 @@
 """Which qubits are targets together, and the patterns of 0 and 1 that the others are put in.
 
-A target's frequency depends on its neighbours' bits. Each neighbour follows another column of a
-Hadamard matrix, so a few patterns tell the target's detuning from each of its ZZ rates.
+A target's frequency depends on its neighbours' bits. In the pattern p, a qubit with the *column* k
+is prepared in::
+
+    bit = parity of (p AND k)
+
+So the signs ``(-1)^bit`` are column k of a Hadamard matrix. Column 0 is constant, and belongs to
+the target's own Z term. If its neighbours all have different columns, their signs are orthogonal,
+and ``2^m`` patterns tell that term from up to ``2^m - 1`` ZZ terms: four on a heavy-hex chip.
+
+Both choices are graph colourings. Coupled qubits are in different groups of targets, and qubits
+beside the same target have different columns. Neither count grows with the size of the chip.
 """
 
 from __future__ import annotations
@@ -17,9 +26,11 @@ import rustworkx
 from qiskit_hamcert import _checks
 from qiskit_hamcert.protocol.local import colour_classes
 
+#: A practical limit: this many neighbours take at least 16 patterns.
 MAX_NEIGHBOURS = 15
 _MAX_PATTERNS = 64
-# The search for fewer colours may have no solution. It starts only if one node in so many is over.
+# Limits on the time of the search for fewer colours, which may have no solution. It starts only if
+# at most one node in so many has a colour too high, and takes so many tries for each of those.
 _RARE, _TRIES_A_NODE = 20, 30
 
 

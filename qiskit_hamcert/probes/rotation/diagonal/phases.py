@@ -1,4 +1,15 @@
-"""From the cells' vectors to fields: each time's phase is unwrapped by the others."""
+"""From the cells' vectors to fields: each time's phase is unwrapped by the others.
+
+One time gives ``φ = 2ht`` only modulo a turn. ``search`` finds the field h that fits all times on a
+grid, and Gauss-Newton steps refine it. With the part ``r = Q cos φ - I sin φ`` of each measured
+vector that lies across the fitted one, its variance v, and the contrast c at each time::
+
+    h ← h + Σ_t (2tc) r / v / information,        information = Σ_t (2tc)² / v
+
+The standard error is ``information^-1/2``. Only r enters, so an error in c does not bias h. The
+error grows by ``sqrt(χ²)`` if the times disagree. If another unwrapping fits about as well, the
+error is the distance to it: a field is never given as precise where it may be an alias.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +22,10 @@ from qiskit_hamcert.probes.rotation.diagonal.search import OPEN_NATS, FieldSearc
 from qiskit_hamcert.probes.rotation.diagonal.search import search_range as search_range
 from qiskit_hamcert.probes.rotation.diagonal.turns import Vectors
 from qiskit_hamcert.probes.rotation.diagonal.wedge import transverse
+
+# No benchmark chose these. The two chances are small because a chip's block has about a thousand
+# cells. test/benchmarks/rotation_truth.py and test/benchmarks/learning.py check the error bars, and
+# test/benchmarks/tracking.py counts precise but wrong values.
 
 # The chance that a time without contrast is taken for one that has some.
 _FALSE_CONTRAST = 1e-4

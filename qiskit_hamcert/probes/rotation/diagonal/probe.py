@@ -1,4 +1,9 @@
-"""Times, patterns and shots for the rotation probe, where H0 and its drifts are diagonal."""
+"""Times, patterns and shots for the rotation probe, where H0 and its drifts are diagonal.
+
+The evidence for a small field h grows as ``(2ht c)²``, so the longest time gets most of the shots,
+and most of those go across the predicted axis. But one time is blind wherever ``2ht`` is a multiple
+of π, and at the nodes of a beat. So three shorter times run beside it.
+"""
 
 from __future__ import annotations
 
@@ -27,21 +32,25 @@ NO_BASELINE = (
     "baseline must be None with probe='rotation'. That probe measures the turn of each qubit, "
     "which noise does not change, so it has no floor to record and none that could go stale."
 )
-# One time is blind wherever it turns a qubit by a multiple of π, and at the nodes of a beat. No
-# turn up to 12π hides from all of these parts of it, and few larger ones look like a smaller.
-# The longest gets 9/16 of the shots, most of them across the predicted axis.
+# The times, as parts of the longest. For every turn φ from 0.64 to 12π at the longest, one of them
+# has |sin(φ · part)| of about 0.6 or more. test/benchmarks/usual_ranges.py checks that jumps of up
+# to 300 kHz are found.
 _FRACTIONS = (1.0, 0.636, 0.222, 0.07)
+# The circuits of a cell at each time: the longest gets 9/16 of the shots. No benchmark chose these
+# shares; test/benchmarks/usual_ranges.py measures the shots that they take to an alarm.
 _REPEATS = (Repeats(along=2, across=7), Repeats(1, 2), Repeats(1, 1), Repeats(1, 1))
 # A beat can hide the longest time, and a wide range leaves only the short ones. So where qubits
-# have proved hard to see, as many circuits are spread more evenly.
+# have proved hard to see, the same number of circuits is spread more evenly. That benchmark's
+# measured traces show the effect.
 _STRAINED_REPEATS = (Repeats(along=2, across=4), Repeats(1, 4), Repeats(1, 2), Repeats(1, 1))
 _REPEATS_OF_ONE_TIME = (Repeats(along=1, across=3),)
-# Four qubits that are all coupled need no more patterns than a heavy-hex chip.
+# Without a coupling map, all pairs of up to this many qubits are watched. That takes no more
+# patterns than a heavy-hex chip.
 _MOST_WITHOUT_MAP = 4
 
 
 def tolerance_of(spec: DriftSpec) -> float:
-    """Return the drift that still counts as healthy."""
+    """Return the drift that still counts as healthy: by convention, a quarter of epsilon."""
     return spec.epsilon / 4 if spec.tolerance is None else spec.tolerance
 
 
@@ -116,7 +125,7 @@ class DiagonalProbe(Probe):
         longer = map(self.compiler.part_of_time, _FRACTIONS[:-1])
         shortest = self.compiler.part_of_time(_FRACTIONS[-1], odd=True)
         times = sorted({*longer, shortest}, reverse=True)
-        # A turn of 2tε must not pass a quarter, beyond which it comes nearer to the cone again.
+        # Past π/2, a turn of 2tε nears the double wedge again. The shortest time must stay below.
         limit = min(MAX_ANGLE, math.pi / 4 * time / times[-1])
         if time * epsilon > limit:
             raise ValueError(

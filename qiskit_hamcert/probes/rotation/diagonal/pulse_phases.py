@@ -1,7 +1,18 @@
 """Turns that do not grow with time. They come from the pulses, and are no drift of H.
 
-A target's own pulses turn it alike in every cell, and each neighbour's ``x`` adds to that. The
-phase is where the line through a cell's turns at the several times meets time zero.
+A target's own pulses turn it alike in every cell, and each neighbour's ``x`` adds to that::
+
+    φ(t) = 2ht + a,        a = a_own + Σ_j b_j a_j        for the neighbours' bits b.
+
+So the phase a is where the line through a pattern's turns at the several times meets time zero. A
+run gives it a weight W and a weighted estimate u, which add over blocks. Fitting a costs precision
+in h, so it is done only where a is clearly there. With a Gaussian prior of covariance Σ over the
+patterns::
+
+    C = (1 + ΣW)⁻¹ Σ,        a = C u,        log Bayes factor = (u·a - log det(1 + ΣW)) / 2
+
+C is the covariance of the estimate. The prior odds come from the chip's other qubits, since pulse
+phases tend to afflict many qubits or none.
 """
 
 from __future__ import annotations
@@ -16,14 +27,17 @@ from qiskit_hamcert.probes.rotation.diagonal.phases import Fields
 from qiskit_hamcert.probes.rotation.diagonal.turns import Vectors
 from qiskit_hamcert.probes.rotation.diagonal.wedge import transverse
 
+# No hardware data and no benchmark chose these. test/benchmarks/usual_ranges.py counts the alarms
+# under phases of about the expected sizes, and without any.
+
 # The sizes to expect, in radians, from a qubit's own pulses and from one neighbour's.
 _OWN, _NEIGHBOUR = 0.12, 0.05
-# No more than this is ever taken out.
+# No more than this is ever taken out, which limits how much of a drift a phase can hide.
 _LARGEST = 0.4
-# A qubit is taken to have phases at these log odds. Before any count they are those of one in
-# twenty, and they rise with the share of the chip's other qubits that show phases.
+# A qubit is taken to have phases above these posterior log odds. Its prior is the share of the
+# other qubits that show phases, or at least this share. The two are found by so many iterations.
 _CLEAR_NATS, _LEAST_SHARE, _ROUNDS = 2.0, 0.05, 8
-# A field that is open by this angle at the longest time says nothing about a phase.
+# A field whose error is this angle at the longest time says nothing about a phase.
 _UNSETTLED_TURN = 1.0
 
 

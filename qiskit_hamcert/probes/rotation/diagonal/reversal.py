@@ -1,7 +1,9 @@
 """Half-turns, which lie inside every double wedge: a dead CZ, a phase of π, a swapped readout.
 
-A beat may reverse a vector at a long time, but not at the shortest. A repeated step comes an odd
-number of times there, so that its half-turns do not undo each other.
+The wedges test a turn modulo π, so they cannot tell ``(c, 0)`` from ``(-c, 0)``. A beat may reverse
+a vector at a long time, but not at the shortest. So there the sign is tested too, with the e-value
+of ``rotation.reversal``. A repeated step comes an odd number of times there, so that its half-turns
+do not undo each other.
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ from qiskit_hamcert.probes.rotation.reversal import is_far_off, mixed_in, revers
 
 
 def with_reversals(scores: np.ndarray, tally: TurnTally) -> np.ndarray:
-    """Mix into the first series, one for each qubit, a bet that its shortest time is reversed."""
+    """Mix into each qubit's own series the e-value for a reversal at its shortest time."""
     vectors, size = tally.bounded, len(tally.kept)
     evidence = reversal_evidence(vectors.along[..., -1], vectors.along_variance[..., -1])
     # A readout that is swapped reverses every vector, and is no fault of the evolution.

@@ -1,4 +1,14 @@
-"""The rotation probe's circuits: each group of targets, in each pattern, time and axis."""
+"""The rotation probe's circuits: each group of targets, in each pattern, time and axis.
+
+Each target starts in ``|+⟩``. With the other qubits' signs ``s_j = ±1`` for the bits 0 and 1, H0
+acts on it as a field, which turns it about +Z::
+
+    h0 = Σ coefficient · Π_j s_j        over the terms on the target, and their other qubits j
+
+So after a time t it is read on the equator at the azimuth ``2 t h0``, plus 0 or π to read *along*
+the prediction and ±π/2 to read *across* it. H0 is thus undone by a virtual ``rz``, and the counts
+show only the drift. The other qubits are read in Z, to check that they kept their bits.
+"""
 
 from __future__ import annotations
 

@@ -1,8 +1,19 @@
 """Noise that shots share, such as a beat that keeps its sign, and how much it inflates a variance.
 
+The scores assume independent shots. If shared noise multiplies a cell's variance by f, they are
+about f times too large. Several circuits repeat each cell, so f can be measured from their
+standardised residuals about the cell's mean, whose squares are χ² for independent shots.
+
 A job takes one shot of each circuit in turn. Noise that lasts for part of such a round moves the
 counts of nearby circuits together, in slow waves along the job. Noise that lasts longer moves all
-of them, which only shows in that they then agree better than independent shots could.
+of them, which only shows in that they then agree better than independent shots could. Each term
+counts only if it is beyond chance::
+
+    f - 1 = 2 (χ²_waves / their number - 1) + freedom · (1 - χ²_all / its degrees of freedom)
+
+Here ``freedom`` is the degrees of freedom of one run. Positive evidence is then divided by
+``2f - 1``. That raises no score, so independent shots keep their error rates. For shared noise this
+is a heuristic, without a proof.
 """
 
 from __future__ import annotations
@@ -17,15 +28,22 @@ from qiskit_hamcert.probes.rotation.diagonal.turns import TurnOutcome, TurnTally
 
 #: For each qubit: the squares of its waves and their number, then the same for all its residuals.
 SUMS = 4
-# Such noise turns a target across its axis, and most in this many of the longest times.
+
+# No benchmark chose these. test/benchmarks/usual_ranges.py counts the alarms under beats whose sign
+# lasts from 1 ms to 1 s.
+
+# Such noise turns a target across its axis, and most at long times. So only this many of the
+# longest times are used, and the axes from this index on.
 _TIMES, _ACROSS = 2, 2
+# The slow waves have these numbers of periods along the job.
 _HARMONICS = np.array([1, 2])
 # How often independent shots may pass for shared ones.
 _BY_CHANCE = 1e-4
-# A run's squares count for at most this many times their number. A jump between two jobs of a run
-# is a wave too, of any size, so one run alone must not do.
+# A run's squares count for at most this many times their number. A real jump between two jobs of a
+# run looks like a wave too, of any size, and must not be able to discount its own evidence.
 _MOST_IN_ONE_RUN = 3.5
-# The noise of a long dwell is shared between rounds too, which no count shows.
+# The measured excess counts this many times, since a long dwell is shared between rounds too, which
+# no count shows.
 _MARGIN = 2.0
 
 
@@ -69,7 +87,7 @@ def scatter_sums(outcomes: Sequence[TurnOutcome], tally: TurnTally, layout: Layo
 
 
 def inflation(sums: np.ndarray, latest: np.ndarray) -> np.ndarray:
-    """Return each qubit's variance over that of independent shots. It is 1 unless clearly more.
+    """Return what to divide each qubit's evidence by: ``2f - 1``, or 1 unless f is clearly more.
 
     Args:
         sums: Those of some runs.

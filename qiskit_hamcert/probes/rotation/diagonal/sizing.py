@@ -1,4 +1,19 @@
-"""How many shots the rotation probe needs, and what the planner predicts for them."""
+"""How many shots the rotation probe needs, and what the planner predicts for them.
+
+A drift of epsilon puts each of a qubit's cells at a distance m from its wedge, measured with the
+variance v. The evidence is then about Gaussian, with the mean ``μ = Σ m² / 2v`` and the variance
+``2μ``. So it reaches a threshold h, but for a chance with the normal quantile z, if::
+
+    μ - z sqrt(2μ) ≥ h
+
+μ is nearly proportional to the shots, and comes from the backend's reported noise. The wedges
+narrow as more shots tighten the bounds on leaks, so the shots are found as a fixed point.
+
+The sizes affect only the power, never an error rate. No benchmark chose the constants: they are
+goals and rough allowances. ``test/benchmarks/usual_ranges.py`` measures how often a default block
+finds epsilon, ``test/benchmarks/rotation_truth.py`` how many blocks it clears, and
+``test/benchmarks/rotation_quick.py`` the size of a certification.
+"""
 
 from __future__ import annotations
 
@@ -20,15 +35,16 @@ from qiskit_hamcert.statistics.cusum import mean_delay
 _POWER, _SHARE = 0.9, 0.9
 # On the median qubit it misses no oftener than this, which matters where all are alike.
 _MEDIAN_MISS = 0.01
-# What the mixture of bets loses against the best bet, less what the pairs' charts win back.
+# What the mixture loses against its best alternative, less what the pairs' charts win back.
 _MIXTURE_NATS = 1.0
 # A qubit that needs more than this many times the median's shots does not set the size.
 _BLOCK_OUTLIER, _CERTIFICATION_OUTLIER = 8, 60
-# Chance takes some 7 nats off the weakest of many bets, so this much on the mean counts clears a
-# block. This share of the terms must get it, if one of these multiples of the shots is enough.
+# A quiet block should also rule a drift out, which clears the jobs before it. That takes 3.9 nats,
+# and chance takes some 7 off the weakest of many intervals, so the mean counts must give this much.
+# This share of the terms must get it, if one of these multiples of the shots is enough.
 _CLEARING_NATS, _CLEARING_SHARE, _CLEARING_STEPS = 15.0, 0.75, np.linspace(1, 1.5, 6)
-# The leak bounds loosen with few shots, so the need is found by iteration from here.
-_FIRST_GUESS, _ITERATIONS = 64, 4
+# Where the search for the fixed point starts, and its most steps.
+_FIRST_GUESS, _ITERATIONS = 64, 8
 # With fewer shots, the short times neither find a large jump nor tell its size.
 _MIN_SHOTS, _HOPELESS = 12, 1e12
 _SIMULATED_RUNS, _MAX_BLOCKS = 20, 100
@@ -68,7 +84,7 @@ def block_shots(cones: Cones, forecast: DiagonalForecast, interval: float) -> in
 def certification_shots(cones: Cones, forecast: DiagonalForecast, delta: float) -> int:
     """Return the shots a circuit that accept a healthy device, and reject a drift of epsilon."""
     count = cones.layout.size + len(cones.layout.pairs)
-    # The price of a contrast, and a drift's spread over the patterns, cost about this much.
+    # The penalty for choosing a contrast, and the least favourable spread, cost about these nats.
     allowance = 4.0
     needed = _mean_needed(allowance - math.log(delta), delta / count / 10)
 
@@ -90,8 +106,9 @@ def _mean_needed(threshold: float, miss: float) -> float:
 
 
 def _fixed_point(need: Callable[[float], float]) -> int:
+    """Return the shots that are just what they need, by a damped iteration."""
     shots = float(_FIRST_GUESS)
-    for _ in range(2 * _ITERATIONS):
+    for _ in range(_ITERATIONS):
         wanted = need(shots)
         if abs(math.log(max(wanted, _MIN_SHOTS) / shots)) < 0.02:
             break
@@ -121,7 +138,7 @@ class DiagonalCandidate:
         compiler, schedule, cones = self._compiler, self._schedule, self._cones
         power = cones.power(self._forecast.tally(self._shots), self._forecast.contrast)
         threshold = cones.series(LEAK_RISK).alarm_thresholds(self._request.interval)[0]
-        # The analysis takes off its doubt about the contrast, which about halves a faint power.
+        # The analysis takes a low bound on the contrast, which about halves a faint qubit's power.
         is_blind = power < 2 * threshold / BLIND_BLOCKS
         slowest = int(
             np.argmax(power) if is_blind.all() else np.argmin(power + _HOPELESS * is_blind)

@@ -2,7 +2,14 @@
 
 The least squares is blind to noise at first order only. A qubit that decays within a small part of
 the time stops following H0, which looks like a drift on it and on the qubits that it is coupled to.
-A wider tolerance only lowers scores, so it may depend on the run's own outcomes.
+So a qubit j with the contrast ``c_j`` widens the tolerance of the terms on qubit i by::
+
+    L_ij · max(1 - c_j / 0.6, 0)²
+
+as an angle, ``time * coefficient``. ``L_jj`` is 0.25. For a coupled qubit, L is at most that, the
+angle of their own coupling, and 0.3 of the angle of all of j's couplings. A term takes the largest
+allowance on its qubits. A wider tolerance only lowers scores, so it may depend on the run's own
+outcomes.
 """
 
 from __future__ import annotations
@@ -13,10 +20,13 @@ import numpy as np
 
 from qiskit_hamcert.terms import Term
 
+# The form and the numbers are empirical, and no benchmark reproduces them. With too small an
+# allowance, the test of a dead qubit in test/probes/rotation/general/test_mathematics.py alarms.
+
 # Above this contrast there is no allowance.
 _FAINT = 0.6
-# At no contrast, the measured bias is below this angle, and on a coupled qubit below this part of
-# the angle by which H0's couplings turn the faint one.
+# The bias to allow for at no contrast: on the qubit itself, and on a coupled one as a part of the
+# angle by which H0's couplings turn the faint qubit.
 _LARGEST, _PART_OF_COUPLINGS = 0.25, 0.3
 
 
@@ -44,7 +54,8 @@ class Allowance:
         faintest, alone = np.ones(len(self._passed)), self._ends[:, 0] == self._ends[:, 1]
         # A large turn makes a contrast negative, and no decay does.
         np.minimum.at(faintest, self._ends[alone, 0], np.abs(contrast[alone]))
-        # A turn that is too large for a bias has taken from the contrast what no noise took.
+        # A real drift lowers the contrast too, and must not widen its own tolerance. So a turn
+        # that is too large for a bias counts towards the vector's length.
         turned = np.zeros(len(self._passed))
         np.maximum.at(turned, self._ends, np.abs(turn)[:, None])
         across = 2 * turned * np.clip(3 * turned / _LARGEST - 2, 0, 1)

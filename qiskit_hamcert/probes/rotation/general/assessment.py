@@ -30,12 +30,13 @@ from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.evidence import Evidence
 from qiskit_hamcert.statistics.fit import Fit
 
-# A qubit that keeps this contrast to the end has not decayed by half at any rung.
+# A qubit that keeps this contrast to the end is taken not to have decayed by half at any rung. No
+# benchmark chose it; test/probes/rotation/general/test_ladder.py stages such a decay.
 _INTACT = 0.4
 
 
 class GeneralAssessment(RotationAssessment):
-    """A run's moments, with the bets that score them.
+    """A run's moments, with the e-values that score them.
 
     Args:
         panel: The circuits and their weights.
@@ -179,7 +180,7 @@ class GeneralAssessment(RotationAssessment):
 
     @cached_property
     def _lengths(self) -> np.ndarray:
-        """Each term's contrast, with what a drift has taken from it and given to the turn."""
+        """Each term's contrast as it would be without a drift: the length of its vector."""
         moments = self._moments
         return np.hypot(moments.contrast, 2 * self._panel.solution.speeds * moments.turn)
 

@@ -1,10 +1,17 @@
-"""Bets on the turns of terms: for a drift beyond the tolerance, and against one of epsilon.
+"""E-values for the turns of terms: for a drift beyond the tolerance, and against one of epsilon.
 
-Let independent shots add parts ``x`` to a statistic, none below ``-reach``. For a stake ``k`` with
-``a = k * reach < 1``, ``log(1 + kx) ≥ kx - ψ(a) k²x²`` with ``ψ(a) = (-log(1 - a) - a) / a²``. So
-``exp(k (Σx - bound) - ψ k² Σx²)`` has mean at most 1 whenever the mean of ``Σx`` is at most
-``bound``. Stakes depend on the panel and the shots, never on the outcomes. Sizes are angles:
-``time * coefficient``.
+Let independent shots add parts ``x`` to a statistic, none below ``-reach``. For a *stake* ``k``
+with the *exposure* ``a = k * reach < 1``::
+
+    log(1 + kx) ≥ kx - ψ(a) k²x²,        ψ(a) = (-log(1 - a) - a) / a²
+
+So ``exp(k (Σx - bound) - ψ k² Σx²)`` has mean at most 1 whenever the mean of ``Σx`` is at most
+``bound``. It is a *bet* that the mean is larger. Unlike Hoeffding's bound, it pays only for the
+spread that the shots really have, which matters since rare branches carry large weights.
+
+The best stake is about the excess over the variance. The excess is unknown, so each series mixes
+several stakes. They depend on the panel and the shots, never on the outcomes. A *region* of terms
+also mixes over all directions of a drift within it. Sizes are angles: ``time * coefficient``.
 """
 
 from __future__ import annotations
@@ -21,24 +28,34 @@ from qiskit_hamcert.probes.rotation.general.moments import MomentEstimator, Mome
 from qiskit_hamcert.probes.rotation.general.weights import HIDDEN, WHOLLY_SEEN, Solution
 from qiskit_hamcert.statistics.evidence import Evidence, Series
 
-#: Accepting assumes that a drift's turn keeps this part of what the contrast suggests.
+#: Accepting relies on a drift's turn keeping this part of what the contrast suggests. It is a
+#: margin of safety; test/benchmarks/any_h0.py measures the least part that is really kept.
 KEPT_TURN = 0.75
-#: A turn may need two qubits intact, and then shrinks as the square of the contrast. So below the
-#: first of these contrasts accepting assumes ever less of it, and at the second nothing.
+#: A turn may need two qubits intact, and then shrinks as the square of the contrast c. So below the
+#: first of these contrasts, accepting relies only on the line 1.275 (c - 0.35), which stays below
+#: c². It meets KEPT_TURN · c at the first, and zero at the second.
 WEAK, TOO_WEAK = 0.85, 0.35
 
-# Stakes, as parts of the best one for a drift of epsilon, and the most that a shot may lose.
+# The rest only affects the power. No benchmark chose it; test/benchmarks/any_h0.py and
+# test/benchmarks/probes.py measure the shots that it takes.
+
+# Stakes, as parts of the best one for a drift of epsilon, and the largest exposure of each.
 _STAKES, _EXPOSURES = np.array([2.0, 0.9, 0.4, 0.12]), np.array([0.8, 0.65, 0.45, 0.25])
+# Their weights in the mixture, shared between the two signs.
 _MIXTURE = np.log(np.tile([0.15, 0.4, 0.3, 0.15], 2) / 2)
 # However many shots there are, the last stake suits a turn of this many errors past the tolerance.
 _FAINTEST = 4.0
 # The stakes for accepting suit a gap of this many errors.
 _GAPS, _GAP_EXPOSURES = np.array([7.0, 3.5, 1.7]), np.array([0.75, 0.55, 0.35])
+# The regions' share of the error budget. The single terms get the rest.
 _REGIONS_SHARE = 0.2
 
 
 def pair_gain(contrast: np.ndarray, is_pair: np.ndarray) -> np.ndarray:
-    """Return what a turn keeps beyond the contrast: a pair's term also needs the partner intact."""
+    """Return what a turn keeps beyond the contrast: a pair's term also needs the partner intact.
+
+    The cube root is empirical. ``test/benchmarks/any_h0.py`` compares the estimates with the truth.
+    """
     return np.where(is_pair, np.cbrt(np.clip(contrast, 0.2, 1.0)), 1.0)
 
 
@@ -134,7 +151,11 @@ class Bets:
         )
 
     def region_scores(self, sizes: np.ndarray, moments: Moments, shots: float) -> np.ndarray:
-        """Average the bet over all directions, which finds a drift that is spread over terms."""
+        """Return the evidence that each region's turns have a 2-norm beyond the tolerance.
+
+        The e-value is averaged over all directions, which finds a drift that is spread over terms.
+        A norm has no sign, so a second, smaller set of stakes takes the place of the other sign.
+        """
         found, bounds = [], self.tolerance + self.region_allowances(moments)[:, None]
         dimensions = np.array([len(region) for region in self._regions])[:, None]
         for part in 1.0, 0.6:

@@ -1,4 +1,10 @@
-"""The exact chance of each branch and outcome of a patch, under a backend's reported noise."""
+"""The exact chance of each branch and outcome of a patch, under a backend's reported noise.
+
+The patch's density matrix evolves as in ``noise.prediction``, and its unread qubits are traced out.
+Each measured qubit then splits every branch in two, ``ρ → Tr_qubit(E_b ρ)``, with the noisy
+operators ``E_b`` that ``noise.readout`` describes. Nothing is linearised, so this shows the bias
+that the least squares leaves.
+"""
 
 from __future__ import annotations
 

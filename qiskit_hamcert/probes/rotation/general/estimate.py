@@ -1,4 +1,15 @@
-"""From turns and contrasts to coefficients with error bars, and to the terms that moved."""
+"""From turns and contrasts to coefficients with error bars, and to the terms that moved.
+
+A term with the angle ``θ = time * coefficient`` turns its targets by ``2sθ``. Its *speed* s is 1 if
+it commutes with H0, and otherwise allows for the part that H0 averages away. With the contrast c
+that noise leaves, and the ``pair_gain`` g, its two statistics have about the means::
+
+    turn Q = g c sin(2sθ) / 2s,        contrast I = c cos(2sθ)
+
+So ``θ = atan2(2sQ / g, I) / 2s``, in which c cancels. The error bar is the shot noise of Q and I,
+with a systematic part in quadrature that grows with the loss of contrast. Each term is estimated as
+if it alone had moved, so large changes of several terms on one qubit come out too large.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +26,15 @@ from qiskit_hamcert.statistics.fit import Fit, Quantity
 
 #: The numbers that :func:`sums_of` holds for each term, after the shots.
 SUMS = 4
-# A term's angle is settled if its turn and contrast together are this many errors from zero, and
-# it is below this. Nearer a half turn, it looks like a contrast that a beat has made negative.
+
+# No benchmark chose these. test/benchmarks/any_h0.py and test/benchmarks/any_h0_aer.py compare the
+# estimates and their error bars with the truth.
+
+# A term is settled if its vector (2sQ / g, I) is this many errors long, and its sθ is below this.
+# Nearer a half turn, it looks like a contrast that a beat has made negative.
 _CLEAR, _LARGEST_ANGLE = 4.0, 1.2
-# What the linear model leaves, as measured. With a loss of contrast l, a term is off by parts of:
-# l times itself, l times the largest term near it, and l squared.
+# The systematic error, fitted to simulations. With a loss of contrast l, a term is off by these
+# parts of: l times itself, l times the largest term near it, and l squared.
 _GAIN_ERROR, _LEAK, _BIAS = 0.15, 0.12, 0.025
 # A term is named if its change is this many errors, and this part of the largest near it.
 _NAMING_ERRORS, _NAMING_PART = 3.5, 0.3

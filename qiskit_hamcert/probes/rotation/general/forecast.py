@@ -1,4 +1,9 @@
-"""What a panel would give under the backend's reported noise: its contrast, and its bias."""
+"""What a panel would give under the backend's reported noise: its contrast, and its bias.
+
+The exact chances of ``branches`` go through the same weights as a run's counts. Without a drift,
+the turns that come out are the *bias*: mostly the second order of the noise. A run is refused
+before it is paid for if the bias would pass the tolerance.
+"""
 
 from __future__ import annotations
 

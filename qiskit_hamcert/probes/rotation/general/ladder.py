@@ -1,8 +1,11 @@
 """A few short circuits beside the panel, for the large errors that its one length hides.
 
-An error that adds up to whole turns looks like none, and a dead gate is one. Among lengths that
-halve, one turns such an error by at least a third of a turn. So each *rung* plays one of them,
-and reads every qubit whose own state H0 predicts, along that state and against it.
+An error that adds up to whole turns looks like none, and a dead gate is one. But doubling an angle
+again and again brings it between 1/3 and 2/3 of a turn, where its cosine is at most -1/2. So among
+lengths that halve, one reverses the qubit.
+
+Each *rung* plays one of those lengths, and reads every qubit whose own state H0 predicts, along
+that state and against it. ``rotation.reversal`` tests the sign of the mean.
 """
 
 from __future__ import annotations
@@ -23,11 +26,13 @@ from qiskit_hamcert.protocol.plan import Measurement, Plan
 from qiskit_hamcert.protocol.settings import LETTERS, Setting
 from qiskit_hamcert.terms import matrix_on, propagator
 
-# Every qubit starts in the same one of these. Each Pauli error flips one of them.
+# Every qubit starts in the same one of these states. Each Pauli error flips at least one of them.
 _STARTS = "01+-"
+# The rungs of a delay, as parts of its time. A repeated step has one for every power of two.
 _IDLE_FRACTIONS = (1 / 8, 1 / 4, 1 / 2)
 _MAX_RUNGS = 16
-# A qubit is read only if its predicted Bloch vector is this long.
+# A qubit is read only if its predicted Bloch vector is this long, so that noise cannot easily
+# reverse it. No benchmark chose it; test/probes/rotation/general/test_ladder.py stages the faults.
 _PURE = 0.95
 
 
@@ -136,7 +141,10 @@ class RungTally(NamedTuple):
         return cls(means, variances.sum(axis=0))
 
     def trusted(self, is_intact: np.ndarray, *, is_repeated: bool) -> RungTally:
-        """Leave out the qubits that may have decayed to the opposite state, but for one step."""
+        """Leave out the qubits that may have decayed to the opposite state.
+
+        The rung of a single step is too short for that, and always stays.
+        """
         is_single = np.arange(self.means.shape[-1])[::-1] < is_repeated
         keeps = is_intact[:, None, None] | is_single
         return self._replace(variances=np.where(keeps, self.variances, np.inf))

@@ -1,7 +1,16 @@
 """From each target's counts to every term's turn and contrast, with bounds on their spread.
 
+A shot with the outcome ``y = ±1`` falls in one row, with the predicted mean m. With that row's
+weight w for a term, and N shots of each circuit, it adds to the term's turn::
+
+    x = w (y - m) / 2N,        turn = Σ x        over all shots and targets.
+
+The 2 counts the two directions of an axis. The e-values of ``bets`` also need the largest ``|x|``,
+its *reach*, and ``Σx²``.
+
 Targets of one group share their shots, and their outcomes may be correlated. For positive parts
-``p`` that sum to 1, ``(Σx)² ≤ Σx²/p``, so their separate counts bound the joint sum of squares.
+``p`` that sum to 1, ``(Σx)² ≤ Σx²/p``, so their separate counts bound the joint sum of squares. For
+a region, the largest eigenvalue of the matrix ``Σ x xᵀ`` bounds it in every direction.
 """
 
 from __future__ import annotations

@@ -1,4 +1,12 @@
-"""A spec's fixed panel: which terms are watched, in which circuits, and with what weights."""
+"""A spec's fixed panel: which terms are watched, in which circuits, and with what weights.
+
+The *panel* is a balanced set of product states, the same in every run, so that the weights of the
+least squares depend on H0 alone and are computed once. Its *layout* is the plain JSON that fixes
+it. With two-qubit drifts it watches 3 Pauli terms on each qubit and 9 on each watched pair.
+
+A *region* is a set of terms whose joint 2-norm is tested: all of them for the adaptive strategy,
+and otherwise those of one pair and its two qubits.
+"""
 
 from __future__ import annotations
 
@@ -31,10 +39,13 @@ NO_FEED_FORWARD = "no_feed_forward"
 ALL_PAIRS = 4
 #: The least squares is dense: its time grows with the cube of the terms.
 MAX_TERMS = 5000
-# Preparations for each group of targets, by the qubits in the widest patch and by the groups: one,
-# two, or more.
+# The preparations for each group of targets. Rows are for a widest patch of one, two, or more
+# qubits, and columns for one, two, or more groups. More groups each take fewer, to keep the
+# circuits few. No benchmark chose them; test/benchmarks/any_h0_aer.py shows that every term is told
+# apart.
 _PREPARATIONS = np.array([[12, 12, 12], [48, 24, 24], [72, 48, 24]])
-# A term that is half of a combination in sight counts.
+# A repeated gate may show only the sum of two terms, and so half of each. That still counts as
+# seen.
 _MOSTLY_SEEN = 0.4
 
 

@@ -2,6 +2,13 @@
 
 A *patch* is one target with the few qubits that bear on it. A *branch* is an integer whose bits are
 the outcomes of the patch's other measured qubits, the first measured lowest.
+
+In each branch, H0 predicts a unit vector n for the target. Its *frame* has three axes::
+
+    e0 = the axis across n that is nearest to +Z,        e1 = n × e0,        n
+
+A small drift moves the vector across n at first order, and along it only at second. So e0 and e1
+carry the signal, and get four shots in five. The shots along n give the contrast.
 """
 
 from __future__ import annotations
@@ -20,10 +27,14 @@ from qiskit_hamcert.terms import Term, is_diagonal, matrix_on, propagator
 
 #: A frame's axes: 0 and 1 lie across the predicted vector, and this one along it.
 ALONG = 2
-#: The most qubits in a patch, and the most with those that pull on it only indirectly.
+#: The most qubits in a patch, and the size up to which it takes in qubits that are neither read nor
+#: watched partners. Both limit the computing time. test/benchmarks/any_h0.py measures the bias of
+#: what a patch leaves out.
 MAX_PATCH, _WIDE_PATCH = 7, 6
+# Each qubit's preparations are the most balanced of this many random orders.
 _TRIES = 64
-# A Bloch vector of the first length is nearly pure, and one of the second nearly mixed.
+# A Bloch vector of the first length counts as nearly pure, and one of the second as nearly mixed.
+# They are judgements that no benchmark chose.
 _PURE, _MIXED = 0.85, 0.2
 
 
@@ -90,8 +101,8 @@ def without_needless_feed_forward(
     """Give a target one axis for all branches, wherever its own state is nearly pure.
 
     The small errors of a calibrated gate then cost no feed-forward. The rows know each branch's
-    mean on any axis, so this loses only a little contrast. If it ``must``, it does so for every
-    target that is not nearly wholly entangled.
+    mean on any axis, so this loses only a little contrast. A backend without dynamic circuits has
+    it ``forced`` on every target that is not nearly wholly entangled.
     """
     least = _MIXED if forced else _PURE
     states, own = np.array([plan.setting.states for plan in plans]), {}
@@ -156,7 +167,7 @@ def patches_of(
 def unread_qubits(
     terms: Sequence[Term], windows: Sequence[Sequence[int]], pairs: Sequence[Sequence[int]]
 ) -> list[list[int]]:
-    """Return the rest of each patch: its target's watched partners, and what pulls on it most."""
+    """Return the rest of each patch: its target's watched partners, then its strong couplings."""
     coupling: dict[int, dict[int, float]] = defaultdict(lambda: defaultdict(float))
     for term in terms:
         for first, second in itertools.permutations(term.qubits, 2):
@@ -165,7 +176,7 @@ def unread_qubits(
     for first, second in pairs:
         partners[first].add(second)
         partners[second].add(first)
-    # A diagonal H0 passes no pull on through a qubit that is read in Z.
+    # A diagonal H0 passes no coupling on through a qubit that is read in Z.
     passes_on, found = not is_diagonal(terms), []
     for target, window in enumerate(windows):
         patch = [target, *window, *sorted(partners[target] - set(window))]
@@ -180,7 +191,7 @@ def unread_qubits(
 def balanced_preparations(
     others_in_patch: Sequence[Sequence[int]], count: int, rng: np.random.Generator
 ) -> list[str]:
-    """Draw preparations in which the six states of a qubit meet those of its mates evenly.
+    """Draw preparations in which the six states of a qubit meet those of its patch evenly.
 
     Each half holds every state of every qubit equally often, so ``count`` is a multiple of 12.
     """

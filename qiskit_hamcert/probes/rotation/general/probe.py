@@ -34,9 +34,11 @@ from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget, RunRequest
 from qiskit_hamcert.protocol.visibility import guaranteed_signal, local_visibility
 from qiskit_hamcert.storage import digest
 
-# The part of the predicted contrast that sizes count on, and the part if a simulator has noise
-# that its target does not report.
+# The part of the predicted contrast that sizes count on, and the part if a simulator has noise that
+# its target does not report. They are margins that no benchmark chose;
+# test/benchmarks/any_h0_aer.py counts the right verdicts at the default size.
 _KEPT, _KEPT_UNREPORTED = 0.95, 0.8
+# A warning lists at most this many hidden terms.
 _NAMED = 6
 
 

@@ -2,7 +2,17 @@
 
 A *row* is a preparation, an axis of the frame and a branch. Its value is the mean over all shots of
 ``y - m`` in that branch and of 0 in the others, where ``y = ±1`` is the target's outcome and ``m``
-its predicted mean. So every row is zero for a noiseless device that has H0.
+its predicted mean. So it is the mean of an observable O, and zero for a noiseless device that has
+H0.
+
+Let ``U(s) = exp(-i H0 t s)``, and ``ψ = U(1) ψ0``. A drift ``c P`` has the angle ``θ = t c``, and::
+
+    d row / dθ = 2 Re ⟨ψ|O|dψ⟩,        dψ = -i ∫₀¹ U(1 - s) P U(s) ψ0 ds
+
+The integral is exact in the eigenbasis of H0. Noise with the jump operator L at the instant s adds
+``L ρ L† - {L†L, ρ} / 2`` there, times its probability. Each measured qubit gets decay, heating and
+dephasing, at the start, all through and at the end, and its misreadings. These are the *nuisances*
+that the fit removes.
 """
 
 from __future__ import annotations
@@ -19,7 +29,11 @@ from qiskit_hamcert.terms import Term, matrix_on
 
 #: A kind of noise, and its qubit.
 Nuisance = tuple[str, int]
+# Noise that acts all through the evolution is averaged over at most this many instants.
 _MAX_INSTANTS = 16
+# A preparation counts in the contrast with its relative purity to this power, which halves the
+# weight at 98%. No benchmark chose it; test/probes/rotation/general/test_ladder.py checks a gate's
+# estimate.
 _PURITY_POWER = 32
 
 
@@ -73,7 +87,7 @@ def respond(
     changes = readout.amplitudes(evolution.derivatives(drifts))
     second = _spin(changes, changes)
     opposed = second[..., 3] - np.einsum("pbx,pkbx->pkb", patch.frames[:, ALONG], second[..., :3])
-    # Where a repeated step is spared its conditions, entanglement would pass for lost contrast.
+    # A repeated step may run without feed-forward, and entanglement then passes for lost contrast.
     purity = (chances * means[:, ALONG]).sum(axis=-1).clip(0.1)
     purity_weights = (
         (purity / purity.max()) ** _PURITY_POWER if (steps or 1) > 1 else np.ones(len(purity))
@@ -91,7 +105,7 @@ def respond(
 
 
 class _Evolution:
-    """A patch's states under H0. Moments are fractions of the whole time."""
+    """A patch's states under H0. Instants are fractions of the whole time."""
 
     def __init__(self, patch: Patch, h0: Sequence[Term], time: float) -> None:
         self._position = {qubit: index for index, qubit in enumerate(patch.qubits)}
@@ -120,7 +134,7 @@ class _Evolution:
         return np.stack(columns, axis=1)
 
     def instants(self, steps: int | None) -> np.ndarray:
-        """Return moments that stand for noise which acts all through the evolution."""
+        """Return the instants that stand for noise which acts all through the evolution."""
         if steps is not None and steps > 1:
             # An odd stride meets every phase of a gate whose period is a power of two.
             return np.arange(1, steps + 1, -(-steps // _MAX_INSTANTS) | 1) / steps

@@ -1,4 +1,15 @@
-"""How many shots the rotation probe needs for any H0, and what the planner predicts for them."""
+"""How many shots the rotation probe needs for any H0, and what the planner predicts for them.
+
+The forecast gives each term's turn under a drift of epsilon, its bias, and its variance v at one
+shot a circuit. N shots are enough if the real scores reach their threshold at an unlucky turn::
+
+    turn - |bias| - z sqrt(v / N)
+
+where z is the normal quantile of the allowed miss. The least such N is found on a grid.
+
+The sizes affect only the power, never an error rate. The constants are goals that no benchmark
+chose; ``test/benchmarks/any_h0_aer.py`` counts the right verdicts at the default size.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,15 @@
 """Weighted least squares over the rows of all patches, blind to noise at first order.
 
-Each term gets two statistics, both sums of fixed weights over the shots. Its *turn* estimates
+The rows are ``r = J θ + N ν``, for the drift's angles θ and the probabilities ν of noise, with J
+and N from ``response``. With the rows' inverse variances W, the fit minimises::
+
+    (r - Jθ - Nν)ᵀ W (r - Jθ - Nν) + ridge · |ν|²
+
+Eliminating ν leaves the information ``F = JᵀWJ - JᵀWN (NᵀWN + ridge)⁻¹ NᵀWJ`` about θ. A direction
+with too little of it is *hidden*, because H0 averages it away or noise mimics it, and F is inverted
+on the others. The solution is linear in r, so it is a table of fixed weights.
+
+Each term gets two statistics, both sums of such weights over the shots. Its *turn* estimates
 ``time * coefficient`` from all rows, and noise shrinks it. Its *contrast* is the mean outcome along
 the prediction in the settings that the term would turn, and shrinks alike.
 """
@@ -17,13 +26,20 @@ from scipy.sparse.csgraph import connected_components
 from qiskit_hamcert.probes.rotation.general.patches import ALONG, measured_axes
 from qiskit_hamcert.probes.rotation.general.response import Nuisance, Response
 
-#: A term with less of itself in sight is not watched, and one with more is wholly in sight.
+# No benchmark chose these. test/benchmarks/any_h0.py measures the bias and the error bars that they
+# give under relaxation, and what they see of a repeated gate.
+
+#: A term whose projection on the visible directions is below the first is not watched. Above the
+#: second, it counts as wholly seen.
 HIDDEN, WHOLLY_SEEN = 0.02, 0.98
-#: Added to a branch's chance, as a part of the mean chance: noise rules in unlikely branches.
+# In W, each branch's chance is raised by this part of the mean chance. Noise fills the unlikely
+# branches, which would otherwise get the largest weights.
 _DAMPING = 0.7
-#: About this part of the shots is expected in another branch than H0 gives.
+# The same for the predicted variances: about this part of the shots is expected in another branch
+# than H0 gives.
 _MISPLACED = 0.1
-#: Keeps kinds of noise that the panel cannot tell apart from taking large weights.
+# For each preparation. It keeps the weights small where noise nearly mimics a term, and in return
+# lets a little of the noise through at first order.
 _RIDGE = 3e-4
 #: A direction is hidden if it has less than this part of an undisturbed qubit's information.
 _MIN_INFORMATION = 0.01
