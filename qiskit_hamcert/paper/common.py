@@ -1,8 +1,8 @@
 """What the figures share: perturbations, exact rates, intervals and the form of a result.
 
 Each figure adds a random dense drift to the paper's Rydberg chain, whose Rabi frequency is the unit
-of energy. A drift's size is the normalised Frobenius norm ``sqrt(Tr(Δ²) / 2ⁿ)``. The sizes, times
-and thresholds in these modules are the paper's, except where a comment says otherwise.
+of energy. A drift's size is the normalised Frobenius norm ``sqrt(Tr(Δ²) / 2ⁿ)``. The constants in
+these modules are not tuned: they follow the paper's text and plots.
 """
 
 from __future__ import annotations

@@ -81,7 +81,8 @@ def panel_rows(groups: int, preparations: int) -> list[PanelRow]:
     Both directions of an axis get equal shots, which cancels a lopsided readout of the target.
     """
     pairs = np.argwhere(measured_axes(preparations)).tolist()
-    return [PanelRow(g, *pair, sign) for pair in pairs for g in range(groups) for sign in (1, -1)]
+    choices = itertools.product(pairs, range(groups), (1, -1))
+    return [PanelRow(group, row, axis, sign) for (row, axis), group, sign in choices]
 
 
 def frames_of(axes: np.ndarray) -> np.ndarray:
