@@ -1,4 +1,4 @@
-"""A stand-in for IBM's job service, under the real ``IBMBackend``, ``Sampler`` and ``Session``.
+"""A stand-in for IBM's job service, under the real ``IBMBackend``, primitives and ``Session``.
 
 It takes the place of the client's REST layer, so no socket is opened. Its jobs, sessions and clock
 live in SQLite, so with a file it outlives the processes that use it::
@@ -22,6 +22,7 @@ from importlib.resources import files
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 from qiskit_ibm_runtime import RuntimeDecoder
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
@@ -64,6 +65,7 @@ class Service:
 
     def __init__(self, name, physical_qubits, hamiltonian, *, path=":memory:", seed=1):
         self.store, self.chance = Store(path), random.Random(seed)
+        self._randomizations = np.random.default_rng(seed)
         self._clock, self.calls, self.planned = self.store, Counter(), defaultdict(deque)
         self.failure_rate = self.queue_seconds = self.preparing_seconds = self.pending_seconds = 0
         self.session_seconds, self.seconds_a_job, self.seconds_a_shot = 8 * 3600, 2.0, None
@@ -206,7 +208,7 @@ class Service:
             raise RequestsApiError("Session has been closed.", 400)
         program = Program(params)
         job = {"tags": tags, "session": session_id, "options": program.options}
-        job.update(shots=program.shots * len(program.circuits), created=self.now)
+        job.update(shots=program.executions, created=self.now)
         job.update(max_execution_time=max_execution_time, private=bool(more["private"]))
         job.update(self._fate(program, session, max_execution_time))
         job.update(calibration_id=more["calibration_id"])
@@ -217,7 +219,9 @@ class Service:
         values["inputs {}"] = None if job["private"] else params
         if not job["reason"]:
             # Assumed: the overhead comes first.
-            values["result {}"] = program.result(self.device, end - job["in_circuits"], end)
+            values["result {}"] = program.result(
+                self.device, end - job["in_circuits"], end, self._randomizations
+            )
         if session and job["seconds"]:
             saved = self.get(session_id)
             values[session_id] = {**saved, "jobs": [*saved["jobs"], [job["start"], end]]}
@@ -277,13 +281,16 @@ class Service:
         if self.next_job_crashes:
             reason, self.next_job_crashes = self.next_job_crashes, None
             return {**free, "reason": reason}
-        reason, self.next_job_fails = self.next_job_fails or program.refusal(self._faulty()), None
+        reason, self.next_job_fails = (
+            self.next_job_fails or program.refusal(self._faulty(), self._timing),
+            None,
+        )
         if reason:
             return {**free, "seconds": self.seconds_a_job, "reason": reason}
         if self.seconds_a_shot is None:
             in_circuits = program.seconds(self._timing, self._default_rep_delay())
         else:
-            in_circuits = self.seconds_a_shot * program.shots * len(program.circuits)
+            in_circuits = self.seconds_a_shot * program.executions
         seconds = self.seconds_a_job + in_circuits
         seconds = math.ceil(seconds) if self.rounds_up else seconds
         allowed = min(max_execution_time or math.inf, 3 * 3600)

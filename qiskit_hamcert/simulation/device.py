@@ -29,12 +29,14 @@ from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.simulation import assignments
 from qiskit_hamcert.simulation.job_format import (
     SUCCESS,
-    bound_circuits,
+    checked_angles,
     circuits_of_local_job,
+    count_sets,
     experiment_result,
 )
 from qiskit_hamcert.simulation.physics import ActsDuring, Noiseless, Physics
 from qiskit_hamcert.simulation.sampling import SimulatedJob, sample
+from qiskit_hamcert.simulation.sweep import sample_sweep
 from qiskit_hamcert.simulation.wander import Wander
 from qiskit_hamcert.transpiler import stamp
 
@@ -368,7 +370,7 @@ class SimulatedDevice(AerSimulator):
     ) -> AerJob:
         """Run circuits with the device as it is now, and return the job."""
         batch = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
-        bound = bound_circuits(batch, parameter_binds)
+        sweeps = list(zip(batch, checked_angles(batch, parameter_binds), strict=True))
         options = {**self.options, **{k: v for k, v in run_options.items() if v is not None}}
         if options.get("meas_level", 2) != 2 or options.get("noise_model") is not None:
             raise ValueError("SimulatedDevice has its own noise, and supports only meas_level=2.")
@@ -376,15 +378,25 @@ class SimulatedDevice(AerSimulator):
         seeds = self._seeds.spawn(1)[0]
         if not self._is_seeded and options.get("seed_simulator") is not None:
             seeds = np.random.SeedSequence(options["seed_simulator"], spawn_key=seeds.spawn_key)
-        shared = self._job or self._start_job(bound, options.get("rep_delay"))
+        played = [circuit for circuit, angles in sweeps for _ in range(count_sets(angles))]
+        shared = self._job or self._start_job(played, options.get("rep_delay"))
         keep_memory = bool(options.get("memory"))
 
         def execute(_circuits: Any, _binds: Any, _options: Any, job_id: str) -> Result:
             rng = np.random.default_rng(seeds)
-            results = [
-                experiment_result(circuit, sample(circuit, shared, shots, rng), memory=keep_memory)
-                for circuit in bound
-            ]
+            try:
+                results = [
+                    experiment_result(circuit, words, memory=keep_memory)
+                    for circuit, angles in sweeps
+                    for words in (
+                        sample_sweep(circuit, angles, shared, shots, rng)
+                        if angles
+                        else [sample(circuit, shared, shots, rng)]
+                    )
+                ]
+            except BaseException:
+                shared.progress.close()
+                raise
             header = {"backend_name": self.name, "backend_version": self.backend_version}
             return Result.from_dict({**header, **SUCCESS, "job_id": job_id, "results": results})
 

@@ -7,22 +7,25 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from qiskit.circuit import QuantumCircuit
+
+from qiskit_hamcert.simulation.timeline import Angles
 
 SUCCESS: dict[str, Any] = {"success": True, "status": "DONE", "metadata": {}}
 Binds = Mapping[Any, Sequence[float]]
 
 
-def bound_circuits(
+def checked_angles(
     circuits: Sequence[QuantumCircuit], parameter_binds: Sequence[Binds] | None
-) -> list[QuantumCircuit]:
-    """Return one circuit for each circuit and set of its parameters' values."""
+) -> list[Angles]:
+    """Return the values of each circuit's parameters."""
     if parameter_binds and len(parameter_binds) != len(circuits):
         raise ValueError(
             f"parameter_binds must have a dict for each of the {len(circuits)} circuits, got "
             f"{len(parameter_binds)}."
         )
-    bound = []
+    found: list[Angles] = []
     for circuit, binds in zip(circuits, parameter_binds or [{}] * len(circuits), strict=True):
         if not isinstance(circuit, QuantumCircuit):
             raise TypeError(
@@ -30,9 +33,19 @@ def bound_circuits(
             )
         if set(circuit.parameters) != set(binds):
             raise ValueError(f"Circuit '{circuit.name}' has unbound parameters. Assign them first.")
-        rows = [dict(zip(binds, row, strict=True)) for row in zip(*binds.values(), strict=True)]
-        bound += [circuit.assign_parameters(row) for row in rows] or [circuit]
-    return bound
+        sizes = set(map(len, binds.values()))
+        if len(sizes) > 1 or 0 in sizes:
+            raise ValueError(
+                f"parameter_binds must give each parameter of circuit '{circuit.name}' equally "
+                f"many values, and at least one; got {sorted(sizes)}."
+            )
+        found.append({name: np.asarray(values) for name, values in binds.items()})
+    return found
+
+
+def count_sets(angles: Angles) -> int:
+    """Return how often a circuit runs."""
+    return max(map(len, angles.values()), default=1)
 
 
 def circuits_of_local_job() -> list[QuantumCircuit]:

@@ -14,7 +14,7 @@ from qiskit_hamcert.simulation.histories import Histories
 from qiskit_hamcert.simulation.layered import LayeredEngine
 from qiskit_hamcert.simulation.physics import HeldSigns, Physics
 from qiskit_hamcert.simulation.scheduled import scheduled_timeline
-from qiskit_hamcert.simulation.timeline import Branch, KnownGates, timeline
+from qiskit_hamcert.simulation.timeline import Angles, Branch, Event, KnownGates, timeline
 from qiskit_hamcert.simulation.trajectories import Trajectories
 from qiskit_hamcert.terms import is_diagonal
 
@@ -62,11 +62,7 @@ def sample(
     circuit: QuantumCircuit, job: SimulatedJob, shots: int, rng: np.random.Generator
 ) -> list[int]:
     """Return the clbits of each shot as an integer, for the job's next circuit."""
-    try:
-        words = _sample(circuit, job, shots, rng)
-    except BaseException:
-        job.progress.close()
-        raise
+    words = _sample(circuit, job, shots, rng)
     job.progress.advance()
     return words
 
@@ -77,13 +73,10 @@ def _sample(
     physics, held = job.physics, job.next_signs(shots, rng)
     if (layered := job.engine.run(circuit, shots, rng, held)) is not None:
         return layered
-    if physics.acts_during == "circuit":
-        events = scheduled_timeline(circuit, physics)
-    else:
-        events = timeline(circuit, physics, job.gates)
+    events = events_in(circuit, physics, job.gates)
     # Aer seeds its shots one after another, so the seeds of two runs must lie far apart.
     words, *others = [
-        _sample_cluster(cluster, circuit, physics, shots, int(rng.integers(2**48)), held)
+        sample_cluster(cluster, circuit, physics, shots, int(rng.integers(2**48)), held)
         for cluster in split(events, physics.terms)
     ] or [[0] * shots]
     for part in others:
@@ -91,7 +84,16 @@ def _sample(
     return words
 
 
-def _sample_cluster(
+def events_in(
+    circuit: QuantumCircuit, physics: Physics, known: KnownGates, angles: Angles | None = None
+) -> list[Event]:
+    """Return a circuit's events, on the clock that the device keeps."""
+    if physics.acts_during == "circuit":
+        return scheduled_timeline(circuit, physics, angles)
+    return timeline(circuit, physics, known, angles)
+
+
+def sample_cluster(
     cluster: Cluster,
     circuit: QuantumCircuit,
     physics: Physics,
@@ -99,6 +101,7 @@ def _sample_cluster(
     seed: int,
     held: HeldSigns,
 ) -> list[int]:
+    """Return the clbits that one cluster writes in each shot, as an integer."""
     has_beats = bool(physics.beat_terms(cluster.qubits))
     # Aer would need a run for each pattern of the beats' signs.
     if (has_beats or len(cluster.qubits) > MAX_AER_QUBITS) and is_diagonal(cluster.terms):

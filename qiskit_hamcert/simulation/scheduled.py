@@ -14,6 +14,7 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 
 from qiskit_hamcert.simulation.physics import Physics
 from qiskit_hamcert.simulation.timeline import (
+    Angles,
     Event,
     Read,
     Spill,
@@ -29,7 +30,9 @@ from qiskit_hamcert.terms import is_diagonal
 _TICKS_PER_SECOND = 10**15
 
 
-def scheduled_timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]:
+def scheduled_timeline(
+    circuit: QuantumCircuit, physics: Physics, angles: Angles | None = None
+) -> list[Event]:
     """Return a circuit's events in the order in which they happen."""
     index = {bit: i for bits in (circuit.qubits, circuit.clbits) for i, bit in enumerate(bits)}
     latency = round(physics.calibration.feed_forward() * _TICKS_PER_SECOND)
@@ -55,7 +58,7 @@ def scheduled_timeline(circuit: QuantumCircuit, physics: Physics) -> list[Event]
             read.update({clbit: min(read[clbit], start - latency) for clbit in clbits})
         else:
             written.update(dict.fromkeys(clbits, start))
-        events = events_of(instruction, qubits, clbits, physics)
+        events = events_of(instruction, qubits, clbits, physics, angles)
         moment = (start + end) // 2
         if isinstance(events[0], Read):
             moment = end if events[0].clbit is None else start

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, Clbit, QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Clbit, Parameter, QuantumCircuit
 from qiskit.circuit.classical import expr
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
@@ -25,7 +25,10 @@ from qiskit_hamcert.simulation.physics import PULSE_POWERS, Physics, z_turn
 
 
 class Gate(NamedTuple):
-    """A unitary, after which its qubits are fully mixed with probability ``noise``."""
+    """A unitary, after which its qubits are fully mixed with probability ``noise``.
+
+    In a sweep, a one-qubit gate's ``matrix`` may have a leading axis, over the sets of angles.
+    """
 
     qubits: tuple[int, ...]
     matrix: np.ndarray
@@ -76,10 +79,15 @@ Event = Gate | Wait | Evolve | Read | Branch
 
 #: The events of standard gates, by name, qubits and angles. A job's circuits have most in common.
 KnownGates = dict[tuple[Any, ...], list[Event | Spill]]
+#: For a sweep: all the values of each parameter. Only ``rz`` gates may have parameters.
+Angles = Mapping[Parameter, np.ndarray]
 
 
 def timeline(
-    circuit: QuantumCircuit, physics: Physics, known: KnownGates | None = None
+    circuit: QuantumCircuit,
+    physics: Physics,
+    known: KnownGates | None = None,
+    angles: Angles | None = None,
 ) -> list[Event]:
     """Return a circuit's events in the order in which they happen."""
     known = {} if known is None else known
@@ -107,7 +115,7 @@ def timeline(
                 timed.append((now, Wait((qubit,), start - wait_clock[qubit])))
         if instruction.is_standard_gate():
             if (key := (name, qubits, *instruction.params)) not in known:
-                known[key] = events_of(instruction, qubits, clbits, physics)
+                known[key] = events_of(instruction, qubits, clbits, physics, angles)
             timed += [(now, event) for event in known[key]]
         elif name != "barrier":
             timed += [(now, event) for event in events_of(instruction, qubits, clbits, physics)]
@@ -178,15 +186,16 @@ def events_of(
     qubits: tuple[int, ...],
     clbits: tuple[int, ...],
     physics: Physics,
+    angles: Angles | None = None,
 ) -> list[Event | Spill]:
     """Return what happens at once for an instruction that is no barrier or delay."""
     name = instruction.name
-    events: list[Event | Spill] = [_event(instruction, qubits, clbits, physics)]
+    events: list[Event | Spill] = [_event(instruction, qubits, clbits, physics, angles)]
     if name.startswith("measure_reset"):
         events.append(Read((qubits[0],), None))
     if name in PULSE_POWERS:
-        angles = physics.turned_by.get(qubits[0], {})
-        events += [Spill((qubit,), PULSE_POWERS[name] * each) for qubit, each in angles.items()]
+        turns = physics.turned_by.get(qubits[0], {})
+        events += [Spill((qubit,), PULSE_POWERS[name] * each) for qubit, each in turns.items()]
     return events
 
 
@@ -205,6 +214,7 @@ def _event(
     qubits: tuple[int, ...],
     clbits: tuple[int, ...],
     physics: Physics,
+    angles: Angles | None = None,
     *,
     relaxes: bool = True,
 ) -> Event:
@@ -224,7 +234,25 @@ def _event(
     if instruction.is_control_flow():
         raise ValueError(f"This device, like IBM hardware, runs only 'if'; got '{name}'.")
     noise = physics.depolarisation(name, qubits, relaxes=relaxes)
-    return Gate(qubits, physics.unitary(name, qubits, _matrix(instruction)), noise)
+    is_swept = angles is not None and instruction.is_parameterized()
+    ideal = _swept_rz(instruction, angles or {}) if is_swept else _matrix(instruction)
+    return Gate(qubits, physics.unitary(name, qubits, ideal), noise)
+
+
+def _swept_rz(instruction: CircuitInstruction, angles: Angles) -> np.ndarray:
+    (angle,) = instruction.params
+    if isinstance(angle, Parameter):
+        values = angles[angle]
+    else:
+        names = list(angle.parameters)
+        sets = zip(*(angles[name].tolist() for name in names), strict=True)
+        values = np.array([float(angle.bind(dict(zip(names, x, strict=True)))) for x in sets])
+    if not np.isfinite(values).all():
+        raise ValueError(f"'rz' must have finite angles, got {values.tolist()} for {angle}.")
+    matrices = np.zeros((len(values), 2, 2), dtype=complex)
+    matrices[:, 1, 1] = np.exp(0.5j * values)
+    matrices[:, 0, 0] = matrices[:, 1, 1].conj()
+    return matrices
 
 
 def _matrix(instruction: CircuitInstruction) -> np.ndarray:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from qiskit.circuit import Clbit, QuantumCircuit
@@ -25,22 +25,38 @@ from qiskit_hamcert.terms import Term
 _AMPLITUDES_PER_BATCH = 2**22
 
 
+def is_permutation(gate: Gate) -> bool:
+    """Tell whether a one-qubit gate takes 0 and 1 to 0 and 1, for every set of its angles."""
+    return bool(2 * np.count_nonzero(gate.matrix) == gate.matrix.size)
+
+
 def _keeps_classical(gate: Gate, *, evolved: bool) -> bool:
     """Tell whether a gate's qubits may still be measured at the first delay."""
-    entries = np.count_nonzero(gate.matrix)
     if len(gate.qubits) == 1:
-        return not evolved or entries == 2
-    return entries == np.count_nonzero(np.diagonal(gate.matrix))
+        return not evolved or is_permutation(gate)
+    return np.count_nonzero(gate.matrix) == np.count_nonzero(np.diagonal(gate.matrix))
 
 
 class Trajectories:
     """Samples a cluster, all shots at once.
 
+    Args:
+        cluster: What to sample.
+        source: Its circuit.
+        physics: The device.
+        bystanders: Qubits that are known to be in 0 or 1 whenever time passes, until they are read.
+
     Attributes:
         groups: The sets of qubits that need a joint state vector.
     """
 
-    def __init__(self, cluster: Cluster, source: QuantumCircuit, physics: Physics) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        source: QuantumCircuit,
+        physics: Physics,
+        bystanders: Collection[int] = (),
+    ) -> None:
         self._cluster, self._source, self._physics = cluster, source, physics
         self._classical = set(cluster.qubits)
         links: list[Sequence[int]] = [(qubit,) for qubit in cluster.qubits]
@@ -53,6 +69,7 @@ class Trajectories:
                     links.append(gate.qubits)
                     if not _keeps_classical(gate, evolved=evolved):
                         self._classical.difference_update(gate.qubits)
+        self._classical.update(bystanders)
         quantum = [[q for q in term.qubits if q not in self._classical] for term in cluster.terms]
         self.groups = connected(links + quantum)
         self._where = {
@@ -63,19 +80,21 @@ class Trajectories:
             if qubits:
                 self._terms[self._where[qubits[0]][0]].append(term)
 
-    def run(self, shots: int, seed: int, held: HeldSigns) -> list[int]:
-        """Return the clbits of each shot as an integer."""
+    def run(self, shots: int, seed: int, held: HeldSigns, shots_a_set: int = 1) -> list[int]:
+        """Return the clbits of each shot as an integer. A sweep's sets take turns."""
+        sets = np.arange(shots) // shots_a_set
         self._rng = np.random.default_rng(seed)
         step = max(_AMPLITUDES_PER_BATCH // sum(2 ** len(group) for group in self.groups), 1)
         batches = [
             self._batch(
-                min(step, shots - done), {q: s[done : done + step] for q, s in held.items()}
+                sets[done : done + step], {q: s[done : done + step] for q, s in held.items()}
             )
             for done in range(0, shots, step)
         ]
         return as_words(np.vstack(batches))
 
-    def _batch(self, shots: int, held: HeldSigns) -> np.ndarray:
+    def _batch(self, sets: np.ndarray, held: HeldSigns) -> np.ndarray:
+        shots, self._sets = len(sets), sets
         self._shots = np.arange(shots)
         self._bits = np.zeros((self._source.num_clbits, shots), dtype=bool)
         # Shots run along the last axis, where NumPy's loops are long.
@@ -109,10 +128,19 @@ class Trajectories:
         return split[:, 0], split[:, 1]
 
     def _gate(self, gate: Gate, shots: np.ndarray) -> None:
-        self._apply(gate.matrix, gate.qubits, shots)
+        if len(gate.qubits) == 1 and shots is self._shots:
+            self._turn(gate.matrix, gate.qubits[0])
+        else:
+            self._apply(gate.matrix, gate.qubits, shots)
         for shot in shots[self._rng.random(len(shots)) < gate.noise] if gate.noise else ():
             for qubit in gate.qubits:
                 self._apply(paulis(1)[self._rng.integers(4)], (qubit,), np.array([shot]))
+
+    def _turn(self, matrix: np.ndarray, qubit: int) -> None:
+        """Apply a one-qubit gate to every shot, each with its own set of angles."""
+        (a, b), (c, d) = matrix if matrix.ndim == 2 else matrix.transpose(1, 2, 0)[..., self._sets]
+        lower, upper = self._halves(qubit)
+        lower[...], upper[...] = a * lower + b * upper, c * lower + d * upper
 
     def _apply(self, matrix: np.ndarray, qubits: Sequence[int], shots: np.ndarray) -> None:
         group = self._where[qubits[0]][0]
