@@ -1,4 +1,10 @@
-"""What a backend says about its own noise and timing."""
+"""What a backend says about its own noise and timing.
+
+A reported gate error r is an average infidelity. On a space of dimension d, it is modelled as a
+fully mixed state with the probability ``r d / (d - 1)``. In a time t, an excited population keeps
+``exp(-t/T1)`` and a coherence ``exp(-t/T2)``. The reported T2 is an echo time, so a qubit that
+idles without an echo may dephase much faster. Times are in seconds.
+"""
 
 from __future__ import annotations
 

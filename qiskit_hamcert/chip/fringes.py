@@ -1,7 +1,14 @@
 """Judges a fit of ``RamseyXY`` or ``ZZRamsey``, whose own quality flag errs both ways.
 
 ``RamseyXY`` calls any frequency near or below zero bad, and any alias good. ``ZZRamsey`` does not
-look at its residuals, and fits cosines, which cannot tell a frequency from its negative.
+look at its residuals, and fits cosines, which cannot tell a frequency from its negative. So the
+points are compared with their models again. With the delay t and frequencies in hertz::
+
+    RamseyXY:   base + amp · exp(-t/τ) · cos or sin(2π freq t + phase)
+    ZZRamsey:   base - amp · exp(-t/τ) · cos(2π (freq ∓ zz/2) t + phase)
+
+A shift s of the frequency is an *alias* if ``|mean of exp(2πi s t)|`` over the delays is near 1,
+since it then changes no point by much.
 """
 
 from __future__ import annotations
@@ -15,6 +22,10 @@ import numpy as np
 RAMSEY_XY, ZZ_RAMSEY = "RamseyXY", "ZZRamsey"
 #: The result that each experiment reports.
 PARAMETERS = {RAMSEY_XY: "freq", ZZ_RAMSEY: "zz"}
+
+# No benchmark chose or measures these. test/chip/test_ramsey_fits.py stages good and bad fits.
+
+# The reduced chi-squared from which the stock analyses call a fit bad.
 _MAX_CHI_SQUARED = 3.0
 # With many shots, any decay that is not exponential fails chi-squared. A misfit of this part of
 # the fringe still leaves its frequency right.

@@ -1,4 +1,12 @@
-"""Reading a monitor's charts: whether they alarm, on which qubits, and since when."""
+"""Reading a monitor's charts: whether they alarm, on which qubits, and since when.
+
+Each series' *excess* is its mixed CUSUM less its threshold, in nats, as ``statistics.cusum``
+defines them. The monitor alarms when any excess reaches zero, and the probe then names the terms.
+
+A changepoint is a number of blocks before the change, and each named qubit gets two. The
+*likeliest* is where its chart last left zero. The *earliest* is the first that the evidence against
+a drift of epsilon has not ruled out. Neither lies before that qubit's last restart.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +30,18 @@ from qiskit_hamcert.statistics.evidence import leaders
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.storage import reading
 
-# A chart within this many nats of its threshold joins an alarm, as one of a change on many qubits.
+# None of these affects the rate of false alarms, and no benchmark chose them.
+# test/benchmarks/real_traces.py counts the qubits that an alarm names and the shots of a block, and
+# test/benchmarks/rotation_quiet.py the changes of the blind list.
+
+# A chart within this many nats of its threshold joins an alarm, since a change often moves many
+# qubits at once.
 _NEAR = 3.0
 # A marginal qubit joins or leaves the blind list once this many blocks in a row say so.
 _BLOCKS_TO_CONVINCE = 3
-# Blocks are strained if a drift takes more than the first of these, until it takes the second.
-# A chart must also pay for its choice of bets, so it takes about twice as many in fact.
+# A monitor is *strained*, and doubles its shots, once a drift of epsilon would take more than the
+# first number of blocks to alarm. It stays so until that falls to the second. These count the
+# evidence of the best alternative; the mixture takes about twice as many blocks.
 _STRAINED_BLOCKS, _EASY_BLOCKS = 1.2, 0.45
 
 
@@ -118,7 +132,11 @@ def read(record: Record, charts: Charts, memory: Memory, restarts: Sequence[int]
 def with_sight(
     reading: ChartReading, before: ChartReading | None, assessment: Assessment
 ) -> ChartReading:
-    """Add to a block's reading how well it saw the qubits, given the reading before, if any."""
+    """Add to a block's reading its blind qubits, and whether the monitor is strained.
+
+    ``before`` is the reading of the block before, if there is one. A marginal qubit is *wavering*
+    while it waits for enough blocks in a row to join or leave the blind list.
+    """
     was_blind = set(before.blind_qubits if before else ())
     blind, wavering = set(assessment.blind(was_blind)), {}
     if before is not None:

@@ -1,4 +1,10 @@
-"""Fingerprints of a Hamiltonian and of a circuit. Saved files hold them: never change them."""
+"""Fingerprints of a Hamiltonian and of a circuit. Saved files hold them: never change them.
+
+A fingerprint is a hash, which tells whether a saved baseline or state belongs to an experiment. For
+a Hamiltonian it covers the Pauli terms, each ``coefficient / largest`` and ``log(largest)``,
+rounded to about eight digits. So it treats rad/s and units of order one alike. Two close numbers
+can still round apart, which is why newer files also hold a ``numeric_fingerprint``.
+"""
 
 from __future__ import annotations
 
@@ -71,7 +77,7 @@ def _fingerprint(rows: Iterable[bytearray], quanta: np.ndarray) -> str:
 def circuit_fingerprint(circuit: QuantumCircuit) -> str:
     """Fingerprint the gates on each qubit, whatever the names of circuits and custom gates.
 
-    It does not see into loops, boxes, Cliffords or annotated operations. An outline does.
+    Unlike ``NumericFingerprint``, it does not see into loops, boxes, Cliffords or annotated gates.
     """
     wires: list[list[Any]] = [[] for _ in circuit.qubits]
     for instruction in circuit.data:

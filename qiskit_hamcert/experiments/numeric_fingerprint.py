@@ -1,4 +1,10 @@
-"""The numbers of a Hamiltonian or a circuit, kept so that two can be compared despite rounding."""
+"""The numbers of a Hamiltonian or a circuit, kept so that two can be compared despite rounding.
+
+A hash cannot allow for a coefficient that was printed and typed in again. So the numbers are kept,
+and two count as the same if they agree as far as they were printed, and their difference turns no
+qubit noticeably. Of too many numbers x, only 64 sums ``Σ w x`` are kept, with a bin and a weight w
+that follow from a hash of each number's name. Saved files call all this an *outline*.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +30,8 @@ _SUMS = 64
 _PRINT_ERROR = 1e-8
 # What the conversion of a matrix leaves in every term, relative to the largest.
 _ARITHMETIC_ERROR = 1e-12
-# Whatever its cause, a difference that turns a qubit further than this is a real one.
+# Whatever its cause, a difference is a real one if it times the evolution time is above this. The
+# rejection rate that less can cause is about its square, 1e-6.
 _MAX_ANGLE = 1e-3
 
 
@@ -78,7 +85,7 @@ class NumericFingerprint:
         return cls(shape, values) if len(values) <= MAX_LISTED else cls(shape, {}, _fold(values))
 
     def terms(self) -> TermSum:
-        """Return the listed terms of a Hamiltonian's outline."""
+        """Return the listed terms of a Hamiltonian."""
         terms = []
         for name, coefficient in self.values.items():
             paulis, *qubits = name.split()

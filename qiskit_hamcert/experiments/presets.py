@@ -1,4 +1,14 @@
-"""The choices behind ``for_idle`` and ``for_layer``: from hertz and radians to the long form."""
+"""The choices behind ``for_idle`` and ``for_layer``: from hertz and radians to the long form.
+
+A term ``c P`` turns a qubit at the rate ``2c``, and the long form takes such coefficients. So::
+
+    idle qubits:   epsilon = π · drift_hz,     in rad/s, with the time in seconds
+    gates:         epsilon = drift_rad / 2,    with a time of 1 for each repetition
+
+The time is then chosen so that a drift of epsilon turns a qubit by ``2 · time · epsilon = 0.64``
+rad, or less if the backend's noise makes a shorter one cheaper. A longer time would show small
+drifts sooner, but let large ones wrap round.
+"""
 
 from __future__ import annotations
 
@@ -33,11 +43,16 @@ from qiskit_hamcert.probes.time_search import UnresolvedError, best_idle_time
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.terms import TermSum, is_diagonal
 
+#: Conventions. test/benchmarks/real_traces.py shows how often measured qubits move by the first,
+#: and test/benchmarks/cz_layers.py how well the second is found.
 DEFAULT_DRIFT_HZ, DEFAULT_DRIFT_RAD = 5e3, 0.01
-# The turn, in radians, that epsilon gives in the longest circuit. The probe sees up to 12π, so
-# jumps of about 60 epsilon stay in view: 300 kHz at 5 kHz.
+# The turn, in radians, that epsilon gives in the longest circuit: that of 5 kHz in 20 µs. The probe
+# sees up to 12π, so jumps of about 60 epsilon stay in view. No benchmark chose it;
+# test/benchmarks/rotation_cost.py measures what longer times would gain in precision.
 _TURN = 0.64
-# Beyond this many gates, a usual pair loses more in contrast than it gains in angle.
+# The signal of n gates goes as n exp(-n · loss), so more than 1 / loss of them do not help. These
+# limits, for diagonal gates and for others, are judgements of a usual pair's loss. No benchmark
+# chose them, and none runs at them.
 _MOST_REPETITIONS, _MOST_GENERAL_REPETITIONS = 128, 32
 # The best time hardly depends on the error rate, so one rate stands for all.
 _REQUEST = PlanRequest(interval=1000, shots=None, baseline_shots=None, seed=0)

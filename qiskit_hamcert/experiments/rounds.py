@@ -1,4 +1,14 @@
-"""The sizes of a certification's rounds, and the share of delta at each look at the evidence."""
+"""The sizes of a certification's rounds, and the share of delta at each look at the evidence.
+
+A clear case is decided long before the fixed size, so the run grows geometrically, and *looks* at
+the evidence after each round. Every look is another chance to err. If the evidence is a product of
+the rounds' e-values, Ville's inequality covers any number of looks at the full delta. Otherwise
+each look gets a share of it, and the union bound adds them up. With K looks::
+
+    share = 1 / (2 (K - 1))  for each early look,        1/2  for the last.
+
+A run that a budget ends sooner spends all that is left on its last look.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +22,16 @@ from qiskit_hamcert.probes.probe import Growth
 #: Why a run in rounds ended.
 Ending = Literal["verdict", "size", "shot_budget", "qpu_budget", "failure"]
 
-# Each round makes the total this many times as large. Looks that cost a share of delta are fewer.
+# These only trade shots against jobs, and no benchmark chose them. test/benchmarks/until_decided.py
+# measures both, and counts the wrong verdicts.
+
+# Each round makes the total this many times as large: where looks are free, and where each costs a
+# share of delta, so that fewer are better.
 _FREE_GROWTH, _DEAR_GROWTH = 1.5, 2.0
 # The first round is at least this part of the fixed size.
 _SMALLEST_PART = 1 / 64
-# A job's two seconds of overhead would buy about this many shots, so smaller rounds save nothing.
+# A job's two seconds of overhead would buy this many shots of 250 µs, so smaller rounds save
+# nothing.
 _SHOTS_OF_A_JOB = 8000
 # Even a tiny run gets one early look, at this part of its size.
 _TINY_PART = 1 / 3
