@@ -88,6 +88,8 @@ class ReplayDetector(Detector):
         with np.errstate(divide="ignore"):
             self.log_weights = np.log(subsets[:, :, None] * _SIZE_WEIGHTS).reshape(len(subsets), -1)
 
+        # Every upper bound must hold at once, so they share the risk. Accepting needs only the
+        # lower bound of the series that the drift raises, so each of those gets all of it.
         rates = counts / np.maximum(shots, 1)
         self._risks = np.maximum(risk * self.shares[:, None] * subsets, 1e-300)
         if margin is None:
@@ -110,6 +112,7 @@ class ReplayDetector(Detector):
         self._slopes = baseline.slopes
         self._detuning_rises = rises[self.targets, 1] - 1.5 * self._falls("diagonal", "targets")
         self._nulls = upper[:, :, None]
+        # Every alternative must lie above its null and below 1.
         steps = np.maximum(rises, 1e-3 * signal.sizes.min())[:, :, None] * _SIZES
         self._alternatives = self._nulls + np.minimum(steps, 0.9 * (1 - self._nulls))
 

@@ -175,5 +175,6 @@ class RotationAssessment(Assessment):
 
 def _agree(pooled: Quantity, latest: Quantity) -> bool:
     """Tell whether the latest block is like the others. If not, the changepoint came later."""
+    # The errors are estimates themselves, so take at least the variance for a pool of two.
     variance = max(latest.error**2 - pooled.error**2, latest.error**2 / 2)
     return (latest.change - pooled.change) ** 2 <= _DIFFERENT_DEVICE**2 * variance

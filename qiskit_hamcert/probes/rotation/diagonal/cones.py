@@ -179,6 +179,7 @@ class Cones:
         def by_cell(stakes: np.ndarray) -> np.ndarray:
             return wedge_score(vectors, low, high, stakes).reshape(-1, *stakes.shape[2:])
 
+        # Steady drifts: the stake is the contrast times the distance of the drift's turn.
         steady = []
         for alternative in _STEADY:
             profiles, weights = self._profiles(alternative.contrast, alternative.may_beat)
@@ -186,6 +187,7 @@ class Cones:
                 cells = by_cell(_distance(turn, wedges)[..., None] * profiles).sum(axis=1)
                 steady.append(np.logaddexp.reduce(members @ cells + weights, axis=-1))
 
+        # Large jumps: no unit vector is further from a double wedge than cos(half its width).
         per_time = by_cell(np.cos((high - low) / 2) * _PER_TIME_STAKES)
         summed = members @ per_time.reshape(len(per_time), -1)
         together = _mixed_per_time(summed.reshape(-1, *per_time.shape[1:]))

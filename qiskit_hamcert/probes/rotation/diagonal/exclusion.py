@@ -86,6 +86,7 @@ def exclude(
     """
     size, patterns, _ = slack.shape
     contrast, penalty = _contrasts(vectors, times)
+    # Intervals are even in h² up to P ε², where one pattern alone makes the drift, then even in h.
     near = epsilon * np.sqrt(np.arange(patterns * _STEPS + 1) / _STEPS)
     near = np.append(near[near < reach], min(reach, near[-1] * (1 + 1e-9)))
     count = int(np.ceil(2 * times[0] * (reach - near[-1]) / _FAR_WIDTH))
@@ -113,6 +114,7 @@ def _contrasts(vectors: Vectors, times: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Return each qubit's likeliest contrasts from the list, by time, and their penalty."""
     fraction = times / times[0]
     choices = list(itertools.product(_DECAYS, zip(_BEATS, _BEAT_WEIGHTS, strict=True)))
+    # The readout is taken to leave 0.93 of the contrast.
     profiles = np.array([0.93 * d**fraction * np.cos(b * fraction) for d, (b, _) in choices])
     penalties = -np.log([weight / len(_DECAYS) for _, (_, weight) in choices])
     # Each time counts as much as it would against a small drift.

@@ -42,6 +42,7 @@ def solve(layout: Layout, fields: np.ndarray, errors: np.ndarray, widest: float)
     values, weights = fields / widest, (widest / errors) ** 2
     prior = np.ones(design.shape[::2])
     alone, _ = _least_squares(design, values, weights, prior, 0 * prior)
+    # Fields that no detuning and rates explain get errors as large as their misfit.
     misfit = (weights * (values - np.einsum("qpk,qk->qp", design, alone)) ** 2).sum(axis=1)
     is_misfit = misfit > _DISAGREEMENT**2 + layout.patterns
     weights = weights / np.where(is_misfit, misfit, 1.0)[:, None]
@@ -50,6 +51,7 @@ def solve(layout: Layout, fields: np.ndarray, errors: np.ndarray, widest: float)
     def over_ends(each: np.ndarray) -> np.ndarray:
         return np.bincount(layout.links.ravel(), each.ravel(), len(layout.pairs) + 1)
 
+    # For each target and neighbour: the rate as seen from here, and from the pair's far end.
     own, precision = alone[:, 1:], 1 / variances[:, 1:]
     total, weighted = over_ends(precision), over_ends(precision * own)
     is_pair = layout.links < len(layout.pairs)
@@ -58,6 +60,7 @@ def solve(layout: Layout, fields: np.ndarray, errors: np.ndarray, widest: float)
     squares = is_pair * (own - far) ** 2
     clash = squares * (squares > _DISAGREEMENT**2 * (1 / precision + 1 / far_precision))
 
+    # Solve again with the far ends as priors, widened where the two ends clash.
     prior[:, 1:] = 1 / (1 / far_precision + clash)
     again, variances = _least_squares(design, values, weights, prior, np.pad(far, ((0, 0), (1, 0))))
     changes = np.concatenate([again[:, 0], weighted[:-1] / total[:-1]])

@@ -84,12 +84,14 @@ def unwrap(
         values += np.clip((slope * residual / variance).sum(axis=-1) / information, -step, step)
 
     errors = information**-0.5
+    # One Gaussian peak stays within OPEN_NATS of its top this far out. Much more is a second peak.
     expected_span = np.sqrt(2 * OPEN_NATS) * errors + step
     errors = np.where(spans > 1.5 * expected_span, spans, errors)
     # Times that no one field fits mean a jump out of range, or a beat with uneven halves.
     misfit = has_contrast[:, None] * residual**2 / variance
     is_misfit = misfit.sum(axis=-1) > stats.chi2.isf(_FALSE_MISFIT, len(times))
     errors = errors * np.sqrt(np.where(is_misfit, misfit.sum(axis=-1), 1.0))
+    # If a time with much of the misfit is off by a large angle, the field is not known at all.
     sines = residual**2 / np.maximum(vectors.along**2 + vectors.across**2, 1e-9)
     is_wrong = is_misfit & (
         (misfit > misfit.sum(axis=-1, keepdims=True) / 4) & (sines > _WRONG)

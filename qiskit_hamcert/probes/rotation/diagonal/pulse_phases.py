@@ -54,7 +54,7 @@ def phase_sums(vectors: Vectors, fields: Fields, times: np.ndarray) -> np.ndarra
     residual, variance = transverse(vectors, np.sin(turns), np.cos(turns))
     contrast = (fields.contrast * fields.has_contrast)[:, None]
     weights, weighted = contrast**2 / variance, contrast * residual / variance
-    # What a change of the field could explain does not count.
+    # What a change of the field could explain does not count: project the constant off the times.
     slope = (weights @ times) / np.maximum(weights @ times**2, np.finfo(float).tiny)
     free = 1 - slope[..., None] * times
     is_settled = 2 * fields.errors * times[0] < _UNSETTLED_TURN

@@ -43,9 +43,10 @@ WEAK, TOO_WEAK = 0.85, 0.35
 _STAKES, _EXPOSURES = np.array([2.0, 0.9, 0.4, 0.12]), np.array([0.8, 0.65, 0.45, 0.25])
 # Their weights in the mixture, shared between the two signs.
 _MIXTURE = np.log(np.tile([0.15, 0.4, 0.3, 0.15], 2) / 2)
-# However many shots there are, the last stake suits a turn of this many errors past the tolerance.
+# The last stake is at most the one that suits a turn of this many errors past the tolerance, so
+# that a run with very many shots still finds a small excess.
 _FAINTEST = 4.0
-# The stakes for accepting suit a gap of this many errors.
+# The stakes for accepting suit gaps of these many errors, within these exposures.
 _GAPS, _GAP_EXPOSURES = np.array([7.0, 3.5, 1.7]), np.array([0.75, 0.55, 0.35])
 # The regions' share of the error budget. The single terms get the rest.
 _REGIONS_SHARE = 0.2
@@ -92,8 +93,8 @@ class Bets:
         shares = np.zeros(len(names))
         shares[terms], shares[regions] = (1 - _REGIONS_SHARE) / len(terms), _REGIONS_SHARE
         shares[regions] /= len(regions)
-        # No evidence against a drift ever comes to a term's own series, so one that is partly
-        # hidden forbids an acceptance.
+        # A term's own series never gains evidence against a drift. So making those of partly
+        # hidden terms certifying forbids an acceptance.
         certifying = np.append(regions, np.flatnonzero(solution.seen < WHOLLY_SEEN))
         families = {"highest term": terms, "terms together": regions}
         self.series = Series(
@@ -192,6 +193,7 @@ class Bets:
         """Return each series' stakes, and what the spread costs at each."""
         variance = self._estimator.variance[:, None] / shots
         reach = self._estimator.reach[:, None] / shots
+        # How far epsilon lies beyond the tolerance, at a typical contrast of 0.85.
         gap = max(0.85 * math.sin(2 * self.angle) / 2 - self.tolerance, 0.1 * self.angle)
         stakes = _STAKES * gap / variance
         stakes[:, -1:] = np.minimum(stakes[:, -1:], _FAINTEST / np.sqrt(variance))

@@ -56,6 +56,7 @@ def fit_of(
     speeds, seen = panel.solution.speeds, panel.solution.seen
     # A rare branch that no shot fell into must not look certain.
     turn_variance = np.maximum(turn_variance, panel.estimator.variance[: len(turn)] / shots / 4)
+    # The vector (across, contrast) is c (sin 2sθ, cos 2sθ).
     scale = 2 * speeds / pair_gain(np.hypot(2 * speeds * turn, contrast), panel.is_pair)
     across, across_variance = scale * turn, scale**2 * turn_variance
     length = np.maximum(np.hypot(across, contrast), 1e-9)
@@ -63,6 +64,7 @@ def fit_of(
     variance = contrast**2 * across_variance + across**2 * contrast_variance
     settled = (seen > HIDDEN) & (np.abs(angle * speeds) < _LARGEST_ANGLE)
     settled &= length**2 > _CLEAR**2 * (across_variance + contrast_variance)
+    # Without a clear vector or a clear turn, the angle is only noise, and H0's value stands.
     angle = np.where(settled | (turn**2 > _CLEAR**2 * turn_variance), angle, 0.0) * (seen > HIDDEN)
 
     loss = 1 - np.clip(contrast, 0, 1)

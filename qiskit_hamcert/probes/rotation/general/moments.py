@@ -93,6 +93,7 @@ class MomentEstimator:
             reach[each.group, series] += np.sqrt(widest)
             contrast_reach[each.group, each.terms] += each.contrast.max(axis=0)
             variance[each.terms] += each.variances / 2
+        # The bound on the squares is tightest with parts p in proportion to the targets' spreads.
         self._parts = [
             spread / spreads[each.group, series]
             for each, (series, spread) in zip(weights, own_spreads, strict=True)
@@ -123,6 +124,7 @@ class MomentEstimator:
             by_axis = np.einsum("ab,abk->ak", *_by_axis(first, each.turn))
             centred = (own - (by_axis**2).sum(axis=0) / total) * total / max(total - 1, 1)
             turn[each.terms] += by_axis.sum(axis=0)
+            # Few shots can agree by chance, so a quarter of the uncentred squares is the least.
             turn_variance[each.terms] += np.maximum(centred, own / 4)
             squares[each.terms] += own / parts[: len(own)]
             for (region, here, there), part in zip(overlaps, parts[len(own) :], strict=True):

@@ -173,8 +173,10 @@ def _noise_spins(
             state, jumps = evolution.state(instant), []
             for bit in range(depth + 1):
                 flipped, z = state[:, _pauli("X", (bit,), size)[0]], _pauli("Z", (bit,), size)[1]
+                # The jump operators |0⟩⟨1|, |1⟩⟨0| and Z.
                 jumps += [flipped * (1 + z) / 2, flipped * (1 - z) / 2, state * z]
             after = readout.amplitudes(evolution.finished(np.stack(jumps, axis=1), instant))
+            # For decay and heating, -{L†L, ρ} / 2 is ±{Z, ρ} / 4, but for a multiple of ρ.
             spins, no_jump = _spin(after, after), _spin(final, after[:, 2::3]) / 2
             total += [spins[:, 0::3] + no_jump, spins[:, 1::3] - no_jump, spins[:, 2::3]]
         for kind, spins in zip(("decay", "heating", "dephasing"), total, strict=True):

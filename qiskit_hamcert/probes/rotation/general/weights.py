@@ -93,6 +93,7 @@ class Solution(NamedTuple):
 def solve(sources: Sequence[TargetResponse], supports: Sequence[Sequence[int]]) -> Solution:
     """Find the weights. ``supports[k]`` holds the qubits that term ``k`` acts on."""
     num_terms = len(supports)
+    # Each target adds a block to the normal matrix, whose columns are the terms and then the noise.
     places: dict[Nuisance, int] = {}
     columns, scaled, blocks = [], [], []
     for _, terms, response in sources:
@@ -112,6 +113,7 @@ def solve(sources: Sequence[TargetResponse], supports: Sequence[Sequence[int]]) 
             ),
         )
     ).tocsr()
+    # Patches that share no term and no noise, such as those of different gates, are solved apart.
     inverse, seen = np.zeros((num_terms, normal.shape[0])), np.zeros(num_terms)
     for members in _components(normal):
         terms = members[members < num_terms]
@@ -120,6 +122,7 @@ def solve(sources: Sequence[TargetResponse], supports: Sequence[Sequence[int]]) 
         inverse[np.ix_(terms, members)] = rows / preparations
 
     contrasts, speeds = _contrast_weights(sources, supports)
+    # Each target's part in each turn's variance. Far targets add next to nothing, and are dropped.
     parts = []
     for own, slopes, source in zip(columns, scaled, sources, strict=True):
         gram = slopes.T @ (slopes * _variance(source.response, _MISPLACED).reshape(-1, 1))
@@ -153,7 +156,7 @@ def _components(normal: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
 
 
 def _inverse(normal: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the terms' rows of the inverse within what is in sight, and their parts in it."""
+    """Return the terms' rows of the pseudo-inverse, and how much of each term is visible."""
     noise = normal[terms:, terms:] + _RIDGE * np.eye(len(normal) - terms)
     regression = np.linalg.solve(noise, normal[terms:, :terms]).T
     values, vectors = np.linalg.eigh(normal[:terms, :terms] - regression @ normal[terms:, :terms])
