@@ -20,7 +20,7 @@ from qiskit.transpiler import Target
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.circuits.evolution import delay_grid
-from qiskit_hamcert.circuits.timing import between_shots, lengths_of_any
+from qiskit_hamcert.circuits.timing import between_shots, circuit_lengths
 
 #: In one-bit broadcasts, for a whole job.
 MAX_BROADCASTS = 2400
@@ -173,7 +173,7 @@ def hardware_violations(
         )
     # Only circuits that can be played have a length.
     if not faults:
-        lengths = lengths_of_any(circuits, backend)
+        lengths = circuit_lengths(circuits, backend)
         seconds = shots * (sum(lengths) + len(circuits) * between_shots(backend))
         if seconds > MAX_SECONDS:
             faults.append(f"The job takes {seconds / 3600:.1f} hours of QPU time, above three.")

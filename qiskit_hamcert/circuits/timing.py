@@ -16,8 +16,7 @@ from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.circuits.evolution import delay_seconds
 
 _DEFAULT_REP_DELAY = 250e-6
-_DYNAMIC_CIRCUITS_TIMED, _REMEMBERED = 8, 32
-_latest: dict[tuple[str, str | None, int], list[float]] = {}
+_DYNAMIC_CIRCUITS_TIMED = 8
 
 
 def between_shots(backend: BackendV2, chosen_delay: float | None = None) -> float:
@@ -36,19 +35,7 @@ def rep_delay(backend: BackendV2 | None, chosen: float | None = None) -> float:
 
 
 def circuit_lengths(circuits: Sequence[QuantumCircuit], backend: BackendV2) -> list[float]:
-    """Return the seconds that each of a run's own native circuits lasts."""
-    # A run asks several times. Its token stands for its circuits.
-    key = backend.name, circuits[0].metadata.get("token") if circuits else None, len(circuits)
-    lengths = _latest.get(key) if key[1] else None
-    if lengths is None:
-        if len(_latest) >= _REMEMBERED:
-            _latest.clear()
-        lengths = _latest[key] = lengths_of_any(circuits, backend)
-    return lengths
-
-
-def lengths_of_any(circuits: Sequence[QuantumCircuit], backend: BackendV2) -> list[float]:
-    """Return the seconds that each circuit lasts, even if a user has changed or mixed them."""
+    """Return the seconds that each circuit lasts."""
     calibration = Calibration(backend.target)
     # Timing a dynamic circuit is as slow as building it, so the mean of a few stands for all.
     dynamic = [circuit for circuit in circuits if circuit.has_control_flow_op()]

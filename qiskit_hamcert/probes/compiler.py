@@ -173,8 +173,8 @@ class CircuitCompiler:
         """Return the seconds that each circuit lasts. Of dynamic ones, it builds only a few."""
         assert self.backend is not None
         compiled = self._compile(token, recipes)
-        if not any(compiled.broadcasts):
-            return circuit_lengths(self.native_circuits(token, recipes), self.backend)
+        if compiled.lengths is None and not any(compiled.broadcasts):
+            compiled.lengths = circuit_lengths(self.native_circuits(token, recipes), self.backend)
         if compiled.lengths is None:
             keys = [
                 (recipe.time, recipe.plan.setting.kind, bool(needed))

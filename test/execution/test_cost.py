@@ -4,11 +4,17 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2
-from qiskit.transpiler import generate_preset_pass_manager
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.transpiler import InstructionProperties, generate_preset_pass_manager
 from qiskit_experiments.framework import BatchExperiment
 from qiskit_ibm_runtime import SamplerV2
 
-from qiskit_hamcert import ChangePointMonitor, HamiltonianCertification, idle_hamiltonian
+from qiskit_hamcert import (
+    ChangePointMonitor,
+    HamiltonianCertification,
+    HamiltonianLearning,
+    idle_hamiltonian,
+)
 from qiskit_hamcert.circuits import timing
 from qiskit_hamcert.execution.route import Route
 from test.scenarios import H0, Vendor, new_service
@@ -79,3 +85,14 @@ def test_the_samplers_delay_counts_towards_a_jobs_three_hours(shape):
     with pytest.raises(ValueError, match="hours for one circuit"):
         shape(test).run(sampler=sampler, shots=5_000_000)
     assert not service.jobs
+
+
+def test_the_cost_is_not_that_of_an_earlier_backend_of_the_same_name():
+    seconds = []
+    for readout in 1e-6, 101e-6:
+        backend = GenericBackendV2(2, seed=1)
+        backend.target.update_instruction_properties(
+            "measure", (0,), InstructionProperties(readout)
+        )
+        seconds.append(HamiltonianLearning([0], backend).shot_seconds())
+    assert seconds[1] - seconds[0] == pytest.approx(100e-6, rel=0.01)
