@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import argparse
 import re
-import shlex
-import shutil
 from collections.abc import Callable, Sequence
-from datetime import datetime, timezone
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from qiskit_hamcert._version import __version__
-from qiskit_hamcert.cli import quantities, words
+from qiskit_hamcert.cli import program, quantities, words
+from qiskit_hamcert.inputs import as_time, as_typed_path
 
 _EXAMPLES = """\
 examples:
@@ -23,6 +22,7 @@ examples:
   hamcert report hamcert-ibm_fez                    write that watch's page again
   hamcert check hamcert-ibm_fez JOB_ID              what drift did to a job of yours
 """
+_path, _time = partial(as_typed_path, "it"), partial(as_time, "it")
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -182,7 +182,7 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
         "--on-alarm",
         metavar="COMMAND",
         action=words.StoreLast,
-        type=_checked(_program),
+        type=_checked(program.words_of),
         help="start this program, without a shell, with each alarm's JSON on its standard input",
     )
     watch.add_argument(
@@ -236,24 +236,6 @@ def _drifts(texts: Sequence[str], parts: str) -> tuple[float | None, float | Non
     return hertz, radians
 
 
-def _time(text: str) -> datetime:
-    try:
-        time = datetime.fromisoformat(text.replace("Z", "+00:00").removesuffix(" UTC"))
-    except ValueError:
-        raise ValueError(f"must be a time such as 2026-03-01T14:30, got {text!r}") from None
-    return time.replace(tzinfo=time.tzinfo or timezone.utc).astimezone(timezone.utc)
-
-
-def _program(text: str) -> list[str]:
-    parts = shlex.split(text)
-    if not parts:
-        raise ValueError("must not be empty")
-    parts[0] = str(Path(parts[0]).expanduser()) if parts[0].startswith("~/") else parts[0]
-    if shutil.which(parts[0]) is None:
-        raise ValueError(f"{parts[0]!r} is no program that can be started. Try its full path")
-    return parts
-
-
 def _checked(read: Callable[[str], Any]) -> Callable[[str], Any]:
     def convert(text: str) -> Any:
         try:
@@ -269,12 +251,3 @@ def _backend_name(text: str) -> str:
         # Not shown, for a long word in this place may be a token.
         raise ValueError("must be a backend's name, such as ibm_fez or fake_fez")
     return words.backend_name(text)
-
-
-def _path(text: str) -> Path:
-    if not text.strip():
-        raise ValueError("must not be empty")
-    try:
-        return Path(text).expanduser()
-    except RuntimeError as error:
-        raise ValueError(f"{text!r} starts with the home of an unknown user") from error

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -84,6 +85,13 @@ def test_of_an_option_that_comes_twice_the_last_counts_and_that_is_said(
         ("--epsilon 5kHz --gates", "mrad"),
         ("--all --gates", "not allowed"),
         ("--on-alarm no-such-program", "full path"),
+        ("--on-alarm 'echo drift >> ~/alarms.log'", "sh -c 'echo drift >> ~/alarms.log'"),
+        ("--on-alarm 'cat | tee log'", "| would be passed on as plain text"),
+        ("--on-alarm 'cat 2>&1'", "no shell runs"),
+        ("--on-alarm 'date; cat'", "no shell runs"),
+        ("--on-alarm 'tee $HOME/log'", "$HOME/log would"),
+        ("--on-alarm 'echo `date`'", "no shell runs"),
+        ("--on-alarm 'echo \"a'", "quotation"),
         ("--epsilon 0kHz", "from 100 Hz"),
         ("--epsilon 5mHz", "to 1 MHz"),
         ("--epsilon=-5kHz", "kHz"),
@@ -109,6 +117,39 @@ def test_a_bad_option_is_refused_by_name(hamcert, options, said):
     outcome = hamcert(f"watch fake_fez {options}")
     assert outcome.refuses(said, f"argument {options.split()[0].split('=')[0]}")
     assert not outcome.out
+
+
+@pytest.mark.parametrize(
+    ("typed", "warns"),
+    [
+        ("""sh -c 'cat >> "$HOME/a b"; date | tee'""", False),
+        ('sh -c "read line; echo $line > log"', False),
+        (r"""echo '>' \| "a;b" '$HOME' "5 \$US" '~/x' "" 100$""", False),
+        ("echo https://example.org/?a=1&b=2", False),
+        ('echo "Drift on $HOSTNAME"', True),
+        ("echo drift>>log", True),
+    ],
+)
+def test_an_alarm_command_keeps_what_is_quoted_and_warns_of_what_is_unclear(typed, warns, capsys):
+    assert parse(["watch", "fake_fez", "--on-alarm", typed]).on_alarm == shlex.split(typed)
+    assert ("plain text" in capsys.readouterr().err) == warns
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Scripts are started otherwise there.")
+def test_a_script_that_could_not_start_is_refused_and_the_home_is_known(hamcert, home):
+    script = home / "tell me"
+    for text, mode, cause in (
+        (b"#!/bin/sh\ncat\n", 0o644, "chmod"),
+        (b"cat\n", 0o755, "#!/bin/sh"),
+        (b"#!/usr/bin/env sh\r\ncat\r\n", 0o755, "Windows line ends"),
+        (b"#! /old/venv/python -u\n", 0o755, "/old/venv/python, which is missing"),
+    ):
+        script.write_bytes(text)
+        script.chmod(mode)
+        assert hamcert("""watch fake_fez --on-alarm "~/'tell me'" """).refuses(cause)
+    script.write_text("#!/bin/sh\ncat\n")
+    options = parse(["watch", "fake_fez", "--on-alarm", r"~/tell\ me ~/log", "--folder=~/w"])
+    assert (options.on_alarm, options.folder) == ([str(script), str(home / "log")], home / "w")
 
 
 def test_a_word_that_is_no_name_is_not_shown(hamcert):
