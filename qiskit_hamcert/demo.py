@@ -20,6 +20,7 @@ from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.record import raise_job_error
 from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
 from qiskit_hamcert.simulation.device import SimulatedDevice
+from qiskit_hamcert.storage import check_replaceable
 
 _MAX_BLOCKS_AFTER_DRIFT = 6
 
@@ -128,6 +129,7 @@ def _value(data: ExperimentData, name: str) -> Any:
 
 
 def _save(figure: Figure, path: Path) -> None:
+    check_replaceable(path, "a picture", rb"\x89PNG")
     figure.savefig(path, dpi=110)
     _say(f"    Saved {path}")
 

@@ -55,3 +55,22 @@ def test_bad_arguments_are_refused(arguments, message, capsys):
     with pytest.raises(SystemExit):
         main(arguments)
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("mode", "name"),
+    [
+        ("paper", "figure3.png"),
+        ("paper", "figure2.csv"),
+        ("paper", "claims.txt"),
+        ("demo", "certification-good.png"),
+    ],
+)
+def test_a_file_of_the_users_own_is_kept(mode, name, tmp_path, monkeypatch, capsys):
+    for variable in "HOME", "USERPROFILE":
+        monkeypatch.setenv(variable, str(tmp_path))
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(SystemExit):
+        main([mode, "--output=~"])
+    assert f"{name} is not" in capsys.readouterr().err
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "mine"}

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.inputs import as_path
 from qiskit_hamcert.paper import figure2, figure3, figure4
 from qiskit_hamcert.paper.common import Table
+from qiskit_hamcert.storage import FormatError, check_replaceable
 
 __all__ = ["redraw"]
 
@@ -19,11 +21,12 @@ def redraw(output: Path, seed: int = 0) -> None:
 
     Args:
         output: The directory for the PNG files, their numbers as CSV, and ``claims.txt``. It is
-            created if need be, and files of those names are replaced.
+            created if need be, and the files of an earlier redrawing are replaced.
         seed: Fixes the perturbations and the shots.
     """
     streams = np.random.SeedSequence(_checks.integer("seed", seed, minimum=0)).spawn(3)
-    output = Path(output)
+    output = as_path("output", output)
+    _refuse_foreign_files(output)
     try:
         output.mkdir(parents=True, exist_ok=True)
         (output / "claims.txt").write_text("")
@@ -46,6 +49,15 @@ def redraw(output: Path, seed: int = 0) -> None:
         print(*report, sep="\n", flush=True)
         lines += [f"Figure {number}", *report]
     (output / "claims.txt").write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _refuse_foreign_files(output: Path) -> None:
+    """Keep a user's own figure2.png. Ours always have ``claims.txt`` beside them."""
+    claims = output / "claims.txt"
+    check_replaceable(claims, "the list of claims of an earlier redrawing", rb"Seed \d")
+    taken = sorted([*output.glob("figure[234].png"), *output.glob("figure[234]*.csv")])
+    if taken and not claims.exists():
+        raise FormatError(f"{taken[0]} is not from an earlier redrawing. Choose another output.")
 
 
 def _write_table(path: Path, table: Table) -> None:
