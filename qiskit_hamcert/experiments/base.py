@@ -17,11 +17,11 @@ from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, Experimen
 from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits.appendable import appendable
 from qiskit_hamcert.circuits.limits import MAX_BROADCASTS, MAX_SHOTS
-from qiskit_hamcert.execution import backend_status
+from qiskit_hamcert.execution import backend_status, clock
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.composites import check_neighbours, shots_within, warn_of_waste
 from qiskit_hamcert.experiments.conditions import Conditions
-from qiskit_hamcert.experiments.design import DESIGN_KEY, Design
+from qiskit_hamcert.experiments.design import DESIGN_KEY, START_KEY, Design
 from qiskit_hamcert.experiments.job_limits import finalising_composites, warn_if_a_batch_counts_jobs
 from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.probes.compiler import Recipes
@@ -224,7 +224,8 @@ class DriftExperiment(Runnable):
             options=self._design_options(),
             shots=self._shots_asked,
         )
-        return {**super()._metadata(), DESIGN_KEY: design.__json_encode__()}
+        own = {DESIGN_KEY: design.__json_encode__(), START_KEY: clock.now().isoformat()}
+        return {**super()._metadata(), **own}
 
     def _request(self) -> RunRequest:
         options, shots = self.experiment_options, self.run_options.get("shots")

@@ -19,6 +19,8 @@ from qiskit_hamcert.storage import Stored
 
 #: The key of the design in an experiment's metadata.
 DESIGN_KEY = "hamcert"
+#: The key of the time at which the run was started, as ISO text.
+START_KEY = "hamcert_started"
 CERTIFICATION, MONITOR = "HamiltonianCertification", "ChangePointMonitor"
 LEARNING = "HamiltonianLearning"
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timezone
 from typing import Any
 
@@ -14,8 +14,10 @@ from qiskit_experiments.framework import ExperimentData
 from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert.experiments.alarms import block_fit
+from qiskit_hamcert.experiments.design import START_KEY
 from qiskit_hamcert.experiments.record import one_record
 from qiskit_hamcert.hamiltonians import as_term_sum
+from qiskit_hamcert.inputs import as_time
 from qiskit_hamcert.measured.units import describe, display
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Fit
 from qiskit_hamcert.storage import StoredFile
@@ -30,7 +32,7 @@ class HamiltonianEstimate(StoredFile):
     For :class:`ChipModel`, it also carries the run's :func:`qubit_health`.
 
     Attributes:
-        time: When its run ended, in UTC, if that is known.
+        time: When its run ended, or else began, in UTC, if that is known.
         backend_name: Where that ran, if that is known.
     """
 
@@ -68,7 +70,7 @@ class HamiltonianEstimate(StoredFile):
                 "data must come from HamiltonianLearning or from a run with probe='rotation'. "
                 "The paper's probe sees that the Hamiltonian changed, but not which way."
             )
-        return cls(fit, data.end_datetime, record.design.backend)
+        return cls(fit, time_of(data), record.design.backend)
 
     @property
     def physical_qubits(self) -> tuple[int, ...]:
@@ -163,9 +165,27 @@ class HamiltonianEstimate(StoredFile):
         time, backend = body.get("time"), body.get("backend")
         if not isinstance(backend, str | None):
             raise TypeError(f"its backend is {backend!r}")
-        return cls(
-            Fit.from_dict(body), None if time is None else datetime.fromisoformat(time), backend
-        )
+        return cls(Fit.from_dict(body), None if time is None else as_time("time", time), backend)
+
+
+def time_of(data: ExperimentData) -> datetime | None:
+    """Return when a run ended, or else when it began.
+
+    Only data that has jobs knows its end. A composite's part has none, nor has data that was put
+    together from saved counts.
+    """
+    if data.end_datetime is not None:
+        # It is in the machine's own time zone, and does not say so.
+        ended: datetime = data.end_datetime.astimezone(timezone.utc)
+        return ended
+    return max((as_time(START_KEY, each) for each in _starts(data.metadata)), default=None)
+
+
+def _starts(metadata: Mapping[str, Any]) -> Iterator[str]:
+    if START_KEY in metadata:
+        yield metadata[START_KEY]
+    for part in metadata.get("component_metadata", ()):
+        yield from _starts(part)
 
 
 def qubit_health(
