@@ -1,7 +1,15 @@
 """A delay or gate layer under Z and ZZ terms, where no two coupled qubits both show their phase.
 
 A qubit that is prepared or read along Z is a classical bit that decays at a random time. Given
-those times, every other qubit is a Bloch vector that shrinks, and turns by a known angle.
+those times, every other qubit is a Bloch vector that shrinks, and turns by a known angle. Let it
+have the field ``h Z`` while its neighbours are in 0, and let neighbour j, with the coupling
+``J_j ZZ``, spend the time ``τ_j`` in 1. After a time t it has turned about +Z by::
+
+    φ = 2ht - 4 Σ_j J_j τ_j ± 2π · beat · t
+
+The part of its vector on the equator has shrunk by ``exp(-t/T2)``, and its excitation by
+``exp(-t/T1)``. Coefficients are in rad/s, and the beat in hertz, with one sign for a whole shot. So
+a chip's shots are drawn exactly, with no state vector.
 """
 
 from __future__ import annotations

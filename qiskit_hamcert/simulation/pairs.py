@@ -1,4 +1,11 @@
-"""Gates on disjoint pairs, however often repeated, as one transfer matrix for each pair."""
+"""Gates on disjoint pairs, however often repeated, as one transfer matrix for each pair.
+
+A pair's state is the vector v of its 16 Pauli expectations, and a noisy step is a matrix R, as in
+``transfer``. So n steps give ``Rⁿ v``, in ``log n`` products. Let a and b be the outcomes, ±1, of
+the lower and the higher qubit. They are drawn in turn, with the means::
+
+    ⟨a⟩,        and given a,        (⟨b⟩ + a ⟨ab⟩) / (1 + a ⟨a⟩)
+"""
 
 from __future__ import annotations
 

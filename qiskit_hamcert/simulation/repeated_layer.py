@@ -1,7 +1,14 @@
 """A repeated layer of diagonal two-qubit gates, for qubits that the Hamiltonian acts on meanwhile.
 
-Only one qubit of a gate shows its phase. The other is a classical bit, which may decay, and which
-a gate's noise draws anew.
+Only one qubit of a gate shows its phase. The other is a classical bit, which may decay, and which a
+gate's noise draws anew. With the partner's bit b, a diagonal gate U turns the first qubit about +Z
+by ``a_b = arg(⟨1b|U|1b⟩ / ⟨0b|U|0b⟩)``. If k of the n gates find the partner in 1, that adds up
+to::
+
+    φ = (n - k) a_0 + k a_1
+
+A gate that depolarises its pair leaves no phase to show in that shot. ``idling`` adds what the
+Hamiltonian does meanwhile.
 """
 
 from __future__ import annotations

@@ -1,8 +1,15 @@
 """Quantum trajectories for wide circuits under a diagonal Hamiltonian. There is no approximation.
 
-A qubit that is never again taken out of the Z basis can be measured before the evolution. Its
-neighbours then see a classical bit that decays at a random time. In a whole-chip circuit this
-leaves every other qubit alone, or in a small group, whatever the width.
+Each shot has a pure state. In a time t, a qubit with the excitation p decays with the chance
+``p (1 - exp(-t/T1))``, at a random moment. Otherwise its amplitudes in 1 shrink by ``exp(-t/2T1)``.
+The rest of the dephasing is a Z with the chance ``(1 - exp(-t (1/T2 - 1/2T1))) / 2``. Given the
+moments of decay, every ``z_j(s) = ±1`` of a basis state is known, and so its amplitude gains::
+
+    exp(-i Σ_terms coefficient · ∫ Π_j z_j(s) ds)
+
+with no time steps. A qubit that is never again taken out of the Z basis can be measured before the
+evolution. Its neighbours then see a classical bit that decays at a random time. In a whole-chip
+circuit this leaves every other qubit alone, or in a small group, whatever the width.
 """
 
 from __future__ import annotations

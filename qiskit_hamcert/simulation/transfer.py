@@ -1,4 +1,9 @@
-"""Pauli transfer matrices: channels as real matrices on the expectations of I, X, Y and Z."""
+"""Pauli transfer matrices: channels as real matrices on the expectations of I, X, Y and Z.
+
+A channel Λ on n qubits has ``R_ij = Tr(P_i Λ(P_j)) / 2ⁿ``, and takes the vector of a state's Pauli
+expectations v to ``R v``. So channels compose by matrix products, noisy or not. Relaxation leads to
+``|0⟩``, which has ``⟨Z⟩ = +1``.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,14 @@
-"""Frequencies that move by themselves between jobs: replayed from a table, or drawn as noise."""
+"""Frequencies that move by themselves between jobs: replayed from a table, or drawn as noise.
+
+1/f noise is a sum of K waves with random phases, whose frequencies ``f_k`` are spread evenly in
+their logarithm::
+
+    detuning(t) = rms · sqrt(2/K) · Σ_k cos(2π f_k t + phase_k)
+
+Telegraph noise is ``± distance / 2``. Its sign is drawn anew at a rate of ``2 / dwell``, so it
+changes once in a dwell time on average. Both depend on the seed and the time alone, and not on
+which times were asked for before. Detunings are in hertz, and times in seconds.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +22,8 @@ import pandas as pd
 
 from qiskit_hamcert import _checks
 
-# The band of the 1/f noise in hertz, from a day to a minute, and the waves that stand for it.
+# The band of the 1/f noise in hertz, from a day to a minute, and K. They are conventions, which
+# span a watch's blocks and days, and no benchmark chose them.
 _SLOWEST, _FASTEST, _WAVES = 1 / 86_400, 1 / 60, 64
 
 
