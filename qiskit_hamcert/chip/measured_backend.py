@@ -33,7 +33,9 @@ class MeasuredBackend(BackendV2):
             old_t1, old_t2 = reported.lifetimes(qubit)
             lifetimes[qubit] = QubitProperties(t1=t1 or old_t1, t2=t2 or old_t2)
             if misread is not None:
-                reading = InstructionProperties(reported.duration("measure", [qubit]), misread)
+                # Shot noise can leave a small readout error below zero.
+                error = min(max(misread, 0.0), 1.0)
+                reading = InstructionProperties(reported.duration("measure", [qubit]), error)
                 target.update_instruction_properties("measure", (qubit,), reading)
         target.qubit_properties = lifetimes
         self._target = target

@@ -202,7 +202,9 @@ def qubit_health(
     Returns:
         A row for each physical qubit, with ``t1`` and the free decay time ``t2_star`` in the unit
         of ``time``, and the mean ``readout_error``. Each has its standard error in a column that
-        ends in ``_error``. What the run could not measure is NaN.
+        ends in ``_error``. What the run could not measure is NaN. Idle qubits also have a second
+        fit of the free decay, ``exp(-t / t2_envelope) cos(2π beat t)``. It is the better one where
+        ``beat`` is many times its error, as on a qubit that has two frequencies.
     """
     record = one_record(data, None, physical_qubits, index, lambda run: run.assessment.health())
     columns = record.assessment.health()
@@ -211,4 +213,5 @@ def qubit_health(
             "data must come from HamiltonianLearning, or from a run with strategy='static', "
             "drifts='diagonal' and probe='rotation'. Other runs do not tell kinds of noise apart."
         )
-    return pd.DataFrame(columns, index=pd.Index(record.design.scorer.qubits, name="qubit"))
+    table = pd.DataFrame(columns, index=pd.Index(record.design.scorer.qubits, name="qubit"))
+    return table.assign(readout_error=table.readout_error.clip(0, 1))

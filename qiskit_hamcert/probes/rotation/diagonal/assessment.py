@@ -168,7 +168,8 @@ class DiagonalAssessment(RotationAssessment):
 
     @cached_property
     def _health(self) -> dict[str, np.ndarray]:
-        return health(self._tally, self._fields, self._cones.times)
+        is_idle = self._estimator.step is None
+        return health(self._tally, self._fields, self._cones.times, is_idle=is_idle)
 
     @cached_property
     def _is_far_off(self) -> np.ndarray:

@@ -1,64 +1,114 @@
-"""T1, T2* and the readout error, from the shots that the rotation probe takes anyway."""
+"""T1, T2*, the readout error and a beat, from the shots that the rotation probe takes anyway.
+
+While a qubit is no target, it waits in 0 or 1. Its *visibility*, 1 - P(1|0) - P(0|1), is then
+``(1 - 2 readout_error) exp(-t / t1)``. As a target it waits on the equator, and its *contrast*, the
+length of its Bloch vector, falls as ``exp(-t / t2_star)``. A qubit with the two frequencies
+``f ± beat`` has ``exp(-t / t2_envelope) cos(2π beat t)`` instead. One block can hardly tell a
+small beat from a decay, so both fits are given, and the history chooses between them.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
+from qiskit_hamcert.probes.rotation.diagonal.decay import Decay, fit_beat, fit_exponential
 from qiskit_hamcert.probes.rotation.diagonal.phases import Fields
+from qiskit_hamcert.probes.rotation.diagonal.search import projection
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally
 
-# The decay rates to try first, in units of one over the longest time.
-_RATES = np.concatenate([[0.0], np.geomspace(0.01, 100, 60)])
-_NEWTON_STEPS = 4
+# A curve is there to be fitted if its start is this many errors above zero.
+_CLEAR = 4.0
+# Errors of the pulses may make the contrast start this much below the visibility.
+_PULSE_ERROR = 0.015
+# The slowest decay to report, in units of one over the longest time.
+_SLOWEST = 1e-6
 
 
-def health(tally: TurnTally, fields: Fields, times: np.ndarray) -> dict[str, np.ndarray]:
-    """Return each qubit's ``t1``, ``t2_star`` and ``readout_error``, and their errors."""
-    shots = np.maximum(tally.prepared, 1)
-    rates, smoothed = tally.flipped / shots, (tally.flipped + 1) / (shots + 2)
-    # How well a qubit tells a prepared 0 from a prepared 1. It starts at 1 - 2 * readout error.
-    visibility, variance = 1 - rates.sum(axis=-1), (smoothed * (1 - smoothed) / shots).sum(axis=-1)
-    if len(times) == 1:
-        t1 = t2 = np.full((2, len(rates)), np.nan)
-        start = visibility[:, 0], np.sqrt(variance[:, 0])
-    else:
-        start, t1 = _decay(times, visibility, variance)
-        _, t2 = _decay(times, np.abs(fields.contrast), fields.contrast_variance)
+def health(
+    tally: TurnTally, fields: Fields, times: np.ndarray, *, is_idle: bool = False
+) -> dict[str, np.ndarray]:
+    """Return each qubit's ``t1``, ``t2_star`` and ``readout_error``, and their errors.
+
+    Idle qubits also get ``beat`` and ``t2_envelope``. Shot noise can make a readout error negative.
+    It is left so, or the mean of many would be too high.
+    """
+    visibility, contrast = _Visibility(tally), _Contrast(tally, fields, times)
+    start = visibility.values[:, -1], np.sqrt(visibility.variances(visibility.values)[:, -1])
+    columns = dict.fromkeys(("t1", "t2_star"), np.full((2, len(start[0])), np.nan))
+    if len(times) > 1:
+        relaxation = fit_exponential(times, visibility.values, visibility.variances)
+        dephasing = fit_exponential(times, np.abs(contrast.values), contrast.variances)
+        columns = {"t1": _lifetime(relaxation, times), "t2_star": _lifetime(dephasing, times)}
+        # A qubit without visibility has no decay to extrapolate along.
+        start = tuple(np.where(_is_clear(relaxation), relaxation[:2], start))
+    columns["readout_error"] = np.array([1 - start[0], start[1]]) / 2
+    if is_idle and len(times) > 2:
+        # T2 is at most twice T1.
+        slowest = np.fmax(0.5 / columns["t1"][0], 0.01 / times[0])
+        found = _beat(contrast, times, *start, slowest)
+        columns["beat"] = np.where(_is_clear(found), [found.beat, found.beat_error], np.nan)
+        columns["t2_envelope"] = _lifetime(found, times)
     return {
-        "t1": t1[0],
-        "t1_error": t1[1],
-        "t2_star": t2[0],
-        "t2_star_error": t2[1],
-        "readout_error": np.clip((1 - start[0]) / 2, 0.0, 1.0),
-        "readout_error_error": start[1] / 2,
+        name + suffix: column
+        for name, pair in columns.items()
+        for suffix, column in zip(("", "_error"), pair, strict=True)
     }
 
 
-def _decay(
-    times: np.ndarray, values: np.ndarray, variances: np.ndarray
-) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-    """Fit an exponential to each row. Return its start and its lifetime, each with its error.
+class _Visibility:
+    """How well each qubit tells a prepared 0 from a prepared 1, by time."""
 
-    A row that is no exponential, as with a beat, gets errors as large as its misfit.
-    """
-    moments, weights = times / times[0], 1 / variances
-    curves = np.exp(-_RATES[:, None] * moments)
-    overlaps, norms = (weights * values) @ curves.T, weights @ curves.T**2
-    rate = _RATES[np.argmax(overlaps**2 / norms, axis=1)]
-    for _ in range(_NEWTON_STEPS):
-        curve = np.exp(-rate[:, None] * moments)
-        start = (weights * values * curve).sum(axis=1) / (weights * curve**2).sum(axis=1)
-        residual = values - start[:, None] * curve
-        slopes = np.stack([curve, -start[:, None] * moments * curve], axis=-1)
-        normal = np.einsum("qti,qt,qtj->qij", slopes, weights, slopes)
-        covariance = np.linalg.inv(normal + 1e-9 * np.eye(2))
-        step = np.einsum("qj,qtj,qt->q", covariance[:, 1], slopes, weights * residual)
-        rate = rate + np.clip(step, -0.02 - 0.1 * np.abs(rate), 0.02 + 0.1 * np.abs(rate))
-    misfit = (weights * residual**2).sum(axis=1) / max(len(times) - 2, 1)
-    errors = np.sqrt(np.abs(np.einsum("qii->iq", covariance)) * np.where(misfit > 4, misfit, 1))
-    is_measured = (rate > 1e-6) & (start > 4 * errors[0])
-    lifetime = np.where(is_measured, times[0] / np.maximum(rate, 1e-6), np.nan)
-    # A qubit without contrast has no decay to extrapolate along.
-    start = np.where(start > 4 * errors[0], start, values[:, -1])
-    start_error = np.where(start > 4 * errors[0], errors[0], np.sqrt(variances[:, -1]))
-    return (start, start_error), np.array([lifetime, errors[1] * lifetime**2 / times[0]])
+    def __init__(self, tally: TurnTally) -> None:
+        self._shots = np.maximum(tally.prepared, 1)
+        self.values = 1 - (tally.flipped / self._shots).sum(axis=-1)
+        flips = (tally.flipped.sum(axis=1) + 1) / self._shots.sum(axis=1)
+        self._shares = (flips / flips.sum(axis=-1, keepdims=True))[:, None]
+
+    def variances(self, means: np.ndarray) -> np.ndarray:
+        """Return the binomial variances. Half a flip is added, so that none is zero."""
+        rates = ((1 - means[..., None]) * self._shares).clip(0, 1)
+        rates = (rates * self._shots + 0.5) / (self._shots + 1)
+        return np.asarray((rates * (1 - rates) / self._shots).sum(axis=-1))
+
+
+class _Contrast:
+    """Each target's vector along its fitted direction, by time. Cells weigh as their shots do."""
+
+    def __init__(self, tally: TurnTally, fields: Fields, times: np.ndarray) -> None:
+        turns, vectors = 2 * fields.values[..., None] * times, tally.bounded
+        sine, cosine = np.sin(turns), np.cos(turns)
+        length, self._shots = (x.sum(axis=1) for x in projection(vectors, sine, cosine))
+        self.values = length / self._shots
+        fourth = cosine**4 / vectors.along_variance + sine**4 / vectors.across_variance
+        self._alignment = fourth.sum(axis=1) / (self._shots + 2)
+
+    def variances(self, means: np.ndarray) -> np.ndarray:
+        """Return the variances. A shot at the angle θ to the vector has 1 - contrast² cos² θ."""
+        return np.asarray((1 - np.minimum(means**2, 1) * self._alignment) / self._shots)
+
+
+def _beat(
+    contrast: _Contrast,
+    times: np.ndarray,
+    start: np.ndarray,
+    error: np.ndarray,
+    slowest: np.ndarray,
+) -> Decay:
+    """Fit a beat. Three parameters need another point, and the visibility gives one at time 0."""
+
+    def variances(means: np.ndarray) -> np.ndarray:
+        return np.column_stack([contrast.variances(means[:, :-1]), error**2 + _PULSE_ERROR**2])
+
+    values = np.column_stack([contrast.values, start])
+    return fit_beat(np.append(times, 0.0), values, variances, slowest)
+
+
+def _is_clear(decay: Decay) -> np.ndarray:
+    return np.asarray(decay.start > _CLEAR * decay.start_error)
+
+
+def _lifetime(decay: Decay, times: np.ndarray) -> np.ndarray:
+    """Return one over the rate and its error, or NaN where no decay was seen."""
+    is_measured = (decay.rate > _SLOWEST / times[0]) & _is_clear(decay)
+    lifetime = 1 / np.where(is_measured, decay.rate, np.nan)
+    return np.array([lifetime, decay.rate_error * lifetime**2])
