@@ -1,7 +1,21 @@
 """Each term's usual range, from its own latest readings.
 
-A range depends only on earlier blocks, so the evidence against it stays an e-value. It is tied to
-H0, and not to the mean of the readings, or it would follow a slow drift for ever.
+The monitor tests whether a term lies outside its range. A range depends only on earlier blocks, so
+the evidence against it stays an e-value, and the false-alarm rate holds. With the wander w of
+:mod:`~qiskit_hamcert.statistics.wander` and the shot noise σ of one reading:
+
+    restless, if 3.3 w > epsilon:    half_width = 4 w
+    steady:                          half_width = max(2.5 w - 6 σ, w)
+
+A steady term should alarm 2.5 w from its place. An alarm takes about 6 σ beyond the range, so the
+range is narrower by that, which leaves room to see a jump of epsilon.
+
+The range lies about H0. If it lay about the mean of the readings, it would follow a slow drift for
+ever. But H0 is itself only one reading, so the range leans towards the others by at most 2 w: to
+their centre if the term is restless, and else to the most recent. It always includes the tolerance
+on both sides of H0.
+
+The constants were chosen on measured traces, with test/benchmarks/usual_ranges.py.
 """
 
 from __future__ import annotations
@@ -16,28 +30,27 @@ import numpy as np
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.statistics.fit import Quantity
+from qiskit_hamcert.statistics.wander import YOUNG_BLOCKS as YOUNG_BLOCKS
 from qiskit_hamcert.statistics.wander import Scatter, scatter
 
 #: How many of the latest blocks a range rests on.
 RANGE_BLOCKS = 50
-#: With fewer readings than this, a range is young: too little is known of the term's habits.
-YOUNG_BLOCKS = 10
-# A restless term's range is this many times its wander.
-_RESTLESS_WANDERS = 4.0
-# A steady term is to alarm at this many wanders. An alarm takes some errors beyond the range, so
-# the range is narrower by those, which leaves room for a jump. It keeps one wander.
-_STEADY_WANDERS, _ALARM_ERRORS = 2.5, 6.0
-# It ends within this part of epsilon from H0, or a drift of epsilon would take many blocks.
+#: A restless term has come to rest, and its earlier readings are dropped, once so many readings
+#: scatter by less than ``_AT_REST`` of its wander. With 12, measured spikes alarm again and again.
+REST_BLOCKS, _AT_REST = 20, 0.4
+# The factors of the equations above.
+_RESTLESS_IF, _RESTLESS_WIDTH = 3.3, 4.0
+_STEADY_WIDTH, _ALARM_ERRORS = 2.5, 6.0
+# A range leans by at most this many wanders, and only to a level that has this many readings.
+_LEAN, _FEWEST_TO_LEAN = 2.0, 5
+# A steady range ends within this part of epsilon from H0, or a drift of epsilon would take many
+# blocks to alarm.
 _STEADY_REACH = 0.7
-# A term is restless if this many times its wander is over epsilon.
-_TELLING_WANDERS = 3.3
-# Few readings tend to show too little wander, so it counts 1 + this / readings times.
+# A few readings tend to show too little wander, so w is taken times 1 + this / readings.
 _FEW_READINGS = 3.0
-# H0 is one reading among many, so a range leans to the others, by at most this many wanders. A
-# restless term's leans to their centre. A steady one's wander is slow, so it leans to the recent.
-_RESTLESS_LEAN, _STEADY_LEAN, _FEWEST_TO_LEAN = 1.0, 2.0, 5
-# A term stays restless, with a range of over epsilon, until its measure is down to this part.
-_CALM, _JUST_OVER = 0.65, 1.01
+# So that the label does not flicker, a restless term stays so until 3.3 w is below this part of
+# epsilon. Its half-width stays just over epsilon meanwhile.
+_CALM = 0.65
 _PACKED = np.dtype("<f4")
 
 
@@ -48,7 +61,7 @@ class UsualRange(NamedTuple):
         kind: ``"detuning"``, ``"zz_rate"``, or the letters of a Pauli term.
         qubits: Its physical qubits.
         centre: The mean of its readings since its last jump, or H0's value without any.
-        wander: Their root mean square scatter, less shot noise, a trend and one jump.
+        wander: Their root mean square scatter, less shot noise, a trend and up to two jumps.
         low: The least value that counts as healthy, while H0 stays.
         high: The greatest.
         blocks: How many readings it rests on.
@@ -115,6 +128,11 @@ class RecentReadings:
         """Return the readings after a block, which was judged by ``limits``."""
         row = [(each.value, each.error) if each.settled else (np.nan,) * 2 for each in quantities]
         table = np.concatenate([self.table[1 - RANGE_BLOCKS :], np.array(row, _PACKED).T[None]])
+        latest = np.ma.masked_invalid(table[-REST_BLOCKS:, 0].astype(float))
+        is_quiet = (latest.std(axis=0) < _AT_REST * self._scatter.wander).filled(False)
+        # A term that blocks often fail to settle may have been anywhere meanwhile.
+        is_seen = latest.count(axis=0) > 0.75 * REST_BLOCKS
+        table[:-REST_BLOCKS, :, limits.is_restless & is_quiet & is_seen] = np.nan
         return RecentReadings(table, tuple(np.flatnonzero(limits.is_restless).tolist()))
 
     def rearranged(self, terms: np.ndarray) -> RecentReadings:
@@ -131,14 +149,14 @@ class RecentReadings:
         caution = 1 + _FEW_READINGS / np.maximum(found.readings, 1)
         likely = caution * found.wander
         was_restless = np.isin(np.arange(len(h0)), self.restless)
-        is_restless = _TELLING_WANDERS * likely > np.where(was_restless, _CALM, 1.0) * epsilon
-        wide = np.maximum(_RESTLESS_WANDERS * likely, _JUST_OVER * epsilon)
-        usual = np.minimum(caution * found.suspected, epsilon / _TELLING_WANDERS)
-        narrow = np.maximum(_STEADY_WANDERS * usual - _ALARM_ERRORS * found.error, usual)
+        is_restless = _RESTLESS_IF * likely > np.where(was_restless, _CALM, 1.0) * epsilon
+        wide = np.maximum(_RESTLESS_WIDTH * likely, 1.01 * epsilon)
+        usual = np.minimum(caution * found.suspected, epsilon / _RESTLESS_IF)
+        narrow = np.maximum(_STEADY_WIDTH * usual - _ALARM_ERRORS * found.error, usual)
         width = np.where(is_restless, wide, narrow)
 
         offset = np.where(is_restless, found.centre, found.recent) - h0
-        most = np.where(is_restless, _RESTLESS_LEAN * found.wander, _STEADY_LEAN * found.suspected)
+        most = _LEAN * found.suspected
         lean = np.where(found.since_jump >= _FEWEST_TO_LEAN, np.clip(offset, -most, most), 0.0)
         reach = np.where(is_restless, np.inf, max(_STEADY_REACH * epsilon, tolerance))
         low, high = (np.clip(width + side * lean, tolerance, reach) for side in (-1, 1))
