@@ -69,3 +69,16 @@ def test_a_later_learning_does_not_swallow_a_doubling():
     block = rows.BlockRow(**times, cusum=0.0, threshold=9.0, alarm=False, details=details)
     (notice,) = finder.read(block, 1)
     assert (notice.qubit, notice.before, notice.after) == pytest.approx((3, 0.01, 0.1))
+
+
+def test_a_qubit_that_recovers_is_told_so():
+    times = dict.fromkeys(["started", "finished"], datetime(2026, 1, 1, tzinfo=timezone.utc))
+    term, finder, notices = rows.TermReading("detuning", (3,), 0, 0, 1, True), NoticeFinder(), []
+    for block, t1 in enumerate([200e-6] * 3 + [40e-6] * 3 + [190e-6] * 3, start=1):
+        details = rows.BlockDetails(terms=(term,), health={"t1": [t1], "t1_error": [t1 / 10]})
+        row = rows.BlockRow(**times, cusum=0.0, threshold=9.0, alarm=False, details=details)
+        notices += finder.read(row, block)
+    assert [(each.block, each.recovered, str(each)) for each in notices] == [
+        (4, False, "Qubit 3: T1 has fallen from 200 µs to 40 µs."),
+        (7, True, "Qubit 3: T1 has recovered from 40 µs to 190 µs."),
+    ]

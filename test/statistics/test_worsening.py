@@ -39,9 +39,19 @@ def test_a_doubling_is_reported_once_with_its_size(level, within):
     assert np.mean([each.after for _, each in found]) == pytest.approx(level, rel=0.1)
 
 
-def test_a_relapse_is_reported_again_and_a_recovery_is_not():
-    found = reports(steps((1, 5), (4, 5), (1, 5), (4, 5), (16, 5)), 0.05)
-    assert [index for index, _ in found] == [5, 15, 20]
+def test_a_recovery_and_a_relapse_are_each_reported_once():
+    found = reports(steps((1, 5), (4, 5), (1, 5), (4, 5), (16, 5), (4, 5), (1, 5), (0.3, 5)), 0.05)
+    told = [(index, each.has_recovered) for index, each in found]
+    assert told == [(5, False), (10, True), (15, False), (20, False), (30, True)]
+    assert found[-1][1][1:3] == pytest.approx((16, 1), abs=0.2)
+
+
+@pytest.mark.parametrize(("level", "error"), [(2.2, 0.3), (13, 1.0)])
+def test_noisy_figures_recover_only_when_they_are_back(level, error):
+    found = reports(steps((1, 32), (level, 100), (1, 40), figures=40), error)
+    recoveries = [index for index, each in found if each.has_recovered]
+    assert len(recoveries) == 40
+    assert min(recoveries) >= 132
 
 
 def test_a_slow_rise_is_not_absorbed():
@@ -54,4 +64,4 @@ def test_figures_may_be_missing_or_join_later():
     assert not test.add(np.array([1.0]), errors[:1])
     assert not test.add(np.array([np.nan, 5.0]), errors)
     assert not test.add(np.full(2, np.nan), errors)
-    assert test.add(np.array([3.0, 5.0]), errors) == [(0, 1.0, 3.0, 0.01)]
+    assert test.add(np.array([3.0, 5.0]), errors) == [(0, 1.0, 3.0, 0.01, False)]
