@@ -1,4 +1,8 @@
-"""From a part's series to each figure's best value at one time."""
+"""From a part's series to the chip at one time: the model's values, or one block's own.
+
+:mod:`~qiskit_hamcert.statistics.level` averages each figure's readings. Lifetimes are averaged as
+rates and beats as squares, because the errors of those are Gaussian and do not grow with the value.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +23,12 @@ from qiskit_hamcert.history.series import (
     RunReadings,
 )
 from qiskit_hamcert.measured.snapshot import (
+    BEAT,
     NOISE,
+    READOUT_ERROR,
     SECONDS,
+    T2_ENVELOPE,
+    T2_STAR,
     Z_PHASE,
     ZZ_PHASE,
     ChipSnapshot,
@@ -27,18 +36,28 @@ from qiskit_hamcert.measured.snapshot import (
     Status,
     TermKey,
 )
+from qiskit_hamcert.statistics.level import Course
 from qiskit_hamcert.statistics.ranges import RANGE_BLOCKS
-from qiskit_hamcert.statistics.wander import scatter
 
-# Errors include a bias that does not average away, and terms wander, so few readings are pooled.
-_MOST_POOLED, _LONGEST_POOL_SECONDS = 6, 3600.0
-# Readings are pooled, newest first, while the means of all shorter runs agree within these errors.
-_AGREEMENT = 2.5
+# Readings are not averaged across a longer pause. Measured frequencies move by about a block's
+# error in that time.
+_PAUSE_SECONDS = 3600.0
 # A reading that just fails to be settled is no news if it is within this many errors of the last.
 _SAME = 3.0
 # A term has moved if it is this many errors from its start.
 _MOVED_ERRORS = 4.0
-_FEWEST_FOR_WANDER = 3
+# A qubit has a beat if one run has put its square this many errors above zero.
+_BEAT_ERRORS = 4.0
+
+
+class _Figures(NamedTuple):
+    """What is known of each column of a part. ``newest`` is the run that dates it."""
+
+    value: np.ndarray
+    error: np.ndarray
+    wander: np.ndarray
+    newest: np.ndarray
+    is_settled: np.ndarray
 
 
 def snapshot_of(
@@ -50,7 +69,7 @@ def snapshot_of(
 ) -> ChipSnapshot:
     """Return what a part's runs had found by a time. ``epsilon`` is its monitor's."""
     looks = [look for look in part.looks if not (at and look.time and look.time > at)]
-    return _snapshot(part, looks, epsilon, backend)
+    return _snapshot(part, looks, epsilon, backend, of_one_block=False)
 
 
 def block_snapshot(part: PartSeries, block: int, *, backend: str | None = None) -> ChipSnapshot:
@@ -58,144 +77,13 @@ def block_snapshot(part: PartSeries, block: int, *, backend: str | None = None) 
 
     Each term has that block's own value and error, restless or not, so the shot noise of two blocks
     is independent. Its wander and its usual range are those known by then. One block says little
-    about a qubit's noise, so that is pooled with the earlier readings that agree with it.
+    about a qubit's noise, so that is averaged with the earlier readings since its last jump.
     """
     place = [index for index, look in enumerate(part.looks) if look.is_block][block]
-    look, pooled = part.looks[place], _snapshot(part, part.looks[: place + 1], None, backend)
-    readings = {key: each for key, each in pooled.readings.items() if key.name in NOISE}
-    own = ReadingTable(*look.numbers)
-    for column, value, error, is_settled in zip(
-        look.columns.tolist(), own.values.tolist(), own.errors.tolist(), own.settled, strict=True
-    ):
-        key = part.keys[column]
-        if key.name in NOISE or key not in pooled.readings or not math.isfinite(value + error):
-            continue
-        usual = pooled.readings[key]
-        status = usual.status if is_settled else "unsettled"
-        readings[key] = Reading(from_ideal(key, value), error, look.time, status, *usual[4:])
-    return replace(pooled, readings=readings)
-
-
-def _snapshot(
-    part: PartSeries, looks: Sequence[RunReadings], epsilon: float | None, backend: str | None
-) -> ChipSnapshot:
-    if not looks:
-        return ChipSnapshot({}, backend)
-    named = frozenset().union(*(look.moved for look in looks))
-    blocks = [look for look in looks if look.is_block]
-    recent = {id(look) for look in blocks[-RANGE_BLOCKS:]}
-    looks = [look for look in looks if id(look) in recent or not look.is_block]
-    table = part.table(looks)
-    values, errors, newest, is_settled = _best(table, looks, np.array(part.units) == SECONDS)
-    is_watched = np.full(len(part.keys), not blocks)
-    for look in looks[max(i for i, look in enumerate(looks) if look.is_block) :] if blocks else ():
-        is_watched[look.columns] = True
-    blind = set(blocks[-1].blind_qubits if blocks else ())
-    restless = blocks[-1].restless if blocks else frozenset()
-    of_blocks = ReadingTable(*(each[[look.is_block for look in looks]] for each in table))
-    centres, centre_errors, wander, widths = _habits(of_blocks).tolist()
-
-    readings = {}
-    for column in np.flatnonzero(np.isfinite(values + errors)).tolist():
-        key, unit = part.keys[column], part.units[column]
-        if unit == GATES or key.name == REJECTION_RATE:
-            continue
-        value, error = float(values[column]), float(errors[column])
-        status: Status = "steady"
-        if not is_settled[column]:
-            status = "unsettled"
-        elif key.name in NOISE:
-            pass
-        elif not (is_watched[column] and blind.isdisjoint(key.qubits)):
-            status = "blind"
-        elif column in restless:
-            status, value, error = "restless", centres[column], centre_errors[column]
-        elif column in part.starts:
-            drift, size = abs(value - part.starts[column]), part.epsilon_in(unit, epsilon or 0.0)
-            is_large = column in named or (size and drift - 2 * error > size)
-            # What lies within its usual range of the start is only wander.
-            is_clear = drift > _MOVED_ERRORS * error + np.fmax(size / 4, widths[column])
-            status = "moved" if is_large and is_clear else status
-        elif column in named:
-            status = "moved"
-        time, usual = looks[newest[column]].time, (wander[column], widths[column])
-        readings[key] = Reading(from_ideal(key, value), error, time, status, *usual)
-    restless_qubits = {qubit for column in restless for qubit in part.keys[column].qubits}
-    layer = tuple((k.gate[0], k.gate[1]) for k in readings if k.name == ZZ_PHASE and k.gate)
-    return ChipSnapshot(readings, backend, tuple(sorted(restless_qubits)), (layer,) * bool(layer))
-
-
-def _habits(blocks: ReadingTable) -> np.ndarray:
-    """Return each term's centre, the error of that, its wander and the width of its range."""
-    found = np.full((4, blocks.values.shape[1]), np.nan)
-    is_read = (blocks.settled == 1) & np.isfinite(blocks.h0)
-    if (terms := is_read.any(axis=0)).any():
-        values, errors = (np.where(is_read, each, np.nan)[:, terms] for each in blocks[:2])
-        centre, wander, count, since_jump = scatter(values, errors)[:4]
-        error = np.hypot(wander, np.nanmedian(errors, axis=0)) / np.sqrt(np.maximum(since_jump, 1))
-        wander = np.where(count >= _FEWEST_FOR_WANDER, wander, np.nan)
-        found[:, terms] = centre, error, wander, (blocks.high - blocks.low)[-1, terms] / 2
-    return found
-
-
-def _best(
-    table: ReadingTable, looks: Sequence[RunReadings], is_lifetime: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return each column's value, its error, the look that dates it, and whether it is settled."""
-    values, errors, usable = table.values.copy(), table.errors.copy(), table.settled == 1
-    # A decay rate has an even error, and a lifetime far beyond the delay has not.
-    errors[:, is_lifetime] /= values[:, is_lifetime] ** 2
-    values[:, is_lifetime] **= -1
-    seconds = np.array([look.time.timestamp() if look.time else 0.0 for look in looks])
-    newest, columns = _last(usable), np.arange(values.shape[1])
-    is_fresh = seconds[newest] - seconds[:, None] <= _LONGEST_POOL_SECONDS
-    value, error = _pooled(values, errors, usable & is_fresh)
-    is_settled = usable.any(axis=0)
-
-    # Where blocks are too short to show a lifetime, the learning may have shown it.
-    is_resolved = usable & (values > RESOLVED * errors)
-    is_faint = is_lifetime & ~(value > RESOLVED * error)
-    last = _last(is_resolved)
-    is_settled &= ~is_faint | is_resolved.any(axis=0)
-    older = is_faint & is_settled
-    value, error = np.where(older, [values[last, columns], errors[last, columns]], [value, error])
-    newest = np.where(older, last, newest)
-
-    # A term that the latest run did not settle may be anywhere that this run allows.
-    last = _last(np.isfinite(values + errors))
-    guess, doubt = values[last, columns], errors[last, columns]
-    is_same = (doubt < _SAME * errors[newest, columns]) & (np.abs(guess - value) < _SAME * doubt)
-    is_lost = ~is_lifetime & ~usable[last, columns] & ~(is_settled & is_same)
-    value = np.where(is_lost & ~is_settled, guess, value)
-    error = np.where(is_lost, np.hypot(doubt, guess - value), error)
-    newest = np.where(is_lost, last, newest)
-
-    error[is_lifetime] /= value[is_lifetime] ** 2
-    value[is_lifetime] **= -1
-    return value, error, newest, is_settled & ~is_lost
-
-
-def _pooled(
-    values: np.ndarray, errors: np.ndarray, usable: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Average each column's latest readings, as far back as they agree (Lepski's method)."""
-    order = np.argsort(~usable[::-1], axis=0, kind="stable")[:_MOST_POOLED]
-    values, errors, usable = (
-        np.take_along_axis(each[::-1], order, 0) for each in (values, errors, usable)
-    )
-    weights = np.where(usable, np.fmax(errors, 1e-150), np.nan) ** -2
-    totals = np.cumsum(weights, axis=0)
-    means, spreads = np.cumsum(weights * values, axis=0) / totals, totals**-0.5
-    # By longer run, shorter run and column. One run holds the other, so their variances subtract.
-    allowed = _AGREEMENT**2 * (spreads**2 - spreads[:, None] ** 2)
-    differs = ((means - means[:, None]) ** 2 > allowed) & (allowed > 0)
-    agrees = np.logical_and.accumulate(usable & ~differs.any(axis=1))
-    longest = np.maximum(agrees.sum(axis=0) - 1, 0), np.arange(values.shape[1])
-    return means[longest], spreads[longest]
-
-
-def _last(chosen: np.ndarray) -> np.ndarray:
-    return np.asarray(len(chosen) - 1 - np.argmax(chosen[::-1], axis=0))
+    found = _snapshot(part, part.looks[: place + 1], None, backend, of_one_block=True)
+    read = {part.keys[column] for column in part.looks[place].columns.tolist()}
+    readings = {key: each for key, each in found.readings.items() if key in read}
+    return replace(found, readings=readings)
 
 
 def from_ideal(key: TermKey, phase: float) -> float:
@@ -203,3 +91,151 @@ def from_ideal(key: TermKey, phase: float) -> float:
     if not key.gate or key.name not in (Z_PHASE, ZZ_PHASE):
         return phase
     return math.remainder(phase - math.pi * (key.name == ZZ_PHASE), 2 * math.pi)
+
+
+def _snapshot(
+    part: PartSeries,
+    looks: Sequence[RunReadings],
+    epsilon: float | None,
+    backend: str | None,
+    *,
+    of_one_block: bool,
+) -> ChipSnapshot:
+    if not looks:
+        return ChipSnapshot({}, backend)
+    named = frozenset().union(*(look.moved for look in looks))
+    blocks = [look for look in looks if look.is_block]
+    recent = {id(look) for look in blocks[-RANGE_BLOCKS:]}
+    looks = [look for look in looks if id(look) in recent or not look.is_block]
+    table, size = part.table(looks), len(part.keys)
+    is_watched, widths = np.full(size, not blocks), np.full(size, np.nan)
+    if blocks:
+        latest = max(index for index, look in enumerate(looks) if look.is_block)
+        is_watched[np.concatenate([look.columns for look in looks[latest:]])] = True
+        widths = (table.high - table.low)[latest] / 2
+    blind = set(blocks[-1].blind_qubits if blocks else ())
+    restless = blocks[-1].restless if blocks else frozenset()
+    pool = _Pool(part, looks, table)
+    figures = pool.figures(np.isin(np.arange(size), [*restless]), of_one_block=of_one_block)
+
+    readings = {}
+    for column, key in pool.keys().items():
+        value, error, wander, newest, is_settled = (each[column].item() for each in figures)
+        if not math.isfinite(value + error):
+            continue
+        status: Status = "steady"
+        if not is_settled:
+            status = "unsettled"
+        elif key.name in (*NOISE, BEAT):
+            pass
+        elif not (is_watched[column] and blind.isdisjoint(key.qubits)):
+            status = "blind"
+        elif column in restless:
+            status = "restless"
+        elif column in part.starts:
+            drift = abs(value - part.starts[column])
+            large = part.epsilon_in(part.units[column], epsilon or 0.0)
+            is_large = column in named or (large and drift - 2 * error > large)
+            # What lies within its usual range of the start is only wander.
+            is_clear = drift > _MOVED_ERRORS * error + np.fmax(large / 4, widths[column])
+            status = "moved" if is_large and is_clear else status
+        elif column in named:
+            status = "moved"
+        usual = wander, float(widths[column])
+        readings[key] = Reading(from_ideal(key, value), error, looks[newest].time, status, *usual)
+    restless_qubits = {qubit for column in restless for qubit in part.keys[column].qubits}
+    layer = tuple((k.gate[0], k.gate[1]) for k in readings if k.name == ZZ_PHASE and k.gate)
+    return ChipSnapshot(readings, backend, tuple(sorted(restless_qubits)), (layer,) * bool(layer))
+
+
+class _Pool:
+    """Averages the readings of some runs, column by column."""
+
+    def __init__(self, part: PartSeries, looks: Sequence[RunReadings], table: ReadingTable) -> None:
+        self._part, names = part, np.array([key.name for key in part.keys])
+        self._is_lifetime, self._is_beat = np.array(part.units) == SECONDS, names == BEAT
+        self._is_noise = np.isin(names, [*NOISE, BEAT, T2_ENVELOPE])
+        self._is_probability = names == READOUT_ERROR
+        values, errors = table.values.copy(), table.errors.copy()
+        lifetimes, beats = values[:, self._is_lifetime], values[:, self._is_beat]
+        values[:, self._is_lifetime], values[:, self._is_beat] = 1 / lifetimes, beats**2
+        errors[:, self._is_lifetime] /= lifetimes**2
+        errors[:, self._is_beat] *= 2 * beats + errors[:, self._is_beat]
+        self._values, self._errors, self._is_usable = values, errors, table.settled == 1
+        seconds = np.array([look.time.timestamp() if look.time else 0.0 for look in looks])
+        follows_pause = np.diff(seconds, prepend=seconds[0]) > _PAUSE_SECONDS
+        self._course = Course(np.where(self._is_usable, values, np.nan), errors, follows_pause)
+
+        # A beat comes from the qubit's design and changes in size, so one sighting settles that the
+        # qubit has one. Deciding block by block would make T2* flicker between two meanings.
+        has_beat = self._is_beat & (values > _BEAT_ERRORS * errors).any(axis=0)
+        columns = {key: column for column, key in enumerate(part.keys)}
+        self._beating = [
+            [columns[part.keys[column]._replace(name=x)] for x in (BEAT, T2_ENVELOPE, T2_STAR)]
+            for column in np.flatnonzero(has_beat).tolist()
+        ]
+
+    def keys(self) -> dict[int, TermKey]:
+        """Return the columns that a snapshot shows. With a beat, T2* is the envelope."""
+        keys, units = self._part.keys, self._part.units
+        shown = {
+            column: key
+            for column, key in enumerate(keys)
+            if units[column] != GATES and key.name not in (REJECTION_RATE, BEAT, T2_ENVELOPE)
+        }
+        for beat, envelope, plain in self._beating:
+            shown[beat], shown[envelope] = keys[beat], shown.pop(plain)
+        return shown
+
+    def figures(self, is_restless: np.ndarray, *, of_one_block: bool) -> _Figures:
+        """Return every column in its own unit. ``of_one_block`` takes the last run's terms."""
+        found = self._with_unsettled(self._averaged(is_restless))
+        if of_one_block:
+            wander = self._course.wander(is_restless, of_one_reading=True)
+            last = np.full(len(wander), len(self._values) - 1)
+            own = self._values[-1], self._errors[-1], wander, last, self._is_usable[-1]
+            is_own = ~self._is_noise & np.isfinite(self._values[-1] + self._errors[-1])
+            found = _Figures(*(np.where(is_own, *each) for each in zip(own, found, strict=True)))
+        value, error, wander = found[:3]
+        rates, squares = value[self._is_lifetime], value[self._is_beat]
+        for spread in error, wander:
+            spread[self._is_lifetime] /= rates**2
+            spread[self._is_beat] = np.sqrt(squares + spread[self._is_beat]) - np.sqrt(squares)
+        value[self._is_lifetime], value[self._is_beat] = 1 / rates, np.sqrt(squares)
+        value[self._is_probability] = value[self._is_probability].clip(0, 1)
+        return found
+
+    def _averaged(self, is_restless: np.ndarray) -> _Figures:
+        first = self._course.last_jump.copy()
+        # A beat and its envelope trade off in the fit, so they must rest on the same runs. The
+        # plain T2* has the smallest error, and is the first to show that either has changed.
+        for columns in self._beating:
+            first[columns] = first[columns].max()
+        value, error, _ = self._course.level(first)
+        # A lifetime far beyond a block's delay takes all readings, and above all the learning's.
+        # Their mean decides that too, or just the readings that are short by chance would stand.
+        lasting = self._course.level(first, lasting=True)
+        is_faint = self._is_lifetime & ~(np.minimum(value, lasting.value) > RESOLVED * error)
+        recent = value, error, _last(self._is_usable)
+        value, error, newest = (
+            np.where(is_faint, *each) for each in zip(lasting, recent, strict=True)
+        )
+        is_settled = np.isfinite(value) & (~self._is_lifetime | (value > RESOLVED * error))
+        return _Figures(value, error, self._course.wander(is_restless), newest, is_settled)
+
+    def _with_unsettled(self, found: _Figures) -> _Figures:
+        """Let a term that its latest run did not settle be anywhere that this run allows."""
+        value, error, wander, newest, is_settled = found
+        last, columns = _last(np.isfinite(self._values + self._errors)), np.arange(len(value))
+        guess, doubt = self._values[last, columns], self._errors[last, columns]
+        is_same = doubt < _SAME * self._errors[newest, columns]
+        is_same &= np.abs(guess - value) < _SAME * doubt
+        is_lost = ~self._is_lifetime & ~self._is_usable[last, columns] & ~(is_settled & is_same)
+        value = np.where(is_lost & ~is_settled, guess, value)
+        error = np.where(is_lost, np.hypot(doubt, guess - value), error)
+        newest = np.where(is_lost, last, newest)
+        return _Figures(value, error, wander, newest, is_settled & ~is_lost)
+
+
+def _last(chosen: np.ndarray) -> np.ndarray:
+    return np.asarray(len(chosen) - 1 - np.argmax(chosen[::-1], axis=0))

@@ -15,7 +15,8 @@ from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE
 
 Z_PHASE, ZZ_PHASE, CROSSTALK = "z_phase", "zz_phase", "crosstalk"
 T1, T2_STAR, READOUT_ERROR = NOISE = "t1", "t2_star", "readout_error"
-BEAT = "beat"
+#: In a run's readings, the envelope is T2* as fitted with a beat. No snapshot has that name.
+BEAT, T2_ENVELOPE = "beat", "t2_envelope"
 SECONDS, FRACTION = "s", "fraction"
 _UNITS = {
     **dict.fromkeys((DETUNING, ZZ_RATE, BEAT), HERTZ),
@@ -51,13 +52,14 @@ class Reading(NamedTuple):
     """One figure, in hertz, radians a gate, seconds, or as a probability.
 
     Attributes:
-        value: The best value. A CZ's phase is its error from the ideal gate, and a restless term's
-            is the centre of its usual range.
-        error: Its standard error.
+        value: The best value. A CZ's phase is its error from the ideal gate.
+        error: Its standard error, from shot noise.
         time: When it was measured, in UTC. An estimate from an earlier release does not say.
         status: A ``"blind"`` one is no longer watched. An ``"unsettled"`` one has an error that
-            spans the values still open.
-        wander: The rms by which the term itself moves about ``value``, if that is known.
+            spans the values still open. An unsettled lifetime is too long to resolve, but its rate
+            ``1 / value`` still has the error ``error / value²``.
+        wander: The rms by which the figure itself moves from ``value`` by the next block, if that
+            is known.
         usual_range: How far it may be from its centre without an alarm, if that was learned.
     """
 

@@ -200,7 +200,8 @@ def test_a_lifetime_that_blocks_do_not_show_keeps_its_last_reading_and_its_age(t
     model = hc.ChipModel.load(history.done())
     for term, seconds in ("t1", 200e-6), ("t2_star", 100e-6):
         row = row_of(model, term, 0)
-        assert (row.value, row.time) == (pytest.approx(seconds), START + PAUSE)
+        assert (row.value, row.time) == (pytest.approx(seconds, abs=2 * row.error), START + PAUSE)
+        assert row.error < seconds / 5
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
@@ -213,7 +214,8 @@ def test_errors_cover_the_truth_before_and_after_a_jump(seed, blocks, jump):
         part.add_fit(Fit(tuple(range(size)), (), terms), START + block * PAUSE)
     found, errors = np.array([each[:2] for each in snapshot_of(part).detunings.values()]).T
     assert np.sqrt(np.mean(((found - jump) / errors) ** 2)) < 1.3
-    assert np.median(errors) <= ERROR / np.sqrt(min(blocks, 6)) * 1.001
+    weights = np.arange(1, 1 + (blocks if jump else 12)) ** -1.5
+    assert np.median(errors) == pytest.approx(ERROR * np.linalg.norm(weights) / weights.sum())
 
 
 def test_mistakes_are_refused_by_name(model, learned, tmp_path):

@@ -43,5 +43,5 @@ def test_a_block_snapshot_pools_noise_but_shows_a_collapse_at_once():
     part = part_of(np.zeros((8, 1)), health=lambda block: {T1: (40e-6, 4e-6)} if block > 6 else {})
     before, after = (block_snapshot(part, block).by_qubit(T1)[0] for block in (6, 7))
     assert before.value == pytest.approx(200e-6)
-    assert before.error < 10e-6
+    assert before.error < 12e-6
     assert after[:2] == pytest.approx((40e-6, 4e-6))
