@@ -169,9 +169,7 @@ class Neighbourhoods:
                 link = max(self._couplings[target].get(member, 0.0), 1e-3 * influence[member])
                 for other, coupling in self._couplings[member].items():
                     influence[other] += link * coupling * min(flips + 1e-6, 1.0)
-        outside = [
-            (k, coupling) for k, coupling in influence.items() if k != target and k not in window
-        ]
+        outside = [(k, size) for k, size in influence.items() if k != target and k not in window]
         return dict(sorted(outside, key=lambda item: (-float(f"{item[1]:.6e}"), item[0])))
 
     def _strongest(self, target: int, window: Sequence[int]) -> list[int]:

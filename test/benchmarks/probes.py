@@ -5,7 +5,7 @@ import numpy as np
 from qiskit_hamcert import ChangePointMonitor, rydberg_chain
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.noise.prediction import draw
-from qiskit_hamcert.probes.fidelity.budgets import monitor_detector
+from qiskit_hamcert.probes.fidelity.budgets import detector_for
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.simulation import SimulatedDevice
 from qiskit_hamcert.statistics.tally import Tally
@@ -51,7 +51,7 @@ def fidelity_with_noise(epsilon, backend, rng):
     for letters, qubits, sign in DRIFTS:
         rates = predicted(panel.recording, pauli(letters, qubits, sign * epsilon, 3))
         for _ in range(RUNS):
-            detector = monitor_detector(panel.design.scorer.signal, panel.floor(rng))
+            detector = detector_for(panel.design.scorer.signal, panel.floor(rng))
             blocks.append(
                 blocks_to_alarm(
                     detector.series,

@@ -14,7 +14,7 @@ from scipy import stats
 
 from qiskit_hamcert import plan_monitor
 from qiskit_hamcert.noise.prediction import draw
-from qiskit_hamcert.probes.fidelity.budgets import monitor_detector
+from qiskit_hamcert.probes.fidelity.budgets import detector_for
 from qiskit_hamcert.statistics.tally import Tally
 from test.support import EPSILON, Panel, noisy, pauli, predicted, with_counts
 
@@ -34,7 +34,7 @@ def ours(strategy):
         Panel(qubits, h0, time, EPSILON, device, strategy=strategy),
         np.random.default_rng(0),
     )
-    detectors = [monitor_detector(panel.design.scorer.signal, panel.floor(rng)) for _ in range(200)]
+    detectors = [detector_for(panel.design.scorer.signal, panel.floor(rng)) for _ in range(200)]
 
     def power(rates, shots):
         return np.mean(

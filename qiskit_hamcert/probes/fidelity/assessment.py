@@ -115,10 +115,8 @@ class FidelityAssessment(Assessment):
 
     def caveat(self, *, has_changed: bool) -> Reason | None:
         """Name a stuck qubit, a floor that has fallen, or a prediction that may be too low."""
-        if unresponsive := named(self._qubits, self._answers.unresponsive):
-            message = (
-                f"Qubits {unresponsive} do not answer: their readings do not follow their state."
-            )
+        if stuck := named(self._qubits, self._answers.unresponsive):
+            message = f"Qubits {stuck} do not answer: their readings do not follow their state."
             return Reason("blind_qubits", f"{message} Repair them, or leave them out.")
         if has_changed:
             return _ECHO if self._is_predicted else None

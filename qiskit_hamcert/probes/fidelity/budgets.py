@@ -12,15 +12,12 @@ from qiskit_hamcert.statistics.tally import Floor
 MONITOR_BASELINE_RISK = 0.01
 
 
-def certification_detector(signal: Signal, floor: Floor | None, delta: float) -> Detector:
-    """Give the paper's test all of delta, or a baseline's bounds half of it."""
-    if floor is None:
-        return FreshDetector(signal, pooled_share=1.0)
-    return ReplayDetector(signal, floor, delta / 2)
+def detector_for(signal: Signal, floor: Floor | None, delta: float | None = None) -> Detector:
+    """Return a certification's detector, or without ``delta`` a monitor's.
 
-
-def monitor_detector(signal: Signal, floor: Floor | None) -> Detector:
-    """Share the false-alarm budget between the pooled chart and those of the qubits."""
+    Without a baseline, a certification gives the paper's pooled test all of delta, and a monitor
+    gives half of its budget to the qubits' own charts. A baseline's bounds take half of delta.
+    """
     if floor is None:
-        return FreshDetector(signal, pooled_share=0.5)
-    return ReplayDetector(signal, floor, MONITOR_BASELINE_RISK)
+        return FreshDetector(signal, pooled_share=0.5 if delta is None else 1.0)
+    return ReplayDetector(signal, floor, MONITOR_BASELINE_RISK if delta is None else delta / 2)

@@ -9,7 +9,7 @@ import numpy as np
 
 from qiskit_hamcert.noise.prediction import draw
 from qiskit_hamcert.probes.fidelity import sizing
-from qiskit_hamcert.probes.fidelity.budgets import monitor_detector
+from qiskit_hamcert.probes.fidelity.budgets import detector_for
 from qiskit_hamcert.probes.fidelity.detector import Detector
 from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
 from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
@@ -44,7 +44,7 @@ class FidelityCandidate:
             floor = sizing.expected_floor(model.predicted(self._settings), self._baseline_shots)
         else:
             self._baseline_shots, floor = 0, None
-        detector = self._detector = monitor_detector(model.signal, floor)
+        detector = self._detector = detector_for(model.signal, floor)
         if isinstance(detector, ReplayDetector):
             self._shots_needed = detector.shots_to_alarm(interval)
             if floor and np.isinf(self._shots_needed).all():
@@ -94,7 +94,7 @@ class FidelityCandidate:
                 if self._baseline_shots:
                     healthy = model.predicted(self._settings)
                     counts = draw(healthy.outcomes, self._baseline_shots, rng)
-                    detector = monitor_detector(model.signal, healthy._replace(outcomes=counts))
+                    detector = detector_for(model.signal, healthy._replace(outcomes=counts))
                 yield detector.series, partial(self._drawn_scores, detector, drifted)
 
     def _drawn_scores(self, detector: Detector, drifted: list[Outcome]) -> np.ndarray:

@@ -13,10 +13,11 @@ from qiskit_hamcert.circuits.decoder import rule_of
 from qiskit_hamcert.circuits.vetting import undoes_itself
 from qiskit_hamcert.probes.compiler import Recipe
 from qiskit_hamcert.probes.fidelity import sizing
+from qiskit_hamcert.probes.fidelity.budgets import detector_for
 from qiskit_hamcert.probes.fidelity.fresh import FreshDetector
 from qiskit_hamcert.probes.fidelity.planning import FidelityCandidate
 from qiskit_hamcert.probes.fidelity.replay import ReplayDetector
-from qiskit_hamcert.probes.fidelity.scorer import FidelityScorer, detector_for, traits_of
+from qiskit_hamcert.probes.fidelity.scorer import FidelityScorer, traits_of
 from qiskit_hamcert.probes.fidelity.signal_model import SignalModel
 from qiskit_hamcert.probes.planning import PlanRequest
 from qiskit_hamcert.probes.probe import MAX_DERIVED_SETTINGS, Growth, Probe
@@ -47,7 +48,7 @@ class FidelityProbe(Probe):
         self.model = SignalModel(self.compiler, layout)
         self.layout = self.model.layout if layout is None else layout
         self.signal, self.window_floor = self.model.strategy.signal, self.model.strategy.floor
-        self.detector = detector_for(self.model.signal, spec.floor, error_budget)
+        self.detector = detector_for(self.model.signal, spec.floor, error_budget.delta)
         if spec.floor is not None:
             sizing.check_resolution(self.model, spec.floor, self.detector.risk)
 

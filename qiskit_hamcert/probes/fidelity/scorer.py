@@ -11,7 +11,7 @@ import numpy as np
 from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits import decoder
 from qiskit_hamcert.probes.fidelity.assessment import FidelityAssessment
-from qiskit_hamcert.probes.fidelity.budgets import certification_detector, monitor_detector
+from qiskit_hamcert.probes.fidelity.budgets import detector_for
 from qiskit_hamcert.probes.fidelity.detector import Detector, Signal, series_names
 from qiskit_hamcert.probes.fidelity.vetting import MIRRORED
 from qiskit_hamcert.probes.scorer import NO_PAST, Memory, Past, Scorer
@@ -103,7 +103,9 @@ class FidelityScorer(Scorer):
     ) -> FidelityAssessment:
         """Score a run's rejections."""
         if error_budget not in self._detectors:
-            self._detectors[error_budget] = detector_for(self.signal, self.floor, error_budget)
+            self._detectors[error_budget] = detector_for(
+                self.signal, self.floor, error_budget.delta
+            )
         return FidelityAssessment(
             self._detectors[error_budget],
             outcomes,
@@ -154,13 +156,6 @@ def _read_signal(value: Mapping[str, Any], num_qubits: int) -> Signal:
         _checks.above("dispersion", value["dispersion"], 1),
         _read_neighbours(value["neighbours"], num_qubits),
     )
-
-
-def detector_for(signal: Signal, floor: Floor | None, error_budget: ErrorBudget) -> Detector:
-    """Return a certification's detector or a monitor's."""
-    if error_budget.delta is None:
-        return monitor_detector(signal, floor)
-    return certification_detector(signal, floor, error_budget.delta)
 
 
 def traits_of(drifts: str, floor: Floor | None) -> dict[str, Any]:

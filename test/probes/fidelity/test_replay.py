@@ -12,7 +12,7 @@ from qiskit_hamcert import ChangePointMonitor, HamiltonianCertification, idle_ch
 from qiskit_hamcert.experiments import base
 from qiskit_hamcert.noise.prediction import draw
 from qiskit_hamcert.probes.fidelity import sizing
-from qiskit_hamcert.probes.fidelity.budgets import certification_detector, monitor_detector
+from qiskit_hamcert.probes.fidelity.budgets import detector_for
 from qiskit_hamcert.probes.spec import ErrorBudget
 from qiskit_hamcert.statistics.cusum import Charts
 from qiskit_hamcert.statistics.tally import Floor, Tally
@@ -70,7 +70,7 @@ def shots_to_alarm(panel, qubit, size, runs, letter="Z"):
 def false_alarms(panel, interval, baselines, blocks, shots):
     rng, count = np.random.default_rng(2), 0
     for _ in range(baselines):
-        detector = monitor_detector(panel.design.scorer.signal, panel.floor(rng))
+        detector = detector_for(panel.design.scorer.signal, panel.floor(rng))
         thresholds, charts = (
             detector.series.alarm_thresholds(interval),
             Charts.zero(detector.series),
@@ -145,7 +145,7 @@ def test_noise_leaves_at_least_the_trusted_signal(qubits, zz_rate, time, detunin
         qubits, h0, time, epsilon, fake(), strategy=strategy, seed=1
     )
     floor = sizing.expected_floor(experiment._probe.model.predicted(experiment._settings()), 10**6)
-    detector = certification_detector(experiment._probe.model.signal, floor, 0.01)
+    detector = detector_for(experiment._probe.model.signal, floor, 0.01)
     trusted = detector.signals[detector.certifying]
     assert detector.signals.max() > 0
 
@@ -210,7 +210,7 @@ def test_certification_with_a_baseline_keeps_delta(strategy):
     for truth, right, wrong in (panel.healthy, "accept", "reject"), (drifted, "reject", "accept"):
         found = {shots: [], shots // 10: []}
         for _ in range(200):
-            detector = certification_detector(panel.design.scorer.signal, panel.floor(rng), 0.01)
+            detector = detector_for(panel.design.scorer.signal, panel.floor(rng), 0.01)
             for each, verdicts in found.items():
                 verdicts.append(
                     decide(detector.evidence(Tally(draw(truth, each, rng), 3)), 0.01).value
@@ -249,7 +249,7 @@ def test_a_chips_default_baseline_is_the_cheapest_for_a_day_of_blocks():
     def total(scale):
         shots = round(panel.shots * scale)
         floor = Floor(panel.healthy, slopes=panel.design.scorer.forecast["slopes"])
-        detector = monitor_detector(panel.design.scorer.signal, sizing.expected_floor(floor, shots))
+        detector = detector_for(panel.design.scorer.signal, sizing.expected_floor(floor, shots))
         return shots + 300 * sizing.block_shots(detector, 1000)
 
     assert total(1) < min(total(1 / 2.8), total(2.8))

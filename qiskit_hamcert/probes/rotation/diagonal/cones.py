@@ -191,10 +191,8 @@ class Cones:
         per_time = by_cell(np.cos((high - low) / 2) * _PER_TIME_STAKES)
         summed = members @ per_time.reshape(len(per_time), -1)
         together = _mixed_per_time(summed.reshape(-1, *per_time.shape[1:]))
-        counts = np.diff(members.indptr)
-        best = np.logaddexp.reduceat(
-            _mixed_per_time(per_time)[members.indices], members.indptr[:-1]
-        )
+        counts, alone = np.diff(members.indptr), _mixed_per_time(per_time)
+        best = np.logaddexp.reduceat(alone[members.indices], members.indptr[:-1])
         scores = np.column_stack([*steady, together, best - np.log(counts)])
         return np.pad(scores, ((0, self.layout.size), (0, 0)))
 
@@ -214,10 +212,8 @@ class Cones:
             low, high, is_restless = self.limits
             sizes = np.where(is_restless, math.pi * (high - low), sizes)
         terms = found.of_terms(self._members, sizes)
-        pairs, detunings = (
-            terms[size:] - found.penalty[ends].sum(axis=1),
-            terms[:size] - found.penalty,
-        )
+        pairs = terms[size:] - found.penalty[ends].sum(axis=1)
+        detunings = terms[:size] - found.penalty
         return np.concatenate([found.norms - found.penalty, pairs, detunings])
 
     def power(self, tally: TurnTally, contrast: np.ndarray) -> np.ndarray:

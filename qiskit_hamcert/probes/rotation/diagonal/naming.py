@@ -68,11 +68,8 @@ def _behind_series(fit: Fit, crossing: ThresholdCrossing, tolerance: float) -> t
                 if terms[index].settled and set(terms[index].qubits) & set(terms[leader].qubits)
             ]
             best = max(near, key=lambda index: significance[index], default=leader)
-            best = (
-                best
-                if significance[best] > max(significance[leader], _NAMING_ERRORS / 2)
-                else leader
-            )
+            if not significance[best] > max(significance[leader], _NAMING_ERRORS / 2):
+                best = leader
             moved.add(best)
             explained.update(terms[best].qubits)
     return tuple(sorted(moved))

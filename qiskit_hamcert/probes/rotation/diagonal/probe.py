@@ -163,10 +163,8 @@ class DiagonalProbe(Probe):
 
     @cached_property
     def _shots(self) -> int:
-        cones, forecast = (
-            self._scorer.cones(self.error_budget),
-            DiagonalForecast(self.compiler, self._schedule),
-        )
+        cones = self._scorer.cones(self.error_budget)
+        forecast = DiagonalForecast(self.compiler, self._schedule)
         if self.error_budget.delta is not None:
             return sizing.certification_shots(cones, forecast, self.error_budget.delta)
         assert self.error_budget.interval is not None

@@ -46,9 +46,8 @@ def watched_pairs(compiler: CircuitCompiler, most_without_map: int) -> set[tuple
     pairs = {pair for term in terms for pair in itertools.combinations(sorted(term.qubits), 2)}
     coupled = None if compiler.backend is None else couplers(compiler.backend, qubits)
     if coupled is None:
-        coupled = (
-            tuple(itertools.combinations(qubits, 2)) if len(qubits) <= most_without_map else ()
-        )
+        is_few = len(qubits) <= most_without_map
+        coupled = tuple(itertools.combinations(qubits, 2)) if is_few else ()
     position = {qubit: index for index, qubit in enumerate(qubits)}
     ends = (sorted(position[qubit] for qubit in pair) for pair in coupled)
     return pairs | {(first, second) for first, second in ends}

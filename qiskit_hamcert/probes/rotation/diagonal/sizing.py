@@ -122,12 +122,8 @@ class DiagonalCandidate:
     def __init__(
         self, compiler: CircuitCompiler, schedule: Schedule, cones: Cones, request: PlanRequest
     ) -> None:
-        self._compiler, self._schedule, self._cones, self._request = (
-            compiler,
-            schedule,
-            cones,
-            request,
-        )
+        self._compiler, self._schedule = compiler, schedule
+        self._cones, self._request = cones, request
         self._forecast = DiagonalForecast(compiler, schedule)
         needed = block_shots(cones, self._forecast, request.interval)
         self._shots = request.shots or needed

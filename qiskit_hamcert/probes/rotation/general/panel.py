@@ -67,8 +67,8 @@ def choose_layout(
         pairs |= near if strategy.pooled else near & coupled
     pairs |= {(min(pair), max(pair)) for pair in couplers}
     unread = patches.unread_qubits(strategy.terms, windows, sorted(pairs))
-    others_in_patch = [[*window, *rest] for window, rest in zip(windows, unread, strict=True)]
-    count = _PREPARATIONS[min(max(map(len, others_in_patch)), 2), min(len(strategy.groups), 3) - 1]
+    rest = [[*window, *others] for window, others in zip(windows, unread, strict=True)]
+    count = _PREPARATIONS[min(max(map(len, rest)), 2), min(len(strategy.groups), 3) - 1]
     rng = np.random.default_rng(0)
     return {
         "drifts": drifts,
@@ -77,9 +77,7 @@ def choose_layout(
         "windows": windows,
         "unread": unread,
         "pairs": [list(pair) for pair in sorted(pairs)],
-        "preparations": [
-            patches.balanced_preparations(others_in_patch, count, rng) for _ in strategy.groups
-        ],
+        "preparations": [patches.balanced_preparations(rest, count, rng) for _ in strategy.groups],
     }
 
 
@@ -186,9 +184,7 @@ class Panel:
             return plans
         model = self.strategy.terms, self.strategy.time, self.layout["windows"]
         forced = bool(self.layout.get(NO_FEED_FORWARD))
-        return [
-            patches.without_needless_feed_forward(group, *model, forced=forced) for group in plans
-        ]
+        return [patches.with_less_feed_forward(group, *model, forced=forced) for group in plans]
 
     @cached_property
     def patches(self) -> list[patches.Patch]:

@@ -91,7 +91,7 @@ def frames_of(axes: np.ndarray) -> np.ndarray:
     return np.stack([nearest_z, np.cross(axes, nearest_z), axes])
 
 
-def without_needless_feed_forward(
+def with_less_feed_forward(
     plans: Sequence[Plan],
     h0: Sequence[Term],
     time: float,

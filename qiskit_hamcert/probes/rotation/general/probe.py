@@ -76,10 +76,8 @@ class GeneralProbe(Probe):
         # The settings make the circuits' token, which must change with the layout.
         fingerprint = digest(self.layout)
         self._ladder = Ladder(self.compiler, self._panel)
-        self._settings = [
-            *((*row, fingerprint) for row in self._panel.rows),
-            *self._ladder.settings,
-        ]
+        rows = [(*row, fingerprint) for row in self._panel.rows]
+        self._settings = [*rows, *self._ladder.settings]
 
     @classmethod
     def refusal(cls, spec: DriftSpec) -> str | None:

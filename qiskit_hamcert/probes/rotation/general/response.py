@@ -89,9 +89,7 @@ def respond(
     opposed = second[..., 3] - np.einsum("pbx,pkbx->pkb", patch.frames[:, ALONG], second[..., :3])
     # A repeated step may run without feed-forward, and entanglement then passes for lost contrast.
     purity = (chances * means[:, ALONG]).sum(axis=-1).clip(0.1)
-    purity_weights = (
-        (purity / purity.max()) ** _PURITY_POWER if (steps or 1) > 1 else np.ones(len(purity))
-    )
+    purity_weights = (purity / purity.max()) ** (_PURITY_POWER if (steps or 1) > 1 else 0)
     noise = dict(_noise_spins(patch, evolution, readout, steps))
     return Response(
         chances,

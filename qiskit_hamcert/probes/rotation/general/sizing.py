@@ -143,11 +143,8 @@ class GeneralCandidate:
         request: PlanRequest,
     ) -> None:
         self._compiler, self._scorer, self._forecast = compiler, scorer, forecast
-        self._recipes, self._request, self._error_budget = (
-            recipes,
-            request,
-            ErrorBudget(interval=request.interval),
-        )
+        self._recipes, self._request = recipes, request
+        self._error_budget = ErrorBudget(interval=request.interval)
         self._shots, self._bets = request.shots or needed, scorer.bets(forecast.panel)
         self._needs = term_needs(self._bets, forecast, self._error_budget, 1 - _POWER)
         #: Losing a tenth of the terms, or a bias that nears the tolerance, outweighs any shots.

@@ -176,11 +176,8 @@ def _contrast_weights(
         is_own = np.array([index in supports[term] for term in terms])
         # The constant gives a term that turns nothing its qubits' plain contrast.
         speeds = response.curvatures + 1e-4
-        rates = (
-            speeds
-            * is_own
-            * (response.purity_weights * measured_axes(len(speeds))[:, ALONG])[:, None]
-        )
+        counted = response.purity_weights * measured_axes(len(speeds))[:, ALONG]
+        rates = speeds * is_own * counted[:, None]
         totals[terms] += rates.sum(axis=0)
         squares[terms] += (rates * speeds).sum(axis=0)
         found.append(rates)
