@@ -14,7 +14,7 @@ _MOVED = {
     "history.snapshot": "measured.snapshot",
     "probes.plan": "chip.planner",
     "workflow": "watch",
-    "workflow.history": "history.history",
+    "workflow.history": "history.alarm",
     "workflow.idle": "chip.idle",
     "workflow.layers": "chip.layers",
     "workflow.planner": "chip.planner",

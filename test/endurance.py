@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import random
+import re
 import signal
 import sys
 import tempfile
@@ -17,7 +18,7 @@ from qiskit_ibm_runtime import Batch, Session
 
 import qiskit_hamcert
 from qiskit_hamcert import ChipWatch, idle_hamiltonian
-from qiskit_hamcert.watch.listener import Listener
+from qiskit_hamcert.history.journal_files import JournalFiles
 from test.ibm.usage import SECONDS, UNITS_ONLY
 from test.scenarios import (
     DETUNED,
@@ -132,11 +133,10 @@ def _truth(jumps):
     return idle_hamiltonian(QUBITS, detunings={0: 8e3 + 15e3 * (jumps % 2)})
 
 
-class _Life(Listener):
+class _Life:
     """Times the blocks, lets the chip jump now and then, and starts the timer that kills."""
 
     def __init__(self, folder, service, kill):
-        super().__init__(lambda line: None)
         self._folder, self._service, self._count = folder, service, 0
         self._kill_after, self._delay = kill or (None, 0)
         self._start = time.process_time()
@@ -147,17 +147,17 @@ class _Life(Listener):
         if self._count == self._kill_after:
             signal.setitimer(signal.ITIMER_PROF, 0.001 + 0.7 * self._delay)
 
-    def tell(self, event):
+    def __call__(self, line):
         import resource  # Like fork, it is not on Windows.
 
-        if event.kind != "block":
+        if not (found := re.match(r"Block (\d+), ", line)):
             return
         self._count += 1
-        block, service = event.fields["block"], self._service
+        block, service = int(found[1]), self._service
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         seconds = time.process_time() - self._start
         _log(self._folder / "timings", [block, self._count, seconds, memory])
-        if event.fields["alarm"]:
+        if "ALARM" in line:
             _log(self._folder / "told", block)
         if (block - 3) // JUMP_EVERY >= service.get("jumps", 0):
             service.put("jumps", service.get("jumps", 0) + 1)
@@ -202,7 +202,7 @@ def _audit(folder, kills):
     alarms = {alarm.block for alarm in watch.alarms}
     audit = {
         "blocks": int((table.kind == "block").sum()),
-        "blocks in the charts": watch.parts[0].ledger.head.state.blocks,
+        "blocks in the charts": JournalFiles(folder / "w" / "idle.json").head().state.blocks,
         "kills": kills,
         "failed calls": service.get("failures"),
         "sessions and batches": len(service.sessions),

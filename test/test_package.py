@@ -45,7 +45,7 @@ def reachable(imports, start):
 
 def test_imports_have_no_cycle(imports):
     order = list(graphlib.TopologicalSorter(imports).static_order())
-    assert order.index(f"{PACKAGE}.hamiltonians") < order.index(f"{PACKAGE}.watch.loop")
+    assert order.index(f"{PACKAGE}.hamiltonians") < order.index(f"{PACKAGE}.watch.engine")
 
 
 @pytest.mark.parametrize("part", MATHEMATICS)

@@ -10,6 +10,8 @@ from pathlib import Path
 
 from qiskit_hamcert import storage
 from qiskit_hamcert.chip.settings import ArgumentError, WatchScope, WatchSettings
+from qiskit_hamcert.history.chip_history import ChipHistory
+from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.lock import FileLock
 
 SETTINGS, PAGE = "settings.json", "report.html"
@@ -142,3 +144,9 @@ def checkpoints_of(source: storage.PathLike) -> dict[str, Path]:
         held = f"the checkpoints {', '.join(each.name for each in found)}" if found else "no watch"
         raise ValueError(f"{path} holds {held}. Give a watch's folder, or one checkpoint.")
     return {found[0].stem: found[0]}
+
+
+def read_history(source: storage.PathLike) -> ChipHistory:
+    """Read a chip's folder, or the checkpoint of a ``Watch``, even while it runs."""
+    paths = checkpoints_of(source)
+    return ChipHistory({name: Journal(path) for name, path in paths.items()}).load()

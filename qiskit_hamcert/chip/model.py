@@ -17,10 +17,9 @@ from qiskit.transpiler import PassManager, Target
 from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert import storage
-from qiskit_hamcert.chip.folder import BESIDE, PAGE, checkpoints_of
+from qiskit_hamcert.chip.folder import BESIDE, PAGE, read_history
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
-from qiskit_hamcert.history.checkpoint import Checkpoint
 from qiskit_hamcert.history.pooling import snapshot_of
 from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.inputs import as_time, as_typed_path
@@ -89,8 +88,7 @@ class ChipModel(storage.StoredFile):
                     "the watch's folder, or leave at out."
                 )
             return saved
-        parts = [_read_part(each, moment) for each in checkpoints_of(path).values()]
-        snapshot = ChipSnapshot.merged(parts)
+        snapshot = read_history(path).snapshot(moment)
         if not snapshot.readings:
             remedy = "Give a later at." if at else "Wait for its first learning or block."
             raise ValueError(
@@ -261,15 +259,6 @@ class ChipModel(storage.StoredFile):
     @classmethod
     def _from_body(cls, body: Mapping[str, Any]) -> ChipModel:
         return cls(ChipSnapshot.from_dict(body))
-
-
-def _read_part(path: Path, at: datetime | None) -> ChipSnapshot:
-    checkpoint = Checkpoint(path)
-    head = checkpoint.head()
-    with storage.damage_reported(f"The history of {path}"):
-        epsilon = head.subject.epsilon if head.subject else None
-        part = PartSeries(checkpoint.rows(head))
-        return snapshot_of(part, at, epsilon=epsilon, backend=head.about.get("backend"))
 
 
 def _place(key: TermKey) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert.calibration import SIMULATED_PREFIX
-from qiskit_hamcert.chip.folder import checkpoints_of
+from qiskit_hamcert.chip.folder import read_history
 from qiskit_hamcert.cli import devices
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.endings import Failure, Refusal, refusing
@@ -23,11 +23,9 @@ from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.execution.jobs import DONE
 from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.execution.route import Route
-from qiskit_hamcert.history.checkpoint import Checkpoint
 from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.simulation.drifting import fake_backend
-from qiskit_hamcert.storage import damage_reported
 from qiskit_hamcert.watch.judge import JobJudge, NearestBlocks
 from qiskit_hamcert.watch.user_jobs import sent_circuits
 from qiskit_hamcert.wording import Event, show_duration
@@ -82,13 +80,8 @@ def _read(path: Path) -> list[QuantumCircuit]:
 
 def _measured(source: Path) -> tuple[str, list[PartSeries]]:
     """Return the backend's name, and what each part has measured."""
-    name, parts = None, []
-    for path in checkpoints_of(source).values():
-        checkpoint = Checkpoint(path)
-        head = checkpoint.head()
-        with damage_reported(f"The history of {path}"):
-            parts.append(PartSeries(checkpoint.rows(head)))
-        name = head.about.get("backend", name)
+    history = read_history(source)
+    name, parts = history.backend, history.series
     if name is None or not any(part.starts for part in parts):
         raise Refusal(
             f"{source} has no block that measured a term. Run 'hamcert watch' there for a block, "

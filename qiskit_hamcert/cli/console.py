@@ -7,7 +7,6 @@ import io
 import json
 import math
 import os
-import re
 import shutil
 import sys
 import threading
@@ -18,13 +17,9 @@ from datetime import datetime
 from typing import Any, TextIO
 
 from qiskit_hamcert.cli.endings import OutputClosed
+from qiskit_hamcert.redaction import Secrets
 from qiskit_hamcert.wording import Event
 
-HIDDEN = "[hidden]"
-# The service trades the saved token for others, which only their place gives away.
-_CREDENTIAL = re.compile(r"(?i)(bearer |apikey[=: ]+|[a-z]+_token['\"]?[=:] ?['\"]?)[\w.~+/=-]{8,}")
-# Hiding a shorter word would garble ordinary text.
-_SHORTEST_SECRET = 6
 # A terminal's line is redrawn this often. A log gets a line after this long, and then ever rarer.
 _REDRAW_SECONDS, _FIRST_LOG_SECONDS = 0.5, 15.0
 
@@ -35,10 +30,9 @@ class Console:
     def __init__(self) -> None:
         self.as_json = False
         self._out, self._err = sys.stdout, sys.stderr
-        self._secrets: set[str] = set()
+        self.secrets = Secrets()
         self._lock = threading.RLock()
         self._status_width = 0
-        self.keep_secret(os.environ.get("QISKIT_IBM_TOKEN"))
 
     @contextlib.contextmanager
     def capturing(self) -> Iterator[None]:
@@ -52,24 +46,13 @@ class Console:
             warnings.showwarning = lambda message, *_, **__: self.note(f"Warning: {message}")
             yield
 
-    def keep_secret(self, secret: object) -> None:
-        """Never show this text."""
-        if isinstance(secret, str) and len(secret.strip()) >= _SHORTEST_SECRET:
-            self._secrets.add(secret.strip())
-
-    def hide(self, text: str) -> str:
-        """Return a text without secrets."""
-        for secret in sorted(self._secrets, key=len, reverse=True):
-            text = text.replace(secret, HIDDEN)
-        return _CREDENTIAL.sub(rf"\1{HIDDEN}", text)
-
     def json_line(self, event: Event) -> str:
         """Return a result as one JSON object."""
         return json.dumps(self._plain({"kind": event.kind, **event.fields}), allow_nan=False)
 
     def emit(self, event: Event) -> None:
         """Write a result."""
-        line = self.json_line(event) if self.as_json else self.hide(event.text)
+        line = self.json_line(event) if self.as_json else self.secrets.hide(event.text)
         with self._lock:
             self._show_status("")
             try:
@@ -81,7 +64,7 @@ class Console:
         """Write to standard error. If nobody reads that, the watch goes on."""
         with self._lock, contextlib.suppress(OSError):
             self._show_status("")
-            _write(self._err, self.hide(line) + end)
+            _write(self._err, self.secrets.hide(line) + end)
 
     @contextlib.contextmanager
     def working(self, label: str, *, announce: bool = True) -> Iterator[None]:
@@ -133,7 +116,7 @@ class Console:
             return float(f"{node:.9g}") if math.isfinite(node) else None
         if isinstance(node, datetime):
             return node.isoformat()
-        return self.hide(node) if isinstance(node, str) else node
+        return self.secrets.hide(node) if isinstance(node, str) else node
 
 
 class _Stray(io.TextIOBase):

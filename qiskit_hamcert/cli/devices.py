@@ -71,5 +71,5 @@ def _learn_secrets(console: Console) -> None:
         # The error may quote the file, so it is left out.
         raise Refusal(f"~/.qiskit/qiskit-ibm.json is damaged. Remove it. {_SAVE}.") from None
     for account in accounts:
-        console.keep_secret(account.token)
-        console.keep_secret(account.proxies and account.proxies.password_ntlm)
+        console.secrets.add(account.token)
+        console.secrets.add(account.proxies and account.proxies.password_ntlm)

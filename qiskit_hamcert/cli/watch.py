@@ -7,21 +7,23 @@ import contextlib
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from qiskit.exceptions import QiskitError
 
+from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.chip.folder import LEFT_ALONE, OtherWatchError, WatchFolder
 from qiskit_hamcert.chip.settings import ArgumentError, WatchScope
-from qiskit_hamcert.cli import devices, events
+from qiskit_hamcert.cli import devices
 from qiskit_hamcert.cli.alarm_command import run_for_alarm
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.endings import ALARMED, Failure, OutputClosed, Refusal, Signals, refusing
-from qiskit_hamcert.probes.spec import DEFAULT_TOLERANCE
+from qiskit_hamcert.cli.results import result_of
+from qiskit_hamcert.cli.summaries import describe_plan, describe_stop
 from qiskit_hamcert.storage import FormatError
-from qiskit_hamcert.watch.chip_watch import ChipWatch
-from qiskit_hamcert.watch.listener import Listener
-from qiskit_hamcert.wording import Event, show_epsilon, show_qubits
+from qiskit_hamcert.watch import events
+from qiskit_hamcert.watch.chip_engine import ChipEngine
+from qiskit_hamcert.watch.lines import chip_lines
+from qiskit_hamcert.wording import show_epsilon, show_qubits
 
 _OPTIONS = {"drift_hz": "epsilon", "drift_rad": "epsilon", "qpu_budget": "budget"}
 _LABELS = {"backend": "the backend ", "parts": "", "strict": ""}
@@ -39,10 +41,8 @@ def watch(options: argparse.Namespace, console: Console, signals: Signals) -> in
         seed,
         options.strict or None,
     )
-    folder, listener = (
-        WatchFolder(options.folder),
-        _ConsoleListener(console, signals, options.on_alarm),
-    )
+    folder = WatchFolder(options.folder)
+    observer = _ConsoleObserver(console, signals, options.on_alarm)
     with _refusing(folder.path):
         # Before the device, which takes seconds to reach.
         if folder.settings_for(scope) is not None and not options.dry_run:
@@ -53,98 +53,100 @@ def watch(options: argparse.Namespace, console: Console, signals: Signals) -> in
         backend = devices.connect(scope.backend, options.account, console)
     with _refusing(folder.path):
         with console.working("Planning", announce=False):
-            chip = ChipWatch(
+            engine = ChipEngine(
                 backend,
-                folder.path,
-                qubits=scope.qubits,
-                parts=scope.parts,
-                drift_hz=scope.drift_hz,
-                drift_rad=scope.drift_rad,
-                tolerance=None if options.strict else DEFAULT_TOLERANCE,
+                folder,
+                scope._replace(backend=backend.name.removeprefix(SIMULATED_PREFIX)),
+                [observer],
                 interval=options.every,
                 qpu_budget=options.budget,
-                progress=listener,
+                secrets=console.secrets,
             )
-            limits = chip.limits(options.blocks)
-            plan = events.plan(chip, limits, options.simulated)
-        console.emit(plan)
-        chip.check_budget(limits)
+            plan = engine.plan_run(options.blocks)
+            described = describe_plan(plan, folder.path, options.simulated)
+        console.emit(described)
+        plan.check_budget()
     if options.dry_run:
-        console.emit(events.stop("dry_run", "A dry run sends nothing.", chip))
+        console.emit(describe_stop("dry_run", "A dry run sends nothing.", engine))
     elif not (options.simulated or options.yes or console.agrees("Spend this QPU time?")):
-        console.emit(events.stop("declined", "Nothing was sent.", chip))
+        console.emit(describe_stop("declined", "Nothing was sent.", engine))
     else:
         signals.release()
-        _run_to_the_end(chip, options.blocks, listener, console, signals)
-    return ALARMED if options.fail_on_alarm and listener.has_alarmed else 0
+        _run_to_the_end(engine, options.blocks, observer, console, signals)
+    return ALARMED if options.fail_on_alarm and observer.has_alarmed else 0
 
 
-class _ConsoleListener(Listener):
-    """Holds signals from a row's saving to its telling, and starts the user's alarm command."""
+class _ConsoleObserver:
+    """Prints an engine's events, and starts the user's alarm command.
+
+    A signal waits from the saving of a row until that row has been printed, so none goes unsaid.
+    """
 
     def __init__(self, console: Console, signals: Signals, on_alarm: list[str] | None) -> None:
-        super().__init__(console.note)
         self._console, self._signals, self._on_alarm = console, signals, on_alarm
+        self.working = contextlib.ExitStack()
         self.has_alarmed = self.has_begun = False
-        self.shortfall = ""
+        self.shortfall: str | None = None
 
-    def tell(self, event: Event) -> None:
-        self._console.emit(event)
-        if not event.fields.get("alarm"):
-            return self._signals.release()
-        # Signals wait for the next step, so that the alarm is first marked as told.
+    def __call__(self, event: events.Event) -> None:
+        console = self._console
+        if isinstance(event, events.RowAdded):
+            self._print(event)
+        elif isinstance(event, events.Working):
+            self._signals.release()
+            self.working.enter_context(console.working(event.label, announce=event.is_announced))
+        elif isinstance(event, events.Idle):
+            self.working.close()
+        elif isinstance(event, events.Saving):
+            self._signals.hold()
+        elif isinstance(event, events.Stopped):
+            self._signals.hold()
+            self.has_begun, self.shortfall = True, event.shortfall
+            self.working.enter_context(console.working("Writing the page", announce=False))
+        else:
+            for line in chip_lines(event):
+                console.note(line)
+
+    def _print(self, event: events.RowAdded) -> None:
+        self._console.emit(result := result_of(event))
+        if not (isinstance(event, events.BlockCounted) and event.alarm):
+            self._signals.release()
+            return
+        # Signals wait for the next step, so that the alarm is first marked as reported.
         self.has_alarmed = True
         if self._on_alarm:
-            run_for_alarm(self._on_alarm, event, self._console)
-        return None
-
-    def working(self, label: str, announce: bool = False) -> contextlib.AbstractContextManager[Any]:
-        self._signals.release()
-        return self._console.working(label, announce=announce)
-
-    def out_of_budget(self, shortfall: str) -> None:
-        self.shortfall = shortfall
-
-    def ending(self) -> contextlib.AbstractContextManager[Any]:
-        self._signals.hold()
-        self.has_begun = True
-        return self._console.working("Writing the page", announce=False)
-
-    def saving(self) -> None:
-        self._signals.hold()
-
-    def hide(self, text: str) -> str:
-        return self._console.hide(text)
+            run_for_alarm(self._on_alarm, result, self._console)
 
 
 def _run_to_the_end(
-    chip: ChipWatch,
+    engine: ChipEngine,
     blocks: int | None,
-    listener: _ConsoleListener,
+    observer: _ConsoleObserver,
     console: Console,
     signals: Signals,
 ) -> None:
     """However a run that has begun ends, say so."""
     try:
-        chip.run(blocks)
+        with observer.working:
+            engine.watch(blocks)
     except BaseException as error:
-        if not listener.has_begun:
-            with _refusing(chip.folder):
+        if not observer.has_begun:
+            with _refusing(engine.folder.path):
                 raise
-        # What ended the run matters more than that it cannot be told.
+        # What ended the run matters more than that it cannot be said.
         with contextlib.suppress(OutputClosed, OSError):
             if signals.received or isinstance(error, KeyboardInterrupt):
-                console.emit(events.stop("signal", "Stopped. The same command goes on.", chip))
+                console.emit(describe_stop("signal", "Stopped. The same command goes on.", engine))
             else:
-                console.emit(events.stop("failure", "Stopped by an error.", chip))
+                console.emit(describe_stop("failure", "Stopped by an error.", engine))
         if isinstance(error, QiskitError):
             raise Failure(error.message) from error
         raise
-    if chip.stop_reason == "qpu_budget":
-        message = f"Stopped: {listener.shortfall} A larger --budget goes on."
-        console.emit(events.stop("budget", message, chip))
+    if observer.shortfall:
+        message = f"Stopped: {observer.shortfall} A larger --budget goes on."
+        console.emit(describe_stop("budget", message, engine))
     else:
-        console.emit(events.stop("blocks", "Done.", chip))
+        console.emit(describe_stop("blocks", "Done.", engine))
 
 
 @contextlib.contextmanager

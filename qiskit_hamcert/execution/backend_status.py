@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from datetime import datetime, timezone
 from typing import Any
 
@@ -17,10 +18,43 @@ from qiskit_hamcert.calibration import check_on_backend
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
 from qiskit_hamcert.execution.retry import RetryPolicy, is_transient
-from qiskit_hamcert.execution.usage import in_utc
+from qiskit_hamcert.plain import Time
 
 #: A backend is refreshed after this many seconds or this many runs, whichever comes first.
 REFRESH_SECONDS, REFRESH_RUNS = 600.0, 10
+
+
+@dataclass(frozen=True)
+class BackendReport:
+    """What IBM reported at the time of a run.
+
+    Attributes:
+        calibrated: When the backend was last calibrated.
+        faulty_qubits: Those of the run's qubits that were out of service.
+        faulty_gates: The qubits of each gate among them that was.
+        calibration_id: The special calibration that the jobs ran under, if any.
+    """
+
+    calibrated: Time
+    faulty_qubits: list[int]
+    faulty_gates: list[list[int]]
+    calibration_id: str | None = None
+
+    def changes_since(self, before: BackendReport | None) -> list[str]:
+        """Describe how this differs from the report before."""
+        before, notes = before or BackendReport(self.calibrated, [], []), []
+        if before.calibrated != self.calibrated:
+            notes.append(f"The backend has a new calibration, of {self.calibrated.isoformat()}.")
+        faults: list[tuple[str, list[Any], list[Any]]] = [
+            ("Qubits", before.faulty_qubits, self.faulty_qubits),
+            ("Gates on", before.faulty_gates, self.faulty_gates),
+        ]
+        for what, old, new in faults:
+            if broken := [each for each in new if each not in old]:
+                notes.append(f"{what} {broken} turned faulty, and are left out of the circuits.")
+            if mended := [each for each in old if each not in new]:
+                notes.append(f"{what} {mended} are in service again.")
+        return notes
 
 
 class BackendStatus:
@@ -35,7 +69,7 @@ class BackendStatus:
         self._backend, self._retry = backend, retry
         self.blueprint = backend
         self._refreshed, self._runs = -math.inf, 0
-        self._calibrated: str | None = None
+        self._calibrated: datetime | None = None
         self._faults: tuple[list[int], list[list[int]]] = [], []
 
     def refresh_if_due(self) -> None:
@@ -60,19 +94,19 @@ class BackendStatus:
         self._refreshed, self._runs = clock.ticks(), 0
         return self._faults != before
 
-    def report(self, qubits: Collection[int], ran: datetime | None) -> dict[str, Any] | None:
-        """Return the calibration at the time of a run and the faults among its qubits, as JSON."""
+    def report(self, qubits: Collection[int], ran: datetime | None) -> BackendReport | None:
+        """Return the calibration at the time of a run, and the faults among its qubits."""
         if self._calibrated is None:
             return None
         own, (faulty, gates) = set(qubits), self._faults
-        return {
-            "calibrated": self._calibrated_at(ran) or self._calibrated,
-            "calibration_id": calibration_id(self._backend),
-            "faulty_qubits": [qubit for qubit in faulty if qubit in own],
-            "faulty_gates": [where for where in gates if own.issuperset(where)],
-        }
+        return BackendReport(
+            self._calibrated_at(ran) or self._calibrated,
+            [qubit for qubit in faulty if qubit in own],
+            [where for where in gates if own.issuperset(where)],
+            calibration_id(self._backend),
+        )
 
-    def _calibrated_at(self, time: datetime | None) -> str | None:
+    def _calibrated_at(self, time: datetime | None) -> datetime | None:
         # IBM may recalibrate while a job is queued, or before we next look.
         ask = functools.partial(self._backend.properties, datetime=time or clock.now())
         try:
@@ -123,27 +157,7 @@ def calibration_id(backend: Any) -> str | None:
     return backend.calibration_id if isinstance(backend, IBMBackend) else None
 
 
-def _calibration_time(properties: Any) -> str:
+def _calibration_time(properties: Any) -> datetime:
     # The client gives it in this computer's zone.
-    return str(properties.last_update_date.astimezone(timezone.utc).isoformat())
-
-
-def calibrated(report: dict[str, Any] | None) -> datetime | None:
-    """Return the time of the calibration that a report names."""
-    return None if report is None else in_utc(report["calibrated"])
-
-
-def changes(before: dict[str, Any] | None, after: dict[str, Any] | None) -> list[str]:
-    """Describe how one report differs from the one before."""
-    if after is None:
-        return []
-    notes = []
-    if before is not None and calibrated(before) != calibrated(after):
-        notes.append(f"The backend has a new calibration, of {after['calibrated']}.")
-    for key, what in ("faulty_qubits", "Qubits"), ("faulty_gates", "Gates on"):
-        old = before[key] if before else []
-        if broken := [each for each in after[key] if each not in old]:
-            notes.append(f"{what} {broken} turned faulty, and are left out of the circuits.")
-        if mended := [each for each in old if each not in after[key]]:
-            notes.append(f"{what} {mended} are in service again.")
-    return notes
+    time: datetime = properties.last_update_date
+    return time.astimezone(timezone.utc)

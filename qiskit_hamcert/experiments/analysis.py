@@ -13,16 +13,19 @@ from qiskit.providers import Options
 from qiskit_experiments.framework import (
     AnalysisResultData,
     ArtifactData,
+    BaseAnalysis,
+    ExperimentData,
 )
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.alarms import alarm_thresholds, block_fit
+from qiskit_hamcert.experiments.block_result import BlockResult
 from qiskit_hamcert.experiments.design import CERTIFICATION, MONITOR, Design
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.record import Record
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.experiments.rounds import Rounds
-from qiskit_hamcert.experiments.state import MonitorState, state_after
+from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.probes.fit_results import term_results
 from qiskit_hamcert.probes.scorer import TOO_FEW_SHOTS, Finding, Reason
 from qiskit_hamcert.probes.spec import check_delta, check_interval
@@ -81,9 +84,7 @@ class CertificationAnalysis(RecordAnalysis):
 
     def is_settled(self, record: Record) -> bool:
         """Tell whether a further round could add nothing to a run's answer."""
-        if (design := self._with_options(record.design)) is not record.design:
-            record = dataclasses.replace(record, design=design)
-        verdict, reason, *_ = conclusion(record)
+        verdict, reason, *_ = conclusion(self.with_options(record))
         # Terms that a repeated gate hides keep a run inconclusive, when all else is ruled out.
         return verdict.value != INCONCLUSIVE or reason.code == "hidden_terms"
 
@@ -129,6 +130,7 @@ class ChangePointAnalysis(RecordAnalysis):
 
     _experiment = MONITOR
     _option_checks: ClassVar = {"false_alarm_interval": check_interval}
+    _scored: BlockResult | None = None
 
     @classmethod
     def _default_options(cls) -> Options:
@@ -136,8 +138,17 @@ class ChangePointAnalysis(RecordAnalysis):
         options.update_options(false_alarm_interval=None, term_results=True)
         return options
 
+    def report(self, data: ExperimentData, result: BlockResult) -> ExperimentData:
+        """Give a run the results of a block that has been scored already, and wait for them."""
+        analysis = self.copy()
+        analysis._scored = result
+        return BaseAnalysis.run(analysis, data).block_for_results()
+
+    def _record_of(self, data: ExperimentData) -> Record:
+        return self._scored.record if self._scored else super()._record_of(data)
+
     def _with_options(self, design: Design) -> Design:
-        if self.options.false_alarm_interval is None:
+        if self.options.false_alarm_interval in (None, design.options["false_alarm_interval"]):
             return design
         interval = check_interval(self.options.false_alarm_interval)
         return dataclasses.replace(
@@ -145,7 +156,7 @@ class ChangePointAnalysis(RecordAnalysis):
         )
 
     def _analyse(self, record: Record, plot: bool) -> Output:
-        state = state_after(record)
+        state = (self._scored or BlockResult.of(record)).state
         quality, reason = "good", Reason(None, "No change has been found.")
         if state.alarm:
             quality, reason = "bad", _change(state.cause, state.estimate)

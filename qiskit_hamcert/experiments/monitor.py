@@ -176,16 +176,6 @@ class ChangePointMonitor(DriftExperiment):
         usual: int = self.experiment_options.get("usual_shots") or super().shots
         return usual * (2 if self._state and self._state.is_strained else 1)
 
-    def keep_shots(self, shots: int) -> None:
-        """Take doubled shots as doubled, for the run option would give other circuits.
-
-        :meta private:
-        """
-        if self._request().is_strained and shots % 2 == 0:
-            self.set_experiment_options(usual_shots=shots // 2)
-        else:
-            super().keep_shots(shots)
-
     @property
     def state(self) -> MonitorState | None:
         """The state that the next block starts from."""
@@ -291,7 +281,7 @@ class ChangePointMonitor(DriftExperiment):
     def continuing(self, state: MonitorState | None) -> ChangePointMonitor:
         """Return a copy that goes on from the state of a rotation probe on fewer qubits.
 
-        :meta private:
+        Those qubits keep their evidence and their usual ranges, and the others start afresh.
         """
         return self.with_state(state and state.widened_to(self.subject, self._probe.layout))
 

@@ -86,11 +86,18 @@ class RecordAnalysis(BaseAnalysis):
         analysis._with_options(design)
         return BaseAnalysis.run(analysis, experiment_data, replace_results)
 
+    def with_options(self, record: Record) -> Record:
+        """Return a record under this analysis's options. One that they leave alone stays scored."""
+        design = self._with_options(record.design)
+        return record if design is record.design else replace(record, design=design)
+
+    def _record_of(self, data: ExperimentData) -> Record:
+        if self._saved is not None:
+            return self._saved
+        return Record.from_counts(Design.__json_decode__(data.metadata[DESIGN_KEY]), data.data())
+
     def _run_analysis(self, experiment_data: ExperimentData) -> Output:
-        record = self._saved or Record.from_counts(
-            Design.__json_decode__(experiment_data.metadata[DESIGN_KEY]), experiment_data.data()
-        )
-        record = replace(record, design=self._with_options(record.design))
+        record = self.with_options(self._record_of(experiment_data))
         plot = self.options.plot and getattr(self, "_generate_figures", "always") != "never"
         results, figures = self._analyse(record, plot)
         results.append(ArtifactData(RECORD_ARTIFACT, record.__json_encode__()))

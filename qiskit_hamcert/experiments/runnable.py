@@ -53,13 +53,6 @@ class Runnable(Budgeted):
         self._check_run(analysis, timeout)
         return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
 
-    def keep_shots(self, shots: int) -> None:
-        """Take the shots of a run that was sent earlier, so as to give the same circuits.
-
-        :meta private:
-        """
-        self.set_run_options(shots=shots)
-
     def job_info(self, backend: BackendV2 | None = None) -> dict[str, int]:
         """Return how the circuits would be split into jobs, as ``BaseExperiment.job_info`` does."""
         experiment = self.copy()

@@ -57,6 +57,11 @@ class Subject:
         scorer, learns = design.scorer, design.past.learns_ranges
         return cls(design.conditions, scorer.epsilon, **scorer.traits, learns_ranges=learns)
 
+    @property
+    def measures_terms(self) -> bool:
+        """Whether the probe estimates each term. The paper's only sees that something changed."""
+        return scorer_type(self.probe).measures_terms
+
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON. Histories hold its digest, so later fields appear only if set."""
         fields = {**vars(self), "conditions": self.conditions.to_dict()}
@@ -186,10 +191,7 @@ class MonitorState(StoredFile):
         return MonitorState(subject, charts, quiet, self.trace, self._memory, restarts)
 
     def widened_to(self, subject: Subject, layout: dict[str, Any]) -> MonitorState:
-        """Go on with more qubits. The others keep their evidence and ranges.
-
-        :meta private:
-        """
+        """Go on with more qubits. The others keep their evidence and ranges."""
         assert self._memory is not None
         old, new = self.subject.conditions.physical_qubits, subject.conditions.physical_qubits
         rows, memory = scorer_type(subject.probe).widened(self._memory, old, layout, new)

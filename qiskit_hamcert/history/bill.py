@@ -7,6 +7,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable
 from datetime import datetime
 
+from qiskit_hamcert.execution import cost
 from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.history.rows import JOB, Row
 
@@ -60,9 +61,22 @@ class Bill:
             if row.rate is not None and not any(map(_is_pending, row.provisional))
         ]
 
-    def recent_costs(self, kind: str) -> list[float]:
-        """Return the costs of the latest rows of a kind."""
-        return [self._rows[index].qpu_seconds or 0.0 for index in self._recent[kind]]
+    def excess(self, kind: str) -> float:
+        """Return a ratio of the service's bill to our estimate that the next run should not pass.
+
+        That is the highest of the latest ratios, and their spread once more.
+        """
+        recent = self.rates(kind)
+        return 2 * max(recent) - min(recent) if recent else max([1.0, *self.rates()])
+
+    def forecast(self, kind: str, estimate: float) -> float:
+        """Return the seconds that a budget must have left for a run that we estimate so."""
+        seconds = self.excess(kind) * estimate
+        return seconds if self.rates(kind) else cost.with_margin(seconds)
+
+    def dearest_recent_job(self) -> float:
+        """Return the highest cost among the user's latest functions."""
+        return max((self._rows[i].qpu_seconds or 0.0 for i in self._recent[JOB]), default=0.0)
 
     def _receipt(self, job_id: str) -> Receipt:
         row = self._rows[self._pending[job_id]]

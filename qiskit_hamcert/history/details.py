@@ -1,21 +1,47 @@
-"""What a block measured, in the form that its row of the history keeps for later readers."""
+"""From a scored block to its row of the history."""
 
 from __future__ import annotations
 
 import math
 
-from qiskit_experiments.framework import ExperimentData
-
-from qiskit_hamcert.experiments.design import MONITOR
-from qiskit_hamcert.experiments.record import one_record
-from qiskit_hamcert.history.rows import BlockDetails, TermReading
+from qiskit_hamcert.experiments.block_result import BlockResult
+from qiskit_hamcert.history.history import History
+from qiskit_hamcert.history.rows import BlockDetails, BlockRow, Row, TermReading
 
 
-def block_details(data: ExperimentData) -> BlockDetails:
+def block_row(result: BlockResult, cost: Row, history: History) -> BlockRow:
+    """Return the row of a history's next block, whose jobs had the times and the ``cost``."""
+    state = result.state
+
+    def counted(block: int) -> int:
+        # A monitor may bring a state with blocks from before the watch.
+        return max(history.blocks + 1 - state.blocks + block, history.origins[-1])
+
+    likeliest, earliest, ranges = state.changepoint, state.earliest_changepoint, state.ranges
+    restless = (each for each in ranges if each.restless)
+    return BlockRow(
+        **cost.fields(),
+        cusum=state.cusum,
+        threshold=state.threshold,
+        alarm=state.alarm,
+        changepoint=None if likeliest is None else counted(likeliest),
+        earliest=None if earliest is None else counted(earliest),
+        changepoints=tuple((counted(a), counted(b)) for a, b in state.changepoints.values()),
+        drifted_qubits=tuple(state.drifted_qubits) if state.alarm else None,
+        cause=state.cause,
+        blind_qubits=tuple(state.blind_qubits),
+        restless_qubits=tuple(state.restless_qubits),
+        newly_restless=tuple(r for r in restless if (r.kind, r.qubits) not in history.restless),
+        is_young=2 * sum(each.is_young for each in ranges) > len(ranges),
+        estimate=None if state.estimate is None else state.estimate.__json_encode__(),
+        details=_details(result),
+    )
+
+
+def _details(result: BlockResult) -> BlockDetails:
     """Return what a block measured, with no more digits than mean something."""
-    assessment = one_record(data, MONITOR, None).assessment
+    assessment, ranges = result.record.assessment, result.state.ranges
     fit, health, rates = assessment.fit(), assessment.health() or {}, assessment.rates()
-    ranges = assessment.ranges()
     h0 = [each.value - each.change for each in fit.quantities] if fit and ranges else []
     return BlockDetails(
         step=None if fit is None else fit.step,

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.plain import Time
 
+PlainOptions = dict[str, bool | int | str | None]
+
 
 @dataclass(frozen=True)
 class RunPlan:
@@ -21,7 +23,7 @@ class RunPlan:
     """
 
     mark: str
-    options: dict[str, bool | int | str | None]
+    options: PlainOptions
     shots: int
     per_job: int
     estimates: tuple[float, ...]

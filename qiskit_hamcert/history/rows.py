@@ -10,7 +10,9 @@ from datetime import datetime
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.execution.backend_status import BackendReport
 from qiskit_hamcert.execution.usage import Receipt
+from qiskit_hamcert.measured.units import describe
 from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.plain import Time, from_plain, to_plain
 from qiskit_hamcert.statistics.fit import Quantity
@@ -19,7 +21,7 @@ from qiskit_hamcert.terms import Term
 
 #: An ``EXPERIMENT`` is the learning that a chip's watch begins with.
 BLOCK, JOB, RESTART, EXPERIMENT = "block", "job", "restart", "experiment"
-# Fields that may be large. They stay in the file, and are read from it when they are needed.
+# Fields that may be large. A history keeps what it needs of them in a smaller form.
 _BULKY = ("details", "estimate", "hamiltonian", "baseline", "first")
 
 #: The columns of ``qubit_health``, with ``None`` for what was not measured.
@@ -125,7 +127,7 @@ class Row:
     ran_from: Time | None = None
     ran_until: Time | None = None
     note: str | None = None
-    backend_report: Document | None = None
+    backend_report: BackendReport | None = None
 
     @property
     def span(self) -> tuple[datetime, datetime]:
@@ -245,6 +247,10 @@ class RestartRow(Row):
     is_hooked: bool = False
     learned_qubits: tuple[int, ...] = ()
     unsettled_qubits: tuple[int, ...] = ()
+
+    def described_changes(self) -> list[str]:
+        """Put in words each term by which H0 was moved."""
+        return [describe(each.quantity, self.step) for each in self.changes or ()]
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -175,6 +176,13 @@ class PartSeries:
         elif isinstance(row, RestartRow) and row.changes:
             self._add_restart(row)
 
+    def with_row(self, row: Row) -> PartSeries:
+        """Return a copy that has taken in one more row."""
+        twin = PartSeries()
+        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
+        twin.add(row)
+        return twin
+
     def add_fit(self, fit: Fit, time: datetime | None) -> None:
         """Take in a run that is no block."""
         readings = self._readings(fit.quantities, fit.step, fit.health or {})
@@ -248,9 +256,10 @@ class PartSeries:
             where = [self._column(REJECTION_RATE, (each,)) for each in range(len(details.rates))]
             columns = np.append(columns, where)
             numbers = np.hstack([numbers, _plain(*np.array(details.rates, float).T)])
-        moved: frozenset[int] = frozenset()
-        if row.estimate:
-            moved = self._moved(HamiltonianEstimate.__json_decode__(row.estimate).fit)
+        # Decoding the whole estimate would take ten times as long as the rest of the row.
+        saved = row.estimate or {"moved": ()}
+        named = (saved["quantities"][int(index)] for index in saved["moved"])
+        moved = frozenset(self._column(kind, tuple(qubits)) for kind, qubits, *_ in named)
         self.looks.append(
             RunReadings(row.span[1], True, columns, numbers, row.blind_qubits, moved, restless)
         )

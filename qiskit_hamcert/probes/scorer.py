@@ -101,6 +101,8 @@ class Scorer(ABC):
 
     #: Its name in saved files.
     key: ClassVar[str]
+    #: Whether it estimates each term of the Hamiltonian, and keeps a chart for each.
+    measures_terms: ClassVar[bool] = False
 
     qubits: tuple[int, ...]
     epsilon: float

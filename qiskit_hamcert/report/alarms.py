@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qiskit_hamcert.history.history import Alarm
+from qiskit_hamcert.history.alarm import Alarm
+from qiskit_hamcert.history.history import Answer
 from qiskit_hamcert.measured.units import describe_change, gates_of
 from qiskit_hamcert.report.drawing import Where
-from qiskit_hamcert.report.record import Answer, ChipRecord
+from qiskit_hamcert.report.record import ChipRecord
 
 
 class Move(NamedTuple):
@@ -67,10 +68,10 @@ def alarms_of(chip: ChipRecord) -> list[AlarmSummary]:
             chip.numbers[index][alarm.block - 1],
             alarm,
             _moves(alarm),
-            watch.answers.get(alarm.block, Answer.OPEN),
+            watch.history.answers[alarm.block],
         )
         for index, watch in enumerate(chip.watches)
-        for alarm in watch.ledger.history.alarms
+        for alarm in watch.alarms
     ]
     return sorted(found, key=lambda each: (each.alarm.time, each.block))[::-1]
 

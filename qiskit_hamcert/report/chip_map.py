@@ -144,9 +144,7 @@ def _chip_map(
         if curve and curve.drift and curve.size > 4 * curve.drift[1] and where == curve.places[0]
     ]
     multiple, shown = readable(unit or "")
-    coupling: list[list[int]] = next(
-        (each.about["coupling"] for each in sources if each.about.get("coupling")), []
-    )
+    coupling = next((each.header.coupling for each in sources if each.header.coupling), ())
     return ChipMap(
         _TITLES[unit],
         members,
@@ -154,7 +152,7 @@ def _chip_map(
         [parts[where] for _, where in sorted(clear, reverse=True)[:_LISTED]],
         None if unit is None else limit / multiple,
         shown,
-        drawing(list(parts), [tuple(pair) for pair in coupling]),
+        drawing(list(parts), list(coupling)),
     )
 
 

@@ -57,7 +57,7 @@ def cost(chip: ChipRecord, spent_elsewhere: float) -> Cost:
         for purpose, kinds in _PURPOSES.items()
         if len(own := events[events.kind.isin(kinds)])
     ]
-    spent = sum(each.ledger.spent for each in sources)
+    spent = sum(each.journal.spent for each in sources)
     for purpose, seconds in (
         ("Open sessions and failed jobs", spent - events.qpu_seconds.sum()),
         ("Other watches on this budget", spent_elsewhere),
@@ -73,16 +73,16 @@ def cost(chip: ChipRecord, spent_elsewhere: float) -> Cost:
         left = int(max(budget - spent, 0.0) / recent.mean())
     is_recorded = spent or events.empty or events.qpu_seconds.notna().any()
     shots, unrecorded = int(events.shots.sum()), int(blocks.isna().sum())
-    rows = (row for each in sources for row in each.ledger.history.rows)
+    rows = (row for each in sources for row in each.history.rows)
     provisional = sum(receipt.seconds for row in rows for receipt in row.provisional)
     return Cost(items, shots, spent if is_recorded else None, budget, left, unrecorded, provisional)
 
 
 def _budget(sources: Sequence[WatchRecord]) -> float | None:
     """Return the budget that the watch with the latest event ran under."""
-    active = [each for each in sources if len(each.events) and "qpu_budget" in each.about]
+    active = [each for each in sources if len(each.events) and each.header.id]
     latest = max(active, key=lambda each: each.events.finished.iloc[-1], default=sources[0])
-    return latest.about.get("qpu_budget")
+    return latest.header.qpu_budget
 
 
 def _sum(column: pd.Series) -> Any:

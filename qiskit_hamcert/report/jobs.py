@@ -12,10 +12,11 @@ from typing import Any
 
 import pandas as pd
 
+from qiskit_hamcert.history.history import Answer
 from qiskit_hamcert.history.rows import JOB
 from qiskit_hamcert.measured.verdict import HURT
 from qiskit_hamcert.report.alarms import AlarmSummary
-from qiskit_hamcert.report.record import Answer, ChipRecord
+from qiskit_hamcert.report.record import ChipRecord
 from qiskit_hamcert.wording import named_qubits
 
 
@@ -126,7 +127,7 @@ class _Judge:
 def _failed(chip: ChipRecord) -> Iterator[JobSummary]:
     for watch in chip.watches:
         done = watch.events[watch.events.kind == JOB].groupby("job").finished.max()
-        for name, each in watch.ledger.pending.failed_jobs.items():
+        for name, each in watch.journal.pending.failed_jobs.items():
             if name not in done or done[name] < each.time:
                 reason = f"It raised {each.error}."
                 yield JobSummary(name, each.job_ids, each.time, JobStanding.FAILED, None, reason)

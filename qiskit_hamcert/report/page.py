@@ -15,6 +15,7 @@ import jinja2
 from qiskit_hamcert._version import __version__
 from qiskit_hamcert.chip.folder import BESIDE, SETTINGS
 from qiskit_hamcert.execution import clock
+from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.report.alarms import alarms_of, most_alarmed
 from qiskit_hamcert.report.chip_map import MARKED_ALARMS, chip_maps, colour
 from qiskit_hamcert.report.cost import cost
@@ -43,16 +44,32 @@ def write_report(
         FileNotFoundError: If a checkpoint or the folder of ``path`` does not exist.
         FormatError: If a checkpoint is damaged.
     """
-    _check_path(path)
-    sources = [WatchRecord.of_file(*entry) for entry in _labelled(checkpoints).items()]
-    if len({each.ledger.path for each in sources}) < len(sources):
-        raise ValueError("checkpoints holds the same file twice, which would double its cost.")
-    devices = sorted({each.about["backend"] for each in sources if each.about.get("backend")})
-    if len(devices) > 1:
-        raise ValueError(
-            f"checkpoints must be of one device, got {devices}. Write a page for each."
-        )
-    return write_page(sources, path)
+    return PageWriter(_labelled(checkpoints), path).write()
+
+
+class PageWriter:
+    """Writes the page of some checkpoints again and again, and reads only what they have gained."""
+
+    def __init__(self, checkpoints: Mapping[str, PathLike], path: PathLike) -> None:
+        self._journals = {label: Journal(each) for label, each in checkpoints.items()}
+        self._path = path
+
+    def write(self) -> Path:
+        """Write the page as the checkpoints now stand, and return its path."""
+        _check_path(self._path)
+        for path in (each.path for each in self._journals.values()):
+            if not (path and path.exists()):
+                raise FileNotFoundError(
+                    f"There is no checkpoint {path}. Give the path that the watch was given."
+                )
+        sources = [WatchRecord(label, each.load()) for label, each in self._journals.items()]
+        if len({each.journal.path for each in sources}) < len(sources):
+            raise ValueError("checkpoints holds the same file twice, which would double its cost.")
+        if len(devices := sorted(filter(None, {each.header.backend for each in sources}))) > 1:
+            raise ValueError(
+                f"checkpoints must be of one device, got {devices}. Write a page for each."
+            )
+        return write_page(sources, self._path)
 
 
 def write_page(
@@ -61,7 +78,7 @@ def write_page(
     """Write the page of some watches. Others on their budget have spent ``spent_elsewhere``."""
     _check_path(path)
     target = Path(path).resolve()
-    for own in filter(None, (each.ledger.path for each in sources)):
+    for own in filter(None, (each.journal.path for each in sources)):
         if target in (own, own.with_name(SETTINGS), *(Path(f"{own}{end}") for end in BESIDE)):
             raise ValueError(f"path {path} is one of the watch's own files. Try watch.html.")
     chip = ChipRecord(sources)

@@ -2,126 +2,88 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from enum import Enum
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import groupby
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from qiskit_hamcert.calibration import SIMULATED_PREFIX
-from qiskit_hamcert.experiments.state import Subject
-from qiskit_hamcert.history.history import History
-from qiskit_hamcert.history.joint import JointHistory
-from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.pooling import snapshot_of
-from qiskit_hamcert.history.rows import BLOCK, RestartRow, Row
-from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.history.alarm import Alarm
+from qiskit_hamcert.history.chip_history import ChipHistory
+from qiskit_hamcert.history.header import Header
+from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.rows import BLOCK
+from qiskit_hamcert.history.table import history_table
 from qiskit_hamcert.measured.snapshot import ChipSnapshot
 from qiskit_hamcert.report.curves import Curve
-from qiskit_hamcert.storage import PathLike, damage_reported
+from qiskit_hamcert.storage import damage_reported
 
 # How the names of this package's, Aer's and Qiskit's simulated backends begin.
 _SIMULATORS = (SIMULATED_PREFIX, "fake_", "aer_", "basic_simulator", "generic_backend")
 
 
-class Answer(Enum):
-    """What followed an alarm, and how the page says so."""
-
-    H0 = "H0 updated"
-    BASELINE = "baseline updated"
-    HOOK = "your hook ran"
-    KEPT = "H0 kept"
-    OPEN = "still open"
-
-
 class WatchRecord:
-    """A watch's record, read once. Make one with :meth:`of_file` or :meth:`of_ledger`.
+    """What the page shows of one journal.
 
-    Attributes:
+    Args:
         label: What the page calls it, if it shows several.
-        answers: By its block, what followed each alarm that was followed by anything.
+        journal: The journal, loaded.
+        header: What its watch would save next, if that is not the journal's own header.
     """
 
-    def __init__(self, label: str, ledger: Ledger, about: Mapping[str, Any]) -> None:
-        self.label, self.ledger, self._given = label, ledger, about
-        self.answers: dict[int, Answer] = {}
-        self._part = PartSeries()
-        self._blocks = 0
-        self._baseline_backend: str | None = None
-
-    @classmethod
-    def of_file(cls, label: str, checkpoint: PathLike) -> WatchRecord:
-        """Read a checkpoint, which may be that of a running watch."""
-        source = cls(label, Ledger(checkpoint), {})
-        if not Path(checkpoint).exists():
-            raise FileNotFoundError(
-                f"There is no checkpoint {checkpoint}. Give the path that the watch was given."
-            )
-        source.ledger.load(source._take)
-        return source
-
-    @classmethod
-    def of_ledger(cls, ledger: Ledger, about: Mapping[str, Any]) -> WatchRecord:
-        """Read a watch's own ledger. ``about`` is what the watch would write to it next."""
-        source = cls("", ledger, about)
-        for row in ledger.rows():
-            source._take(row)
-        return source
+    def __init__(self, label: str, journal: Journal, header: Header | None = None) -> None:
+        self.label, self.journal, self.history = label, journal, journal.history
+        self.header = header or journal.header
+        self.subject = self.header.subject or journal.head.subject
+        self._alone = ChipHistory({None: journal})
 
     @cached_property
-    def about(self) -> dict[str, Any]:
-        """The checkpoint's ``about``: the ``backend``, its ``coupling``, and so on."""
-        return {**self.ledger.head.about, **self._given}
-
-    @cached_property
-    def subject(self) -> Subject | None:
-        """What was watched, if the checkpoint says so."""
-        with damage_reported(self.ledger.path):
-            return dataclasses.replace(self.ledger.head, about=self.about).subject
+    def alarms(self) -> list[Alarm]:
+        """Its alarms, with its own numbers of blocks."""
+        with damage_reported(f"The history of {self.journal.path}"):
+            return list(map(self.history.alarm, self.history.answers))
 
     @property
     def qubits(self) -> list[int]:
         """The watched physical qubits, or else those that the alarms name."""
         if self.subject is not None:
             return list(self.subject.conditions.physical_qubits)
-        named = {qubit for alarm in self.ledger.history.alarms for qubit in alarm.drifted_qubits}
-        return list(self.about.get("physical_qubits") or sorted(named))
+        named = {qubit for alarm in self.alarms for qubit in alarm.drifted_qubits}
+        return list(self.header.physical_qubits or sorted(named))
 
     @property
     def is_left_out(self) -> bool:
         """Whether its learning has left no qubit to watch."""
-        left_out = {qubit for qubit, _ in self.about.get("left_out", ())}
+        left_out = {qubit for qubit, _ in self.header.left_out}
         return bool(left_out) and left_out >= set(self.qubits)
 
     @property
     def blind_qubits(self) -> list[int]:
         """The qubits on which the latest block could not have seen epsilon."""
-        last = self.ledger.history.last_block
+        last = self.history.last_block
         return list(last.blind_qubits) if last else []
 
     @property
     def backend(self) -> str | None:
         """The device's name. Version 1 has it only in a baseline."""
-        return self.about.get("backend") or self._baseline_backend
+        baselines = filter(None, (each.baseline for each in self.history.recalibrations[::-1]))
+        return self.header.backend or next((each.get("backend") for each in baselines), None)
 
     @cached_property
     def snapshot(self) -> ChipSnapshot:
         """What is known of its part of the chip now."""
-        return snapshot_of(self._part, epsilon=self.subject.epsilon if self.subject else None)
+        return self._alone.snapshot()
 
     @cached_property
     def curves(self) -> list[Curve]:
         """Every figure that its blocks measured."""
-        with damage_reported(f"The history of {self.ledger.path}"):
-            is_layer, readings = self._part.step is not None, self.snapshot.readings
+        with damage_reported(f"The history of {self.journal.path}"):
+            is_layer, readings = self.history.series.step is not None, self.snapshot.readings
             return [
                 Curve(each, readings.get(each.key), is_layer and each.h0 is not None)
-                for each in self._part.series(self.qubits)
+                for each in self.history.series.series(self.qubits)
             ]
 
     @cached_property
@@ -130,30 +92,17 @@ class WatchRecord:
         unit = next((each.series.unit for each in self.curves if each.series.h0 is not None), None)
         if self.subject is None or unit is None:
             return None
-        return self._part.epsilon_in(unit, self.subject.epsilon), unit
+        return self.history.series.epsilon_in(unit, self.subject.epsilon), unit
 
     @cached_property
     def events(self) -> pd.DataFrame:
         """The history's table, and each row's ``time``: when the device finished it."""
-        return _timed(self.ledger.history.table())
+        return _timed(history_table(self._alone))
 
     @cached_property
     def blocks(self) -> pd.DataFrame:
         """The blocks among the events."""
         return self.events[self.events.kind == BLOCK]
-
-    def _take(self, row: Row) -> None:
-        self._part.add(row)
-        self._blocks += row.kind == BLOCK
-        if not isinstance(row, RestartRow):
-            return
-        answer = Answer.HOOK if row.is_hooked else Answer.KEPT
-        if row.baseline is not None:
-            answer, self._baseline_backend = Answer.BASELINE, row.baseline.get("backend")
-        # Tracking writes H0 down even if it could settle no term.
-        if row.hamiltonian is not None and row.changes != ():
-            answer = Answer.H0
-        self.answers[self._blocks] = answer
 
 
 class ChipRecord:
@@ -169,23 +118,22 @@ class ChipRecord:
 
     def __init__(self, watches: Sequence[WatchRecord]) -> None:
         self.watches = watches
-        folders = {each.ledger.path and each.ledger.path.parent for each in watches}
-        are_parts = all("part" in each.about for each in watches)
+        folders = {each.journal.path and each.journal.path.parent for each in watches}
+        are_parts = all(each.header.part for each in watches)
         self.is_joint = len(watches) > 1 and are_parts and len(folders) == 1
-        histories = {str(index): each.ledger.history for index, each in enumerate(watches)}
         if self.is_joint:
             # The parts learn in the order of their turns.
-            turns = sorted(histories.items(), key=lambda each: _beginning(each[1]))
-            joint = JointHistory(dict(turns))
-            first = next((name for name, each in turns if each.blocks), "0")
-            events = _timed(joint.table())
-            events["watch"] = events.pop("part").fillna(first).astype(int)
+            turns = sorted(enumerate(watches), key=lambda each: _beginning(each[1]))
+            joint = ChipHistory({str(index): each.journal for index, each in turns})
+            first = next((index for index, each in turns if each.history.blocks), 0)
+            events = _timed(history_table(joint))
+            events["watch"] = events.pop("part").fillna(str(first)).astype(int)
             blocks = events[events.kind == BLOCK].set_index("block").watch
             notices = [(int(blocks[each.block]), each) for each in joint.notices]
         else:
             tables = [each.events.assign(watch=index) for index, each in enumerate(watches)]
             events = pd.concat(tables).sort_values("finished", kind="stable", ignore_index=True)
-            notices = [(int(i), each) for i, own in histories.items() for each in own.notices]
+            notices = [(i, n) for i, each in enumerate(watches) for n in each.history.notices]
         self.events = events.assign(label=[watches[index].label for index in events.watch])
         self.notices = sorted(notices, key=lambda each: each[1].time)[::-1]
         blocks = events[events.kind == BLOCK]
@@ -219,14 +167,15 @@ class ChipRecord:
     @property
     def left_out(self) -> list[tuple[list[int], str]]:
         """The qubits that no watch has, in order, in runs that share a reason."""
-        reasons = {q: why for each in self.watches for q, why in each.about.get("left_out", ())}
+        reasons = {q: why for each in self.watches for q, why in each.header.left_out}
         watched = {q for each in self.watches if not each.is_left_out for q in each.qubits}
         runs = groupby(sorted(reasons.keys() - watched), reasons.__getitem__)
         return [(list(qubits), reason) for reason, qubits in runs]
 
 
-def _beginning(history: History) -> float:
-    return history.rows[0].started.timestamp() if history.rows else math.inf
+def _beginning(watch: WatchRecord) -> float:
+    rows = watch.history.rows
+    return rows[0].started.timestamp() if rows else math.inf
 
 
 def _timed(table: pd.DataFrame) -> pd.DataFrame:

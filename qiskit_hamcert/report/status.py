@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+from qiskit_hamcert.history.history import Answer
 from qiskit_hamcert.history.pending import Stop
 from qiskit_hamcert.measured.snapshot import READOUT_ERROR
 from qiskit_hamcert.report.alarms import AlarmSummary
 from qiskit_hamcert.report.curves import Curve
-from qiskit_hamcert.report.record import Answer, ChipRecord, WatchRecord
+from qiskit_hamcert.report.record import ChipRecord, WatchRecord
 from qiskit_hamcert.statistics.ranges import YOUNG_BLOCKS
 from qiskit_hamcert.wording import counted
 
@@ -51,8 +52,8 @@ class DeviceStatus:
 def status(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> DeviceStatus:
     """Answer for all the watches together. The worst news wins."""
     started = [each for each in chip.watches if len(each.blocks)]
-    pause = max((each.about.get("interval") or _usual_pause(each) for each in started), default=0)
-    stops = [each.ledger.pending.stop for each in chip.watches]
+    pause = max((each.header.interval or _usual_pause(each) for each in started), default=0)
+    stops = [each.journal.pending.stop for each in chip.watches]
     stop = max(filter(None, stops), key=lambda each: each.time) if all(stops) else None
     refresh = sorted([pause, *_REFRESH_SECONDS])[1]
     checked = min((each.blocks.time.iloc[-1] for each in started), default=None)
@@ -183,7 +184,7 @@ def _noisier(started: Sequence[WatchRecord]) -> list[int]:
     qubits = set()
     for watch in started:
         series = {each.series.key[:2]: each.series for each in watch.curves}
-        for notice in watch.ledger.history.notices:
+        for notice in watch.history.notices:
             own = series[notice.quantity, (notice.qubit,)]
             values = own.values[notice.block :][-_RECENT_BLOCKS:]
             between = math.sqrt(notice.before * notice.after)

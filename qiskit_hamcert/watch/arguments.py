@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from qiskit_ibm_runtime import Batch, Session
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
+from qiskit_hamcert.watch.connection import Access
+from qiskit_hamcert.watch.events import Event, Observer
 from qiskit_hamcert.watch.job_queue import takes
 from qiskit_hamcert.watch.tracking import TRACK
 
@@ -30,11 +32,21 @@ def check_functions(recalibrate: Any, session: Any, progress: Any) -> None:
         raise TypeError(f"progress must be True, False or a function of a line, got {progress!r}.")
 
 
-def line_writer(progress: bool | Callable[[str], Any] | None) -> Callable[[str], Any]:
-    """Return what takes a watch's lines."""
-    if callable(progress):
-        return progress
-    return (lambda line: print(line, flush=True)) if progress else (lambda line: None)
+def line_writer(
+    progress: bool | Callable[[str], Any] | None, lines: Callable[[Event], Iterable[str]]
+) -> Observer:
+    """Return the observer that puts events in words, and gives those to the user's ``progress``."""
+
+    def write(event: Event) -> None:
+        for line in lines(event) if progress else ():
+            progress(line) if callable(progress) else print(line, flush=True)
+
+    return write
+
+
+def checked_access(session: Any, sampler: Any, timeout: Any) -> Access:
+    """Return how the jobs are to be sent."""
+    return Access(session, sampler, None if timeout is None else _checks.above("timeout", timeout))
 
 
 def checked_interval(interval: Any, session: Any) -> float | None:

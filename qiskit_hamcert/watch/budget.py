@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from qiskit_hamcert import _checks
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.journal import Journal
 
 _SHORT_SECONDS, _RESERVE_SECONDS = 120.0, 20.0
 
@@ -21,16 +19,16 @@ class Budget:
         self.seconds = _checks.real("qpu_budget", seconds)
         if self.seconds < 0:
             raise ValueError(f"qpu_budget must not be negative, got {seconds!r}.")
-        self._ledgers: dict[object, Ledger] = {}
+        self._journals: dict[object, Journal] = {}
 
-    def cover(self, ledger: Ledger) -> None:
-        """Count a ledger's costs, past and future, in place of any other on the same files."""
-        self._ledgers[ledger.path or ledger] = ledger
+    def cover(self, journal: Journal) -> None:
+        """Count a journal's costs, past and future, in place of any other on the same files."""
+        self._journals[journal.path or journal] = journal
 
     @property
     def spent(self) -> float:
         """The seconds that are gone."""
-        return sum(ledger.spent for ledger in self._ledgers.values())
+        return sum(journal.spent for journal in self._journals.values())
 
     @property
     def is_short(self) -> bool:
@@ -53,9 +51,4 @@ class Budget:
 
     @property
     def _promised(self) -> float:
-        return sum(ledger.promised for ledger in self._ledgers.values())
-
-
-def cautious(recent: Sequence[float], default: float) -> float:
-    """Return a value that the next one is unlikely to pass: the highest, and the spread again."""
-    return 2 * max(recent) - min(recent) if recent else default
+        return sum(journal.promised for journal in self._journals.values())

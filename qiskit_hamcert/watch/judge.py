@@ -12,12 +12,10 @@ from typing import NamedTuple
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
-from qiskit_hamcert.history.history import History
 from qiskit_hamcert.history.pooling import snapshot_of
-from qiskit_hamcert.history.rows import BlockRow, JobRow
 from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.measured.snapshot import NOISE, ChipSnapshot
-from qiskit_hamcert.measured.verdict import HURT, JobVerdict
+from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.transpiler.compensation import STALE_AFTER
 from qiskit_hamcert.transpiler.impact import job_impact
 
@@ -30,15 +28,6 @@ class NearestBlocks(NamedTuple):
 
     before: float | None
     after: float | None
-
-
-def describe_hurt(jobs: History, block: BlockRow) -> str:
-    """Put in words a block's verdict on the latest job of a history, if that job was hurt."""
-    impact, note = block.verdict or (None, "")
-    if impact is None or impact < HURT:
-        return ""
-    name = next(row.job for row in reversed(jobs.rows) if isinstance(row, JobRow))
-    return f"Job {name} has an infidelity of {impact:.2g}. {note}"
 
 
 class JobJudge:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from collections.abc import Collection, Iterable
 
 from qiskit.providers import BackendV2
@@ -14,8 +13,8 @@ from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.learning import HamiltonianLearning
 from qiskit_hamcert.experiments.presets import learned_h0
-from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, LearningRow, RestartRow, Row
+from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, RestartRow, Row
 from qiskit_hamcert.statistics.fit import Fit, Quantity
 from qiskit_hamcert.storage import damage_reported
 from qiskit_hamcert.terms import TermSum
@@ -28,7 +27,7 @@ _PERIODS = 38
 
 
 @dataclasses.dataclass(frozen=True)
-class Learned:
+class Learnings:
     """What the learnings of a checkpoint add up to.
 
     Attributes:
@@ -42,31 +41,35 @@ class Learned:
     tracked: tuple[Quantity, ...] = ()
 
     @classmethod
-    def read(cls, ledger: Ledger, announced: ChipPart) -> Learned:
-        """Read a checkpoint that has its first learning."""
-        rows = ledger.history.rows
-        last = max((i for i, row in enumerate(rows) if row.kind == EXPERIMENT), default=0)
-        with damage_reported(f"The history of {ledger.path}"):
-            first, *later = itertools.islice(ledger.rows(), last + 1)
-            learned = cls(_part_of(first) or announced.without(announced.qubits), _fit_of(first))
-            for index, row in enumerate(later):
-                if isinstance(row, LearningRow):
-                    learned = learned.after(_fit_of(row), _part_of(row), later[:index])
-        return learned
+    def read(cls, journal: Journal, announced: ChipPart) -> Learnings | None:
+        """Read a journal's learnings, if it has any."""
+        learnings, rows = None, journal.history.rows
+        with damage_reported(f"The history of {journal.path}"):
+            if rows and rows[0].kind != EXPERIMENT:
+                raise TypeError("its first row is no learning.")
+            for place, row in journal.history.learnings.items():
+                fit = HamiltonianEstimate.__json_decode__(row.estimate).fit
+                saved = row.details.learning.part if row.details else None
+                part = ChipPart.from_dict(saved) if saved else None
+                if learnings is None:
+                    learnings = cls(part or announced.without(announced.qubits), fit)
+                else:
+                    learnings = learnings.after(fit, part, rows[:place])
+        return learnings
 
     def h0(self) -> TermSum:
         """Return H0 as it was when the watched qubits last changed."""
         terms = (*self.fit.quantities, *self.tracked)
         return learned_h0(self.fit._replace(quantities=terms), self.part.qubits)
 
-    def after(self, fit: Fit, part: ChipPart | None, earlier: Iterable[Row]) -> Learned:
+    def after(self, fit: Fit, part: ChipPart | None, earlier: Iterable[Row]) -> Learnings:
         """Take in another try, which left ``part`` to be watched."""
         merged = self.merged(fit)
         if part is None or part == self.part:
             return dataclasses.replace(self, fit=merged)
         restarts = (row for row in earlier if isinstance(row, RestartRow))
         tracked = tuple(change.quantity for row in restarts for change in row.changes or ())
-        return Learned(part, merged, tracked)
+        return Learnings(part, merged, tracked)
 
     def merged(self, fit: Fit) -> Fit:
         """Return the terms with another try's for those that are not watched."""
@@ -79,7 +82,9 @@ class Learned:
         qubits = tuple(dict.fromkeys([*self.fit.qubits, *fit.qubits]))
         return self.fit._replace(qubits=qubits, quantities=tuple(terms.values()), health=None)
 
-    def learning(self, wanted: ChipPart, backend: BackendV2, first_shots: int) -> DriftExperiment:
+    def another_try(
+        self, wanted: ChipPart, backend: BackendV2, first_shots: int
+    ) -> DriftExperiment:
         """Return the next try for those of the ``wanted`` qubits that are not watched."""
         if wanted.gate:
             # A gate's phases depend on the gates beside it.
@@ -116,14 +121,3 @@ def is_due(part: ChipPart, rows: Collection[Row]) -> bool:
         return not part.gate
     later_tries = kinds[kinds.index(BLOCK) :].count(EXPERIMENT) if since else 0
     return since >= blocks_before_retry(1 + later_tries)
-
-
-def _fit_of(row: Row) -> Fit:
-    if not isinstance(row, LearningRow):
-        raise TypeError("its first row is no learning.")
-    return HamiltonianEstimate.__json_decode__(row.estimate).fit
-
-
-def _part_of(row: Row) -> ChipPart | None:
-    saved = row.details.learning.part if isinstance(row, LearningRow) and row.details else None
-    return ChipPart.from_dict(saved) if saved else None

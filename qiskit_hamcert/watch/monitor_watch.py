@@ -2,38 +2,40 @@
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Callable, Generator, Iterator
+import dataclasses
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-import pandas as pd
-from matplotlib.figure import Figure
 from qiskit.primitives import BaseSamplerV2
 from qiskit_experiments.framework import ExperimentData
 from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.state import MonitorState
-from qiskit_hamcert.history.history import Alarm, describe_changes
-from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.notices import Notice
-from qiskit_hamcert.history.rows import JobRow, RestartRow
-from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.history.alarm import Alarm
+from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.report import WatchRecord, write_page
 from qiskit_hamcert.storage import PathLike
-from qiskit_hamcert.visualization.history import history_figure
-from qiskit_hamcert.watch.arguments import check_functions, checked_interval, line_writer
-from qiskit_hamcert.watch.budget import Budget, OverBudget
+from qiskit_hamcert.watch.arguments import (
+    check_functions,
+    checked_access,
+    checked_interval,
+    line_writer,
+)
+from qiskit_hamcert.watch.base_watch import BaseWatch
+from qiskit_hamcert.watch.budget import Budget
+from qiskit_hamcert.watch.connection import Connection
+from qiskit_hamcert.watch.engine import Engine, RunLimits
+from qiskit_hamcert.watch.events import BlockCounted
 from qiskit_hamcert.watch.job_queue import JobQueue, Jobs
-from qiskit_hamcert.watch.judge import describe_hurt
-from qiskit_hamcert.watch.loop import LoopHooks, WatchLoop, early_stop_recorded
-from qiskit_hamcert.watch.runner import Runner
-from qiskit_hamcert.watch.steps import MonitorSteps
+from qiskit_hamcert.watch.lines import monitor_lines
+from qiskit_hamcert.watch.part import Part
 from qiskit_hamcert.watch.tracking import TRACK, check_trackable
-from qiskit_hamcert.wording import counted, show_qpu
+from qiskit_hamcert.wording import counted
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class BlockReport:
     data: ExperimentData
 
 
-class Watch:
+class Watch(BaseWatch):
     """Alternates monitor blocks with your own jobs, and recalibrates on an alarm.
 
     Call :meth:`run`, or iterate to get a :class:`BlockReport` after each block. A job runs only
@@ -106,87 +108,41 @@ class Watch:
         check_functions(recalibrate, session, progress)
         if recalibrate == TRACK:
             check_trackable(monitor)
-        self._queue, self._say = JobQueue(jobs), line_writer(progress)
-        self._max_blocks = None if max_blocks is None else _checks.integer("max_blocks", max_blocks)
-        self._interval = checked_interval(interval, session)
+        self._engine = engine = Engine(JobQueue(jobs), [line_writer(progress, monitor_lines)])
         if not (qpu_budget is None or isinstance(qpu_budget, Budget)):
             qpu_budget = Budget(qpu_budget)
-        self._budget = qpu_budget
-        self._ledger = Ledger(checkpoint)
-        self._runner = Runner(
-            self._ledger,
-            monitor.backend,
-            session=session,
-            sampler=sampler,
-            budget=self._budget,
-            timeout=None if timeout is None else _checks.above("timeout", timeout),
-            say=self._say,
+        self._limits = RunLimits(
+            None if max_blocks is None else _checks.integer("max_blocks", max_blocks),
+            checked_interval(interval, session),
+            qpu_budget,
         )
-        self._steps = MonitorSteps(monitor, self._ledger, self._runner, recalibrate, self._say)
-        self._iterator: Callable[[], Generator[BlockReport, None, None] | None] = lambda: None
-        self._is_running = False
-        self._stop_reason: str | None = None
-        self._resume()
+        journal, access = (
+            Journal(checkpoint, engine.secrets),
+            checked_access(session, sampler, timeout),
+        )
+        first = monitor.copy()
+        if first.analysis is not None:
+            first.analysis.set_options(plot=False, term_results=False)
+        connection = Connection(journal, monitor.backend, access, engine.warn)
+        self._part = Part(journal, connection, first, recalibrate)
+        engine.parts = [self._part]
+        engine.spend_within(qpu_budget)
+        self._part.catch_up()
+        self._part.header()  # This refuses the checkpoint of another monitor.
 
     @property
     def monitor(self) -> ChangePointMonitor:
         """The monitor for the next block, with the current Hamiltonian, baseline and state."""
-        return self._steps.monitor
-
-    @property
-    def alarms(self) -> list[Alarm]:
-        """Every alarm so far, those before a restart of the program included."""
-        return list(self._ledger.history.alarms)
-
-    @property
-    def notices(self) -> list[Notice]:
-        """Each time that a qubit's T1, T2* or readout error became twice as bad."""
-        return list(self._ledger.history.notices)
-
-    @property
-    def history(self) -> pd.DataFrame:
-        """A table with one row for each block, job and restart.
-
-        ``suspect`` marks the jobs that ran between a change and its alarm. ``impact`` is the
-        infidelity that drift caused in a job's worst circuit. ``impact_note`` says what hurt the
-        job, or why that is not known.
-        """
-        return self._ledger.history.table()
-
-    @property
-    def qpu_seconds(self) -> float:
-        """The QPU time so far, with that of failed jobs and of the watch's own sessions."""
-        return self._ledger.spent
-
-    @property
-    def stop_reason(self) -> str | None:
-        """Why the latest run ended: ``"jobs"``, ``"max_blocks"``, ``"alarm"``, ``"qpu_budget"``."""
-        return self._stop_reason
-
-    def session(self) -> Session | None:
-        """Return the session that the blocks run in, so that your jobs and hook can use it too."""
-        if not self._is_running:
-            raise RuntimeError("session() is for jobs and hooks, while the watch is running.")
-        return self._runner.session()
-
-    def movement(self) -> pd.DataFrame:
-        """Return how far each term has moved since the watch began, however often H0 followed it.
-
-        Each ``term`` on its ``qubits`` has its value in the first H0 as ``start``, in the present
-        one as ``h0``, and in the latest block that settled it as ``measured``, with its ``error``.
-        ``moved`` is ``measured`` less ``start``. The table is empty with ``probe="fidelity"``.
-        """
-        return PartSeries(self._ledger.rows()).movement()
-
-    def plot(self) -> Figure:
-        """Return the history as a chart."""
-        return history_figure(self.history)
+        return self._part.monitor
 
     def report(self, path: PathLike) -> Path:
         """Write the watch so far as one HTML page that needs no network, and return its path."""
-        elsewhere = self._budget.spent - self._ledger.spent if self._budget else 0.0
-        source = WatchRecord.of_ledger(self._ledger, self._about())
-        return write_page([source], path, max(elsewhere, 0.0))
+        journal, (_, interval, budget) = self._part.journal, self._limits
+        elsewhere = budget.spent - journal.spent if budget else 0.0
+        header = dataclasses.replace(
+            self._part.header(), qpu_budget=budget and budget.seconds, interval=interval
+        )
+        return write_page([WatchRecord("", journal, header)], path, max(elsewhere, 0.0))
 
     def run(self) -> Watch:
         """Watch until the end, and return this object."""
@@ -195,92 +151,29 @@ class Watch:
         return self
 
     def __repr__(self) -> str:
-        history, backend = self._ledger.history, self._runner.backend
+        backend = self._part.connection.backend
         return (
             f"<Watch of {counted(self.monitor.num_qubits, 'qubit')}"
-            f"{f' on {backend.name}' if backend else ''}: {counted(history.blocks, 'block')}, "
-            f"{counted(len(history.alarms), 'alarm')}, {show_qpu(self.qpu_seconds)}>"
+            f"{f' on {backend.name}' if backend else ''}: {self._tally()}>"
         )
 
     def __iter__(self) -> Iterator[BlockReport]:
-        if earlier := self._iterator():
-            if earlier.gi_running:  # type: ignore[attr-defined]
-                raise RuntimeError("This watch is running already.")
-            earlier.close()
-        iterator = self._watch()
-        self._iterator = weakref.ref(iterator)
-        return iterator
+        return self._engine.locked(lambda: self._limits, self._reports)
 
-    def _watch(self) -> Generator[BlockReport, None, None]:
-        try:
-            with self._ledger.lock():
-                yield from self._watch_locked()
-        finally:
-            # Ctrl-C may come as the context is entered or left.
-            self._ledger.unlock()
+    def _reports(self, limits: RunLimits) -> Iterator[BlockReport]:
+        engine, before = self._engine, self._part.history.blocks
+        yield from engine.run(limits, self._report)
+        if engine.stop_reason == "max_blocks" and self._part.history.blocks == before:
+            engine.warn(f"It has run {before} blocks. Raise max_blocks to go on.")
 
-    def _watch_locked(self) -> Generator[BlockReport, None, None]:
-        self._resume()
-        self._ledger.start(self.monitor.state, **self._about())
-        try:
-            self._is_running, self._stop_reason = True, None
-            with early_stop_recorded([self._ledger]):
-                self._runner.close_sessions()
-                self._stop_reason = yield from self._reports()
-            self._ledger.stop(self._stop_reason)
-        except OverBudget as shortfall:
-            self._stop_reason = "qpu_budget"
-            self._say(f"Stopped: {shortfall}")
-        finally:
-            self._is_running = False
-            self._runner.close_sessions()
-
-    def _reports(self) -> Generator[BlockReport, None, str]:
-        history = self._ledger.history
-        loop = WatchLoop([self._steps], self._queue, self._interval, _Lines(self._say))
-        before = history.blocks
-        reason = yield from loop.blocks(self._max_blocks, self._report)
-        if reason == "max_blocks" and history.blocks == before:
-            self._say(f"It has run {history.blocks} blocks. Raise max_blocks to go on.")
-        return reason
-
-    def _report(self) -> BlockReport:
-        history, state, data = self._ledger.history, self.monitor.state, self._steps.data
+    def _report(self, block: BlockCounted) -> BlockReport:
+        state, analysis, run = self.monitor.state, self.monitor.analysis, block.run
         assert state is not None
-        if data is None:
-            ids = list(history.block(history.blocks).job_ids)
-            data = ExperimentData(backend=self._runner.backend, job_ids=ids)
-        return BlockReport(history.blocks, state, history.open_alarm, data)
-
-    def _resume(self) -> None:
-        self._ledger.load()
-        self._steps.resume()
-
-    def _about(self) -> dict[str, Any]:
-        budget = self._budget and self._budget.seconds
-        return {**self._steps.about(), "qpu_budget": budget, "interval": self._interval}
-
-
-class _Lines(LoopHooks):
-    """Says a line about each step."""
-
-    def __init__(self, say: Callable[[str], Any]) -> None:
-        self._say = say
-
-    def tell(self, part: MonitorSteps) -> None:
-        history = part.ledger.history
-        row = history.rows[-1]
-        if isinstance(row, JobRow):
-            self._say(f"Job {row.job} finished")
-        elif not isinstance(row, RestartRow):
-            block = history.block(history.blocks)
-            for notice in history.notices:
-                if notice.block == history.blocks:
-                    self._say(str(notice))
-            if hurt := describe_hurt(history, block):
-                self._say(hurt)
-            quiet = f"Block {history.blocks}: CUSUM {block.cusum:.1f} of {block.threshold:.1f}"
-            self._say(str(history.open_alarm or quiet))
-        elif row.changes is not None:
-            moves = f"H0 now follows {'; '.join(describe_changes(row))}." * bool(row.changes)
-            self._say(f"{row.note or ''} {moves}".strip())
+        if run is None:
+            backend = self._part.connection.backend
+            data = ExperimentData(backend=backend, job_ids=list(block.row.job_ids))
+        elif isinstance(analysis, ChangePointAnalysis):
+            data = analysis.report(run.data, run.result)
+        else:
+            data = analysis.run(run.data).block_for_results() if analysis else run.data
+        return BlockReport(block.block, state, block.alarm, data)

@@ -6,6 +6,8 @@ import threading
 import time
 from collections.abc import Callable
 
+from qiskit_hamcert.watch.events import Event, Mishap, RowAdded, Started, Stopped
+
 #: Writing takes longer as the history grows, so it rests this many times as long as it worked.
 REST = 9
 
@@ -26,19 +28,28 @@ class PageKeeper:
         self._changed, self._closing = threading.Event(), threading.Event()
         self._is_stale, self._complaint = False, ""
         self.is_current = False
-        self._thread = threading.Thread(target=self._keep, daemon=True)
-        self._thread.start()
+        self._thread: threading.Thread | None = None
 
-    def touch(self) -> None:
-        """Note that a checkpoint has changed."""
-        self._is_stale = True
-        self._changed.set()
+    def observe(self, event: Event) -> None:
+        """Note each event after which the checkpoints may have changed."""
+        if isinstance(event, (Started, RowAdded, Stopped)) or (
+            isinstance(event, Mishap) and self._thread not in (None, threading.current_thread())
+        ):
+            self._is_stale = True
+            self._changed.set()
+        if isinstance(event, Started) and self._thread is None:
+            self._closing.clear()
+            thread = threading.Thread(target=self._keep, daemon=True)
+            thread.start()
+            self._thread = thread
 
-    def close(self) -> None:
-        """Bring the page up to date, and end the thread."""
+    def finish(self) -> None:
+        """End the thread, and bring the page up to date."""
         self._closing.set()
         self._changed.set()
-        self._thread.join()
+        if self._thread is not None:
+            self._thread.join()
+        self._thread = None
         self._refresh()
 
     def _keep(self) -> None:

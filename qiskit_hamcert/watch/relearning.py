@@ -11,7 +11,7 @@ from qiskit_hamcert.calibration import couplers
 from qiskit_hamcert.experiments.learning import HamiltonianLearning
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.presets import learned_h0
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.rows import BLOCK, RestartRow
 from qiskit_hamcert.statistics.fit import Fit, Quantity
 
@@ -47,14 +47,14 @@ def blocks_before_retry(failures: int) -> int:
 class PaidLearnings:
     """What a watch has spent on learning again, and on which qubits."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, journal: Journal) -> None:
         self._block = self._block_shots = self._last_shots = self._shots = 0
         self._latest: dict[int, int] = {}
         self._failures: dict[int, int] = {}
-        if earlier := ledger.pending.unlearned:
+        if earlier := journal.pending.unlearned:
             self._latest = dict.fromkeys(earlier.qubits, earlier.at)
             self._failures = dict.fromkeys(earlier.qubits, 1)
-        for row in ledger.history.rows:
+        for row in journal.history.rows:
             if row.kind == BLOCK:
                 self._block += 1
                 self._last_shots = row.shots or 0

@@ -13,50 +13,44 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.state import Subject
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.rows import BLOCK, RESTART, RestartRow
 from qiskit_hamcert.storage import damage_reported, digest
 
 
-def resumed(given: ChangePointMonitor, ledger: Ledger) -> ChangePointMonitor:
+def resumed(given: ChangePointMonitor, journal: Journal) -> ChangePointMonitor:
     """Return the monitor for the next block.
 
     Raises:
         ValueError: If the checkpoint is another monitor's.
     """
-    if not ledger.is_used:
+    if not journal.is_used:
         return given
-    head = ledger.head
-    saved = _saved_subject(ledger)
+    head, history, saved = journal.head, journal.history, journal.header.subject
     # Every other difference would make the saved H0 fail with a less helpful message.
-    _refuse(ledger, _differences(saved and _calibrated_as(saved, given.subject), given))
-    monitor = _after_restarts(given, ledger)
-    is_sent = ledger.step and ledger.step.kind == BLOCK and ledger.step.jobs
+    _refuse(journal, _differences(saved and _calibrated_as(saved, given.subject), given))
+    monitor = _after_restarts(given, journal)
+    is_sent = journal.step and journal.step.kind == BLOCK and journal.step.jobs
     if head.state is not None:
         differences = _differences(head.state.subject, monitor)
         # After an alarm, a script may bring a new H0. The old one's evidence then counts no more.
-        if differences and ledger.history.last_kind == RESTART and not is_sent:
-            return monitor.restarted(None, None, ledger.history.blocks)
-        _refuse(ledger, differences)
+        if differences and history.last_kind == RESTART and not is_sent:
+            return monitor.restarted(None, None, history.blocks)
+        _refuse(journal, differences)
     elif not head.rows or is_sent:
-        _refuse(ledger, _differences(saved, monitor))
+        _refuse(journal, _differences(saved, monitor))
     elif not saved:
         # Version 1 tells no more of its monitor while the last row is a restart.
-        named = {qubit for alarm in ledger.history.alarms for qubit in alarm.drifted_qubits}
+        named = {q for block in history.answers for q in history.block(block).drifted_qubits or ()}
         foreign = sorted(named - set(given.physical_qubits))
-        _refuse(ledger, [f"alarms on the qubits {foreign}"] if foreign else [])
+        _refuse(journal, [f"alarms on the qubits {foreign}"] if foreign else [])
     return monitor.with_state(head.state)
 
 
-def is_current(monitor: ChangePointMonitor, ledger: Ledger) -> bool:
+def is_current(monitor: ChangePointMonitor, journal: Journal) -> bool:
     """Tell whether a monitor is the one that the checkpoint ends with."""
-    saved = _saved_subject(ledger)
-    return monitor.state == ledger.head.state and not _differences(saved, monitor)
-
-
-def signature(monitor: ChangePointMonitor) -> dict[str, Any]:
-    """Return what a later script's monitor is compared with, as plain JSON."""
-    return {**monitor.subject.to_dict(), "conditions": monitor.subject.conditions.to_saved()}
+    is_same = not _differences(journal.header.subject, monitor)
+    return is_same and monitor.state == journal.head.state
 
 
 def restart(
@@ -68,7 +62,7 @@ def restart(
         answer = (None, answer) if isinstance(answer, Baseline) else (answer, None)
     hamiltonian, baseline = answer
     # The paper's probe pools all qubits in one chart, so there an alarm restarts them all.
-    is_local = monitor.subject.tolerance is not None
+    is_local = monitor.subject.measures_terms
     try:
         following = monitor.restarted(hamiltonian, baseline, None if is_local else blocks)
     except (TypeError, ValueError) as error:
@@ -85,35 +79,25 @@ def restart(
     )
 
 
-def _saved_subject(ledger: Ledger) -> Subject | None:
-    saved = ledger.head.about.get("subject")
-    with damage_reported(ledger.path):
-        return Subject.from_dict(saved) if saved else None
-
-
-def _after_restarts(given: ChangePointMonitor, ledger: Ledger) -> ChangePointMonitor:
+def _after_restarts(given: ChangePointMonitor, journal: Journal) -> ChangePointMonitor:
     """Give a script that starts as it first did what its recalibrations returned."""
     terms = saved_baseline = None
-    origins, blocks = [], 0
-    for row in ledger.rows() if ledger.history.alarms else ():
-        blocks += row.kind == BLOCK
-        if isinstance(row, RestartRow):
-            origins += [] if row.is_local else [blocks]
-            with damage_reported(f"The history of {ledger.path}"):
-                is_own = _is_same(row.first, given.subject)
-            if is_own:
-                terms = terms if row.hamiltonian is None else row.hamiltonian
-                saved_baseline = row.baseline or saved_baseline
-            else:
-                terms = saved_baseline = None
+    for each in journal.history.recalibrations:
+        with damage_reported(f"The history of {journal.path}"):
+            is_own = _is_same(each.first, given.subject)
+        if is_own:
+            terms = terms if each.hamiltonian is None else each.hamiltonian
+            saved_baseline = each.baseline or saved_baseline
+        else:
+            terms = saved_baseline = None
     hamiltonian = baseline = None
-    with damage_reported(f"The history of {ledger.path}"):
+    with damage_reported(f"The history of {journal.path}"):
         if terms is not None:
             hamiltonian = SparsePauliOp.from_sparse_list(terms, given.num_qubits)
         if saved_baseline is not None:
             baseline = Baseline.__json_decode__(saved_baseline)
     # Each restart from zero derives its seed from the one before.
-    for origin in origins:
+    for origin in journal.history.origins[1:]:
         given = given.restarted(None, None, origin)
     if hamiltonian is None and baseline is None:
         return given
@@ -149,9 +133,9 @@ def _calibrated_as(saved: Subject, given: Subject) -> Subject:
     return dataclasses.replace(saved, conditions=conditions, baseline=given.baseline)
 
 
-def _refuse(ledger: Ledger, differences: list[str]) -> None:
+def _refuse(journal: Journal, differences: list[str]) -> None:
     if differences:
         raise ValueError(
-            f"checkpoint {ledger.path} belongs to another monitor, with {'; '.join(differences)}. "
+            f"checkpoint {journal.path} belongs to another monitor, with {'; '.join(differences)}. "
             "It is left as it is. Use the same arguments, or give this one a path of its own."
         )

@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
 from qiskit.quantum_info import SparseObservable
 
-from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
-from qiskit_hamcert.history.history import Alarm
-from qiskit_hamcert.history.ledger import Ledger
-from qiskit_hamcert.history.rows import RESTART, Row, TermChange
+from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.rows import RestartRow, Row, TermChange
 from qiskit_hamcert.measured.units import describe
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Fit, Quantity
 from qiskit_hamcert.statistics.ranges import UsualRange
 from qiskit_hamcert.watch.relearning import PaidLearnings, can_learn, learning_of
-from qiskit_hamcert.watch.runner import Runner
+from qiskit_hamcert.watch.step import FinishedRun
 
 TRACK = "track"
 
@@ -39,34 +38,11 @@ _Key = tuple[str, tuple[int, ...]]
 
 def check_trackable(monitor: ChangePointMonitor) -> None:
     """Refuse a monitor whose alarms come without an estimate."""
-    if monitor.subject.tolerance is None:
+    if not monitor.subject.measures_terms:
         raise ValueError(
             f"recalibrate={TRACK!r} needs a monitor with probe='rotation'. The paper's probe does "
             "not say which way the Hamiltonian moved, so it needs a function that recalibrates."
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class Tracked:
-    """How H0 follows an alarm.
-
-    Attributes:
-        hamiltonian: The new H0.
-        changes: Each term that differs from the old one.
-        step: The time that one gate takes, if those are a layer's.
-        learning: The times and the cost of learning again, if that was needed.
-        learned_qubits: The qubits that were learned again.
-        unsettled_qubits: Those of them with a term that even this did not settle.
-        notes: What the restart's row should mention.
-    """
-
-    hamiltonian: SparseObservable
-    changes: tuple[TermChange, ...]
-    step: float | None
-    learning: Row | None
-    learned_qubits: tuple[int, ...]
-    unsettled_qubits: tuple[int, ...]
-    notes: tuple[str, ...]
 
 
 class _Need(NamedTuple):
@@ -78,47 +54,61 @@ class _Need(NamedTuple):
 
 
 class Tracker:
-    """Finds the Hamiltonian to go on with, and pays for a learning job where it must."""
+    """Finds the Hamiltonian to go on with, and pays for a learning job where it must.
 
-    def __init__(self, ledger: Ledger, runner: Runner) -> None:
-        self._ledger, self._runner = ledger, runner
+    Args:
+        journal: The record, which ends with the alarm.
+        run: Runs a learning.
+    """
 
-    def follow(self, monitor: ChangePointMonitor, alarm: Alarm) -> Tracked:
-        """Return the new H0, and how it was found. Only the terms that the alarm names move."""
-        assert alarm.estimate is not None
-        assert monitor.state is not None
-        fit, ranges = alarm.estimate.fit, {_key(each): each for each in monitor.state.ranges}
+    def __init__(self, journal: Journal, run: Callable[[DriftExperiment], FinishedRun]) -> None:
+        self._journal, self._run = journal, run
+
+    def follow(
+        self, monitor: ChangePointMonitor, row: RestartRow
+    ) -> tuple[SparseObservable, RestartRow]:
+        """Return the new H0, and the restart's row with how it was found.
+
+        Only the terms that the alarm names move.
+        """
+        state = monitor.state
+        assert state is not None
+        assert state.estimate is not None
+        fit, ranges = state.estimate.fit, {_key(each): each for each in state.ranges}
         named = {_key(fit.quantities[index]): fit.quantities[index] for index in fit.moved}
         moves = {key: _without_learning(each, ranges.get(key)) for key, each in named.items()}
         needs = self._needs(monitor, named.values(), ranges)
-        row, learned = self._learn(monitor, fit, needs) if needs else (None, {})
+        cost, learned = self._learn(monitor, fit, needs) if needs else (None, {})
         for term, in_doubt, _ in needs:
             found = learned.get(_key(term), term._replace(settled=False))
             moves[_key(term)] = found if found.settled or in_doubt else term
         followed = [each for each in moves.values() if each.settled]
         left = [describe(named[key], fit.step) for key, each in moves.items() if not each.settled]
         terms = [*monitor.terms, *fit.drift(followed)]
-        return Tracked(
-            SparseObservable.from_sparse_list(terms, monitor.num_qubits),
-            tuple(TermChange(q.kind, q.qubits, q.change, q.error) for q in followed),
-            fit.step,
+        row = dataclasses.replace(
             row,
-            _qubits(need.term for need in needs),
-            _qubits(need.term for need in needs if not moves[_key(need.term)].settled),
-            (f"H0 stays as it was for {'; '.join(left)}.",) if left else (),
+            **(cost.fields() if cost else {}),
+            changes=tuple(TermChange(q.kind, q.qubits, q.change, q.error) for q in followed),
+            step=fit.step,
+            learned_qubits=_qubits(need.term for need in needs),
+            unsettled_qubits=_qubits(
+                need.term for need in needs if not moves[_key(need.term)].settled
+            ),
         )
+        row = row.noting(f"H0 stays as it was for {'; '.join(left)}.") if left else row
+        return SparseObservable.from_sparse_list(terms, monitor.num_qubits), row
 
     @cached_property
     def _paid(self) -> PaidLearnings:
-        return PaidLearnings(self._ledger)
+        return PaidLearnings(self._journal)
 
     def _needs(
         self, monitor: ChangePointMonitor, named: Iterable[Quantity], ranges: dict[_Key, UsualRange]
     ) -> list[_Need]:
         """Return the terms that are worth a learning."""
-        history, needs = self._ledger.history, []
-        just_before = [each for each in history.alarms[-2:] if each.block == history.blocks - 1]
-        repeated = {qubit for each in just_before for qubit in each.drifted_qubits}
+        history, needs = self._journal.history, []
+        before = history.block(history.blocks - 1) if history.blocks > 1 else None
+        repeated = set(before.drifted_qubits or ()) if before else set()
         for term in named if can_learn(monitor) else ():
             usual = ranges.get(_key(term))
             is_far = abs(term.change) * _scale(term) > _FAR * monitor.subject.epsilon
@@ -145,9 +135,9 @@ class Tracker:
         blocks = min(max(for_precision, 2 ** self._paid.failures(qubits)), _MOST_BLOCKS)
         is_far = any(need.in_doubt for need in needs)
         learning = learning_of(monitor, fit, qubits, blocks, is_far=is_far)
-        run = self._runner.run(RESTART, learning, HamiltonianEstimate.from_data)
-        row = dataclasses.replace(run.row, note=f"Learned qubits {list(qubits)} again.")
-        return row.noting(run.row.note or ""), {_key(q): q for q in run.answer.fit.quantities}
+        run = self._run(learning)
+        cost = dataclasses.replace(run.cost, note=f"Learned qubits {list(qubits)} again.")
+        return cost.noting(run.cost.note or ""), {_key(q): q for q in run.estimate().fit.quantities}
 
 
 def _without_learning(term: Quantity, usual: UsualRange | None) -> Quantity:

@@ -18,12 +18,14 @@ from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.jobs import RetryingJob, wait_for_all
 from qiskit_hamcert.execution.qiskit_internals import download_again
 from qiskit_hamcert.execution.retry import is_transient
+from qiskit_hamcert.execution.route import Route
 from qiskit_hamcert.experiments.record import raise_job_error
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.pending import FailedJob, JobPlan, SentJob
 from qiskit_hamcert.history.rows import JOB, JobRow
 from qiskit_hamcert.watch.job_queue import QueuedJob
-from qiskit_hamcert.watch.runner import Runner
+from qiskit_hamcert.watch.part import Part
+from qiskit_hamcert.watch.step import StepInFlight
 
 _CONTAINERS = (Mapping, list, tuple, set, frozenset, GeneratorType, map)
 _SECONDS_FOR_CIRCUITS = 300.0
@@ -32,50 +34,43 @@ _SECONDS_FOR_CIRCUITS = 300.0
 class UserJobs:
     """Calls each function once, unless its jobs fail or end with their process."""
 
-    def __init__(self, ledger: Ledger, runner: Runner) -> None:
-        self._ledger, self._runner = ledger, runner
-        # What the latest function returned, under the number of rows at the time.
-        self._returned: dict[int, list[Any]] = {}
+    def __init__(self) -> None:
         self._latest: dict[str, RetryingJob] = {}
 
-    def pick_up(self) -> JobRow | None:
+    def pick_up(self, part: Part) -> JobRow | None:
         """Finish the function that was interrupted, if there is one and its jobs can be found."""
-        ledger, step = self._ledger, self._ledger.step
+        journal, step = part.journal, part.journal.step
         if step is None or not isinstance(step.plan, JobPlan):
             return None
-        if ledger.head.rows in self._returned:
-            return self._finish()
-        found = {job_id: self._runner.route.fetch(job_id) for job_id in step.job_ids}
+        if part.step.returned is not None:
+            return self._finish(part)
+        found = {job_id: part.connection.route.fetch(job_id) for job_id in step.job_ids}
         if found and all(found.values()) and all(job.is_all for job in step.jobs.values()):
-            self._returned = {ledger.head.rows: list(found.values())}
-            return self._finish()
+            part.step.returned = list(found.values())
+            return self._finish(part)
         if found:
             jobs = list(filter(None, found.values()))
             wait_for_all(jobs, None)
             note = f"Some of {step.plan.job} ended with its process, so it was run again."
-            ledger.write_off(
-                found, [job.receipt(0.0, ledger.pending.sessions) for job in jobs], note
+            journal.write_off(
+                found, [job.receipt(0.0, journal.pending.sessions) for job in jobs], note
             )
         return None
 
-    def run(self, entry: QueuedJob) -> JobRow:
+    def run(self, part: Part, entry: QueuedJob) -> JobRow:
         """Call a function, wait for what it returns, and return the row."""
-        self._ledger.begin(JOB, JobPlan(entry.name, entry.mark))
+        part.journal.begin(JOB, JobPlan(entry.name, entry.mark))
         try:
             # One statement, so that an interruption cannot come between the call and keeping it.
-            self._returned = {self._ledger.head.rows: [entry.function()]}
+            part.step.returned = [entry.function()]
         except Exception as error:
-            self._record_failure(entry.name, error, ())
+            _record_failure(part.journal, entry.name, error, ())
             raise
-        return self._finish()
+        return self._finish(part)
 
-    def _record_failure(self, name: str, error: Exception, job_ids: Iterable[str]) -> None:
-        failure = FailedJob(clock.now(), type(error).__name__, tuple(job_ids))
-        self._ledger.remember(failed_jobs={**self._ledger.pending.failed_jobs, name: failure})
-
-    def circuits(self, row: JobRow) -> list[QuantumCircuit] | str:
+    def circuits(self, row: JobRow, route: Route) -> list[QuantumCircuit] | str:
         """Return the circuits of all of a function's jobs, or else why they cannot be judged."""
-        found, route = [], self._runner.route
+        found = []
         for job_id in row.job_ids:
             try:
                 job = self._latest.get(job_id) or route.fetch(job_id, _SECONDS_FOR_CIRCUITS)
@@ -87,78 +82,86 @@ class UserJobs:
             found += circuits
         return found or "its function returned no job"
 
-    def _finish(self) -> JobRow:
-        ledger, route = self._ledger, self._runner.route
-        assert ledger.step is not None
-        assert isinstance(ledger.step.plan, JobPlan)
-        plan = ledger.step.plan
+    def _finish(self, part: Part) -> JobRow:
+        journal, route = part.journal, part.connection.route
+        assert journal.step is not None
+        assert isinstance(journal.step.plan, JobPlan)
+        plan = journal.step.plan
         try:
-            handles = self._handles()  # A generator's body runs only now.
+            handles = _handles(part.step)  # A generator's body runs only now.
         except Exception as error:
-            self._record_failure(plan.job, error, ())
+            _record_failure(part.journal, plan.job, error, ())
             raise
         inner = [job for handle in handles for job in _jobs_in(handle)]
         jobs = {str(job.job_id()): route.patient(job) for job in inner if _has_id(job)}
         remote = [job for job in jobs.values() if isinstance(job.job, RuntimeJobV2)]
         is_all = all(isinstance(route.patient(job).job, RuntimeJobV2) for job in inner)
-        ledger.set_jobs({job.job_id(): SentJob(id=job.job_id(), is_all=is_all) for job in remote})
+        journal.set_jobs({job.job_id(): SentJob(id=job.job_id(), is_all=is_all) for job in remote})
         wait_for_all(remote, None)
-        failures = [found for handle in handles if (found := self._failure(plan.job, handle))]
-        receipts = [job.receipt(0.0, ledger.pending.sessions) for job in jobs.values()]
-        self._runner.read_meter()
+        failures = [found for handle in handles if (found := _failure(plan.job, handle, route))]
+        receipts = [job.receipt(0.0, journal.pending.sessions) for job in jobs.values()]
+        part.connection.read_meter()
         if failures:
-            self._returned = {}
-            ledger.write_off(jobs, receipts, f"{plan.job} failed, and was run again: {failures[0]}")
-            self._record_failure(plan.job, failures[0], jobs)
+            part.step.returned = None
+            journal.write_off(
+                jobs, receipts, f"{plan.job} failed, and was run again: {failures[0]}"
+            )
+            _record_failure(part.journal, plan.job, failures[0], jobs)
             raise failures[0]
         self._latest = jobs
-        return JobRow(**ledger.row(receipts, []).fields(), job=plan.job, mark=plan.mark)
+        return JobRow(**journal.row(receipts, []).fields(), job=plan.job, mark=plan.mark)
 
-    def _handles(self) -> list[Any]:
-        """Return all that can be waited for. It unpacks in place, as a generator runs only once."""
-        items, index = self._returned[self._ledger.head.rows], 0
-        unpacked: dict[int, Any] = {}
-        while index < len(items):
-            item = items[index]
-            if _is_handle(item) or not isinstance(item, _CONTAINERS) or id(item) in unpacked:
-                index += 1
-                continue
-            unpacked[id(item)] = item
-            try:
-                items[index : index + 1] = item.values() if isinstance(item, Mapping) else item
-            except BaseException:
-                # What it had given is lost, so the function cannot count as finished.
-                if isinstance(item, map) or (inspect.isgenerator(item) and not item.gi_frame):
-                    self._returned = {}
-                raise
-        if any(isinstance(item, QuantumCircuit) for item in items):
-            warnings.warn(
-                "A function in jobs returned a circuit, which the watch does not run. Send it in "
-                "the function, and return the job.",
-                stacklevel=2,
-            )
-        return list(filter(_is_handle, items))
 
-    def _failure(self, name: str, handle: Any) -> Exception | None:
-        """Wait for one handle, and return its error if it has failed for good."""
-        route = self._runner.route
-        if isinstance(handle, BaseExperiment):
-            return TypeError(f"Job {name} returned an experiment that has not run. Add .run().")
-        if isinstance(route.patient(handle).job, RuntimeJobV2):
-            # Its result is the user's to download: a private job gives it only once.
-            failure = route.patient(handle).failure()
-            return JobError(failure) if failure else None
+def _record_failure(journal: Journal, name: str, error: Exception, job_ids: Iterable[str]) -> None:
+    failure = FailedJob(clock.now(), type(error).__name__, tuple(job_ids))
+    journal.remember(failed_jobs={**journal.pending.failed_jobs, name: failure})
+
+
+def _handles(step: StepInFlight) -> list[Any]:
+    """Return all that can be waited for. It unpacks in place, as a generator runs only once."""
+    items, index = step.returned or [], 0
+    unpacked: dict[int, Any] = {}
+    while index < len(items):
+        item = items[index]
+        if _is_handle(item) or not isinstance(item, _CONTAINERS) or id(item) in unpacked:
+            index += 1
+            continue
+        unpacked[id(item)] = item
         try:
-            if isinstance(handle, ExperimentData):
-                download_again(handle, route.patient)
-                raise_job_error(handle)
-            else:
-                route.retry(f"get the result of {name}", handle.result)
-        except Exception as error:  # It is raised once the function's other jobs have ended.
-            if is_transient(error) and _has_id(handle):
-                raise
-            return error
-        return None
+            items[index : index + 1] = item.values() if isinstance(item, Mapping) else item
+        except BaseException:
+            # What it had given is lost, so the function cannot count as finished.
+            if isinstance(item, map) or (inspect.isgenerator(item) and not item.gi_frame):
+                step.returned = None
+            raise
+    if any(isinstance(item, QuantumCircuit) for item in items):
+        warnings.warn(
+            "A function in jobs returned a circuit, which the watch does not run. Send it in "
+            "the function, and return the job.",
+            stacklevel=2,
+        )
+    return list(filter(_is_handle, items))
+
+
+def _failure(name: str, handle: Any, route: Route) -> Exception | None:
+    """Wait for one handle, and return its error if it has failed for good."""
+    if isinstance(handle, BaseExperiment):
+        return TypeError(f"Job {name} returned an experiment that has not run. Add .run().")
+    if isinstance(route.patient(handle).job, RuntimeJobV2):
+        # Its result is the user's to download: a private job gives it only once.
+        failure = route.patient(handle).failure()
+        return JobError(failure) if failure else None
+    try:
+        if isinstance(handle, ExperimentData):
+            download_again(handle, route.patient)
+            raise_job_error(handle)
+        else:
+            route.retry(f"get the result of {name}", handle.result)
+    except Exception as error:  # It is raised once the function's other jobs have ended.
+        if is_transient(error) and _has_id(handle):
+            raise
+        return error
+    return None
 
 
 def sent_circuits(job: RetryingJob, backend: BackendV2) -> list[QuantumCircuit] | str:

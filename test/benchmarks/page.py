@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 import qiskit_hamcert as hc
-from qiskit_hamcert.history.checkpoint import Checkpoint
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.journal_files import JournalFiles
 from qiskit_hamcert.history.rows import read_row
 from qiskit_hamcert.simulation.drifting import DriftingDevice
 from test.benchmarks.measure import seconds
@@ -34,7 +34,7 @@ def real_watch(path):
     )
     for report in watch:
         device.set_step(report.block, watched=qubits)
-    return Checkpoint(path)
+    return JournalFiles(path)
 
 
 def with_fresh_noise(details, rng):
@@ -71,18 +71,16 @@ def main():
         rows = [row.to_dict() for row in real.rows()]
         job = next(row for row in rows if row["kind"] == "job")
         stream = repeated([*rows, job], np.random.default_rng(1))
-        ledger, page, times = Ledger(folder / "long.json"), folder / "page.html", {}
-        ledger.start(None, **real.head().about)
+        journal, page, times = Journal(folder / "long.json"), folder / "page.html", {}
+        journal.start(None, real.head().header)
         for size in SIZES:
             # A history that ends in a job needs no state.
-            while ledger.history.blocks < size or ledger.history.last_kind != "job":
-                ledger.commit(next(stream), None)
-            times[size] = seconds(lambda: hc.write_report(ledger.path, page), repeats=1)
+            while journal.history.blocks < size or journal.history.last_kind != "job":
+                journal.commit(next(stream), None)
+            times[size] = seconds(lambda: hc.write_report(journal.path, page), repeats=1)
             print(
-                f"{size:5} blocks, {len(ledger.history.alarms)} alarms: "
+                f"{size:5} blocks, {len(journal.history.answers)} alarms: "
                 f"{page.stat().st_size / 1e6:.1f} MB, {times[size]:.1f} s of CPU, "
                 f"{times[size] / times[SIZES[0]]:.2f}x the time of {SIZES[0]} blocks",
                 flush=True,
             )
-        reading = seconds(lambda: sum(1 for _ in ledger.rows()), repeats=1)
-        print(f"Reading and verifying the history takes {reading / times[size]:.0%} of that time.")

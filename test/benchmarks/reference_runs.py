@@ -429,13 +429,27 @@ def differences(old, new, place=""):
         yield f"{place}: {old!r:.300} became {new!r:.300}"
 
 
+def respelled(node):
+    """Return a JSON object without what later versions of a format only spell in another way."""
+    node.pop("bytes", None)
+    for name in "about", "backend_report":
+        if isinstance(node.get(name), dict):
+            node[name] = {k: v for k, v in node[name].items() if v not in (None, [])}
+    if isinstance(node.get("verdict"), dict):
+        node["verdict"] = [node["verdict"]["impact"], node["verdict"].get("note", "")]
+    return node
+
+
 def compare(before, after, shown):
     """Print where the scenarios in ``after`` differ from those in ``before``, and count that."""
     paths, count = sorted(after.glob("*.json")), 0
     if not paths:
         sys.exit(f"{after} holds no record.")
     for path in paths:
-        old, new = (json.loads(each.read_text()) for each in (before / path.name, path))
+        old, new = (
+            json.loads(each.read_text(), object_hook=respelled)
+            for each in (before / path.name, path)
+        )
         # The same difference in every row of a table is one finding.
         kinds = {}
         for line in differences(old, new):

@@ -12,7 +12,7 @@ from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
 from qiskit_hamcert import ChipWatch
 from qiskit_hamcert.cli import console
-from qiskit_hamcert.history.checkpoint import Checkpoint
+from qiskit_hamcert.history.journal_files import JournalFiles
 from test.cli.conftest import files_of
 from test.cli.stand_in import DETUNINGS, QUBITS, ZZ_RATES, truth
 from test.ibm.usage import UNITS_ONLY
@@ -34,7 +34,7 @@ def test_it_learns_tracks_and_outlasts_faults(hamcert, service):
     assert first.code == 0, first.err
     assert [line["kind"] for line in first.lines()] == ["plan", "learned", "block", "stop"]
     assert 0.7 < service.bill / first.lines("plan")[0]["qpu_seconds"] < 1.05
-    _, block = Checkpoint("w/idle.json").rows()
+    _, block = JournalFiles("w/idle.json").rows()
     h0 = {tuple(where): value - change for _, where, value, change, *_ in block.details.terms}
     assert h0 == pytest.approx({**{(q,): f for q, f in DETUNINGS.items()}, **ZZ_RATES}, abs=700)
 
@@ -164,7 +164,7 @@ def test_no_token_is_printed_or_saved(hamcert, service, home):
 
 def test_no_token_is_in_the_traceback_of_a_fault(hamcert, service, home, monkeypatch):
     save_account(home)
-    monkeypatch.setattr("qiskit_hamcert.watch.chip_watch.choose", lambda *_: {}[TOKEN])
+    monkeypatch.setattr("qiskit_hamcert.watch.chip_engine.choose", lambda *_: {}[TOKEN])
     outcome = hamcert(WATCH)
     assert outcome.code == 1
     assert "KeyError: '[hidden]'" in outcome.err

@@ -4,6 +4,7 @@ import itertools
 import threading
 import time
 
+from qiskit_hamcert.watch.events import Started
 from qiskit_hamcert.watch.page_keeper import REST, PageKeeper
 
 
@@ -19,12 +20,12 @@ def test_it_rests_in_proportion_to_its_work_and_ends_with_the_last_change():
     keeper = PageKeeper(write, print)
     while len(spans) < 4:
         latest[0] += 1
-        keeper.touch()
+        keeper.observe(Started())
         time.sleep(0.001)
     during = list(spans)
     latest[0] += 1
-    keeper.touch()
-    keeper.close()
+    keeper.observe(Started())
+    keeper.finish()
     for (start, end), (following, _) in itertools.pairwise(during):
         assert following - end >= 0.9 * REST * (end - start)
     assert seen[-1] == latest[0]
@@ -39,11 +40,11 @@ def test_a_slow_page_holds_nothing_up_and_a_failure_is_told_once():
         raise OSError("The disk is full.")
 
     keeper = PageKeeper(write, warnings.append)
-    keeper.touch()
+    keeper.observe(Started())
     entered.wait()
-    keeper.touch()
+    keeper.observe(Started())
     go_on.set()
-    keeper.close()
+    keeper.finish()
     assert not keeper.is_current
     assert len(warnings) == 1
     assert "disk is full" in warnings[0]

@@ -15,7 +15,7 @@ from qiskit_hamcert.cli import alarm_command
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.endings import OutputClosed
 from qiskit_hamcert.cli.main import main
-from qiskit_hamcert.history.checkpoint import Checkpoint
+from qiskit_hamcert.history.journal_files import JournalFiles
 from qiskit_hamcert.simulation.drifting import DriftingDevice
 from test.cli.conftest import files_of
 
@@ -119,7 +119,7 @@ def test_lost_checkpoints_are_not_taken_for_a_new_watch(hamcert, folder):
 
 @pytest.mark.parametrize("name", ["settings.json", "idle.json"])
 def test_a_folder_in_use_is_refused_but_can_be_read(hamcert, folder, name):
-    with Checkpoint(folder / name).lock():
+    with JournalFiles(folder / name).lock():
         assert hamcert(f"{WATCH} --blocks 1").refuses("in use")
         assert hamcert("report w -o now.html").code == 0
     assert "simulated" in Path("now.html").read_text(encoding="utf-8")
@@ -235,6 +235,6 @@ def test_sigterm_stops_it_cleanly(folder):
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == 143
     told = [line["block"] for line in lines if line["kind"] == "block"]
-    saved = sum(row.kind == "block" for row in Checkpoint(folder / "idle.json").rows())
+    saved = sum(row.kind == "block" for row in JournalFiles(folder / "idle.json").rows())
     assert (lines[-1]["reason"], lines[-1]["blocks_done"]) == ("signal", saved)
     assert told == list(range(2, saved + 1))

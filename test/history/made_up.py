@@ -1,11 +1,12 @@
 """Histories of made-up readings on qubits 0 to 4, for cases that are slow to simulate."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 
 from qiskit_hamcert import HamiltonianEstimate
-from qiskit_hamcert.history.checkpoint import Checkpoint
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.journal_files import JournalFiles
 from qiskit_hamcert.history.rows import (
     BlockDetails,
     BlockRow,
@@ -27,11 +28,11 @@ HEALTHY = {"t1": (200e-6, 20e-6), "t2_star": (100e-6, 10e-6), "readout_error": (
 class MadeUp:
     """Writes a checkpoint row by row. Epsilon is 5 kHz, and H0 starts at zero."""
 
-    def __init__(self, folder, **about):
+    def __init__(self, folder, **header):
         self.path, self.time, self.h0 = folder / "made-up.json", START, dict.fromkeys(QUBITS, 0.0)
-        self.ledger, self._verdict = Ledger(self.path), None
-        self.ledger.start(
-            None, **{**Checkpoint(FROZEN / "idle" / "idle.json").head().about, **about}
+        self.journal, self._verdict = Journal(self.path), None
+        self.journal.start(
+            None, replace(JournalFiles(FROZEN / "idle" / "idle.json").head().header, **header)
         )
 
     def block(self, values=None, *, errors=None, alarm=(), blind=(), noise=None, **details):
@@ -48,7 +49,7 @@ class MadeUp:
                 health[column] = [own[index], *[usual[index]] * 4]
         fields = {"cusum": 20.0 * bool(alarm), "threshold": 10.0, "alarm": bool(alarm)}
         if alarm:
-            before = self.ledger.history.blocks
+            before = self.journal.history.blocks
             estimate = HamiltonianEstimate(Fit(QUBITS, (), tuple(terms), moved=tuple(alarm)))
             fields.update(changepoint=before, earliest=before, drifted_qubits=tuple(alarm))
             fields.update(cause="evolution", estimate=estimate.__json_encode__())
@@ -81,7 +82,7 @@ class MadeUp:
     def add(self, kind, **fields):
         started, self.time = self.time, self.time + PAUSE
         row = kind(started=started, finished=self.time, **{"qpu_seconds": 3.0, **fields})
-        self.ledger.commit(row, None)
+        self.journal.commit(row, None)
         return self
 
     def done(self):

@@ -1,11 +1,13 @@
 """A real ``QiskitRuntimeService`` whose REST clients are stand-ins, and faults for their calls."""
 
 import functools
-from types import SimpleNamespace
 from unittest import mock
 
 from qiskit_ibm_runtime import QiskitRuntimeService
+from qiskit_ibm_runtime.accounts import Account
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+
+TOKEN = "the-made-up-token-of-the-stand-in"
 
 
 class AnswerLost:
@@ -52,7 +54,7 @@ def log_in(clients, account=None):
     ]
     vars(account).update(
         _channel="ibm_quantum_platform",
-        _account=SimpleNamespace(instance=clients[0]._instance if is_saved else None, token=""),
+        _account=Account(TOKEN, instance=clients[0]._instance if is_saved else None),
         _all_instances=instances,
         _saved_instances=[],
         _default_instance=is_saved,

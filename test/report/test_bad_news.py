@@ -240,7 +240,7 @@ def test_an_open_page_follows_the_watch_and_keeps_the_readers_place(read, tmp_pa
     assert (reader.text("#chosen"), page.is_visible("#jobs")) == ("Qubit 3", True)
     assert page.evaluate("scrollY") == scrolled > 0
 
-    history.ledger.stop("qpu_budget", "the next job needs 3 s.")
+    history.journal.stop("qpu_budget", "the next job needs 3 s.")
     page_of(history)
     with page.expect_navigation():
         page.clock.fast_forward("03:00")

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -9,8 +10,9 @@ import numpy as np
 import pytest
 
 import qiskit_hamcert as hc
-from qiskit_hamcert.history.checkpoint import Checkpoint
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.header import Header
+from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.journal_files import JournalFiles
 from qiskit_hamcert.history.rows import read_row
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.report.reader import MARKUP, ROTATION, text_of
@@ -21,7 +23,7 @@ RELEASED = Path(__file__).parents[1] / "data" / "version1" / "watch.json"
 
 def details(checkpoint):
     return [
-        row.to_dict()["details"] for row in Checkpoint(checkpoint).rows() if row.kind == "block"
+        row.to_dict()["details"] for row in JournalFiles(checkpoint).rows() if row.kind == "block"
     ]
 
 
@@ -31,14 +33,14 @@ def measured(checkpoint, *qubits):
     return np.array([(term[2], term[4]) for term in terms if term[5]]).T
 
 
-def replayed(tracked, folder, rows, edit=lambda row: row, **about):
+def replayed(tracked, folder, rows, edit=lambda row: row, **header):
     """The checkpoint as it stood after some rows. A job's row ends it, as those need no state."""
-    source, ledger = Checkpoint(tracked.checkpoint), Ledger(folder / "replayed.json")
-    ledger.start(None, **{**source.head().about, **about})
+    source, journal = JournalFiles(tracked.checkpoint), Journal(folder / "replayed.json")
+    journal.start(None, replace(source.head().header, **header))
     everything = list(source.rows())
     for row in [*everything[:rows], everything[1]][: rows and rows + 1]:
-        ledger.commit(read_row(edit(row.to_dict())), None)
-    return ledger.path
+        journal.commit(read_row(edit(row.to_dict())), None)
+    return journal.path
 
 
 def test_the_page_answers_the_four_questions(read, tracked):
@@ -235,7 +237,7 @@ def test_a_checkpoint_of_the_release_and_an_old_check(read, tmp_path):
     assert (reader.text("#chosen"), reader.text("#blind")) == ("Qubit 1", "Not recorded")
     assert "recorded no shots" in reader.text("#cost")
     assert "13:07:5" in reader.texts("#timeline .xtick text")[0]
-    checked = list(Checkpoint(RELEASED).rows())[-1].finished.isoformat()
+    checked = list(JournalFiles(RELEASED).rows())[-1].finished.isoformat()
     for later, age, is_old in (5, "5 minutes ago", False), (3 * 24 * 60, "3 days ago", True):
         reader.page.clock.set_fixed_time(datetime.fromisoformat(checked) + timedelta(minutes=later))
         reader.page.reload()
@@ -282,13 +284,15 @@ def test_hardware_is_not_called_simulated_and_left_out_qubits_are_named(tracked,
 
 
 def test_a_layer_that_has_not_begun_is_not_vouched_for(tracked, tmp_path):
-    Ledger(tmp_path / "next.json").start(None)
+    Journal(tmp_path / "next.json").start(None, Header())
     begun = replayed(tracked, tmp_path, 1)
     page = hc.write_report([begun, tmp_path / "next.json"], tmp_path / "page.html")
     assert "Yes, as far as checked" in text_of(page)
     assert "No block yet: next." in text_of(page)
     assert "Not checked yet" in text_of(hc.write_report(tmp_path / "next.json", page))
-    Ledger(tmp_path / "lost.json").start(None, physical_qubits=[9], left_out=[[9, "unsettled"]])
+    Journal(tmp_path / "lost.json").start(
+        None, Header(physical_qubits=(9,), left_out=((9, "unsettled"),))
+    )
     text = text_of(hc.write_report([begun, tmp_path / "lost.json"], page))
     assert "Not watched, since learning did not settle it: lost." in text
     assert "1 qubit left out" in text

@@ -1,6 +1,7 @@
 """A chip's watch from Python, on a device whose truth the tests set."""
 
 import itertools
+import json
 import math
 import shutil
 
@@ -14,7 +15,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.cli.main import main
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.simulation import SimulatedDevice
 
 QUBITS, DETUNINGS = [2, 3], {2: -41e3, 3: 0.0}
@@ -46,9 +47,9 @@ def folder(first_block, tmp_path):
 
 
 def stop_of(folder):
-    ledger = Ledger(folder / "idle.json")
-    ledger.load()
-    return ledger.pending.stop
+    journal = Journal(folder / "idle.json")
+    journal.load()
+    return journal.pending.stop
 
 
 def test_all_parts_share_one_numbering_and_the_jobs(tmp_path):
@@ -109,10 +110,15 @@ def test_the_command_and_python_take_turns_in_one_folder(device, folder, capsys)
     assert list(history.kind).count("experiment") == 1
 
 
-def test_a_resumed_plan_has_the_shots_of_the_next_block(device, folder, monkeypatch):
-    usual, _ = watch(device, folder).parts[0].block_size()
+def test_a_resumed_plan_has_the_shots_of_the_next_block(folder, monkeypatch, capsys):
+    def planned_shots():
+        words = ["watch", "fake_manila", "--qubits", "2-3", "--folder", str(folder)]
+        main([*words, "--dry-run", "--json"])
+        return json.loads(capsys.readouterr().out.splitlines()[0])["parts"][0]["block_shots"]
+
+    usual = planned_shots()
     monkeypatch.setattr(hc.MonitorState, "is_strained", True)
-    assert watch(device, folder).parts[0].block_size()[0] == 2 * usual
+    assert planned_shots() == 2 * usual
 
 
 def test_an_alarm_whose_telling_failed_is_told_by_the_next_run(device, folder):

@@ -8,8 +8,8 @@ from qiskit.quantum_info import Pauli
 from scipy.linalg import expm
 
 import qiskit_hamcert as hc
-from qiskit_hamcert.cli.events import plan
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.report.page import PageWriter
 from qiskit_hamcert.simulation import SimulatedDevice
 from qiskit_hamcert.watch import relearning
 from test.support import fake
@@ -25,7 +25,7 @@ def truth(moved=None):
 @pytest.fixture
 def device(monkeypatch):
     monkeypatch.setattr(relearning, "BLOCKS_BEFORE_RETRY", 1)
-    monkeypatch.setattr(hc.ChipWatch, "report", lambda self: None)
+    monkeypatch.setattr(PageWriter, "write", lambda self: None)
     return SimulatedDevice.from_backend(fake("ManilaV2"), QUBITS, truth(), seed=1)
 
 
@@ -35,9 +35,9 @@ def watch(device, folder, **keywords):
 
 
 def state_of(folder, part="idle"):
-    ledger = Ledger(folder / f"{part}.json")
-    ledger.load()
-    return ledger.head.state
+    journal = Journal(folder / f"{part}.json")
+    journal.load()
+    return journal.head.state
 
 
 def test_the_first_learning_goes_back_only_for_what_it_did_not_settle(device, tmp_path):
@@ -98,7 +98,7 @@ def test_a_qubit_that_was_reported_as_bad_is_tried_once_the_report_is_good(devic
     assert state_of(tmp_path).subject.conditions.physical_qubits == (1, 2, 4)
     chip = watch(device, tmp_path).run(blocks=1)
     assert state_of(tmp_path).subject.conditions.physical_qubits == (1, 2, 3, 4)
-    assert plan(chip, chip.limits(1), True).fields["left_out"] == []
+    assert Journal(tmp_path / "idle.json").load().header.left_out == ()
     assert chip.model().zz_rates[2, 3].n == pytest.approx(4e3, abs=1.5e3)
     assert not chip.alarms
 

@@ -14,7 +14,7 @@ from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, IBMRuntimeError
 
 from qiskit_hamcert import Baseline, HamiltonianCertification
-from qiskit_hamcert.history.checkpoint import Checkpoint
+from qiskit_hamcert.history.journal_files import JournalFiles
 from qiskit_hamcert.watch.budget import Budget
 from test.scenarios import (
     DETUNED,
@@ -59,9 +59,9 @@ def test_rows_hold_ids_seconds_and_device_times(service, watch, tmp_path):
     # A block's circuits begin after its job's two seconds of overhead.
     assert list((table.ran_from - table.started).dt.total_seconds()) == [102, 100, 102]
     assert (table.ran_until <= table.finished).all()
-    about = Checkpoint(tmp_path / "w").head().about
-    assert (about["backend"], about["physical_qubits"]) == ("ibm_manila", [0, 1])
-    assert (about["qpu_budget"], about["coupling"]) == (50, [[0, 1], [1, 2], [2, 3], [3, 4]])
+    header = JournalFiles(tmp_path / "w").head().header
+    assert (header.backend, header.physical_qubits) == ("ibm_manila", (0, 1))
+    assert (header.qpu_budget, header.coupling) == (50, ((0, 1), (1, 2), (2, 3), (3, 4)))
 
 
 @pytest.mark.parametrize("call", ["job_get", "job_results", "job_metadata"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qiskit_hamcert as hc
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.simulation import FrequencyTable, SimulatedDevice
 from qiskit_hamcert.watch import relearning
 from test.probes.rotation.diagonal.support import ROTATION
@@ -70,16 +70,16 @@ def test_slow_drift_stays_visible_however_often_h0_follows_it(device):
 
 def test_a_jump_beyond_the_blocks_reach_is_learned_and_paid_for_once(device, tmp_path, monkeypatch):
     device.hamiltonian, path = hamiltonian(480e3), tmp_path / "watch.json"
-    commit, runs, run = Ledger.commit, [], device.run
+    commit, runs, run = Journal.commit, [], device.run
 
     def interrupted(self, row, *arguments, **keywords):
         if row.kind == "restart":
-            monkeypatch.setattr(Ledger, "commit", commit)
+            monkeypatch.setattr(Journal, "commit", commit)
             monkeypatch.setattr(device, "run", lambda *a, **k: runs.append(1) or run(*a, **k))
             raise KeyboardInterrupt
         commit(self, row, *arguments, **keywords)
 
-    monkeypatch.setattr(Ledger, "commit", interrupted)
+    monkeypatch.setattr(Journal, "commit", interrupted)
     watcher = watch(device, checkpoint=path, max_blocks=1)
     with pytest.raises(KeyboardInterrupt):
         watcher.run()

@@ -31,6 +31,8 @@ class LayoutSizes(NamedTuple):
 class RotationScorer(Scorer):
     """A scorer whose series follow from the layout in a monitor's memory."""
 
+    measures_terms = True
+
     @classmethod
     def series_qubits(cls, num_qubits: int, memory: Memory) -> list[tuple[int, ...]]:
         """Return the qubits of each series of the memory's layout."""

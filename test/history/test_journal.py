@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qiskit_hamcert import FormatError
-from qiskit_hamcert.history.checkpoint import Checkpoint
-from qiskit_hamcert.history.ledger import Ledger
+from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.journal_files import JournalFiles
 from qiskit_hamcert.history.rows import LearningRow
 from test.scenarios import DRIFTED, quiet, small_monitor
 
@@ -51,8 +51,8 @@ def opened(files):
         ("w", lambda text: text[:40], "truncated"),
         ("w", lambda text: "", "truncated"),
         ("w", lambda text: '{"mine": 1}', "did not write it"),
-        ("w", lambda text: text.replace('"version": 2', '"version": 9', 1), "newer release"),
-        ("w", lambda text: text.replace('"version": 2', '"version": 1', 1), "checksum"),
+        ("w", lambda text: text.replace('"version": 3', '"version": 9', 1), "newer release"),
+        ("w", lambda text: text.replace('"version": 3', '"version": 1', 1), "checksum"),
         ("w", lambda text: text.replace('"checksum"', '"sum"'), "'checksum' is missing"),
         ("w", lambda text: None, "missing or older"),
         ("w.history", lambda text: text[:-20], "Row 7 .* truncated"),
@@ -61,7 +61,7 @@ def opened(files):
         ("w.history", lambda text: text.replace('"a {"', '"b"'), "Row 2 .* edited"),
         (
             "w.history",
-            lambda text: text.replace('"version": 3', '"version": 1', 1),
+            lambda text: text.replace('"version": 4', '"version": 1', 1),
             "older version",
         ),
         ("w.history", lambda text: (RELEASED / "quiet.json.history").read_text(), "older version"),
@@ -178,20 +178,20 @@ def test_a_torn_row_is_dropped(saved, tmp_path):
     for name, text in saved.items():
         (tmp_path / name).write_text(text + '{"kind": "blo' * (name == "w.history") * 500)
     quiet(small_monitor(truth=DRIFTED), checkpoint=tmp_path / "w", max_blocks=5).run()
-    assert len(list(Checkpoint(tmp_path / "w").rows())) == 8
+    assert len(list(JournalFiles(tmp_path / "w").rows())) == 8
 
 
 def test_a_reader_sees_whole_rows_while_the_watch_goes_on(tmp_path):
     shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
-    reader, ledger = Checkpoint(tmp_path / "alarm.json"), Ledger(tmp_path / "alarm.json")
-    with ledger.lock():
-        ledger.load()
-        ledger.start(ledger.head.state)
+    reader, journal = JournalFiles(tmp_path / "alarm.json"), Journal(tmp_path / "alarm.json")
+    with reader.lock():
+        journal.load()
+        journal.start(journal.head.state, journal.header)
         earlier = reader.head()
         now = datetime.now(timezone.utc)
-        row = LearningRow(started=now, finished=now, estimate={"values": [0.5] * 9})
+        row = LearningRow(started=now, finished=now, note="0.5" * 9)
         for _ in range(3):
-            ledger.commit(row, ledger.head.state)
+            journal.commit(row, journal.head.state)
     assert len(list(reader.rows(earlier))) == 1
     assert list(reader.rows())[1:] == [row] * 3
-    assert ledger.history.open_alarm.block == 1
+    assert journal.history.is_alarm_open

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 import textwrap
+from pathlib import Path
 from typing import Any
 
 from qiskit_hamcert.chip.parts import MOST_GROWTH
-from qiskit_hamcert.history.rows import BLOCK
+from qiskit_hamcert.cli.results import size_fields
+from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.measured.units import HERTZ, RADIANS
-from qiskit_hamcert.watch.chip_run import RunLimits
-from qiskit_hamcert.watch.chip_watch import ChipWatch
-from qiskit_hamcert.watch.events import joint, of_layer, size
+from qiskit_hamcert.watch.chip_engine import ChipEngine
+from qiskit_hamcert.watch.lines import of_layer
+from qiskit_hamcert.watch.plan import WatchPlan
 from qiskit_hamcert.wording import (
     MOST_LISTED,
     Event,
@@ -33,32 +33,30 @@ _WRAPPING: dict[str, Any] = {
 }
 
 
-def plan(watch: ChipWatch, limits: RunLimits, simulated: bool) -> Event:
+def describe_plan(plan: WatchPlan, folder: Path, simulated: bool) -> Event:
     """Say what will be watched, and at what cost."""
-    scope, parts = watch.settings.scope, watch.parts
-    sizes, is_idle = list(map(size, parts)), scope.drift_hz is not None
-    learning = sum(part.learning_seconds() for part in parts)
-    costs = [each["block_qpu_seconds"] for each in sizes if each["qubits"]]
-    block = sum(costs) / max(len(costs), 1)
-    done, spent = joint(parts).blocks, watch.qpu_seconds
-    affordable = _affordable(watch, limits.budget, learning)
-    total = None if limits.blocks is None else learning + limits.blocks * block
+    scope, learning, costs = plan.settings.scope, plan.learning_seconds, plan.block_seconds
+    block, is_idle = sum(costs) / max(len(costs), 1), scope.drift_hz is not None
+    done, spent = plan.history.blocks, plan.history.spent
+    total = None if plan.blocks is None else learning + plan.blocks * block
     fields = {
         "backend": scope.backend,
         "simulated": simulated,
-        "folder": str(watch.folder),
+        "folder": str(folder),
         "gates": scope.drift_rad is not None,
         "idle": is_idle,
         "epsilon": scope.drift_hz or scope.drift_rad,
         "unit": HERTZ if is_idle else RADIANS,
         "strict": scope.strict,
         "gate_epsilon": scope.drift_rad,
-        "qubits": sorted({qubit for part in parts for qubit in part.part.qubits}),
-        "left_out": [{"qubit": q, "reason": why} for q, why in _never_chosen(watch).items()],
-        "parts": sizes,
-        **limits._asdict(),
+        "qubits": sorted({qubit for size in plan.sizes for qubit in size.watched.qubits}),
+        "left_out": [{"qubit": q, "reason": why} for q, why in plan.never_chosen.items()],
+        "parts": list(map(size_fields, plan.sizes)),
+        "blocks": plan.blocks,
+        "every": plan.interval,
+        "budget": plan.budget,
         "blocks_done": done,
-        "blocks_in_budget": affordable,
+        "blocks_in_budget": plan.affordable_blocks,
         "learning_qpu_seconds": learning,
         "block_qpu_seconds": block,
         "qpu_seconds": total,
@@ -68,19 +66,19 @@ def plan(watch: ChipWatch, limits: RunLimits, simulated: bool) -> Event:
     rows = {
         "Device": scope.backend
         + ", simulated: that chip's noise, with made-up drifts. Nothing is billed." * simulated,
-        "Watching": _watched(watch),
-        "Left out": _left_out(watch),
-        "Folder": str(watch.folder)
+        "Watching": _watched(plan),
+        "Left out": _left_out(plan),
+        "Folder": str(folder)
         + f", resumed after {counted(done, 'block')} and {show_qpu(spent)}" * bool(spent),
         "Learning": (f"{show_qpu(learning)} at the start" if learning else "already paid for")
         + "; more for unsettled terms and for far jumps",
         "A block": show_qpu(block)
         + f" on average, for one {'part' if is_idle else 'layer'}" * (len(costs) > 1)
-        + may_grow * (is_idle and not parts[0].is_learned)
+        + may_grow * (is_idle and not plan.parts[0].learnings)
         + "; twice the shots while many qubits beat or wander" * (not scope.strict and not done)
         + ". Twice the --epsilon takes about a quarter of the shots." * (block > _DEAR_SECONDS),
-        "This run": _schedule(limits, total, sum(costs)),
-        "Budget": _budget(limits.budget, affordable),
+        "This run": _schedule(plan, total, sum(costs)),
+        "Budget": _budget(plan.budget, plan.affordable_blocks),
     }
     lines = (
         textwrap.fill(text, _WIDTH, initial_indent=f"{name}:".ljust(11), **_WRAPPING)
@@ -90,29 +88,32 @@ def plan(watch: ChipWatch, limits: RunLimits, simulated: bool) -> Event:
     return Event("plan", fields, "\n".join(lines))
 
 
-def stop(reason: str, message: str, watch: ChipWatch) -> Event:
+def describe_stop(reason: str, message: str, engine: ChipEngine) -> Event:
     """Say why the run ended, and where things stand."""
-    blocks, alarms, page = joint(watch.parts).blocks, len(watch.alarms), watch.current_page
-    waiting = [job_id for part in watch.parts for job_id in part.pending_job_ids]
+    history, page = engine.history, engine.folder.page if engine.page.is_current else None
+    blocks, alarms = history.blocks, history.alarm_count
+    # The next run picks up the jobs under way, but a simulator's end with the process.
+    steps = () if is_simulator(engine.backend) else (part.journal.step for part in engine.parts)
+    waiting = [job_id for step in steps if step for job_id in step.job_ids]
     fields = {
         "reason": reason,
         "message": message,
         "blocks_done": blocks,
         "alarms": alarms,
-        "total_qpu_seconds": watch.qpu_seconds,
+        "total_qpu_seconds": history.spent,
         "pending_job_ids": waiting,
         "page": page and str(page),
     }
     text = (
         f"{message} So far: {counted(blocks, 'block')}, {counted(alarms, 'alarm')}, "
-        f"{show_qpu(watch.qpu_seconds)}."
+        f"{show_qpu(history.spent)}."
     )
     text += f"\nThe same command picks up the job {', '.join(waiting)}." if waiting else ""
     return Event("stop", fields, text + (f"\nThe page: {page}" if page else ""))
 
 
-def _watched(watch: ChipWatch) -> str:
-    scope, parts, found = watch.settings.scope, [each.part for each in watch.parts], []
+def _watched(plan: WatchPlan) -> str:
+    scope, parts, found = plan.settings.scope, [each.watched for each in plan.sizes], []
     if scope.drift_hz is not None:
         found.append(
             f"the detunings and ZZ rates of {counted(len(parts[0].qubits), 'idle qubit')}, for "
@@ -127,14 +128,8 @@ def _watched(watch: ChipWatch) -> str:
     return "; and ".join(found) + ", that leave a term's usual range" * (not scope.strict)
 
 
-def _never_chosen(watch: ChipWatch) -> dict[int, str]:
-    """Return the qubits that were left out at first and have not come back, with the reasons."""
-    watched = {qubit for part in watch.parts if not part.layer for qubit in part.part.qubits}
-    return {q: why for q, why in sorted(watch.settings.left_out.items()) if q not in watched}
-
-
-def _left_out(watch: ChipWatch) -> str:
-    settings, reasons = watch.settings, _never_chosen(watch)
+def _left_out(plan: WatchPlan) -> str:
+    settings, reasons = plan.settings, plan.never_chosen
     found = [f"qubit {qubit} ({reason})" for qubit, reason in reasons.items()]
     if len(found) > MOST_LISTED:
         causes = (
@@ -144,19 +139,21 @@ def _left_out(watch: ChipWatch) -> str:
         )
         found = [f"{named_qubits(reasons)} ({causes})"]
     found += [
-        f"{named_qubits(part.unsettled)}{of_layer(part, ' of ')} (not settled in learning)"
-        for part in watch.parts
-        if part.unsettled
+        f"{named_qubits(size.unsettled)}{of_layer(size.layer, ' of ')} (not settled in learning)"
+        for size in plan.sizes
+        if size.unsettled
     ]
     return "; ".join(found)
 
 
-def _schedule(limits: RunLimits, total: float | None, round_seconds: float) -> str:
-    pace = f"everything checked every {show_duration(limits.every)}" if limits.every else "no pause"
-    if limits.blocks is not None and total is not None:
-        return f"{counted(limits.blocks, 'block')}, {pace}; {show_qpu(total)} in all"
-    daily = f"; {show_qpu(round_seconds * 86400 / limits.every)} a day" if limits.every else ""
-    return f"until it is stopped{' or out of budget' * (limits.budget is not None)}, {pace}{daily}"
+def _schedule(plan: WatchPlan, total: float | None, round_seconds: float) -> str:
+    pace = (
+        f"everything checked every {show_duration(plan.interval)}" if plan.interval else "no pause"
+    )
+    if plan.blocks is not None and total is not None:
+        return f"{counted(plan.blocks, 'block')}, {pace}; {show_qpu(total)} in all"
+    daily = f"; {show_qpu(round_seconds * 86400 / plan.interval)} a day" if plan.interval else ""
+    return f"until it is stopped{' or out of budget' * (plan.budget is not None)}, {pace}{daily}"
 
 
 def _budget(budget: float | None, blocks: int | None) -> str:
@@ -165,19 +162,3 @@ def _budget(budget: float | None, blocks: int | None) -> str:
     return (
         f"{show_duration(budget)} of QPU time in all, which leaves about {counted(blocks, 'block')}"
     )
-
-
-def _affordable(watch: ChipWatch, budget: float | None, learning: float) -> int | None:
-    """Return how many more blocks a budget buys, at what the service has billed for them."""
-    if budget is None:
-        return None
-    watched = [part for part in watch.parts if part.part.qubits]
-    turns = sorted(watched, key=lambda part: part.ledger.history.blocks)
-    costs = [part.block_forecast() for part in turns]
-    # A block under way is one of those to come. Any other job is spent before them.
-    ledgers = [part.ledger for part in watch.parts]
-    sent = sum(each.promised for each in ledgers if each.step and each.step.kind != BLOCK)
-    rounds, rest = divmod(
-        max(budget - watch.qpu_seconds - learning - sent, 0.0), sum(costs) or math.inf
-    )
-    return int(rounds) * len(costs) + sum(cost <= rest for cost in itertools.accumulate(costs))

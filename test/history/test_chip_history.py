@@ -5,9 +5,10 @@ from datetime import datetime, timedelta, timezone
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qiskit_hamcert.history.history import History
-from qiskit_hamcert.history.joint import JointHistory
+from qiskit_hamcert.history.chip_history import ChipHistory
+from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.rows import BlockRow, JobRow, RestartRow
+from qiskit_hamcert.history.table import history_table
 from qiskit_hamcert.measured.verdict import JobVerdict
 
 START = datetime(2026, 1, 1, tzinfo=timezone.utc)
@@ -16,12 +17,12 @@ START = datetime(2026, 1, 1, tzinfo=timezone.utc)
 @settings(max_examples=15)
 @given(st.integers(1, 3), st.lists(st.none() | st.integers(1, 4), min_size=1, max_size=12))
 def test_blocks_jobs_and_suspects_come_in_the_order_in_which_they_ran(count, look_backs):
-    parts = {"unwatched": History(), **{f"layer {n}": History() for n in range(count)}}
+    parts = {"unwatched": Journal(None), **{f"layer {n}": Journal(None) for n in range(count)}}
     order, suspects = [], []
 
     def add(name, kind, **fields):
         time = START + timedelta(seconds=len(order))
-        parts[name].add(kind(started=time, finished=time, **fields))
+        parts[name].history.add(kind(started=time, finished=time, **fields))
         order.append(kind.kind)
 
     for index, look_back in enumerate(look_backs):
@@ -41,8 +42,8 @@ def test_blocks_jobs_and_suspects_come_in_the_order_in_which_they_ran(count, loo
         if look_back:
             add(name, RestartRow, first=None, is_local=True)
 
-    joint = JointHistory(parts)
-    table = joint.table()
+    joint = ChipHistory(parts)
+    table = history_table(joint)
     jobs = table[table.kind == "job"]
     assert list(table.kind) == order
     assert list(table.block) == list((table.kind == "block").cumsum())

@@ -1,12 +1,11 @@
-"""The record of a watch: the steps that count, the one under way, and what they cost."""
+"""The record of one monitor: the steps that count, the one under way, and what they cost."""
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import json
 import uuid
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection
 from datetime import datetime
 from typing import Any
 
@@ -14,18 +13,23 @@ from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.sessions import SETTLED
 from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.experiments.state import MonitorState
-from qiskit_hamcert.history.checkpoint import Checkpoint, Head
+from qiskit_hamcert.history.header import Header
 from qiskit_hamcert.history.history import History
+from qiskit_hamcert.history.journal_files import Extent, Head, JournalFiles
 from qiskit_hamcert.history.pending import JobPlan, Pending, RunPlan, SentJob, Step, Stop
 from qiskit_hamcert.history.rows import Row, read_row
+from qiskit_hamcert.redaction import Secrets
 from qiskit_hamcert.storage import PathLike, damage_reported
 
 
-class Ledger:
+class Journal:
     """Writes everything before it lets it count, so that :meth:`load` mends any interruption.
+
+    A reader only calls :meth:`load`. A writer calls :meth:`lock`, :meth:`load` and :meth:`start`.
 
     Args:
         path: The checkpoint, or ``None`` to keep the record in memory.
+        secrets: What must not be saved, should an error quote it.
 
     Attributes:
         head: What the checkpoint itself holds.
@@ -33,51 +37,53 @@ class Ledger:
         pending: What was saved since, or belongs to no row.
     """
 
-    def __init__(self, path: PathLike | None) -> None:
-        self._store = _Memory() if path is None else Checkpoint(path)
-        self.path = self._store.path
-        self.head, self.history = Head(), History()
-        self.pending = Pending()
+    def __init__(self, path: PathLike | None, secrets: Secrets | None = None) -> None:
+        self._store = _Memory() if path is None else JournalFiles(path)
+        self.path, self.secrets = self._store.path, secrets or Secrets()
+        self.head, self.history, self.pending = Head(), History(), Pending()
+        # The bytes that the history stands for. It is None while the history changes, so that
+        # after an interruption the next load reads everything again.
+        self._read: Extent | None = None
         # Corrections that no row holds yet.
         self._corrections: tuple[Receipt, ...] = ()
 
-    def load(self, see: Callable[[Row], Any] = lambda row: None) -> None:
-        """Catch up with the store, and show ``see`` each whole row. This changes no file."""
+    def load(self) -> Journal:
+        """Catch up with the store, and return this object. Only new rows are parsed."""
         head, pending = self._store.head(), self._store.pending()
+        known, self._read = self._read if head.header.id == self.header.id else None, None
         with damage_reported(f"The history of {self.path}"):
-            history = History()
-            for row in self._store.rows(head):
-                history.add(row)
-                see(row)
+            history, read = self._store.read(head, self.history, known)
         # It may be left from a checkpoint that was moved away.
-        pending = pending if pending.watch == head.about.get("id") else Pending()
-        self._corrections = tuple(history.bill.correct(pending.corrections))
-        self.head, self.history, self.pending = head, history, pending
+        pending = pending if pending.watch == head.header.id else Pending()
+        unsaved = self._corrections if read == known else ()
+        self._corrections = _latest([*unsaved, *history.bill.correct(pending.corrections)])
+        self.head, self.history, self.pending, self._read = head, history, pending, read
+        return self
+
+    @property
+    def header(self) -> Header:
+        """What is watched."""
+        return self.head.header
 
     @property
     def is_used(self) -> bool:
         """Whether anything has been counted or paid for."""
         return bool(self.head.rows or (self.step and (self.step.jobs or self.step.wasted)))
 
-    def rows(self) -> Iterator[Row]:
-        """Stream the rows with their bulky fields, which ``history`` does not keep."""
-        return self._store.rows(self.head)
-
-    def lock(self) -> contextlib.AbstractContextManager[Any]:
-        """Keep other writers out, until the returned context ends."""
-        return self._store.lock()
+    def lock(self) -> None:
+        """Keep other writers out, until :meth:`unlock`."""
+        self._store.lock()
 
     def unlock(self) -> None:
-        """Let other writers in, even if that context was never entered or left."""
+        """Let other writers in, if they were kept out."""
         self._store.unlock()
 
-    def start(self, state: MonitorState | None, **about: Any) -> None:
-        """Get ready to write, after :meth:`lock` and :meth:`load`."""
-        about = {"id": uuid.uuid4().hex, **self.head.about, **about}
-        head = dataclasses.replace(self.head, state=state, about=about)
-        self._store.start(head)
-        # From here on the store keeps track of the last checksum.
-        self.head = dataclasses.replace(head, last=None)
+    def start(self, state: MonitorState | None, header: Header) -> None:
+        """Get ready to write, and save the state and the header that the next step starts from."""
+        header = dataclasses.replace(header, id=header.id or uuid.uuid4().hex)
+        head = dataclasses.replace(self.head, state=state, header=header)
+        head = self._store.start(head, head.extent is not None and head.extent == self._read)
+        self.head, self._read = head, head.extent
         if self.pending.stop is not None:
             self.remember(stop=None)
 
@@ -85,30 +91,30 @@ class Ledger:
         """Tell readers that the run has ended, and why."""
         # An interruption may have come between saving something and taking it in.
         saved = self._store.pending()
-        self.pending = saved if saved.watch == self.head.about["id"] else Pending()
+        self.pending = saved if saved.watch == self.header.id else Pending()
         self.remember(stop=Stop(reason, clock.now(), detail))
 
-    def commit(self, row: Row, state: MonitorState | None, **about: Any) -> None:
-        """Add a row and the state after it. That ends the step under way."""
-        about = {**self.head.about, **about}
-        head = Head(self.head.rows + 1, state, about)
-        row = dataclasses.replace(row, corrections=self._corrections)
-        self._store.append(row, head)
+    def commit(self, row: Row, state: MonitorState | None, header: Header | None = None) -> None:
+        """Add a row, with the state and the header after it. That ends the step under way."""
+        head = dataclasses.replace(self.head, state=state, header=header or self.header)
+        note = row.note and self.secrets.hide(row.note)
+        row, self._read = dataclasses.replace(row, note=note, corrections=self._corrections), None
+        head = self._store.append(row, head)
         self.history.add(row)
-        self.head, self._corrections = head, ()
+        self.head, self._corrections, self._read = head, (), head.extent
 
     def correct(self, receipts: list[Receipt]) -> None:
         """Take in what the service now says of jobs whose usage was pending."""
         booked = [receipt for receipt, _ in self.history.bill.pending()]
         if news := [receipt for receipt in receipts if receipt not in booked]:
-            latest = {receipt.id: receipt for receipt in [*self._corrections, *news]}
-            self.remember(corrections=tuple(latest.values()))
-            self._corrections = self.pending.corrections
+            self.remember(corrections=_latest([*self._corrections, *news]))
+            self._corrections, read, self._read = self.pending.corrections, self._read, None
             self.history.bill.correct(news)
+            self._read = read
 
     def remember(self, **fields: Any) -> None:
         """Save new values of some fields of :attr:`pending`."""
-        pending = dataclasses.replace(self.pending, **fields, watch=self.head.about["id"])
+        pending = dataclasses.replace(self.pending, **fields, watch=self.header.id)
         self._store.save_pending(pending)
         self.pending = pending
 
@@ -136,9 +142,9 @@ class Ledger:
         """Give up some of the step's jobs. What they cost still counts."""
         step = self._open_step()
         jobs = {key: job for key, job in step.jobs.items() if key not in keys}
-        wasted = {receipt.id: receipt for receipt in [*step.wasted, *receipts]}
-        notes = (*step.notes, note) if note else step.notes
-        self._save(dataclasses.replace(step, jobs=jobs, wasted=(*wasted.values(),), notes=notes))
+        wasted = _latest([*step.wasted, *receipts])
+        notes = (*step.notes, self.secrets.hide(note)) if note else step.notes
+        self._save(dataclasses.replace(step, jobs=jobs, wasted=wasted, notes=notes))
 
     def row(self, receipts: list[Receipt], notes: list[str]) -> Row:
         """Return the times and the cost of the step under way, whose jobs have these receipts."""
@@ -217,37 +223,44 @@ class Ledger:
         self.remember(step=step, after_rows=self.head.rows)
 
 
+def _latest(receipts: list[Receipt]) -> tuple[Receipt, ...]:
+    """Keep each job's last receipt."""
+    return tuple({receipt.id: receipt for receipt in receipts}.values())
+
+
 class _Memory:
-    """A checkpoint that lasts as long as its watch."""
+    """Stands in for the files of a watch that has none."""
 
     path = None
 
     def __init__(self) -> None:
-        self._head = Head()
+        self._head, self._pending = Head(), Pending()
         self._rows: list[str] = []
-        self._pending = Pending()
 
     def head(self) -> Head:
         return self._head
 
-    def rows(self, head: Head) -> Iterator[Row]:
-        return (read_row(json.loads(text)) for text in self._rows[: head.rows])
-
     def pending(self) -> Pending:
         return self._pending
 
-    def lock(self) -> contextlib.AbstractContextManager[Any]:
-        return contextlib.nullcontext()
+    def read(self, head: Head, history: History, known: Extent | None) -> tuple[History, Extent]:
+        if known != Extent(head.rows):
+            history = History(read_row(json.loads(text)) for text in self._rows[: head.rows])
+        return history, Extent(head.rows)
+
+    def lock(self) -> None:
+        pass
 
     def unlock(self) -> None:
         pass
 
-    def start(self, head: Head) -> None:
-        self._head = head
+    def start(self, head: Head, is_intact: bool) -> Head:
+        self._head = dataclasses.replace(head, extent=Extent(head.rows))
+        return self._head
 
-    def append(self, row: Row, head: Head) -> None:
-        self._rows[head.rows - 1 :] = [json.dumps(row.to_dict())]
-        self._head = head
+    def append(self, row: Row, head: Head) -> Head:
+        self._rows[head.rows :] = [json.dumps(row.to_dict())]
+        return self.start(dataclasses.replace(head, rows=head.rows + 1), True)
 
     def save_pending(self, pending: Pending) -> None:
         self._pending = pending

@@ -1,0 +1,88 @@
+"""The table that a watch shows as its ``history``."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import pandas as pd
+
+from qiskit_hamcert.history.chip_history import ChipHistory, PartName
+from qiskit_hamcert.history.rows import BLOCK, JOB, BlockRow, JobRow, RestartRow
+from qiskit_hamcert.measured.verdict import JobVerdict
+
+_COLUMNS = {
+    "kind": "str",
+    "block": "int64",
+    "job": "object",
+    "started": "object",
+    "finished": "object",
+    "cusum": "float64",
+    "threshold": "float64",
+    "alarm": "bool",
+    "changepoint": "Int64",
+    "drifted_qubits": "object",
+    "cause": "object",
+    "suspect": "bool",
+    "blind_qubits": "object",
+    "job_ids": "object",
+    "failed_job_ids": "object",
+    "shots": "Int64",
+    "qpu_seconds": "float64",
+    "ran_from": "object",
+    "ran_until": "object",
+    "note": "object",
+    "changes": "object",
+    "notices": "object",
+    "provisional": "bool",
+    "calibrated": "object",
+    "restless_qubits": "object",
+    "impact": "float64",
+    "impact_note": "object",
+}
+_UNCHECKED = "Impact unknown: no full check has followed it yet."
+_UNJUDGED = "Impact unknown: an earlier release ran it."
+
+
+def history_table(chip: ChipHistory) -> pd.DataFrame:
+    """Return one row for each step, in order. Parts with names add the column ``part``."""
+    records = [record for part in chip.journals for record in _records(chip, part)]
+    records.sort(key=lambda record: (record["block"], record["kind"] == JOB))
+    table = pd.DataFrame(records, columns=list(_COLUMNS)).astype(_COLUMNS)
+    for column in "started", "finished", "ran_from", "ran_until", "calibrated":
+        table[column] = pd.to_datetime(table[column], utc=True).dt.as_unit("us")
+    if None not in chip.journals:
+        table.insert(1, "part", pd.Series([each["part"] for each in records], dtype="object"))
+    return table
+
+
+def _records(chip: ChipHistory, part: PartName) -> list[dict[str, object]]:
+    """Return the cells of a part's rows."""
+    history, records = chip.journals[part].history, []
+    notices = defaultdict(list)
+    for notice in history.notices:
+        notices[notice.block].append(str(notice))
+    jobs = {job.place: job for job in chip.jobs if job.part == part}
+    verdicts, suspects = chip.verdicts(), chip.suspects()
+    blocks, report = 0, None
+    for place, row in enumerate(history.rows):
+        blocks, report = blocks + (row.kind == BLOCK), row.backend_report or report
+        cells = dict.fromkeys(_COLUMNS) | {"alarm": False, "suspect": False}
+        cells |= {k: list(v) if isinstance(v, tuple) else v for k, v in row.fields().items()}
+        cells.update(kind=row.kind, part=part, block=chip.number(part, blocks))
+        cells["provisional"] = bool(row.provisional)
+        cells["calibrated"] = report.calibrated if report and row.shots else None
+        if isinstance(row, RestartRow) and row.changes is not None:
+            cells["changes"] = row.described_changes()
+        elif isinstance(row, BlockRow):
+            cells["notices"] = notices[blocks]
+            cells["changepoint"] = row.changepoint and chip.number(part, row.changepoint)
+        elif isinstance(row, JobRow):
+            job = jobs[place]
+            unknown = JobVerdict(None, _UNJUDGED if chip.is_checked(job) else _UNCHECKED)
+            verdict = verdicts.get(job, unknown)
+            cells.update(part=None, block=job.after, suspect=job in suspects)
+            cells.update(impact=verdict.impact, impact_note=verdict.note or None)
+            if job in verdicts and not verdict.is_cleared:
+                cells["note"] = row.noting(verdict.note).note
+        records.append(cells)
+    return records

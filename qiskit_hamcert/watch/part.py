@@ -1,0 +1,178 @@
+"""One monitor and its journal: its blocks, and its restarts after alarms."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from qiskit_hamcert.calibration import couplers
+from qiskit_hamcert.execution import clock
+from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
+from qiskit_hamcert.experiments.base import DriftExperiment
+from qiskit_hamcert.experiments.block_result import BlockResult
+from qiskit_hamcert.experiments.monitor import ChangePointMonitor
+from qiskit_hamcert.history.alarm import Alarm
+from qiskit_hamcert.history.chip_history import PartName
+from qiskit_hamcert.history.details import block_row
+from qiskit_hamcert.history.header import Header, signature
+from qiskit_hamcert.history.history import History
+from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.rows import BLOCK, RESTART, RestartRow, Row
+from qiskit_hamcert.watch.connection import Connection
+from qiskit_hamcert.watch.events import ScoredRun
+from qiskit_hamcert.watch.news import news
+from qiskit_hamcert.watch.resume import is_current, restart, resumed
+from qiskit_hamcert.watch.step import FinishedRun, Outcome, StepInFlight
+from qiskit_hamcert.watch.submitter import Submitter
+from qiskit_hamcert.watch.tracking import TRACK, Tracker
+
+#: The user's function of an alarm, ``"track"``, or ``None`` if an alarm ends the watch.
+Recalibrate = Callable[[Alarm], Any] | str | None
+
+
+class Part:
+    """Turns counts and alarms into rows. The engine decides which step comes when.
+
+    Args:
+        journal: The record.
+        connection: The way to the device.
+        monitor: The monitor for the first block.
+        recalibrate: What answers an alarm.
+
+    Attributes:
+        name: What a chip's watch calls it.
+        layer: Its number among a chip's layers of gates, if it is one.
+        step: What is in memory of the step under way.
+    """
+
+    name: PartName = None
+    layer: int | None = None
+
+    def __init__(
+        self,
+        journal: Journal,
+        connection: Connection,
+        monitor: ChangePointMonitor | None,
+        recalibrate: Recalibrate,
+    ) -> None:
+        self.journal, self.connection, self.recalibrate = journal, connection, recalibrate
+        self._first, self.step = monitor, StepInFlight(0)
+
+    @property
+    def history(self) -> History:
+        """Its rows so far."""
+        return self.journal.history
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether it has a monitor."""
+        return True
+
+    @property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        """The qubits of each gate, in a chip's layer."""
+        return ()
+
+    @property
+    def monitor(self) -> ChangePointMonitor:
+        """The monitor for the next block, with the current Hamiltonian, baseline and state."""
+        if self.step.monitor is None:
+            self.step.monitor = resumed(self.connection.bound(self.first_monitor()), self.journal)
+        return self.step.monitor
+
+    @property
+    def is_block_sent(self) -> bool:
+        """Whether a block is under way, and so paid for."""
+        step = self.journal.step
+        return step is not None and step.kind == BLOCK and bool(step.jobs)
+
+    def first_monitor(self) -> ChangePointMonitor:
+        """Return the monitor to which the journal's restarts and state apply."""
+        assert self._first is not None
+        return self._first
+
+    def catch_up(self) -> None:
+        """Read what the files have gained, and refuse those of a watch on another device."""
+        journal, monitor = self.journal.load(), self.step.monitor
+        self.connection.check_backend()
+        # Another process may have gone on, or have begun anew and come just as far.
+        is_behind = self.step.after_rows != journal.head.rows
+        if is_behind or (monitor is not None and not is_current(monitor, journal)):
+            self.step = StepInFlight(journal.head.rows)
+
+    def header(self, monitor: ChangePointMonitor | None = None) -> Header:
+        """Return what a reader of the checkpoint needs to know of the monitor and its chip."""
+        monitor, backend = monitor or self.monitor, self.connection.backend
+        header = dataclasses.replace(
+            self.journal.header, subject=monitor.subject, physical_qubits=monitor.physical_qubits
+        )
+        if backend is None or header.backend == backend.name:
+            return header
+        pairs = couplers(backend, range(backend.target.num_qubits or 0))
+        return dataclasses.replace(header, backend=backend.name, coupling=pairs and tuple(pairs))
+
+    def start(self, qpu_budget: float | None, interval: float | None) -> None:
+        """Get ready to write, once the journal is locked and :meth:`catch_up` has read it."""
+        state = self.monitor.state if self.is_watched else self.journal.head.state
+        header = dataclasses.replace(self.header(), qpu_budget=qpu_budget, interval=interval)
+        self.journal.start(state, header)
+
+    def learning_due(self) -> DriftExperiment | None:
+        """Return the learning that should come before the next block. A given monitor has none."""
+        return None
+
+    def run(self, kind: str, experiment: DriftExperiment) -> FinishedRun:
+        """Send an experiment in jobs of the watch's own, or pick those up, and wait for them."""
+        if self.step.run is None:
+            self.step.run = Submitter(self.connection, self.journal, kind).run(experiment)
+        return self.step.run
+
+    def outcome_of(self, kind: str, run: FinishedRun) -> Outcome:
+        """Score a block. This is the only place where a watch does so."""
+        monitor, record = self.connection.bound(self.monitor), run.record
+        if isinstance(monitor.analysis, ChangePointAnalysis):
+            record = monitor.analysis.with_options(record)
+        result = BlockResult.of(record)
+        row = block_row(result, run.cost, self.history)
+        notes = tuple(news(self.history.last_block, row, result.state))
+        scored = ScoredRun(run.data, result, notes)
+        return Outcome(row.noting(*notes), monitor.with_state(result.state), scored=scored)
+
+    def answer(self, alarm: Alarm) -> Outcome:
+        """Call the user's function for the open alarm, or let H0 follow it, and restart."""
+        row = RestartRow(
+            started=clock.now(),
+            finished=clock.now(),
+            qpu_seconds=0.0,
+            first=signature(self.first_monitor().subject),
+            is_hooked=callable(self.recalibrate),
+        )
+        answer = None
+        if callable(self.recalibrate):
+            self.step.answer = self.step.answer or [self.recalibrate(alarm)]
+            answer = self.step.answer[0]
+        elif self.recalibrate == TRACK:
+            tracker = Tracker(self.journal, lambda learning: self.run(RESTART, learning))
+            answer, row = tracker.follow(self.connection.bound(self.monitor), row)
+        if answer is not None:
+            self.connection.status.refresh()  # A calibration may have taken qubits out of service.
+        if not row.shots:
+            row = dataclasses.replace(row, finished=clock.now())
+        try:
+            monitor = self.connection.bound(self.monitor)
+            monitor, row = restart(monitor, answer, self.history.blocks, row)
+        except ValueError:
+            self.step.answer = None
+            raise
+        return Outcome(row, monitor)
+
+    def commit(self, outcome: Outcome) -> Row:
+        """Let a step count, and return its row as it was saved."""
+        monitor = outcome.monitor or self.step.monitor
+        state = monitor.state if monitor else self.journal.head.state
+        header = outcome.header or (self.header(monitor) if monitor else None)
+        self.journal.commit(outcome.row, state, header)
+        self.step = StepInFlight(self.journal.head.rows, monitor, outcome.scored)
+        self.connection.forget_jobs()
+        return self.history.rows[-1]

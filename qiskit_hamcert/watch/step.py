@@ -1,0 +1,91 @@
+"""One step of a watch: as it is planned, as its jobs come back, and while it is under way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from qiskit_experiments.framework import ExperimentData
+
+from qiskit_hamcert.experiments.alarms import block_fit
+from qiskit_hamcert.experiments.base import DriftExperiment
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.monitor import ChangePointMonitor
+from qiskit_hamcert.experiments.record import Record
+from qiskit_hamcert.history.chip_history import PartName
+from qiskit_hamcert.history.header import Header
+from qiskit_hamcert.history.rows import Row
+from qiskit_hamcert.watch.events import ScoredRun
+
+
+class PlannedStep(NamedTuple):
+    """What is due next. Planning writes and sends nothing, so anyone's job may run it.
+
+    Attributes:
+        part: The part that it belongs to.
+        kind: The kind of its row: ``BLOCK``, or ``EXPERIMENT`` for a learning.
+        experiment: What to run.
+    """
+
+    part: PartName
+    kind: str
+    experiment: DriftExperiment
+
+
+class FinishedRun(NamedTuple):
+    """The counts of an experiment, whoever sent it.
+
+    Attributes:
+        data: The run.
+        record: Its counts, decoded and complete.
+        cost: Its times, its jobs and its QPU seconds, for its row.
+    """
+
+    data: ExperimentData
+    record: Record
+    cost: Row
+
+    def estimate(self) -> HamiltonianEstimate:
+        """Return the terms that it measured."""
+        fit = block_fit(self.record)
+        assert fit is not None
+        return HamiltonianEstimate(fit, self.data.end_datetime, self.record.design.backend)
+
+
+class Outcome(NamedTuple):
+    """What a step changes. It counts once :meth:`Part.commit` has saved it.
+
+    Attributes:
+        row: Its row.
+        monitor: The monitor for the next block, if the step changes that.
+        header: The journal's header, if it changes that.
+        scored: For a block, what observers get of its counts.
+    """
+
+    row: Row
+    monitor: ChangePointMonitor | None = None
+    header: Header | None = None
+    scored: ScoredRun | None = None
+
+
+@dataclass
+class StepInFlight:
+    """What a part holds in memory for its next row. The journal has what can be saved of it.
+
+    It outlasts a Ctrl-C, so that the same watch neither pays twice nor calls a function twice.
+
+    Attributes:
+        after_rows: The rows before it. A journal that has more has gone on without this object.
+        monitor: The monitor for the next block, once it has been built.
+        previous: The block of the row before, if this process scored it.
+        run: The experiment that the step has paid for.
+        answer: In a list, what the user's ``recalibrate`` returned.
+        returned: What the user's job function returned.
+    """
+
+    after_rows: int
+    monitor: ChangePointMonitor | None = None
+    previous: ScoredRun | None = None
+    run: FinishedRun | None = None
+    answer: list[Any] | None = None
+    returned: list[Any] | None = None
