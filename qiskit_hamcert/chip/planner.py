@@ -58,7 +58,7 @@ class MonitorPlan(PlanFigures):
         baseline_shots: The baseline's shots a circuit; 0 if none is needed.
         shots: A block's shots a circuit.
         floor: The mean share of a healthy device's targets that are not found as H0 predicts.
-        slowest_qubit: The physical qubit on which a drift takes longest to find.
+        slowest_qubit: Of the qubits that are resolved, that on which a drift takes longest to find.
         delay: The mean number of blocks until a Z term of size epsilon on that qubit alarms.
         unresolved_qubits: Physical qubits too noisy to show such a drift.
         baseline_seconds: The QPU time of the baseline.
@@ -142,11 +142,15 @@ class MonitorPlan(PlanFigures):
             if self.baseline_shots
             else "No baseline is needed.",
             f"Block: {size} circuits of {self.shots} shots, {self.block_seconds:.1f} s.",
-            f"{drift} on qubit {self.slowest_qubit}, the slowest, alarms in "
-            f"{self.delay:.1f} blocks.",
         ]
-        if self.unresolved_qubits:
-            lines.append(f"It cannot be resolved on qubits {list(self.unresolved_qubits)}.")
+        slowest, delay = self.slowest_qubit, f"alarms in {self.delay:.1f} blocks"
+        lost = f"{drift} cannot be resolved on qubits {list(self.unresolved_qubits)}"
+        if not self.unresolved_qubits:
+            lines.append(f"{drift} on qubit {slowest}, the slowest, {delay}.")
+        elif slowest in self.unresolved_qubits:
+            lines.append(f"{lost}, which is all of them. Try a larger one, or more shots.")
+        else:
+            lines += [f"{lost}.", f"Of the others, qubit {slowest} is the slowest, and {delay}."]
         return "\n".join(lines)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from qiskit_hamcert import (
     Baseline,
     ChangePointMonitor,
     HamiltonianCertification,
+    MonitorPlan,
     Watch,
     gate_layers,
     plan_monitor,
@@ -127,3 +128,17 @@ def test_a_budget_gives_the_smallest_epsilon_that_it_reaches():
         plan_monitor(*arguments, qpu_budget=1, time=IDLE, **options)
     with pytest.raises(ValueError, match="either epsilon"):
         plan_monitor(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("lost", "ending"),
+    [
+        ((), "on qubit 1, the slowest, alarms in 2.0 blocks."),
+        ((3,), "on qubits [3].\nOf the others, qubit 1 is the slowest, and alarms in 2.0 blocks."),
+        ((1, 3), "on qubits [1, 3], which is all of them. Try a larger one, or more shots."),
+    ],
+)
+def test_a_plan_calls_no_qubit_the_slowest_while_others_are_lost(lost, ending):
+    plan = MonitorPlan(1e-5, 8, 8, 0, 10, 0.1, 1, 2.0, lost, 0.0, 3.0)
+    assert str(plan).endswith(ending)
+    assert (", the slowest," in str(plan)) == (not lost)
