@@ -21,10 +21,14 @@ from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.hamiltonians import HamiltonianLike, as_term_sum
 from qiskit_hamcert.probes.fit_results import draw_values, term_results
 from qiskit_hamcert.probes.rotation.diagonal.learning import LearningProbe
+from qiskit_hamcert.probes.rotation.diagonal.scorer import DiagonalScorer
+from qiskit_hamcert.probes.rotation.diagonal.transverse import rotated_qubits
+from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally
 from qiskit_hamcert.probes.spec import DriftSpec, ErrorBudget
 from qiskit_hamcert.terms import TermSum, is_diagonal
 from qiskit_hamcert.visualization.fringes import draw_fringes
 from qiskit_hamcert.visualization.results import learning_figure
+from qiskit_hamcert.wording import named_qubits
 
 # About the free decay time of a good transmon, where a phase tells most.
 _LONGEST_IDLE = 64e-6
@@ -128,7 +132,7 @@ class LearningAnalysis(RecordAnalysis):
 
     Its results are the ``estimate``, a ``detuning`` for each qubit and a ``zz_rate`` for each pair;
     for gates, a ``z_phase`` and a ``zz_phase``. One that is not settled has the quality ``"bad"``.
-    Its option is ``plot``.
+    It warns where the counts show a term that is neither Z nor ZZ. Its option is ``plot``.
     """
 
     _experiment = LEARNING
@@ -149,6 +153,15 @@ class LearningAnalysis(RecordAnalysis):
                 "these shots, stuck, beating unevenly, coupled to a qubit that neither hamiltonian "
                 f"nor the backend pairs them with, or {_BEYOND[fit.step is None]}."
             )
+        if rotated := _rotated_qubits(record):
+            quality, reason = "bad", "other_terms"
+            message = (
+                f"The counts of {named_qubits(rotated)} show more than Z and ZZ terms: something "
+                "moves them between 0 and 1, such as a stray drive, an exchange with a neighbour "
+                "or a defect. This estimate lacks those terms, and its own may be wrong there. To "
+                "measure them, certify with probe='rotation' and strategy='local'."
+            )
+            warnings.warn(message, stacklevel=2)
         if record.shortage:
             quality, (reason, message) = "unknown", record.shortage
             warnings.warn(message, stacklevel=2)
@@ -174,3 +187,12 @@ class LearningAnalysis(RecordAnalysis):
             lambda panels: draw_fringes(panels, fringes, fit.step, unsettled),
         )
         return results, [figure]
+
+
+def _rotated_qubits(record: Record) -> list[int]:
+    """Return the physical qubits on which the counts show a term that is not learned."""
+    scorer = record.design.scorer
+    assert isinstance(scorer, DiagonalScorer)
+    tally = TurnTally.of(record.outcomes, scorer.layout, len(scorer.times))
+    found = rotated_qubits(tally, scorer.times, is_idle=scorer.step is None)
+    return sorted(scorer.qubits[index] for index in found)
