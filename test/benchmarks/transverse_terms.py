@@ -67,9 +67,8 @@ def healthy():
         ("idle", hc.HamiltonianLearning(chip.qubits, chip.device)),
         ("CZ", hc.HamiltonianLearning.for_layer(layer, chip.device)),
     ):
-        print(
-            f"FakeFez, {name}: {sum(warns(experiment) for _ in range(RUNS))} wrong warnings in {RUNS} runs"
-        )
+        wrong = sum(warns(experiment) for _ in range(RUNS))
+        print(f"FakeFez, {name}: {wrong} wrong warnings in {RUNS} runs", flush=True)
 
 
 def rotated():
