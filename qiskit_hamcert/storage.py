@@ -32,7 +32,9 @@ FORMAT_VERSIONS = {
     "estimate": 2,
     "model": 1,
     "settings": 2,
-    "compensation": 1,
+    "compensation": 2,
+    "program": 1,
+    "ride": 1,
 }
 _PREFIX = "qiskit-hamcert/"
 #: No file of ours comes near these.

@@ -38,7 +38,7 @@ from qiskit_hamcert.simulation.physics import ActsDuring, Noiseless, Physics
 from qiskit_hamcert.simulation.sampling import SimulatedJob, sample
 from qiskit_hamcert.simulation.sweep import sample_sweep
 from qiskit_hamcert.simulation.wander import Wander
-from qiskit_hamcert.transpiler import stamp
+from qiskit_hamcert.transpiler import corrections
 
 
 class SimulatedDevice(AerSimulator):
@@ -410,7 +410,7 @@ class SimulatedDevice(AerSimulator):
 
 def _is_compensated(circuit: QuantumCircuit, device: BackendV2) -> bool:
     # Without a clock, gates take no time in either mode.
-    return device.target.dt is not None and stamp.KEY in circuit.metadata
+    return device.target.dt is not None and corrections.KEY in circuit.metadata
 
 
 def _ideal_target(num_qubits: int) -> Target:

@@ -18,9 +18,10 @@ from qiskit_hamcert.measured.snapshot import Z_PHASE, ZZ_PHASE, ChipSnapshot, Pa
 from qiskit_hamcert.measured.units import READABLE, in_words
 from qiskit_hamcert.statistics.fit import DETUNING
 from qiskit_hamcert.transpiler import stamp
+from qiskit_hamcert.transpiler.corrections import LABEL
 from qiskit_hamcert.transpiler.phases import Phases
 from qiskit_hamcert.transpiler.readings import as_played, check_same_chip
-from qiskit_hamcert.transpiler.schedule import LABEL, TimedCircuit, schedule
+from qiskit_hamcert.transpiler.schedule import TimedCircuit, schedule
 from qiskit_hamcert.transpiler.state_vector import MAX_AMPLITUDES, StateVectors
 
 #: The most amplitudes that one assessment multiplies, which takes some seconds.

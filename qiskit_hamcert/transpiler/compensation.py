@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import Delay, QuantumCircuit
@@ -17,13 +18,15 @@ from qiskit.transpiler import PassManager, Target, TransformationPass
 from qiskit_hamcert.execution import clock, qiskit_internals
 from qiskit_hamcert.measured.snapshot import ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.transpiler import stamp
+from qiskit_hamcert.transpiler.corrections import EMPTY_DELAYS, KEY, LABEL, signed
 from qiskit_hamcert.transpiler.phases import Phases
 from qiskit_hamcert.transpiler.readings import as_played, check_same_chip
-from qiskit_hamcert.transpiler.schedule import LABEL, Action, Scheduler, TimedCircuit, schedule
+from qiskit_hamcert.transpiler.schedule import Action, Scheduler, TimedCircuit, schedule
 
 #: On measured chips a reading serves for hours, and is worth little after a day.
 STALE_AFTER = timedelta(hours=4)
 _NEGLIGIBLE_RADIANS = 1e-12
+_STALE_ADVICE = "Compensating with a stale one can do harm: run the watch for another block."
 
 
 def compensation(snapshot: ChipSnapshot, backend: BackendV2) -> PassManager:
@@ -31,16 +34,28 @@ def compensation(snapshot: ChipSnapshot, backend: BackendV2) -> PassManager:
     check_same_chip(snapshot, backend)
     if not backend.target.instruction_supported("rz"):
         raise ValueError(f"backend must offer 'rz' to be compensated, and {backend.name} does not.")
-    staleness = _staleness(snapshot.time, _last_calibration(backend))
-    if staleness:
-        warnings.warn(f"This model {staleness}", stacklevel=3)
+    properties = getattr(backend, "properties", None)
+    calibrated = last_calibration(properties() if callable(properties) else None)
+    if reason := staleness(snapshot.time, calibrated):
+        warnings.warn(f"This model {reason}. {_STALE_ADVICE}", stacklevel=3)
     readings = dict(as_played(snapshot, backend.target).readings)
-    task = CompensatePhases(readings, backend.target, backend.name, not staleness)
+    task = CompensatePhases(readings, backend.target, backend.name, not reason)
     return LayoutKeepingPassManager(task)
 
 
 class LayoutKeepingPassManager(PassManager):
     """A pass manager whose output has its input's layout, which Qiskit's own drops."""
+
+    def run(self, circuits: Any, *args: Any, **kwargs: Any) -> Any:
+        """Return a compensated circuit, or a list of them."""
+        for each in circuits if isinstance(circuits, list) else [circuits]:
+            if not isinstance(each, QuantumCircuit):
+                raise TypeError(
+                    "circuits must be a QuantumCircuit or a list of them, got a "
+                    f"{type(each).__name__}. Compensate a PUB's circuit alone, or let "
+                    "ChipWatch.guard(primitive) compensate whole PUBs."
+                )
+        return super().run(circuits, *args, **kwargs)
 
     def _passmanager_frontend(self, input_program: QuantumCircuit, **kwargs: Any) -> DAGCircuit:
         if input_program.layout is not None:
@@ -73,69 +88,93 @@ class CompensatePhases(TransformationPass):
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return the compensated circuit."""
-        timed, readings = schedule(dag, self._target), self._snapshot.readings
-        stamp.taken_out(dag.metadata, timed)
-        phases = Phases(timed, (key for key, each in readings.items() if each.is_known))
-        used = [readings[key] for key in phases.terms]
+        result, used, doubts = compensate(dag, self._snapshot, self._target)
         oldest = min((each.time for each in used if each.time), default=self._snapshot.time)
-        if self._checks_age and (staleness := _staleness(oldest, None)):
-            warnings.warn(f"A term that this circuit meets {staleness}", stacklevel=2)
-        if len(timed.used) and not used:
-            warnings.warn(
-                f"The model knows no term on this circuit's qubits, {timed.used.tolist()}, so "
-                "nothing is compensated. Watch them, or choose others with initial_layout.",
-                stacklevel=2,
-            )
-
-        angles = -(phases.matrix @ np.array([each.value for each in used]))[: len(phases.qubits)]
-        rows = np.flatnonzero(np.abs(angles) > _NEGLIGIBLE_RADIANS)
-        places = phases.qubits.site[rows], phases.qubits.end[rows]
-        result = dag.copy_empty_like()
-        qiskit_internals.append_nodes(result, self._instructions(timed, *places, angles[rows]))
-        note = stamp.stamp(self._snapshot, phases.terms, len(rows))
-        result.metadata = {**(dag.metadata or {}), stamp.KEY: note}
+        if self._checks_age and (reason := staleness(oldest, None)):
+            doubts.append(f"A term that this circuit meets {reason}. {_STALE_ADVICE}")
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
         if self.property_set["node_start_time"]:
             starts = Scheduler(result, self._target).start_times(result)
             self.property_set["node_start_time"] = starts
         return result
 
-    def _instructions(
-        self, timed: TimedCircuit, qubits: np.ndarray, before: np.ndarray, angles: np.ndarray
-    ) -> Iterable[DAGOpNode]:
-        """Return the circuit's instructions, with a delay and then an ``rz`` before some."""
-        is_old_gap = (timed.action == Action.WAIT) & np.isin(timed.first, timed.used)
-        kept = np.sort(timed.place[~is_old_gap & (timed.action != Action.CORRECTION)])
-        waiting, until, ticks = timed.gaps()
-        wires = [(qubit,) for qubit in timed.qubits]
-        delay = cache(lambda n: Delay(n) if self._target.dt else Delay(n * timed.tick, "s"))
-        delay_node = cache(lambda qubit, n: DAGOpNode(delay(n), wires[qubit]))
-        places = map(wires.__getitem__, qubits.tolist())
-        everything = [
-            *map(delay_node, waiting.tolist(), ticks.tolist()),
-            *qiskit_internals.rz_nodes(angles.tolist(), places, LABEL),
-            *map(timed.nodes.__getitem__, kept.tolist()),
-        ]
-        # In the order of time, the nodes would be all over the memory, and far slower to append.
-        added = np.append(timed.place, len(timed.place))[np.append(until, before)]
-        order = np.argsort(np.append(added, kept), kind="stable")
-        return map(everything.__getitem__, order.tolist())
+
+class Compensated(NamedTuple):
+    """A compensated circuit, the readings that went into it, and why it may not be better."""
+
+    dag: DAGCircuit
+    used: list[Reading]
+    doubts: list[str]
 
 
-def _last_calibration(backend: BackendV2) -> datetime | None:
-    """Return when the backend last reported on its two-qubit gates, if it says."""
-    properties = getattr(backend, "properties", None)
-    gates = getattr(properties() if callable(properties) else None, "gates", None) or ()
+def compensate(dag: DAGCircuit, snapshot: ChipSnapshot, target: Target) -> Compensated:
+    """Cancel the known terms of a snapshot, which must be :func:`as_played`."""
+    timed, readings = schedule(dag, target), snapshot.readings
+    stamp.taken_out(dag.metadata, timed)
+    phases = Phases(timed, (key for key, each in readings.items() if each.is_known))
+    used = [readings[key] for key in phases.terms]
+    doubts = list(filter(None, [stamp.doubt(dag.metadata, timed)]))
+    if len(timed.used) and not used:
+        doubts.append(
+            f"The model knows no term on this circuit's qubits, {timed.used.tolist()}, so "
+            "nothing is compensated. Watch them, or choose others with initial_layout."
+        )
+    if used and len(timed.used) > 1 and (timed.action == Action.RESET).any():
+        doubts.append(
+            "This circuit has a reset, at which IBM's service may make all qubits wait. The "
+            "delays that compensation adds could then make it longer, and its phases wrong."
+        )
+
+    angles = -(phases.matrix @ np.array([each.value for each in used]))[: len(phases.qubits)]
+    rows = np.flatnonzero(np.abs(angles) > _NEGLIGIBLE_RADIANS)
+    places = phases.qubits.site[rows], phases.qubits.end[rows]
+    result = dag.copy_empty_like()
+    qiskit_internals.append_nodes(result, _instructions(timed, target, *places, angles[rows]))
+    note = stamp.stamp(snapshot, phases.terms, len(rows))
+    result.metadata = {**(dag.metadata or {}), KEY: note}
+    return Compensated(result, used, doubts)
+
+
+def _instructions(
+    timed: TimedCircuit, target: Target, qubits: np.ndarray, before: np.ndarray, angles: np.ndarray
+) -> Iterable[DAGOpNode]:
+    """Return the circuit's instructions, with a delay and then an ``rz`` before some."""
+    is_old_gap = (timed.action == Action.WAIT) & np.isin(timed.first, timed.used)
+    kept = np.sort(timed.place[~is_old_gap & (timed.action != Action.CORRECTION)])
+    # Where a qubit has no delay, Qiskit's own padding leaves the gaps open too.
+    can_wait = [q for q in timed.used.tolist() if target.instruction_supported("delay", (q,))]
+    gaps = np.array(timed.gaps())
+    waiting, until, ticks = gaps[:, np.isin(gaps[0], can_wait)]
+    wires = [(qubit,) for qubit in timed.qubits]
+    delay = cache(lambda n: Delay(n) if target.dt else Delay(n * timed.tick, "s"))
+    delay_node = cache(lambda qubit, n: DAGOpNode(delay(n), wires[qubit]))
+    places = map(wires.__getitem__, qubits.tolist())
+    everything = [
+        *map(delay_node, waiting.tolist(), ticks.tolist()),
+        *qiskit_internals.rz_nodes(signed(angles).tolist(), places, LABEL),
+        *map(timed.nodes.__getitem__, kept.tolist()),
+    ]
+    # In the order of time, the nodes would be all over the memory, and far slower to append.
+    added = np.append(timed.place, len(timed.place))[np.append(until, before)]
+    order = np.argsort(np.append(added, kept), kind="stable")
+    marks = [delay_node(can_wait[0], 0)] * EMPTY_DELAYS if can_wait and len(angles) else []
+    return itertools.chain(marks, map(everything.__getitem__, order.tolist()))
+
+
+def last_calibration(properties: Any) -> datetime | None:
+    """Return when a backend's properties last reported on its two-qubit gates, if they say."""
+    gates = getattr(properties, "gates", None) or ()
     dates = (each.date for gate in gates if len(gate.qubits) == 2 for each in gate.parameters)
     return max((date.astimezone() for date in dates), default=None)
 
 
-def _staleness(measured: datetime | None, calibrated: datetime | None) -> str | None:
+def staleness(measured: datetime | None, calibrated: datetime | None) -> str | None:
+    """Say why a reading is too old to compensate with, if it is."""
     if measured is None:
-        reason = "does not say when it was measured"
-    elif (age := clock.now() - measured) > STALE_AFTER:
-        reason = f"is {age / timedelta(hours=1):.0f} hours old"
-    elif calibrated is not None and calibrated > measured:
-        reason = "is older than the backend's last calibration of its gates"
-    else:
-        return None
-    return f"{reason}. Compensating with a stale one can do harm: run the watch for another block."
+        return "does not say when it was measured"
+    if (age := clock.now() - measured) > STALE_AFTER:
+        return f"is {age / timedelta(hours=1):.0f} hours old"
+    if calibrated is not None and calibrated > measured:
+        return "is older than the backend's last calibration"
+    return None

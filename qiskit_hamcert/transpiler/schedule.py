@@ -23,9 +23,8 @@ from qiskit.transpiler.passes import (
 from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.circuits.evolution import delay_seconds
 from qiskit_hamcert.measured.snapshot import Pair
+from qiskit_hamcert.transpiler.corrections import are_corrections
 
-#: The label of each ``rz`` that compensation adds, by which it is told from the circuit's own.
-LABEL = "compensation"
 #: The unit of time, in seconds, on a target that has no ``dt``.
 _PICOSECOND = 1e-12
 
@@ -176,8 +175,9 @@ def schedule(dag: DAGCircuit, target: Target) -> TimedCircuit:
     start = np.rint(start * scheduler.ticks).astype(int)
     for index in np.flatnonzero(action == Action.WAIT).tolist():
         duration[index] = round(scheduler.wait(nodes[index]) * scheduler.ticks)
-    phases = np.flatnonzero(action == Action.PHASE).tolist()
-    action[[index for index in phases if nodes[index].label == LABEL]] = Action.CORRECTION
+    phases = np.flatnonzero(action == Action.PHASE)
+    is_ours = are_corrections([nodes[index] for index in phases.tolist()], dag.metadata)
+    action[phases[is_ours]] = Action.CORRECTION
 
     order = np.argsort(_moments(action, start, duration), kind="stable")
     columns = (each[order] for each in (action, first, second, is_cz > 0, start, duration))

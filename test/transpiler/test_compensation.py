@@ -7,11 +7,16 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit, QuantumRegister, qpy
+from qiskit import QuantumCircuit, QuantumRegister, qasm3, qpy, transpile
 from qiskit.circuit import Parameter, pauli_twirl_2q_gates
-from qiskit.circuit.library import RZZGate, XGate
+from qiskit.circuit.library import RZGate, RZZGate, XGate
 from qiskit.quantum_info import SparsePauliOp
-from qiskit.transpiler import InstructionProperties, PassManager, generate_preset_pass_manager
+from qiskit.transpiler import (
+    InstructionProperties,
+    PassManager,
+    Target,
+    generate_preset_pass_manager,
+)
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDelay, PadDynamicalDecoupling
 from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeFez
@@ -34,6 +39,8 @@ from test.transpiler.circuits import (
     trotter,
 )
 from test.transpiler.reference import Truth, infidelity
+
+pytestmark = pytest.mark.filterwarnings("ignore:This circuit has a reset")
 
 TRUTH = random_truth(range(4), seed=1)
 QUBIT_0 = TermKey("detuning", (0,))
@@ -154,6 +161,81 @@ def test_a_compensation_that_was_optimised_away_is_refused_and_not_doubled():
     again = transpiled(compensated(example("Trotter", 4)), range(156))
     with pytest.raises(ValueError, match="compensate last"):
         compensated(again)
+
+
+def test_a_gate_of_the_users_own_is_kept_whatever_its_label():
+    meant = ramsey(("x",))
+    meant.append(RZGate(1.5, label="compensation"), [0])
+    meant.sx(0)
+    with pytest.warns(UserWarning, match="count as its own"):
+        once = compensated(meant)
+    assert left(once, meant) < 1e-9
+    assert compensated(once) == once
+
+
+def inverted(circuit, level=0):
+    return transpile(circuit.inverse(), fake(), initial_layout=range(156), optimization_level=level)
+
+
+def exported(circuit, level=0):
+    return transpiled(qasm3.loads(hc.to_qasm3(circuit)), level=level)
+
+
+def composed(circuit):
+    return QuantumCircuit(156).compose(circuit)
+
+
+DETUNED = Truth({0: 40e3, 1: -25e3, 2: 10e3})
+
+
+@pytest.mark.parametrize("change", [inverted, exported, composed])
+def test_corrections_are_found_again_without_labels_and_metadata(change):
+    meant = transpiled(ghz(3))
+    changed = change(compensated(meant, DETUNED))
+    with pytest.warns(UserWarning, match="was compensated before"):
+        again = compensated(changed, DETUNED)
+    assert left(again, change(meant), DETUNED) < 1e-9
+
+
+def test_a_folded_circuit_is_compensated_anew():
+    def folded(circuit):
+        return circuit.compose(inverted(circuit)).compose(circuit)
+
+    meant = transpiled(ghz(3))
+    played = folded(compensated(meant, DETUNED))
+    assert left(played, folded(meant), DETUNED) > 0.01
+    assert left(compensated(played, DETUNED), folded(meant), DETUNED) < 1e-9
+
+
+@pytest.mark.parametrize("change", [inverted, exported])
+def test_corrections_that_were_merged_after_the_record_was_lost_are_warned_of(change):
+    changed = change(compensated(example("Trotter", 3), DETUNED), level=2)
+    with pytest.warns(UserWarning, match="stay and now do harm"):
+        compensated(changed, DETUNED)
+
+
+def test_a_qubit_without_a_delay_is_given_none():
+    backend = FakeFez()
+    del backend.target["delay"][1,]
+    full, backend._target = backend.target, Target(num_qubits=156, dt=backend.dt)
+    for name in "cz", "rz", "sx", "x", "delay":
+        backend.target.add_instruction(full.operation_from_name(name), dict(full[name]))
+    meant = ramsey(("sx",))
+    meant.sx([0, 1])
+    played = model_of(DETUNED).compensation(backend).run(meant)
+    validate_isa_circuits([played], backend.target)
+    assert left(played, meant, DETUNED) < 1e-9
+
+
+def test_a_reset_is_warned_of_since_the_service_times_it():
+    with pytest.warns(UserWarning, match="has a reset"):
+        compensated(example("mid-circuit", 4))
+
+
+@pytest.mark.parametrize("given", [[(ramsey(), "ZI")], (ramsey(), "ZI"), None])
+def test_pubs_are_refused_with_the_way_to_go_on(given):
+    with pytest.raises(TypeError, match="QuantumCircuit or a list .* ChipWatch.guard"):
+        compensated(given)
 
 
 def test_parameters_can_be_bound_afterwards():
