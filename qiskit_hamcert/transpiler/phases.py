@@ -8,13 +8,13 @@ in 1 with probabilities ``p_a`` and ``p_b``, the pair's phase is split into ``p_
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from qiskit_hamcert.measured.snapshot import CROSSTALK, Z_PHASE, ZZ_PHASE, Pair, TermKey
+from qiskit_hamcert.measured.snapshot import BEAT, CROSSTALK, Z_PHASE, ZZ_PHASE, Pair, TermKey
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE
 from qiskit_hamcert.transpiler.populations import UNKNOWN, known_populations
 from qiskit_hamcert.transpiler.schedule import Action, TimedCircuit
@@ -78,6 +78,10 @@ class Phases:
         qubits: The intervals of the qubits, which are the first rows.
         pairs: The intervals of the pairs, which are the other rows.
         population: For each interval of a qubit, its probability of being in 1.
+        is_alone: For each, whether the qubit is known not to be entangled.
+        segment: For each, its segment. That joins the intervals that only ``x`` gates part.
+        sign: For each, -1 if an odd number of those came before it in its segment, or else 1.
+        shows: For each row, whether a result can show its phase.
         sides: For each interval of a pair, the two intervals of its qubits that hold it.
         matrix: Radians for one unit of each term.
     """
@@ -100,19 +104,21 @@ class Phases:
         added = added[np.isin(schedule.first[added], schedule.used)]
         angles = [float(schedule.instruction(index).params[0]) for index in added.tolist()]
         rows = self.qubits.locate(schedule.first[added], added)
-        return np.bincount(rows, angles, len(self._shows)) * self._shows
+        return np.bincount(rows, angles, len(self.shows)) * self.shows
+
+    def columns(self, terms: Sequence[TermKey]) -> sparse.csr_array:
+        """Return the columns of ``matrix`` for some terms. A beat has that of its detuning."""
+        place = {key: column for column, key in enumerate(self.terms)}
+        return self.matrix.tocsr()[:, [place[acting_as(key)] for key in terms]]
 
     @cached_property
     def segments(self) -> sparse.csr_array:
-        """The map from the rows' phases to angles by which the state turns, at most.
-
-        A segment joins the intervals that only ``x`` gates part, with the sign that those give.
-        """
+        """The map from the rows' phases to the most that each segment turns the state by."""
         a, b = self.sides
-        spread = self._sign * np.sqrt(self.population * (1 - self.population))
-        is_new = np.diff(self._segment[a], prepend=-1) != 0
-        is_new |= (np.diff(self._segment[b], prepend=-1) != 0) | self.pairs.is_first
-        rows = np.append(self._segment, self._segment.max(initial=-1) + np.cumsum(is_new))
+        spread = self.sign * np.sqrt(self.population * (1 - self.population))
+        is_new = np.diff(self.segment[a], prepend=-1) != 0
+        is_new |= (np.diff(self.segment[b], prepend=-1) != 0) | self.pairs.is_first
+        rows = np.append(self.segment, self.segment.max(initial=-1) + np.cumsum(is_new))
         entries = np.append(spread, spread[a] * spread[b]), (rows, np.arange(len(rows)))
         return sparse.csr_array(entries, shape=(rows.max(initial=-1) + 1, len(rows)))
 
@@ -132,16 +138,18 @@ class Phases:
         closer = np.append(schedule.action, Action.WAIT)[own.end]
         opener = np.where(own.is_first, Action.RESET, np.roll(closer, 1))
         is_flipped = opener == Action.FLIP
-        self._segment = np.cumsum(~is_flipped) - 1
+        self.segment = np.cumsum(~is_flipped) - 1
         heads, flips = np.flatnonzero(~is_flipped), np.cumsum(is_flipped)
-        self._sign = 1 - 2 * ((flips - flips[heads][self._segment]) % 2)
+        self.sign = 1 - 2 * ((flips - flips[heads][self.segment]) % 2)
 
-        population = np.where(own.is_first, 0.0, UNKNOWN)
+        population = np.where(own.is_first, 0.0, np.nan)
         if known := known_populations(schedule):
             population[own.locate(*np.array(list(known)).T) + 1] = list(known.values())
-        self.population = 0.5 + self._sign * (population[heads][self._segment] - 0.5)
+        self.is_alone = ~np.isnan(population[heads][self.segment])
+        population = np.nan_to_num(population, nan=UNKNOWN)
+        self.population = 0.5 + self.sign * (population[heads][self.segment] - 0.5)
         is_hidden = (opener >= Action.MEASURE) | (closer >= Action.MEASURE)
-        self._shows = (np.bincount(self._segment, is_hidden) == 0)[self._segment]
+        self.shows = (np.bincount(self.segment, is_hidden) == 0)[self.segment]
 
     def _follow_pairs(self) -> None:
         schedule, own = self.schedule, self.qubits
@@ -154,7 +162,7 @@ class Phases:
 
         members = np.array(list(self._pairs), dtype=int).reshape(-1, 2)[self.pairs.site].T
         self.sides = a, b = [own.locate(each, self.pairs.end) for each in members]
-        self._shows = np.append(self._shows, self._shows[a] | self._shows[b])
+        self.shows = np.append(self.shows, self.shows[a] | self.shows[b])
 
     def _matrix(self) -> sparse.coo_array:
         exposures = [(np.zeros(0, dtype=int), 0, np.zeros(0)), *self._exposures()]
@@ -166,8 +174,8 @@ class Phases:
         shares = (radians[of_pair] * self.population[other] for other in (b, a))
         rows, radians = np.concatenate([rows, a, b]), np.concatenate([radians, *shares])
         columns = np.concatenate([columns, columns[of_pair], columns[of_pair]])
-        entries = radians * self._shows[rows], (rows, columns)
-        return sparse.coo_array(entries, shape=(len(self._shows), len(self.terms)))
+        entries = radians * self.shows[rows], (rows, columns)
+        return sparse.coo_array(entries, shape=(len(self.shows), len(self.terms)))
 
     def _exposures(self) -> Iterator[_Exposure]:
         # Crosstalk first, since the idle rate gives way to it.
@@ -203,6 +211,11 @@ class Phases:
         rows = self.pairs.locate(site, next_pulse)
         np.subtract.at(self.pairs.idle, rows, ticks * self.schedule.tick)
         return rows, ticks / np.maximum(np.minimum(duration[ones], duration[others]), 1)
+
+
+def acting_as(key: TermKey) -> TermKey:
+    """Return a term itself, or for a beat its qubit's detuning, which it is within one shot."""
+    return TermKey(DETUNING, key.qubits) if key.name == BEAT else key
 
 
 def _pair(qubits: tuple[int, ...]) -> Pair:

@@ -25,6 +25,8 @@ from qiskit_hamcert.circuits.evolution import delay_seconds
 from qiskit_hamcert.measured.snapshot import Pair
 from qiskit_hamcert.transpiler.corrections import are_corrections
 
+#: The name of the gate that stands for a qubit's conditional gates, once they are laid out.
+FEED_FORWARD = "feed_forward"
 #: The unit of time, in seconds, on a target that has no ``dt``.
 _PICOSECOND = 1e-12
 
@@ -271,7 +273,7 @@ class _Kinds(dict[tuple[str, tuple[Qubit, ...]], int]):
         action, target = self._action(name, len(qubits)), self._calibration.target
         if action == Action.BARRIER:
             qubits = ()
-        elif not target.instruction_supported(name, qubits):
+        elif name != FEED_FORWARD and not target.instruction_supported(name, qubits):
             raise UnsupportedCircuitError(
                 f"circuit has '{name}' on qubits {qubits}, which the backend does not offer. "
                 "Transpile it for this backend first."

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
 from qiskit.quantum_info import DensityMatrix, state_fidelity
 from qiskit.transpiler import generate_preset_pass_manager
 
@@ -26,7 +25,6 @@ from test.transpiler.circuits import (
     decoupling,
     exact,
     example,
-    ghz,
     random_truth,
     stage,
     transpiled,
@@ -174,7 +172,7 @@ def traces(chips=2, blocks=15):
 def accuracy():
     """``assess`` over the reference, which has the true terms."""
     ratios = {way: [] for way in WAYS}
-    misses, sums, bounds = [], {kind: [] for kind in KINDS}, []
+    misses, bounds = [], []
     for (size, seed), kind in itertools.product([(4, 0), (4, 1), (8, 2), (12, 3)], KINDS):
         truth, model = chip(seed)
         circuits = four_ways(model, example(kind, size), decoupled(kind, size))
@@ -183,29 +181,12 @@ def accuracy():
             ratios[way].append(found.infidelity / true)
             misses.append(true * (abs(found.infidelity / true - 1) > 0.2))
             bounds.append(true / found.bound)
-            sums[kind].append(phase_sum(model, circuit) / true)
     print("assess over the reference: least, median, most, share within 20%")
     for name, values in ratios.items():
         close = np.mean(np.abs(np.subtract(values, 1)) <= 0.2)
         show(name, [*np.quantile(values, [0, 0.5, 1]), close], ".3f")
     print(f"Where it is further off, the true infidelity is at most {max(misses):.2g}")
     print(f"The reference over the bound is at most {max(bounds):.2f}, in {len(bounds)} circuits")
-    print("The phase sum over the reference: least, median, most")
-    for kind, values in sums.items():
-        show(kind, np.quantile(values, [0, 0.5, 1]))
-    alike = hc.ChipModel(exact(Truth(dict.fromkeys(range(12), 500.0))))
-    circuit = transpiled(ghz(12))
-    ratio = phase_sum(alike, circuit) / alike.assess(circuit, fake()).infidelity
-    print(f"  a GHZ state of 12 qubits with equal detunings: {ratio:.2g}")
-
-
-def phase_sum(model, circuit):
-    """An unbound parameter at the very end leaves no other method."""
-    unbound = circuit.copy()
-    unbound.rz(Parameter("unbound"), 0)
-    found = model.assess(unbound, fake())
-    assert found.method == "phase sum"
-    return found.infidelity
 
 
 def brickwork(gates):

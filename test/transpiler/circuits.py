@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
+from qiskit.converters import circuit_to_dag
 from qiskit.synthesis import synth_qft_line
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, ContextAwareDynamicalDecoupling
@@ -13,8 +14,16 @@ from qiskit.transpiler.passes import ALAPScheduleAnalysis, ContextAwareDynamical
 from qiskit_hamcert import idle_hamiltonian
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.measured.snapshot import ChipSnapshot, Reading, TermKey
+from qiskit_hamcert.transpiler.assessment import Assessor, Offset
+from qiskit_hamcert.transpiler.schedule import schedule
 from test.support import fake
 from test.transpiler.reference import Truth
+
+#: A line of 100 of Fez's qubits.
+LINE = [
+    *(*range(16), 19, *range(35, 20, -1), 36, *range(41, 56), 59, *range(75, 60, -1), 76),
+    *(*range(81, 96), 99, *range(115, 100, -1), 116, 121, 122, 123),
+]
 
 
 def trotter(size, steps=15):
@@ -50,6 +59,13 @@ def ghz(size, idle=1000):
     circuit.delay(idle, range(size))
     circuit.barrier()
     return circuit
+
+
+def mirror(circuit):
+    """A circuit and then its inverse."""
+    both = circuit.copy()
+    both.barrier()
+    return both.compose(circuit.inverse())
 
 
 def parity_checks(size):
@@ -115,6 +131,13 @@ def exact(truth, backend="fake_fez", changed=None):
     now = clock.now()
     readings = {key: Reading(value, 0.0, now) for key, value in values.items()}
     return ChipSnapshot(readings | (changed or {}), backend)
+
+
+def estimated(circuit, truth, backend="Fez"):
+    """The assessment as for a circuit that is too large for a state vector."""
+    timed = schedule(circuit_to_dag(circuit), fake(backend).target)
+    offsets = {key: Offset(each.value, 0.0) for key, each in exact(truth).readings.items()}
+    return Assessor(timed, offsets).result(max_work=0)
 
 
 def stage(device, qubits, truth, keeps_hamiltonian=False):

@@ -86,8 +86,10 @@ def test_the_bound_holds_for_any_circuit(steps, seed, starts_turned, is_compensa
 def test_an_echo_cancels_a_detuning_and_its_wander(size):
     truth, wandering = Truth(dict.fromkeys(range(size), 2e3)), Reading(2e3, 10, wander=5e3)
     plain = assess(waiting(size), truth)
-    assert plain.method == ("state vector" if size == 1 else "phase sum")
-    assert plain.infidelity == pytest.approx(1 - math.cos(math.pi * 2e3 * 10e-6) ** (2 * size))
+    assert plain.method == ("state vector" if size == 1 else "Pauli propagation")
+    assert plain.infidelity == pytest.approx(
+        1 - math.cos(math.pi * 2e3 * 10e-6) ** (2 * size), rel=1e-6 if size == 1 else 1e-3
+    )
     assert assess(waiting(size, echo=True), truth, {QUBIT_0: wandering}).bound < 1e-20
 
 
@@ -180,11 +182,13 @@ def test_crosstalk_counts_while_both_gates_are_played_and_replaces_the_idle_rate
     assert assess(layer(False), Truth(), crosstalk).infidelity == 0
 
 
-def test_unbound_parameters_get_the_phase_sum():
+def test_unbound_parameters_get_an_estimate():
     circuit = waiting()
     circuit.rz(Parameter("angle"), 0)
     found, bound = assess(circuit), assess(circuit.assign_parameters([1]))
-    assert (found.method, found.infidelity) == ("phase sum", pytest.approx(bound.infidelity))
+    assert found.method == "Pauli propagation"
+    assert found.infidelity == pytest.approx(bound.infidelity, rel=0.1)
+    assert "unbound" in repr(found)
 
 
 def test_a_whole_chip_is_assessed_and_its_worst_qubit_found():
@@ -192,7 +196,7 @@ def test_a_whole_chip_is_assessed_and_its_worst_qubit_found():
     circuit.measure_all()
     found = assess(circuit, Truth(dict.fromkeys(range(156), 200.0) | {77: 20e3}))
     assert found.blame() == ["qubit 77: detuning +20.0 kHz"]
-    assert 0.34 < found.infidelity < 0.36 < found.bound
+    assert 0.32 < found.infidelity < 0.36 < found.bound
 
 
 @pytest.mark.parametrize("circuit", [QuantumCircuit(), QuantumCircuit(2, 2)])
