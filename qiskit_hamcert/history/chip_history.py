@@ -13,7 +13,7 @@ from qiskit_hamcert.history.history import History
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.notices import Notice
 from qiskit_hamcert.history.pooling import snapshot_of
-from qiskit_hamcert.history.rows import JobRow
+from qiskit_hamcert.history.rows import JobRow, Row
 from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.measured.snapshot import READOUT_ERROR, ChipSnapshot
 from qiskit_hamcert.measured.verdict import JobVerdict
@@ -40,7 +40,8 @@ class JobEntry(NamedTuple):
 class ChipHistory:
     """The journals of a watch's parts, read as one. Blocks are numbered over all of them.
 
-    The parts take turns, one block each, which makes a *round*. The user's jobs run between rounds.
+    In a run the parts take turns, one block each, which makes a *round*. The user's jobs run
+    between rounds. Blocks that other jobs carry come in any order.
 
     Args:
         journals: Each part's journal by its name, in the order of their turns.
@@ -89,10 +90,13 @@ class ChipHistory:
 
     def number(self, part: PartName, block: int) -> int:
         """Return the number over all parts of a part's own block. Block 0 stays 0."""
-        place = list(self.journals).index(part)
-        rounds = (block - (index > place) for index in range(len(self.journals)))
-        counts = zip(self._parts.values(), rounds, strict=True)
-        return sum(min(each.blocks, done) for each, done in counts) if block else 0
+        history = self.journals[part].history
+        saved = self._saved_count(history.block(block)) if block else None
+        return saved or self._in_turn(part, block)
+
+    def latest(self, part: PartName) -> int:
+        """Return the number over all parts of a part's latest block, or 0 if it has none."""
+        return self.number(part, self.journals[part].history.blocks)
 
     @property
     def alarms(self) -> list[Alarm]:
@@ -126,7 +130,9 @@ class ChipHistory:
         """The user's jobs, in order."""
         last = list(self.journals)[-1]
         found = (
-            JobEntry(self.number(last, blocks), part, place)
+            JobEntry(
+                self._saved_count(history.rows[place]) or self._in_turn(last, blocks), part, place
+            )
             for part, history in self._parts.items()
             for place, blocks in history.jobs.items()
         )
@@ -140,8 +146,7 @@ class ChipHistory:
 
     def is_checked(self, job: JobEntry) -> bool:
         """Tell whether every part that has blocks has had one since a job."""
-        latest = (self.number(part, each.blocks) for part, each in self._parts.items())
-        return all(number > job.after for number in latest if number)
+        return all(number > job.after for number in map(self.latest, self.journals) if number)
 
     def verdicts(self) -> dict[JobEntry, JobVerdict]:
         """Return the verdicts on jobs. Each is in the block that ended the round after its job."""
@@ -161,6 +166,17 @@ class ChipHistory:
     @property
     def _parts(self) -> dict[PartName, History]:
         return {name: journal.history for name, journal in self.journals.items()}
+
+    def _saved_count(self, row: Row) -> int | None:
+        # A part that is read alone keeps its own numbers.
+        return row.chip_blocks if len(self.journals) > 1 else None
+
+    def _in_turn(self, part: PartName, block: int) -> int:
+        """Return the number that a part's own block has if the parts take turns in order."""
+        place = list(self.journals).index(part)
+        rounds = (block - (index > place) for index in range(len(self.journals)))
+        counts = zip(self._parts.values(), rounds, strict=True)
+        return sum(min(each.blocks, done) for each, done in counts) if block else 0
 
     def _alarmed(self) -> list[tuple[PartName, int]]:
         return [(name, block) for name, each in self._parts.items() for block in each.answers]

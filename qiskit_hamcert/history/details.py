@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 from qiskit_hamcert.experiments.block_result import BlockResult
+from qiskit_hamcert.experiments.state import MonitorState
 from qiskit_hamcert.history.history import History
 from qiskit_hamcert.history.rows import BlockDetails, BlockRow, Row, TermReading
 
@@ -14,8 +16,12 @@ def block_row(result: BlockResult, cost: Row, history: History) -> BlockRow:
     state = result.state
 
     def counted(block: int) -> int:
+        """Turn the state's count of blocks into the history's."""
+        number = history.blocks + 1 - state.blocks + block
+        for uncounted in reversed(history.reading_only):
+            number -= uncounted >= number
         # A monitor may bring a state with blocks from before the watch.
-        return max(history.blocks + 1 - state.blocks + block, history.origins[-1])
+        return max(number, history.origins[-1])
 
     likeliest, earliest, ranges = state.changepoint, state.earliest_changepoint, state.ranges
     restless = (each for each in ranges if each.restless)
@@ -36,6 +42,20 @@ def block_row(result: BlockResult, cost: Row, history: History) -> BlockRow:
         estimate=None if state.estimate is None else state.estimate.__json_encode__(),
         details=_details(result),
     )
+
+
+def reading_row(result: BlockResult, cost: Row, state: MonitorState | None) -> BlockRow:
+    """Return the row of a block that was made for an earlier H0, and leaves a ``state`` alone."""
+    return BlockRow(
+        **cost.fields(),
+        cusum=state.cusum if state else 0.0,
+        threshold=(state or result.state).threshold,
+        alarm=False,
+        blind_qubits=tuple(result.state.blind_qubits),
+        restless_qubits=tuple((state or result.state).restless_qubits),
+        is_reading_only=True,
+        details=dataclasses.replace(_details(result), ranges=()),
+    ).noting("H0 moved while this block was in flight, so it counts as a reading and cannot alarm.")
 
 
 def _details(result: BlockResult) -> BlockDetails:

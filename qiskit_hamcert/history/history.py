@@ -60,10 +60,10 @@ class History:
         rows: Every row so far, without its bulky fields.
         series: Every reading so far.
         bill: What the rows have cost.
-        notices: Every notice of worse noise so far.
         learnings: The whole row of each learning, by its place among the rows.
         recalibrations: What the restarts have changed, the latest last.
         answers: By its block, what followed each alarm.
+        reading_only: The blocks that the charts have not counted.
         origins: Each number of blocks after which all charts started from zero.
         jobs: The place among the rows of each of the user's jobs, and the blocks before it.
         jobs_done: For each name, the fingerprint of each finished job.
@@ -75,10 +75,10 @@ class History:
     def __init__(self, rows: Iterable[Row] = ()) -> None:
         self.rows: list[Row] = []
         self.series, self.bill = PartSeries(), Bill(self.rows)
-        self.notices: list[Notice] = []
         self.learnings: dict[int, LearningRow] = {}
         self.recalibrations: list[Recalibration] = []
         self.answers: dict[int, Answer] = {}
+        self.reading_only: list[int] = []
         self.origins = [0]
         self.jobs: dict[int, int] = {}
         self.jobs_done: dict[str, list[str | None]] = defaultdict(list)
@@ -103,6 +103,11 @@ class History:
     def last_block(self) -> BlockRow | None:
         """The latest block's row."""
         return self.block(self.blocks) if self.blocks else None
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Every notice of worse noise so far."""
+        return self._notice_finder.read(self.series)
 
     @property
     def is_alarm_open(self) -> bool:
@@ -138,7 +143,6 @@ class History:
         elif isinstance(row, JobRow):
             self.jobs[len(self.rows) - 1] = self.blocks
             self.jobs_done[row.job].append(row.mark)
-        self.notices += self._notice_finder.read(row, self.blocks)
 
     def alarm(self, block: int) -> Alarm:
         """Return what a block found. The suspect jobs are left to :class:`ChipHistory`."""
@@ -170,6 +174,8 @@ class History:
     def _add_block(self, row: BlockRow) -> None:
         self._block_rows.append(len(self.rows) - 1)
         self.restless.update((each.kind, each.qubits) for each in row.newly_restless)
+        if row.is_reading_only:
+            self.reading_only.append(self.blocks)
         if not row.alarm:
             return
         if (row.changepoint or 0) > self.blocks:

@@ -315,7 +315,7 @@ def _next_row(
 def _ends_in(row: Row | None, state: MonitorState | None) -> bool:
     if isinstance(row, RestartRow):
         return state is None or (row.is_local and not state.alarm)
-    if not isinstance(row, BlockRow):
+    if not isinstance(row, BlockRow) or row.is_reading_only:
         return True
     return state is not None and abs(row.cusum - state.cusum) <= 1e-9 * max(abs(state.cusum), 1.0)
 

@@ -7,20 +7,17 @@ it is. Unlike lifetimes, those have even errors and can be averaged. The test on
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 
-from qiskit_hamcert.history.rows import BlockRow, HealthColumns, LearningRow, Row
-from qiskit_hamcert.measured.snapshot import READOUT_ERROR, SECONDS, T1, T2_STAR, TermKey
+from qiskit_hamcert.history.series import PartSeries, RunReadings
+from qiskit_hamcert.measured.snapshot import READOUT_ERROR, SECONDS, T1, T2_STAR
 from qiskit_hamcert.statistics.worsening import Change, DoublingTest
 
 #: The figures that give notices, and what a notice calls them.
 _WORDS = {T1: "T1", T2_STAR: "T2*", READOUT_ERROR: "readout error"}
-#: Each figure's value in one run, and its error. Either is ``None`` where it was not measured.
-_Figures = dict[TermKey, tuple[float | None, float | None]]
 
 
 @dataclass(frozen=True)
@@ -63,51 +60,53 @@ class Notice:
 
 
 class NoticeFinder:
-    """Reads a history's rows in order. So notices need no saving, and old histories get them."""
+    """Reads a part's runs in order. So notices need no saving, and old histories get them."""
 
     def __init__(self) -> None:
-        self._test = DoublingTest()
-        self._places: dict[TermKey, int] = {}
+        self._test, self._notices = DoublingTest(), list[Notice]()
+        self._runs, self._blocks, self._is_reading = 0, 0, False
+        # The place among the test's figures of each column of the series.
+        self._places: dict[int, int] = {}
 
-    def read(self, row: Row, block: int) -> list[Notice]:
-        """Return what the next row shows. ``block`` counts the blocks up to and with it."""
-        if isinstance(row, LearningRow) and row.details and row.estimate:
-            figures = _of_qubits(row.estimate["physical_qubits"], row.details.learning.health)
-            # A fringe is no exponential, so T2* over learning's longer times is another figure. And
-            # only blocks give notices, so a later learning must not use up a qubit's doubling.
-            new = {k: x for k, x in figures.items() if k.name != T2_STAR and k not in self._places}
-            self._add(new)
-        if not (isinstance(row, BlockRow) and row.details and row.details.health):
-            return []
-        qubits = [each.qubits[0] for each in row.details.terms if len(each.qubits) == 1]
-        changes, keys = self._add(_of_qubits(qubits, row.details.health)), list(self._places)
-        step = row.details.step
-        return [_notice(keys[each.figure], each, block, row.span[1], step) for each in changes]
+    def read(self, series: PartSeries) -> list[Notice]:
+        """Return every notice of a series, which may have gained runs since the last call."""
+        if self._is_reading:  # An interruption has left the test in the middle of a run.
+            vars(self).update(vars(NoticeFinder()))
+        self._is_reading = True
+        for run in series.looks[self._runs :]:
+            self._runs, self._blocks = self._runs + 1, self._blocks + run.is_block
+            self._add(run, series)
+        self._is_reading = False
+        return list(self._notices)
 
-    def _add(self, figures: _Figures) -> list[Change]:
-        places = [self._places.setdefault(key, len(self._places)) for key in figures]
-        values, errors = np.array([*figures.values()], float).reshape(-1, 2).T
-        is_lifetime = np.array([key.unit == SECONDS for key in figures], bool)
+    def _add(self, run: RunReadings, series: PartSeries) -> None:
+        def counts(column: int) -> bool:
+            name = series.keys[column].name
+            # A fringe is no exponential, so T2* over a learning's longer times is another figure.
+            # And only blocks give notices, so a later learning must not use up a doubling.
+            is_new = name != T2_STAR and column not in self._places
+            return name in _WORDS and (run.is_block or is_new)
+
+        chosen = np.array(list(map(counts, run.columns.tolist())), bool)
+        if not (columns := run.columns[chosen].tolist()):
+            return
+        places = [self._places.setdefault(column, len(self._places)) for column in columns]
+        values, errors = run.numbers[:2, chosen]
+        is_lifetime = np.array([series.keys[column].unit == SECONDS for column in columns])
         errors[is_lifetime] /= values[is_lifetime] ** 2
         values[is_lifetime] **= -1
         badness = np.full((2, len(self._places)), np.nan)
         badness[:, places] = values, errors
-        return self._test.add(*badness)
+        changes, known = self._test.add(*badness), list(self._places)
+        for change in changes if run.is_block else ():
+            self._notices.append(self._notice(change, known[change.figure], run, series))
 
-
-def _of_qubits(qubits: Sequence[int], health: HealthColumns) -> _Figures:
-    return {
-        TermKey(name, (qubit,)): (health[name][index], health[f"{name}_error"][index])
-        for index, qubit in enumerate(qubits)
-        for name in _WORDS
-        if name in health
-    }
-
-
-def _notice(key: TermKey, change: Change, block: int, time: datetime, step: float | None) -> Notice:
-    """Put a change of badness back in its figure's unit. ``step`` is the time of a layer's gate."""
-    before, after, unit = max(float(change.before), 0.0), max(float(change.after), 0.0), ""
-    if key.unit == SECONDS:
-        before, after = (1 / rate / (step or 1) for rate in (before, after))
-        unit = "gates" if step else "s"
-    return Notice(block, time, key.qubits[0], key.name, before, after, unit, change.has_recovered)
+    def _notice(self, change: Change, column: int, run: RunReadings, series: PartSeries) -> Notice:
+        """Put a change of badness back in its figure's unit."""
+        assert run.time is not None
+        key, unit = series.keys[column], ""
+        before, after = max(float(change.before), 0.0), max(float(change.after), 0.0)
+        if key.unit == SECONDS:
+            before, after, unit = 1 / before, 1 / after, series.units[column]
+        figure = key.qubits[0], key.name, before, after, unit
+        return Notice(self._blocks, run.time, *figure, change.has_recovered)

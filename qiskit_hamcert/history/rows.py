@@ -110,6 +110,8 @@ class Row:
         ran_until: When it ended them.
         note: Mishaps and news, for people to read.
         backend_report: The backend's calibration and faults, if they are not those of before.
+        chip_blocks: In a chip's folder, the blocks of all parts up to and with this row. Before
+            version 4 the parts always took turns in order, so that needed no saving.
     """
 
     kind: ClassVar[str]
@@ -128,6 +130,7 @@ class Row:
     ran_until: Time | None = None
     note: str | None = None
     backend_report: BackendReport | None = None
+    chip_blocks: int | None = None
 
     @property
     def span(self) -> tuple[datetime, datetime]:
@@ -169,6 +172,8 @@ class BlockRow(Row):
         restless_qubits: Those with a term whose usual range is wider than epsilon.
         newly_restless: The ranges of the terms that are restless for the first time.
         is_young: Whether most of the usual ranges still rest on too few blocks.
+        is_reading_only: Whether H0 moved while it was in flight. Its readings count, but its
+            circuits were made for the old H0, so the charts stay as they were.
         verdict: What drift did to the user's job that this block was the last to check.
         estimate: In an alarm, the ``HamiltonianEstimate`` since the changepoint.
         details: What this block alone measured.
@@ -188,6 +193,7 @@ class BlockRow(Row):
     restless_qubits: tuple[int, ...] = ()
     newly_restless: tuple[UsualRange, ...] = ()
     is_young: bool = False
+    is_reading_only: bool = False
     verdict: JobVerdict | None = None
     estimate: Document | None = None
     details: BlockDetails | None = None

@@ -141,6 +141,14 @@ class TimeSeries:
         return math.nan if latest is None else math.hypot(self.errors[latest], self.start_error)
 
 
+class _Layout(NamedTuple):
+    """The ``names`` of a run's figures, their ``columns``, and the ``scales`` to their units."""
+
+    names: object
+    columns: np.ndarray
+    scales: np.ndarray
+
+
 class PartSeries:
     """Takes in the rows of one checkpoint, one by one, and keeps only their numbers.
 
@@ -162,6 +170,7 @@ class PartSeries:
         self._scales: list[float] = []
         self._gates: dict[int, tuple[int, ...]] = {}
         self._h0: dict[int, float] = {}
+        self._layout: _Layout | None = None
         for row in rows:
             self.add(row)
 
@@ -240,13 +249,13 @@ class PartSeries:
         details = row.details or BlockDetails()
         terms = details.terms
         columns, numbers = self._readings(terms, details.step, details.health)
-        self._h0.update(
-            zip(columns[: len(terms)].tolist(), ReadingTable(*numbers).h0.tolist(), strict=False)
-        )
+        own, h0 = columns[: len(terms)], ReadingTable(*numbers).h0[: len(terms)]
+        if row.is_reading_only:  # Its changes are from an H0 that has since moved.
+            h0[:] = [self._h0.get(*each) for each in zip(own.tolist(), h0, strict=True)]
+        self._h0.update(zip(own.tolist(), h0.tolist(), strict=True))
         if not self.starts.keys() >= self._h0.keys():
             self.starts = {**self._h0, **self.starts}
         if details.ranges:
-            own = columns[: len(terms)]
             numbers[-2:, : len(terms)] = (
                 np.array(self._scales)[own] * np.array(details.ranges, float).T
             )
@@ -285,23 +294,30 @@ class PartSeries:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the columns of a run's terms and of its qubits' noise, and their numbers."""
         self.step = step or self.step
-        values, changes, errors, settled = np.array([t[2:6] for t in terms], float).reshape(-1, 4).T
-        if any((each.kind, each.qubits) not in self._columns for each in terms):
-            quantities = [
-                Quantity(t[0], t[1], values[i], changes[i], 0.0) for i, t in enumerate(terms)
-            ]
-            self._gates = {**gates_of(quantities, self.step), **self._gates}
-        columns = [self._column(each.kind, each.qubits) for each in terms]
-        scales = np.array(self._scales)[columns]
+        kinds, places, *numbers = zip(*terms, strict=True) if terms else [()] * 6
+        values, changes, errors, settled = np.array(numbers, float)
+        names = [name for name in NOISE if name in health]
+        # Nearly every run has the figures of the one before, and looking them up takes long.
+        if self._layout is None or self._layout.names != (kinds, places, names):
+            quantities = list(map(Quantity, kinds, places, values, changes, errors))
+            columns = self._columns_of(quantities, names)
+            self._layout = _Layout((kinds, places, names), columns, np.array(self._scales)[columns])
+        noise = [np.array([health[name], health[f"{name}_error"]], float) for name in names]
         settled = (settled == 1) & np.isfinite(values + errors)
-        h0, blank = scales * (values - changes), np.full((2, len(terms)), np.nan)
-        parts = [np.array([scales * values, scales * errors, settled, h0, *blank])]
+        blank = np.full((2, len(terms)), np.nan)
+        own = np.array([values, errors, settled, values - changes, *blank])
+        table = np.hstack([own, *(_plain(*each) for each in noise)])
+        table[[0, 1, 3]] *= self._layout.scales
+        return self._layout.columns, table
+
+    def _columns_of(self, terms: Sequence[Quantity], noise: Sequence[str]) -> np.ndarray:
+        """Return the columns of some terms, and then those of each kind of their qubits' noise."""
+        if any((each.kind, each.qubits) not in self._columns for each in terms):
+            self._gates = {**gates_of(terms, self.step), **self._gates}
+        columns = [self._column(each.kind, each.qubits) for each in terms]
         qubits = [each.qubits for each in terms if each.kind == DETUNING]
-        for name in NOISE if health else ():
-            columns += [self._column(name, each) for each in qubits]
-            pair = np.array([health[name], health[f"{name}_error"]], float)
-            parts.append(_plain(*self._scales[columns[-1]] * pair.reshape(2, len(qubits))))
-        return np.array(columns, np.int32), np.hstack(parts)
+        columns += [self._column(name, each) for name in noise for each in qubits]
+        return np.array(columns, np.int32)
 
     def _column(self, kind: str, qubits: tuple[int, ...]) -> int:
         if (kind, qubits) in self._columns:

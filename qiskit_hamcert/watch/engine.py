@@ -13,6 +13,7 @@ import contextlib
 import dataclasses
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from datetime import timedelta
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 from qiskit.exceptions import QiskitError
@@ -33,7 +34,7 @@ from qiskit_hamcert.watch.job_queue import JobQueue
 from qiskit_hamcert.watch.judge import JobJudge
 from qiskit_hamcert.watch.learning_part import LearningPart
 from qiskit_hamcert.watch.part import Part
-from qiskit_hamcert.watch.step import FinishedRun, Outcome, PlannedStep
+from qiskit_hamcert.watch.step import FinishedRun, Learn, Outcome, PlannedStep
 from qiskit_hamcert.watch.user_jobs import UserJobs
 from qiskit_hamcert.wording import show_duration
 
@@ -132,11 +133,12 @@ class Engine:
         """Return the learning or the block that is due. No alarm may be open."""
         if step := self._opening_step():
             return step
-        part = min(self._watched(), key=lambda each: each.history.blocks)
+        history = self.history
+        part = min(self._watched(), key=lambda each: history.latest(each.name))
         return self._learning_of(part) or PlannedStep(part.name, BLOCK, part.monitor)
 
     def take_in(self, name: PartName, kind: str, run: FinishedRun) -> BlockCounted | None:
-        """Count a step of a part, and emit it. An alarm is emitted by :meth:`answer_alarms`."""
+        """Count a step of a part, and emit it. An alarm is emitted by :meth:`answer_alarm`."""
         part = self.part(name)
         outcome = part.outcome_of(kind, run)
         if isinstance(outcome.row, BlockRow):
@@ -148,24 +150,28 @@ class Engine:
         self.emit(event := self._event(part, row))
         return event if isinstance(event, BlockCounted) else None
 
-    def answer_alarms(self, report: Report[_T]) -> Generator[_T, None, bool]:
-        """Emit and report each open alarm, and answer it. Return whether the watch can go on."""
-        for part in (each for each in self.parts if each.history.is_alarm_open):
-            journal, block = part.journal, part.history.blocks
-            if journal.pending.reported != block:
-                self.emit(event := self._block_event(part))
-                try:
-                    yield report(event)
-                except GeneratorExit:  # The user has it, and has left the loop.
-                    journal.remember(reported=block)
-                    raise
+    def answer_alarm(
+        self, part: Part, report: Report[_T], learn: Learn | None = None
+    ) -> Generator[_T, None, None]:
+        """Emit and report a part's open alarm, unless that was done, and answer it.
+
+        Args:
+            part: The part.
+            report: Makes what is yielded for the alarm.
+            learn: Runs a learning, should tracking need one. If it raises, the alarm stays open.
+        """
+        journal, block = part.journal, part.history.blocks
+        if journal.pending.reported != block:
+            self.emit(event := self._block_event(part))
+            try:
+                yield report(event)
+            except GeneratorExit:  # The user has it, and has left the loop.
                 journal.remember(reported=block)
-            alarm, working = self.history.alarm(part.name, block), "Following the alarm"
-            outcome = self._attempt(events.Working(working, round=block), part.answer, alarm)
-            self.emit(self._event(part, self._commit(part, outcome)))
-            if part.recalibrate is None:
-                return False
-        return True
+                raise
+            journal.remember(reported=block)
+        answer = partial(part.answer, self.history.alarm(part.name, block), learn)
+        outcome = self._attempt(events.Working("Following the alarm", round=block), answer)
+        self.emit(self._event(part, self._commit(part, outcome)))
 
     def run(self, limits: RunLimits, report: Report[_T]) -> Iterator[_T]:
         """Take steps until a limit, and report each block. This is work for :meth:`locked`."""
@@ -238,21 +244,24 @@ class Engine:
         while step := self._opening_step():
             self._take(step)
         self._watched()
-        while (yield from self.answer_alarms(report)):
+        while True:
+            for part in (each for each in self.parts if each.history.is_alarm_open):
+                yield from self.answer_alarm(part, report)
+                if part.recalibrate is None:
+                    return "alarm"
             if limits.blocks is not None and self.history.blocks >= limits.blocks:
                 return "max_blocks"
             step = self.plan()
             part = self.part(step.part)
             self._close_sessions(but=part)
             if step.kind == BLOCK and not part.is_block_sent:
-                is_out_of_jobs = self._is_time_for_a_job() and not self._run_job(part)
+                is_out_of_jobs = self._is_time_for_a_job(part) and not self._run_job(part)
                 if is_out_of_jobs and self.queue.is_given and limits.blocks is None:
                     return "jobs"
                 part.connection.require_budget(BLOCK, step.experiment)
                 self._pause(part, limits.interval)
             if block := self._take(step):
                 yield report(block)
-        return "alarm"
 
     def _take(self, step: PlannedStep) -> BlockCounted | None:
         """Run a step in jobs of the watch's own, and count it."""
@@ -266,7 +275,7 @@ class Engine:
         else:
             what = part.name if part.layer else "the Hamiltonian"
             working = events.Working(f"Learning {what}", is_announced=True, round=blocks)
-        run = self._attempt(working, lambda each: part.run(step.kind, each), step.experiment)
+        run = self._attempt(working, partial(part.run, step.kind, step.experiment))
         return self.take_in(step.part, step.kind, run)
 
     def _opening_step(self) -> PlannedStep | None:
@@ -286,10 +295,11 @@ class Engine:
             "detuned by megahertz. To try again, use a new folder."
         )
 
-    def _is_time_for_a_job(self) -> bool:
-        histories = [part.history for part in self._watched()]
+    def _is_time_for_a_job(self, part: Part) -> bool:
+        """Tell whether a job comes before a part's block. It does if that starts a round."""
+        histories = [each.history for each in self._watched()]
         first = histories[0]
-        if len({each.blocks for each in histories}) > 1 or first.last_kind == JOB:
+        if part.history is not first or first.last_kind == JOB:
             return False
         waited = first.blocks - max(first.jobs.values(), default=0)
         is_overdue = waited > _ROUNDS_OF_WAITING and self.are_alarms_routine()
@@ -315,8 +325,7 @@ class Engine:
         """Judge the latest job, if this row ends the round of blocks that follows it."""
         history, watched = self.history, self._watched()
         job = next(reversed(history.jobs), None)
-        latest = ((each, history.number(each.name, each.history.blocks)) for each in watched)
-        if job is None or [each for each, number in latest if number <= job.after] != [part]:
+        if job is None or [p for p in watched if history.latest(p.name) <= job.after] != [part]:
             return None
         if not part.monitor.subject.measures_terms:
             return JobVerdict.unknown("only probe='rotation' measures the terms")
@@ -346,19 +355,19 @@ class Engine:
             self.emit(events.Pausing(self.history.blocks + 1, due))
             clock.sleep(seconds)
 
-    def _attempt(self, working: events.Working, action: Callable[..., _T], given: object) -> _T:
+    def _attempt(self, working: events.Working, action: Callable[[], _T]) -> _T:
         """Do something, and again if its job fails, which happens now and then on hardware."""
         for pause in self.retry_pauses:
             try:
                 with self._working(working):
-                    return action(given)
+                    return action()
             except JobError as error:
                 self.warn(f"{error.message} Trying again in {show_duration(pause)}.")
             self._close_sessions()
             clock.sleep(pause)
         try:
             with self._working(working):
-                return action(given)
+                return action()
         except JobError as error:
             if not self.retry_pauses:
                 raise
@@ -376,6 +385,9 @@ class Engine:
 
     def _commit(self, part: Part, outcome: Outcome) -> Row:
         self.emit(events.Saving())
+        if len(self.parts) > 1:
+            blocks = self.history.blocks + (outcome.row.kind == BLOCK)
+            outcome = outcome._replace(row=dataclasses.replace(outcome.row, chip_blocks=blocks))
         return part.commit(outcome)
 
     def _event(self, part: Part, row: Row) -> events.RowAdded:
@@ -384,7 +396,7 @@ class Engine:
         if isinstance(row, JobRow):
             return events.JobFinished(row, *where)
         if isinstance(row, RestartRow):
-            return events.Restarted(row, *where, history.number(part.name, part.history.blocks))
+            return events.Restarted(row, *where, history.latest(part.name))
         if isinstance(row, LearningRow) and isinstance(part, LearningPart) and part.learnings:
             is_first = len(part.history.rows) == 1
             return events.Learned(row, *where, is_first, part.learnings.fit, part.size())
@@ -392,7 +404,7 @@ class Engine:
 
     def _block_event(self, part: Part) -> BlockCounted:
         history, own = self.history, part.history
-        row, number = own.block(own.blocks), history.number(part.name, own.blocks)
+        row, number = own.block(own.blocks), history.latest(part.name)
         return BlockCounted(
             row,
             part.layer,

@@ -140,7 +140,7 @@ class Watch(BaseWatch):
         journal, (_, interval, budget) = self._part.journal, self._limits
         elsewhere = budget.spent - journal.spent if budget else 0.0
         header = dataclasses.replace(
-            self._part.header(), qpu_budget=budget and budget.seconds, interval=interval
+            self._part.header(), qpu_budget=self._limits.qpu_seconds, interval=interval
         )
         return write_page([WatchRecord("", journal, header)], path, max(elsewhere, 0.0))
 

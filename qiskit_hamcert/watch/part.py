@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +13,10 @@ from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.block_result import BlockResult
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
+from qiskit_hamcert.experiments.state import Subject
 from qiskit_hamcert.history.alarm import Alarm
 from qiskit_hamcert.history.chip_history import PartName
-from qiskit_hamcert.history.details import block_row
+from qiskit_hamcert.history.details import block_row, reading_row
 from qiskit_hamcert.history.header import Header, signature
 from qiskit_hamcert.history.history import History
 from qiskit_hamcert.history.journal import Journal
@@ -23,7 +25,7 @@ from qiskit_hamcert.watch.connection import Connection
 from qiskit_hamcert.watch.events import ScoredRun
 from qiskit_hamcert.watch.news import news
 from qiskit_hamcert.watch.resume import is_current, restart, resumed
-from qiskit_hamcert.watch.step import FinishedRun, Outcome, StepInFlight
+from qiskit_hamcert.watch.step import FinishedRun, Learn, Outcome, StepInFlight
 from qiskit_hamcert.watch.submitter import Submitter
 from qiskit_hamcert.watch.tracking import TRACK, Tracker
 
@@ -129,8 +131,22 @@ class Part:
         return self.step.run
 
     def outcome_of(self, kind: str, run: FinishedRun) -> Outcome:
-        """Score a block. This is the only place where a watch does so."""
+        """Score a block. This is the only place where a watch does so.
+
+        Other blocks may have been counted since this one was planned, so it is scored from the
+        state as it is now. That state follows from other shots alone, which is all that the
+        false-alarm rate needs.
+        """
         monitor, record = self.connection.bound(self.monitor), run.record
+        if any(Subject.of(record.design).differences(monitor.subject)):
+            return Outcome(reading_row(BlockResult.of(record), run.cost, monitor.state))
+        options = {
+            **record.design.options,
+            "state": monitor.state and monitor.state.__json_encode__(),
+        }
+        record = dataclasses.replace(
+            record, design=dataclasses.replace(record.design, options=options)
+        )
         if isinstance(monitor.analysis, ChangePointAnalysis):
             record = monitor.analysis.with_options(record)
         result = BlockResult.of(record)
@@ -139,8 +155,13 @@ class Part:
         scored = ScoredRun(run.data, result, notes)
         return Outcome(row.noting(*notes), monitor.with_state(result.state), scored=scored)
 
-    def answer(self, alarm: Alarm) -> Outcome:
-        """Call the user's function for the open alarm, or let H0 follow it, and restart."""
+    def answer(self, alarm: Alarm, learn: Learn | None = None) -> Outcome:
+        """Call the user's function for the open alarm, or let H0 follow it, and restart.
+
+        Args:
+            alarm: The alarm.
+            learn: Runs a learning, should tracking need one. By default that is a job of our own.
+        """
         row = RestartRow(
             started=clock.now(),
             finished=clock.now(),
@@ -153,7 +174,7 @@ class Part:
             self.step.answer = self.step.answer or [self.recalibrate(alarm)]
             answer = self.step.answer[0]
         elif self.recalibrate == TRACK:
-            tracker = Tracker(self.journal, lambda learning: self.run(RESTART, learning))
+            tracker = Tracker(self.journal, learn or functools.partial(self.run, RESTART))
             answer, row = tracker.follow(self.connection.bound(self.monitor), row)
         if answer is not None:
             self.connection.status.refresh()  # A calibration may have taken qubits out of service.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -49,7 +50,11 @@ class FinishedRun(NamedTuple):
         """Return the terms that it measured."""
         fit = block_fit(self.record)
         assert fit is not None
-        return HamiltonianEstimate(fit, self.data.end_datetime, self.record.design.backend)
+        return HamiltonianEstimate(fit, self.cost.span[1], self.record.design.backend)
+
+
+#: Runs a learning that following an alarm needs.
+Learn = Callable[[DriftExperiment], FinishedRun]
 
 
 class Outcome(NamedTuple):

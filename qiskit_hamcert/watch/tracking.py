@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
 from qiskit.quantum_info import SparseObservable
 
-from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.rows import RestartRow, Row, TermChange
@@ -18,7 +17,7 @@ from qiskit_hamcert.measured.units import describe
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Fit, Quantity
 from qiskit_hamcert.statistics.ranges import UsualRange
 from qiskit_hamcert.watch.relearning import PaidLearnings, can_learn, learning_of
-from qiskit_hamcert.watch.step import FinishedRun
+from qiskit_hamcert.watch.step import Learn
 
 TRACK = "track"
 
@@ -61,7 +60,7 @@ class Tracker:
         run: Runs a learning.
     """
 
-    def __init__(self, journal: Journal, run: Callable[[DriftExperiment], FinishedRun]) -> None:
+    def __init__(self, journal: Journal, run: Learn) -> None:
         self._journal, self._run = journal, run
 
     def follow(

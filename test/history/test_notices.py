@@ -8,8 +8,9 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.history import rows
-from qiskit_hamcert.history.notices import NoticeFinder
+from qiskit_hamcert.history.history import History
 from qiskit_hamcert.simulation import SimulatedDevice
+from qiskit_hamcert.statistics.fit import Fit, Quantity
 
 QUBITS = [3, 1, 2]
 
@@ -58,27 +59,28 @@ def test_a_worse_qubit_is_told_once_and_is_no_alarm(
 def test_a_later_learning_does_not_swallow_a_doubling():
     times = dict.fromkeys(["started", "finished"], datetime(2026, 1, 1, tzinfo=timezone.utc))
     good, bad = ({"readout_error": [x], "readout_error_error": [0.001]} for x in (0.01, 0.1))
-    finder = NoticeFinder()
+    history = History()
+    fit = Fit((3,), (), (Quantity("detuning", (3,), 0.0, 0.0, 1.0),))
     for health in good, bad:
         details = rows.LearningDetails(rows.LearnedPart(health, None))
-        finder.read(
-            rows.LearningRow(**times, estimate={"physical_qubits": [3]}, details=details), 0
-        )
+        estimate = hc.HamiltonianEstimate(fit).__json_encode__()
+        history.add(rows.LearningRow(**times, estimate=estimate, details=details))
     term = rows.TermReading("detuning", (3,), *[0.0] * (len(rows.TermReading._fields) - 2))
     details = rows.BlockDetails(terms=(term,), health=bad)
     block = rows.BlockRow(**times, cusum=0.0, threshold=9.0, alarm=False, details=details)
-    (notice,) = finder.read(block, 1)
+    history.add(block)
+    (notice,) = history.notices
     assert (notice.qubit, notice.before, notice.after) == pytest.approx((3, 0.01, 0.1))
 
 
 def test_a_qubit_that_recovers_is_told_so():
     times = dict.fromkeys(["started", "finished"], datetime(2026, 1, 1, tzinfo=timezone.utc))
-    term, finder, notices = rows.TermReading("detuning", (3,), 0, 0, 1, True), NoticeFinder(), []
-    for block, t1 in enumerate([200e-6] * 3 + [40e-6] * 3 + [190e-6] * 3, start=1):
+    term, history = rows.TermReading("detuning", (3,), 0, 0, 1, True), History()
+    for t1 in [200e-6] * 3 + [40e-6] * 3 + [190e-6] * 3:
         details = rows.BlockDetails(terms=(term,), health={"t1": [t1], "t1_error": [t1 / 10]})
         row = rows.BlockRow(**times, cusum=0.0, threshold=9.0, alarm=False, details=details)
-        notices += finder.read(row, block)
-    assert [(each.block, each.recovered, str(each)) for each in notices] == [
+        history.add(row)
+    assert [(each.block, each.recovered, str(each)) for each in history.notices] == [
         (4, False, "Qubit 3: T1 has fallen from 200 µs to 40 µs."),
         (7, True, "Qubit 3: T1 has recovered from 40 µs to 190 µs."),
     ]
