@@ -224,7 +224,7 @@ def parse(text: str, source: object) -> Any:
 def is_occupied(path: Path) -> bool:
     """Tell whether writing a file here would replace anything. Refuse a place that takes none."""
     if path.is_dir():
-        raise IsADirectoryError(f"path must be a file, not the folder {path}. Add a file's name.")
+        raise IsADirectoryError(f"path must be a file's path, but {path} is a folder.")
     if path.exists() and not path.is_file():
         raise ValueError(f"path must be an ordinary file, not the device or pipe {path}.")
     return path.exists() and path.stat().st_size > 0

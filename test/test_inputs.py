@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.cli.main import main
 from qiskit_hamcert.inputs import as_path, as_time
 
 MOMENT = datetime(2026, 3, 1, 14, 30, tzinfo=timezone.utc)
@@ -145,3 +146,18 @@ def test_no_save_replaces_a_pipe(savable, tmp_path):
     with pytest.raises(ValueError, match="ordinary file"):
         savable["model.json"].save(tmp_path / "pipe")
     assert (tmp_path / "pipe").is_fifo()
+
+
+def test_a_page_replaces_only_a_page(home, capsys):
+    folder = shutil.copytree(FROZEN / "idle", home / "idle")
+    (home / "index.html").write_text("<!DOCTYPE html><p>My own page on qiskit-hamcert")
+    shutil.copy(FROZEN / "estimate.json", home)
+    before = {path: path.read_bytes() for path in home.rglob("*.*")}
+    for path in before:
+        with pytest.raises(ValueError, match=r"not overwritten|own files"):
+            hc.write_report(folder / "idle.json", path)
+    assert main(["report", "~/idle", "--output", "~/index.html"]) == 2
+    assert "index.html is not a page" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in home.rglob("*.*")} == before
+    for _ in range(2):
+        assert hc.write_report("~/idle/idle.json", "~/page.html") == home / "page.html"

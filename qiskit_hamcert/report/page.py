@@ -16,6 +16,7 @@ from qiskit_hamcert._version import __version__
 from qiskit_hamcert.chip.folder import BESIDE, SETTINGS
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.inputs import as_typed_path
 from qiskit_hamcert.report.alarms import alarms_of, most_alarmed
 from qiskit_hamcert.report.chip_map import MARKED_ALARMS, chip_maps, colour
 from qiskit_hamcert.report.cost import cost
@@ -24,8 +25,11 @@ from qiskit_hamcert.report.jobs import jobs_of
 from qiskit_hamcert.report.payload import packed
 from qiskit_hamcert.report.record import ChipRecord, WatchRecord
 from qiskit_hamcert.report.status import status
-from qiskit_hamcert.storage import PathLike, write_atomically
+from qiskit_hamcert.storage import PathLike, check_replaceable, write_atomically
 from qiskit_hamcert.wording import counted
+
+# Every release's page has named the package in its footer.
+_PAGE_PATTERN = rb"\s*<!DOCTYPE html>.*? UTC by qiskit-hamcert "
 
 
 def write_report(
@@ -42,7 +46,7 @@ def write_report(
 
     Raises:
         FileNotFoundError: If a checkpoint or the folder of ``path`` does not exist.
-        FormatError: If a checkpoint is damaged.
+        FormatError: If a checkpoint is damaged, or ``path`` holds anything but such a page.
     """
     return PageWriter(_labelled(checkpoints), path).write()
 
@@ -52,11 +56,10 @@ class PageWriter:
 
     def __init__(self, checkpoints: Mapping[str, PathLike], path: PathLike) -> None:
         self._journals = {label: Journal(each) for label, each in checkpoints.items()}
-        self._path = path
+        self._path = as_typed_path("path", path)
 
     def write(self) -> Path:
         """Write the page as the checkpoints now stand, and return its path."""
-        _check_path(self._path)
         for path in (each.path for each in self._journals.values()):
             if not (path and path.exists()):
                 raise FileNotFoundError(
@@ -76,11 +79,12 @@ def write_page(
     sources: Sequence[WatchRecord], path: PathLike, spent_elsewhere: float = 0.0
 ) -> Path:
     """Write the page of some watches. Others on their budget have spent ``spent_elsewhere``."""
-    _check_path(path)
-    target = Path(path).resolve()
+    path = as_typed_path("path", path)
+    target = path.resolve()
     for own in filter(None, (each.journal.path for each in sources)):
         if target in (own, own.with_name(SETTINGS), *(Path(f"{own}{end}") for end in BESIDE)):
             raise ValueError(f"path {path} is one of the watch's own files. Try watch.html.")
+    check_replaceable(path, "a page of qiskit-hamcert", _PAGE_PATTERN)
     chip = ChipRecord(sources)
     alarms = alarms_of(chip)
     jobs, maps = jobs_of(chip, alarms), chip_maps(sources, alarms)
@@ -108,14 +112,7 @@ def write_page(
     )
     # A name made from a file's may hold bytes that are no character.
     write_atomically(path, text.encode(errors="replace").decode())
-    return Path(path)
-
-
-def _check_path(path: Any) -> None:
-    if not isinstance(path, (str, os.PathLike)):
-        raise TypeError(f"path must be a file's path, such as 'watch.html'; got {path!r}.")
-    if Path(path).is_dir():
-        raise IsADirectoryError(f"path must be a file's, such as watch.html; {path} is a folder.")
+    return path
 
 
 def _labelled(checkpoints: Any) -> dict[str, PathLike]:

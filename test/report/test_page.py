@@ -302,12 +302,13 @@ def test_a_failed_write_leaves_the_old_page(tracked, tmp_path, monkeypatch):
     def fill_the_disk(_):
         raise OSError("No space left on device")
 
-    page = tmp_path / "page.html"
-    page.write_text("old")
+    page = tracked.watch.report(tmp_path / "page.html")
+    old = page.read_bytes() + b"<!-- old -->"
+    page.write_bytes(old)
     monkeypatch.setattr(os, "fsync", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
         tracked.watch.report(page)
-    assert (page.read_text(), os.listdir(tmp_path)) == ("old", ["page.html"])
+    assert (page.read_bytes(), os.listdir(tmp_path)) == (old, ["page.html"])
 
 
 def test_mistakes_are_refused_by_name(tracked, tmp_path):
