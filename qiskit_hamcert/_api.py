@@ -9,6 +9,7 @@ from qiskit_hamcert.circuits.export import to_qasm3
 from qiskit_hamcert.circuits.limits import hardware_violations
 from qiskit_hamcert.experiments.analysis import CertificationAnalysis, ChangePointAnalysis
 from qiskit_hamcert.experiments.baseline import Baseline
+from qiskit_hamcert.experiments.certificate import Certificate
 from qiskit_hamcert.experiments.certification import HamiltonianCertification
 from qiskit_hamcert.experiments.chip_map import plot_chip
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, qubit_health
@@ -31,6 +32,7 @@ __all__ = [
     "Alarm",
     "Baseline",
     "BlockReport",
+    "Certificate",
     "CertificationAnalysis",
     "ChangePointAnalysis",
     "ChangePointMonitor",

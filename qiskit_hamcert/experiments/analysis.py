@@ -47,12 +47,13 @@ _STOPS = {
 
 
 class Conclusion(NamedTuple):
-    """A certification's last word, and the caveat that went into it, if any."""
+    """A certification's last word, any caveat that went into it, and the qubits it could not see."""
 
     verdict: Verdict
     reason: Reason
     finding: Finding
     caveat: Reason | None
+    blind: list[int]
 
 
 class CertificationAnalysis(RecordAnalysis):
@@ -89,14 +90,10 @@ class CertificationAnalysis(RecordAnalysis):
         return verdict.value != INCONCLUSIVE or reason.code == "hidden_terms"
 
     def _analyse(self, record: Record, plot: bool) -> Output:
-        verdict, reason, finding, caveat = conclusion(record)
-        seen = finding.qubits if finding.cause == "evolution" else ()
-        blind = [qubit for qubit in record.assessment.blind() if qubit not in seen]
+        verdict, reason, finding, caveat, blind = conclusion(record)
         if caveat:
             warnings.warn(caveat.message, stacklevel=2)
         rounds, looks = record.design.rounds, record.verdicts_by_shots()
-        if rounds and rounds.ending in _STOPS and verdict.value == INCONCLUSIVE:
-            reason = Reason(reason.code, f"{_STOPS[rounds.ending]} {reason.message}")
         quality = {ACCEPT: "good", REJECT: "bad"}.get(verdict.value, "unknown")
         results = [
             AnalysisResultData("verdict", verdict.value, quality=quality, extra=_extra(reason)),
@@ -216,7 +213,12 @@ def conclusion(record: Record) -> Conclusion:
             reason = Reason(reason.code, f"{reason.message} {caveat.message}")
         else:
             verdict, reason = verdict._replace(value=INCONCLUSIVE), caveat
-    return Conclusion(verdict, reason, finding, caveat)
+    rounds = record.design.rounds
+    if rounds and rounds.ending in _STOPS and verdict.value == INCONCLUSIVE:
+        reason = Reason(reason.code, f"{_STOPS[rounds.ending]} {reason.message}")
+    seen = finding.qubits if finding.cause == "evolution" else ()
+    blind = [qubit for qubit in record.assessment.blind() if qubit not in seen]
+    return Conclusion(verdict, reason, finding, caveat, blind)
 
 
 def _shots_result(rounds: Rounds, looks: dict[int, Verdict], quality: str) -> AnalysisResultData:

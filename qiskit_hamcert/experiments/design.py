@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +21,8 @@ from qiskit_hamcert.storage import Stored
 DESIGN_KEY = "hamcert"
 #: The key of the time at which the run was started, as ISO text.
 START_KEY = "hamcert_started"
+#: The key of a certification's number of ``jobs``, and of its forecast of ``shot_seconds``.
+COST_KEY = "hamcert_cost"
 CERTIFICATION, MONITOR = "HamiltonianCertification", "ChangePointMonitor"
 LEARNING = "HamiltonianLearning"
 
@@ -105,6 +107,14 @@ class Design(Stored):
             Rounds.from_dict(body["rounds"]) if "rounds" in body else None,
             _checks.integer("shots", body["shots"]) if "shots" in body else None,
         )
+
+
+def runs_in(metadata: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    """Yield the metadata of each of our experiments in a run's, however composites nest them."""
+    if DESIGN_KEY in metadata:
+        yield metadata
+    for part in metadata.get("component_metadata", ()):
+        yield from runs_in(part)
 
 
 _PLAIN_FIELDS = ("experiment", "backend", "token", "num_circuits", "options")

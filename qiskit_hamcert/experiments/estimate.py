@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timezone
 from typing import Any
 
@@ -14,7 +14,7 @@ from qiskit_experiments.framework import ExperimentData
 from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert.experiments.alarms import block_fit
-from qiskit_hamcert.experiments.design import START_KEY
+from qiskit_hamcert.experiments.design import START_KEY, runs_in
 from qiskit_hamcert.experiments.record import one_record
 from qiskit_hamcert.hamiltonians import as_term_sum
 from qiskit_hamcert.inputs import as_time
@@ -178,14 +178,8 @@ def time_of(data: ExperimentData) -> datetime | None:
         # It is in the machine's own time zone, and does not say so.
         ended: datetime = data.end_datetime.astimezone(timezone.utc)
         return ended
-    return max((as_time(START_KEY, each) for each in _starts(data.metadata)), default=None)
-
-
-def _starts(metadata: Mapping[str, Any]) -> Iterator[str]:
-    if START_KEY in metadata:
-        yield metadata[START_KEY]
-    for part in metadata.get("component_metadata", ()):
-        yield from _starts(part)
+    starts = (each[START_KEY] for each in runs_in(data.metadata) if START_KEY in each)
+    return max((as_time(START_KEY, each) for each in starts), default=None)
 
 
 def qubit_health(

@@ -19,7 +19,7 @@ from qiskit_experiments.framework import (
 )
 
 from qiskit_hamcert.experiments.design import DESIGN_KEY, Design
-from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, time_of
 from qiskit_hamcert.experiments.record import RECORD_ARTIFACT, Record, saved_records
 from qiskit_hamcert.storage import reading, stamped
 
@@ -105,7 +105,7 @@ class RecordAnalysis(BaseAnalysis):
             qubits = record.design.conditions.physical_qubits
             result.device_components = result.device_components or list(map(Qubit, qubits))
             if isinstance(estimate := getattr(result, "value", None), HamiltonianEstimate):
-                ended, backend = experiment_data.end_datetime, record.design.backend
+                ended, backend = time_of(experiment_data), record.design.backend
                 result.value = HamiltonianEstimate(estimate.fit, ended, backend)
         return results, figures
 

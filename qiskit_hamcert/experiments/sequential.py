@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from qiskit_experiments.framework import BaseAnalysis, ExperimentData
 from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks, _progress
+from qiskit_hamcert.circuits.timing import between_shots
 from qiskit_hamcert.execution import clock, cost
 from qiskit_hamcert.execution.jobs import RetryingJob, wait_for_all
 from qiskit_hamcert.execution.options import chosen_seed
@@ -25,7 +27,7 @@ from qiskit_hamcert.execution.route import Route
 from qiskit_hamcert.execution.submitter import JobSubmitter
 from qiskit_hamcert.experiments.analysis import CertificationAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
-from qiskit_hamcert.experiments.design import DESIGN_KEY, Design
+from qiskit_hamcert.experiments.design import COST_KEY, DESIGN_KEY, Design
 from qiskit_hamcert.experiments.record import ROUND_KEY, Record, whole
 from qiskit_hamcert.experiments.rounds import Ending, Look, Rounds, RoundSchedule
 from qiskit_hamcert.probes.probe import MAX_DERIVED_TOTAL
@@ -111,6 +113,8 @@ class SequentialExperiment(DriftExperiment):
 
     # Set on the copy that runs one round.
     _round: _Round | None = None
+    # Set on the copy that runs until decided, which books its own cost.
+    _is_in_rounds = False
     backend: Any
 
     def run_until_decided(
@@ -152,6 +156,7 @@ class SequentialExperiment(DriftExperiment):
         backend, sampler = self._checked_route(backend, sampler, session, backend_run)
         self._check_run(analysis, timeout)
         own: SequentialExperiment = self.copy()
+        own._is_in_rounds = True
         own._set_route(backend, sampler, backend_run)
         if isinstance(analysis, BaseAnalysis):
             own.analysis = analysis
@@ -277,6 +282,15 @@ class SequentialExperiment(DriftExperiment):
         """Return the seconds that a budget must have left for this round."""
         jobs = math.ceil(len(self._settings()) / self._max_circuits())
         return cost.with_margin(self.qpu_seconds(sampler), jobs)
+
+    def _metadata(self) -> dict[str, Any]:
+        metadata = super()._metadata()
+        if self.backend is None or self._is_in_rounds:
+            return metadata
+        lengths = self._circuit_lengths()
+        shot = statistics.fmean(lengths) + between_shots(self.backend, self._rep_delay(None))
+        jobs = math.ceil(len(lengths) / self._max_circuits())
+        return {**metadata, COST_KEY: {"jobs": jobs, "shot_seconds": shot}}
 
     def _settings(self) -> Sequence[Any]:
         return super()._settings() if self._round is None else self._round.settings

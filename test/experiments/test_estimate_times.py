@@ -7,7 +7,7 @@ from qiskit_experiments.framework import BatchExperiment, ExperimentData
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.simulation import SimulatedDevice
-from test.support import fake
+from test.support import fake, value
 
 
 @pytest.mark.parametrize("is_flat", [True, False])
@@ -27,6 +27,6 @@ def test_the_part_of_a_batch_and_its_saved_counts_are_dated(is_flat):
     rebuilt = (batch if is_flat else learning).analysis.run(rebuilt).block_for_results()
     own = data if is_flat else data.child_data(0)
     estimates = [hc.HamiltonianEstimate.from_data(each) for each in (data, own, rebuilt)]
-    for estimate in estimates:
+    for estimate in *estimates, value(own, "estimate"), value(rebuilt, "estimate"):
         assert before <= estimate.time <= after
         assert estimate.backend_name == device.name
