@@ -47,7 +47,7 @@ _STOPS = {
 
 
 class Conclusion(NamedTuple):
-    """A certification's last word, any caveat that went into it, and the qubits it could not see."""
+    """A certification's last word, any caveat that went into it, and its blind qubits."""
 
     verdict: Verdict
     reason: Reason

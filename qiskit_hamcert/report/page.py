@@ -16,7 +16,7 @@ from qiskit_hamcert._version import __version__
 from qiskit_hamcert.chip.folder import BESIDE, SETTINGS
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.history.journal import Journal
-from qiskit_hamcert.inputs import as_typed_path
+from qiskit_hamcert.inputs import as_path, as_typed_path
 from qiskit_hamcert.report.alarms import alarms_of, most_alarmed
 from qiskit_hamcert.report.chip_map import MARKED_ALARMS, chip_maps, colour
 from qiskit_hamcert.report.cost import cost
@@ -55,7 +55,10 @@ class PageWriter:
     """Writes the page of some checkpoints again and again, and reads only what they have gained."""
 
     def __init__(self, checkpoints: Mapping[str, PathLike], path: PathLike) -> None:
-        self._journals = {label: Journal(each) for label, each in checkpoints.items()}
+        self._journals = {
+            label: Journal(as_path("Each of checkpoints", each))
+            for label, each in checkpoints.items()
+        }
         self._path = as_typed_path("path", path)
 
     def write(self) -> Path:
