@@ -38,6 +38,7 @@ from qiskit_hamcert.measured.snapshot import (
 )
 from qiskit_hamcert.statistics.level import Course
 from qiskit_hamcert.statistics.ranges import RANGE_BLOCKS
+from qiskit_hamcert.statistics.wander import median
 
 # Readings are not averaged across a longer pause. Measured frequencies move by about a block's
 # error in that time.
@@ -46,6 +47,9 @@ _PAUSE_SECONDS = 3600.0
 _SAME = 3.0
 # A term has moved if it is this many errors from its start.
 _MOVED_ERRORS = 4.0
+# The error of a count of rare flips grows with the count, so weights of 1 / error² would favour low
+# readings. Blocks whose error is within this factor of the usual one weigh alike instead.
+_ALIKE = 3.0
 # A qubit has a beat if one run has put its square this many errors above zero.
 _BEAT_ERRORS = 4.0
 
@@ -164,7 +168,14 @@ class _Pool:
         self._values, self._errors, self._is_usable = values, errors, table.settled == 1
         seconds = np.array([look.time.timestamp() if look.time else 0.0 for look in looks])
         follows_pause = np.diff(seconds, prepend=seconds[0]) > _PAUSE_SECONDS
-        self._course = Course(np.where(self._is_usable, values, np.nan), errors, follows_pause)
+        is_block = np.array([look.is_block for look in looks])[:, None]
+        usual = median(errors, is_block & self._is_usable)
+        is_alike = is_block & self._is_noise & (errors < _ALIKE * usual) & (usual < _ALIKE * errors)
+        usable, expected = (
+            np.where(self._is_usable, values, np.nan),
+            np.where(is_alike, usual, errors),
+        )
+        self._course = Course(usable, errors, expected, follows_pause)
 
         # A beat comes from the qubit's design and changes in size, so one sighting settles that the
         # qubit has one. Deciding block by block would make T2* flicker between two meanings.

@@ -29,11 +29,10 @@ from qiskit_hamcert.statistics.wander import RARE_JUMPS, median
 _FADING = 1.5
 # A reading is a jump if it is this many standard deviations from the level.
 _JUMP = 3.0
+# A rare jump is left out of the wander if it is this many times the rms of the other misses.
+_STANDS_OUT = 5.0
 # The chance that shot noise alone gives a wander above zero.
 _CHANCE = 0.1
-# Errors within this factor of the usual one weigh alike. The error of a small probability grows
-# with its own reading, so weights of 1 / σ² would favour the low readings.
-_ALIKE = 2.0
 # A wander needs this many steps between readings.
 _FEWEST_STEPS = 2
 # The median of the square of a standard normal variable.
@@ -54,26 +53,32 @@ class Course:
     Args:
         values: The readings, by run and figure, with NaN where there is none.
         errors: Their standard errors.
+        expected_errors: The errors to weigh them by, which must not depend on the readings' chance.
         follows_pause: For each run, whether the one before is too old to be averaged with it.
 
     Attributes:
         last_jump: For each figure, the first run at its present level.
     """
 
-    def __init__(self, values: np.ndarray, errors: np.ndarray, follows_pause: np.ndarray) -> None:
+    def __init__(
+        self,
+        values: np.ndarray,
+        errors: np.ndarray,
+        expected_errors: np.ndarray,
+        follows_pause: np.ndarray,
+    ) -> None:
         is_read = np.isfinite(values + errors)
         # Each figure's readings are moved to the end, so that a row is an age.
         self._runs = np.argsort(is_read, axis=0, kind="stable")
-        self._is_read, self._values, self._noise = (
-            np.take_along_axis(each, self._runs, 0)
-            for each in (is_read, np.where(is_read, values, 0), np.where(is_read, errors, 1) ** 2)
+        self._is_read = np.take_along_axis(is_read, self._runs, 0)
+        self._values, self._noise, expected_noise = (
+            np.take_along_axis(np.where(is_read, each, 1.0), self._runs, 0)
+            for each in (values, errors**2, expected_errors**2)
         )
         # Which stretch between two pauses each reading is in.
         self._stretch = np.cumsum(follows_pause)[self._runs]
-        usual = median(self._noise, self._is_read)
-        is_usual = (self._noise < _ALIKE**2 * usual) & (usual < _ALIKE**2 * self._noise)
         self._spread = self._spread_squared()
-        self._variances = np.fmax(np.where(is_usual, usual, self._noise) + self._spread, 1e-150)
+        self._variances = np.fmax(expected_noise + self._spread, 1e-150)
         self._misses, self._miss_noise, self._is_jump = self._predict()
         self.last_jump = (self._runs[1:] * self._is_jump).max(axis=0, initial=0)
 
@@ -101,9 +106,12 @@ class Course:
         misses, noise = self._misses, self._miss_noise
         if of_one_reading:
             misses, noise = np.diff(self._values, axis=0), self._noise[1:] + self._noise[:-1]
-        keeps_jumping = is_restless | (self._is_jump.sum(axis=0) > RARE_JUMPS)
+        is_ordinary = self._is_read[:-1] & ~self._is_jump
+        usual = (self._misses**2 * is_ordinary).sum(axis=0) / np.maximum(is_ordinary.sum(axis=0), 1)
+        is_event = self._is_jump & (self._misses**2 > _STANDS_OUT**2 * usual)
+        keeps_jumping = is_restless | (is_event.sum(axis=0) > RARE_JUMPS)
         is_at_rest = keeps_jumping & ~is_restless & ~self._is_jump[-REST_BLOCKS:].any(axis=0)
-        is_counted = self._is_read[:-1] & (keeps_jumping | ~self._is_jump)
+        is_counted = self._is_read[:-1] & (keeps_jumping | ~is_event)
         is_counted &= ~is_at_rest | (self._runs[1:] > self.last_jump)
         count = np.maximum(is_counted.sum(axis=0), 1)
         total, shot_noise = ((each * is_counted).sum(axis=0) for each in (misses**2, noise))

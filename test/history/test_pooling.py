@@ -1,12 +1,15 @@
 """A part's snapshots, from made-up readings whose truth is known."""
 
+from dataclasses import replace
+from datetime import timedelta
+
 import numpy as np
 import pytest
 
-from qiskit_hamcert.history.pooling import block_snapshot
+from qiskit_hamcert.history.pooling import block_snapshot, snapshot_of
 from qiskit_hamcert.history.rows import BlockDetails, BlockRow, TermReading
 from qiskit_hamcert.history.series import PartSeries
-from qiskit_hamcert.measured.snapshot import T1
+from qiskit_hamcert.measured.snapshot import READOUT_ERROR, T1, T2_STAR
 from test.history.made_up import ERROR, HEALTHY, PAUSE, START
 
 
@@ -45,3 +48,51 @@ def test_a_block_snapshot_pools_noise_but_shows_a_collapse_at_once():
     assert before.value == pytest.approx(200e-6)
     assert before.error < 12e-6
     assert after[:2] == pytest.approx((40e-6, 4e-6))
+
+
+def test_a_restless_terms_value_is_the_level_that_it_is_on():
+    part = part_of([[x] for x in [0, 0, 0, 30e3, 30e3] * 3 + [0] * 3], restless=(0,))
+    found = snapshot_of(part).detunings[0]
+    assert (found.value, found.status, found.wander > 10e3) == (0, "restless", True)
+
+
+@pytest.mark.parametrize("course", [[0] * 6 + [30e3] * 6 + [0] * 8, [30e3, 0, 0] * 5 + [0] * 20])
+def test_jumps_that_are_over_leave_neither_a_value_nor_a_wander(course):
+    found = snapshot_of(part_of([[x] for x in course])).detunings[0]
+    assert (found.value, found.wander) == (0, 0)
+
+
+@pytest.mark.parametrize("snapshot", [snapshot_of, lambda part: block_snapshot(part, -1)])
+@pytest.mark.parametrize(("walk", "white"), [(0, 0), (500, 0), (0, 1500), (300, 700)])
+def test_the_error_and_the_wander_cover_the_next_reading(snapshot, walk, white):
+    steps, scatter, noise = np.random.default_rng(1).normal(size=(3, 26, 300))
+    values = np.cumsum(walk * steps, axis=0) + white * scatter + ERROR * noise
+    found = snapshot(part_of(values[:-1])).detunings.values()
+    value, error, wander = np.array([(x.value, x.error, x.wander) for x in found]).T
+    pulls = (values[-1] - value) / np.sqrt(error**2 + wander**2 + ERROR**2)
+    assert 0.8 < np.sqrt(np.mean(pulls**2)) < 1.15
+    assert walk or white or np.mean(wander > 0) < 0.2
+
+
+def test_readings_before_a_long_pause_do_not_count():
+    part = part_of([[0], [0], [0], [600]])
+    assert snapshot_of(part).detunings[0].value < 400
+    part.looks[-1] = replace(part.looks[-1], time=START + timedelta(hours=3))
+    assert snapshot_of(part).detunings[0][:2] == pytest.approx((600, ERROR))
+
+
+def test_small_readout_errors_average_without_bias():
+    def counted(block):
+        flips = np.random.default_rng(block).binomial(200, 0.01, 1000)
+        return {READOUT_ERROR: (flips / 200, np.sqrt(flips + 0.5) / 200)}
+
+    found = snapshot_of(part_of(np.zeros((6, 1000)), health=counted)).by_qubit(READOUT_ERROR)
+    assert np.mean([each.value for each in found.values()]) == pytest.approx(0.01, rel=0.06)
+
+
+def test_a_lifetime_that_is_long_again_does_not_keep_its_collapse():
+    def health(block):
+        return {T2_STAR: (10e-6, 1e-6) if block < 3 else (2e-3, 8e-3)}
+
+    found = snapshot_of(part_of(np.zeros((5, 1)), health=health)).by_qubit(T2_STAR)[0]
+    assert (found.value, found.status) == (pytest.approx(2e-3), "unsettled")

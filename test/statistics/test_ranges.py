@@ -36,6 +36,22 @@ def test_sharp_readings_get_a_range_that_holds_the_wander():
     assert high > 2.5 * SWING.std()
 
 
+def test_a_move_and_its_return_leave_a_term_steady():
+    assert limits_after([0] * 6 + [30e3] * 6 + [0], 400) == [-TOLERANCE, TOLERANCE, False]
+
+
+def test_a_term_is_restless_only_until_it_has_come_to_rest():
+    switching = [0, 0, 12e3, 12e3] * 6
+    assert limits_after(switching + [0] * 15, 400)[2]
+    assert limits_after(switching + [0] * 20, 400) == [-TOLERANCE, TOLERANCE, False]
+    # Its past is forgotten, so one more jump is just a jump.
+    assert not limits_after(switching + [0] * 20 + [12e3], 400)[2]
+
+
+def test_a_term_that_blocks_do_not_settle_has_not_come_to_rest():
+    assert limits_after([0, 0, 12e3, 12e3] * 6 + [0, np.nan] * 11, 400)[2]
+
+
 @given(st.lists(st.floats(-8e3, 8e3), min_size=1, max_size=20), st.floats(10, 2e3))
 def test_a_range_holds_the_tolerance_and_only_a_restless_one_reaches_epsilon(values, error):
     low, high, is_restless = limits_after(values, error)

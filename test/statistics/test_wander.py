@@ -26,9 +26,17 @@ def test_a_few_noisy_readings_of_a_still_chip_show_no_wander(blocks):
 
 
 @pytest.mark.parametrize(
-    "change", [0.2 * BLOCKS, 9.0 * (BLOCKS >= 20), 9.0 * (BLOCKS == 49), 9.0 * (BLOCKS // 2 == 8)]
+    "change",
+    [
+        0.2 * BLOCKS,
+        9.0 * (BLOCKS >= 20),
+        9.0 * (BLOCKS == 49),
+        9.0 * (BLOCKS // 2 == 8),
+        9.0 * (BLOCKS // 15 == 1),
+        9.0 * (BLOCKS >= 10) + 20.0 * (BLOCKS >= 49) - 0.1 * BLOCKS,
+    ],
 )
-def test_a_trend_a_jump_or_one_excursion_is_no_wander(change):
+def test_a_trend_and_up_to_two_jumps_are_no_wander(change):
     values, errors = readings(0.7)
     assert np.median(scatter(values + change, errors).wander) == pytest.approx(0.7, rel=0.15)
 
@@ -45,6 +53,9 @@ def test_the_centre_is_the_level_since_a_jump_that_has_lasted():
     assert np.abs(stayed.centre - 9).max() < 0.5
     assert np.abs(returned.centre).max() < 0.5
     assert set(stayed.since_jump) == {30}
+    stepped = scatter(values + 30.0 * (BLOCKS // 20 == 1) + 9.0 * (BLOCKS >= 40), errors)
+    assert np.abs(stepped.centre - 9).max() < 1
+    assert set(stepped.since_jump) == {10}
 
 
 @given(st.integers(0, 2**32), st.integers(1, 50), st.floats(0, 1), st.floats(-1e6, 1e6))
