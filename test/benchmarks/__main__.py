@@ -16,6 +16,7 @@ NAMES = [
     "watch",
     "tracking",
     "real_traces",
+    "readings",
     "notices",
     "compensation",
     "page",

@@ -89,13 +89,18 @@ class DrawnChip:
         budget = self.monitor._error_budget
         vars(record)["assessment"] = scorer.assess_tally(tally, budget, design.past, scatter)
         state = self.state.counted(record) if self.state else state_after(record)
-        self.state = state.restarted()
+        was_restless = [each.restless for each in self.state.ranges] if self.state else []
+        self.state, self.fit = state.restarted(), record.fit()
+        self.h0 = self.h0.copy()
+        for index, each in enumerate(state.ranges[: len(self.qubits)] if was_restless else ()):
+            if was_restless[index] and not each.restless:
+                self.h0[index] = each.centre
         if state.alarm and state.ranges:
             self._follow(state)
         return np.isin(self.qubits, state.drifted_qubits)
 
     def _follow(self, state):
-        fit, self.h0 = state.estimate.fit, self.h0.copy()
+        fit = state.estimate.fit
         for index in (each for each in fit.moved if each < len(self.qubits)):
             if state.ranges and state.ranges[index].restless:
                 self.h0[index] = state.ranges[index].centre

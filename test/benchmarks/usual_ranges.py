@@ -15,11 +15,11 @@ DWELLS = 0.001, 0.01, 0.03, 0.1, 1.0
 BLOCKS, YOUNG, SEEDS = 70, 20, (1, 2, 11, 12)
 
 
-def _dealt(chip, seed):
+def dealt(chip, seed):
     """Each job's detunings and beats, after a first job that sets H0. None without the data."""
-    if (dealt := wandering_fez(seed, jobs=2 * BLOCKS)) is None:
+    if (traced := wandering_fez(seed, jobs=2 * BLOCKS)) is None:
         return None
-    table = dealt.table.pivot(index="time_s", columns="qubit")
+    table = traced.table.pivot(index="time_s", columns="qubit")
     detunings, beats = (
         table[name][list(chip.qubits)].values for name in ("detuning_hz", "beat_hz")
     )
@@ -55,7 +55,7 @@ def _ramped(chip, jobs):
 def traces():
     named, blind, trials, ramps, shots = [], [], [], [], []
     for seed in SEEDS:
-        if (jobs := _dealt(chip := DrawnChip(seed), seed)) is None:
+        if (jobs := dealt(chip := DrawnChip(seed), seed)) is None:
             return
         for block in range(BLOCKS):
             if block >= YOUNG and block % 5 == 0:
