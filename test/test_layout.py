@@ -24,6 +24,7 @@ LAYERS = [
     ("history",),
     ("chip",),
     ("report",),
+    ("guard",),
     ("watch",),
     ("paper",),
     ("simulation",),

@@ -78,6 +78,19 @@ def busiest_qubit(circuits: Sequence[QuantumCircuit]) -> tuple[int, int]:
     return qubit, load + _A_CIRCUITS_START * len(circuits)
 
 
+def most_instructions(circuits: Sequence[QuantumCircuit], copies: Sequence[int]) -> int:
+    """Return a bound on the instructions of the busiest qubit, if each circuit runs so often."""
+    pairs = list(zip(circuits, copies, strict=True))
+    # Counting is slow, and this is far below the limit for all but the largest circuits.
+    loads = [count * len(circuit) * max(_INSTRUCTIONS.values()) for circuit, count in pairs]
+    for index in sorted(range(len(pairs)), key=loads.__getitem__, reverse=True):
+        if sum(loads) < MAX_INSTRUCTIONS / 2:
+            break
+        circuit, count = pairs[index]
+        loads[index] = count * max(_loads(circuit).values(), default=0)
+    return sum(loads) + _A_CIRCUITS_START * sum(copies)
+
+
 def _loads(block: QuantumCircuit) -> Counter[Qubit]:
     loads = Counter[Qubit]()
     for instruction in block.data:

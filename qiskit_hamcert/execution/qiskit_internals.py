@@ -6,16 +6,35 @@ import copy
 import functools
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 from qiskit.circuit import CircuitInstruction, QuantumCircuit, Qubit
 from qiskit.circuit.library import RZGate
 from qiskit.dagcircuit import DAGCircuit, DAGOpNode
+from qiskit.primitives.primitive_job import PrimitiveJob
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
-from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, Session
+from qiskit_ibm_runtime import (
+    EstimatorV2,
+    Executor,
+    IBMBackend,
+    QiskitRuntimeService,
+    QuantumProgram,
+    SamplerV2,
+    Session,
+)
+from qiskit_ibm_runtime.decoders.defaults import DEFAULT_DECODERS
+from qiskit_ibm_runtime.decoders.executor.decoder import ExecutorResultDecoder
+from qiskit_ibm_runtime.executor_estimator.prepare import prepare as prepare_for_estimator
+from qiskit_ibm_runtime.executor_sampler.prepare import prepare as prepare_for_sampler
+from qiskit_ibm_runtime.options_models import ExecutorOptions
 from qiskit_ibm_runtime.utils.backend_converter import convert_to_target
 from qiskit_ibm_runtime.utils.default_session import get_cm_session
+
+#: The roles by which the client chooses a decoder for an Executor's result.
+SAMPLER, ESTIMATOR = "sampler_v2", "estimator_v2"
+
+_T = TypeVar("_T")
 
 
 def backend_of(sampler: Any) -> BackendV2 | None:
@@ -31,6 +50,13 @@ def uses_backend_run(experiment: BaseExperiment) -> bool:
 def transpiled_circuits(experiment: BaseExperiment) -> list[QuantumCircuit]:
     """Return an experiment's circuits as it would submit them."""
     return list(experiment._transpiled_circuits())
+
+
+def as_submitted(experiment: BaseExperiment) -> tuple[list[QuantumCircuit], dict[str, Any]]:
+    """Return the circuits that an experiment's run would submit, and its data's metadata."""
+    twin = experiment.copy()
+    twin._finalize()
+    return transpiled_circuits(twin), twin._metadata()
 
 
 def including_faulty_parts(backend: IBMBackend) -> IBMBackend:
@@ -78,6 +104,54 @@ def session_with_id(backend: IBMBackend, session_id: str) -> Session:
     session = Session(backend, create_new=False)
     session._session_id = session_id
     return session
+
+
+def prepared(
+    primitive: SamplerV2 | EstimatorV2, pubs: Iterable[Any], size: float | None
+) -> tuple[QuantumProgram, ExecutorOptions]:
+    """Return what a primitive's ``run`` would hand to an Executor, for its shots or precision."""
+    is_sampler = isinstance(primitive, SamplerV2)
+    program, options = (prepare_for_sampler if is_sampler else prepare_for_estimator)(
+        pubs, primitive.options, size, primitive._service.is_local, primitive.backend()
+    )
+    return with_role(program, SAMPLER if is_sampler else ESTIMATOR), options
+
+
+def executor_of(
+    primitive: SamplerV2 | EstimatorV2 | Executor, options: ExecutorOptions
+) -> Executor:
+    """Return the Executor through which a primitive would send a program, with other options."""
+    if not isinstance(primitive, Executor):
+        return Executor(primitive.mode or primitive.backend(), options)
+    # A new one would join a session that was opened after this one was made.
+    twin = copy.copy(primitive)
+    twin.options = options
+    return twin
+
+
+def role_of(program: QuantumProgram) -> str | None:
+    """Return the name of the decoder that a program's result is meant for, if any."""
+    return program._semantic_role  # type: ignore[no-any-return]
+
+
+def with_role(program_or_result: _T, role: str | None) -> _T:
+    """Name the decoder of a program or of its raw result, in place."""
+    program_or_result._semantic_role = role  # type: ignore[attr-defined]
+    return program_or_result
+
+
+def raw_result(job: Any) -> Any:
+    """Wait for an Executor's job, and return its result before a primitive's decoder has had it."""
+    if isinstance(job, PrimitiveJob):
+        return PrimitiveJob.result(job)
+    return job.result(decoder=ExecutorResultDecoder)
+
+
+def decoded(raw: Any) -> Any:
+    """Return what a job's ``result`` makes of a raw result, which this uses up."""
+    for decoder in DEFAULT_DECODERS["executor"]:
+        raw = decoder.decode(raw) if decoder.is_applicable(raw) else raw
+    return raw
 
 
 def rz_nodes(

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import requests
 from qiskit.exceptions import QiskitError
+from qiskit.qpy import QpyError
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError
 
@@ -17,6 +18,7 @@ from qiskit_hamcert.execution import clock
 FIRST_PAUSE, LONGEST_PAUSE = 0.5, 300.0
 # The client gives -1 when no answer came, and for maintenance.
 _PASSING_CODES = (-1, 408, 425, 429)
+_REFUSING_CODES = (400, 413, 422)
 _NETWORK_ERRORS = (
     ConnectionError,
     TimeoutError,
@@ -38,6 +40,15 @@ def is_transient(error: BaseException | None) -> bool:
             return error.status_code in _PASSING_CODES or error.status_code >= 500
         error = error.__cause__ or error.__context__
     return isinstance(error, _NETWORK_ERRORS)
+
+
+def is_refusal(error: BaseException | None) -> bool:
+    """Tell whether a submission failed for what it held, so that no job was made."""
+    if isinstance(error, ValueError | TypeError | QpyError):  # The client could not encode it.
+        return not is_transient(error)
+    while isinstance(error, QiskitError) and not isinstance(error, RequestsApiError):
+        error = error.__cause__ or error.__context__
+    return isinstance(error, RequestsApiError) and error.status_code in _REFUSING_CODES
 
 
 @dataclass(frozen=True)

@@ -174,9 +174,11 @@ class Part:
             self.step.answer = self.step.answer or [self.recalibrate(alarm)]
             answer = self.step.answer[0]
         elif self.recalibrate == TRACK:
-            tracker = Tracker(self.journal, learn or functools.partial(self.run, RESTART))
+            # A learning that another's job carries takes a block's place, so it is only for doubt.
+            own_job = functools.partial(self.run, RESTART)
+            tracker = Tracker(self.journal, learn or own_job, pays_for_precision=learn is None)
             answer, row = tracker.follow(self.connection.bound(self.monitor), row)
-        if answer is not None:
+        if answer is not None and learn is None:
             self.connection.status.refresh()  # A calibration may have taken qubits out of service.
         if not row.shots:
             row = dataclasses.replace(row, finished=clock.now())

@@ -58,10 +58,11 @@ class Tracker:
     Args:
         journal: The record, which ends with the alarm.
         run: Runs a learning.
+        pays_for_precision: Whether to learn a term again that is settled, but only roughly.
     """
 
-    def __init__(self, journal: Journal, run: Learn) -> None:
-        self._journal, self._run = journal, run
+    def __init__(self, journal: Journal, run: Learn, *, pays_for_precision: bool = True) -> None:
+        self._journal, self._run, self._pays_for_precision = journal, run, pays_for_precision
 
     def follow(
         self, monitor: ChangePointMonitor, row: RestartRow
@@ -119,7 +120,7 @@ class Tracker:
                 # What the first blocks show may be the term's usual wander, and gone in the next.
                 is_wanted = is_far if term.settled else repeated.issuperset(term.qubits)
             else:
-                is_wanted = in_doubt or shortage > 1
+                is_wanted = in_doubt or (shortage > 1 and self._pays_for_precision)
             if is_wanted and self._paid.allows(term, is_needed=in_doubt):
                 needs.append(_Need(term, in_doubt, shortage))
         return needs
