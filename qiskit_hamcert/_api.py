@@ -5,6 +5,7 @@ from qiskit_hamcert.chip.idle import Chip, idle_chip, idle_hamiltonian_from_data
 from qiskit_hamcert.chip.layers import GateLayer, gate_layers
 from qiskit_hamcert.chip.model import ChipModel
 from qiskit_hamcert.chip.planner import MonitorPlan, plan_monitor
+from qiskit_hamcert.chip.survey import ChipSurvey
 from qiskit_hamcert.circuits.export import to_qasm3
 from qiskit_hamcert.circuits.limits import hardware_violations
 from qiskit_hamcert.experiments.analysis import CertificationAnalysis, ChangePointAnalysis
@@ -38,6 +39,7 @@ __all__ = [
     "ChangePointMonitor",
     "Chip",
     "ChipModel",
+    "ChipSurvey",
     "ChipWatch",
     "CircuitAssessment",
     "DynamicParallelExperiment",

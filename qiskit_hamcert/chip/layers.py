@@ -78,10 +78,8 @@ def gate_layers(
     )
     check_on_backend(qubits, backend)
     layers: list[GateLayer] = []
-    names = _chosen_gates(backend, gate)
-    for name in names:
-        covered = {frozenset(pair) for layer in layers for pair in layer.pairs}
-        pairs = [p for p in _working_pairs(backend, name, qubits) if frozenset(p) not in covered]
+    names = working_gates(backend, qubits, gate)
+    for name, pairs in names.items():
         operation = named_operation(target, name)
         layers += [layer_of(operation, each, qubits) for each in _disjoint_sets(pairs)]
     if not layers:
@@ -91,6 +89,18 @@ def gate_layers(
             "two coupled qubits that are not faulty, and a reported error below 1."
         )
     return sorted(layers, key=lambda layer: (-len(layer.pairs), layer.pairs))
+
+
+def working_gates(
+    backend: BackendV2, qubits: Sequence[int], gate: str | None = None
+) -> dict[str, list[_Pair]]:
+    """Return the pairs of :func:`gate_layers` by their gate's name, before they are sorted."""
+    found: dict[str, list[_Pair]] = {}
+    for name in _chosen_gates(backend, gate):
+        covered = {frozenset(pair) for pairs in found.values() for pair in pairs}
+        pairs = _working_pairs(backend, name, qubits)
+        found[name] = [pair for pair in pairs if frozenset(pair) not in covered]
+    return found
 
 
 def two_qubit_gates(target: Target) -> list[str]:

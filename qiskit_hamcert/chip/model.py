@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,15 +14,20 @@ import pandas as pd
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, Target
+from qiskit_experiments.framework import ExperimentData
 from uncertainties import UFloat, ufloat
 
 from qiskit_hamcert import storage
 from qiskit_hamcert.chip.folder import BESIDE, PAGE, read_history
+from qiskit_hamcert.chip.lines import best_line
 from qiskit_hamcert.execution import clock
-from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.alarms import block_fit
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, time_of
+from qiskit_hamcert.experiments.record import Record, complete_records, whole
 from qiskit_hamcert.history.pooling import snapshot_of
 from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.inputs import as_time, as_typed_path
+from qiskit_hamcert.measured.avoid import qubits_to_avoid
 from qiskit_hamcert.measured.snapshot import NOISE, ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.transpiler.assessment import CircuitAssessment, assess
 from qiskit_hamcert.transpiler.compensation import compensation
@@ -49,8 +54,8 @@ class GatePhases(NamedTuple):
 class ChipModel(storage.StoredFile):
     """All that is known of a chip at one time, each figure with its error and its age.
 
-    Make one with :meth:`load` or :meth:`from_estimates`. A value is the mean of the latest few
-    readings that agree. A restless term's is the centre of its usual range. A term that its latest
+    Make one with :meth:`from_data`, :meth:`load` or :meth:`from_estimates`. A value is a mean of
+    the readings since the term's last jump, in which the latest count most. A term that its latest
     run did not settle has an error that spans the values still open.
     """
 
@@ -76,7 +81,7 @@ class ChipModel(storage.StoredFile):
         if not isinstance(path, (str, os.PathLike)):
             raise TypeError(
                 f"path must be a watch's folder or checkpoint, or a saved model; got {path!r}. For "
-                "an estimate, use ChipModel.from_estimates."
+                "a run, use ChipModel.from_data; for an estimate, ChipModel.from_estimates."
             )
         path = as_typed_path("path", path)
         if not path.exists():
@@ -98,6 +103,20 @@ class ChipModel(storage.StoredFile):
         return cls(snapshot)
 
     @classmethod
+    def from_data(cls, data: ExperimentData) -> ChipModel:
+        """Wait for a run, and return all that it measured.
+
+        Args:
+            data: A :class:`ChipSurvey`, a :class:`HamiltonianLearning`, any run with
+                ``probe="rotation"``, or a composite with some of these.
+
+        Raises:
+            qiskit.providers.JobError: If a job failed or was cancelled, or counts are missing.
+        """
+        records = [whole(each) for each in complete_records(data, None)]
+        return model_of(records, time_of(data))
+
+    @classmethod
     def from_estimates(cls, *estimates: HamiltonianEstimate) -> ChipModel:
         """Join estimates of idle qubits and of gate layers. Where two overlap, the newer counts."""
         if not estimates:
@@ -107,7 +126,7 @@ class ChipModel(storage.StoredFile):
             if not isinstance(estimate, HamiltonianEstimate):
                 raise TypeError(
                     f"Each of estimates must be a HamiltonianEstimate, got {estimate!r}. For a "
-                    "run, pass HamiltonianEstimate.from_data(data); for a list, *estimates."
+                    "run, use ChipModel.from_data(data); for a list, pass *estimates."
                 )
             part = PartSeries()
             part.add_fit(estimate.fit, estimate.time)
@@ -146,6 +165,24 @@ class ChipModel(storage.StoredFile):
         return {pair: GatePhases(*map(_number, each)) for pair, each in gates}
 
     @property
+    def gate_errors(self) -> dict[tuple[int, int], UFloat]:
+        """The measured error of the CZ on each sorted pair, as an average gate infidelity.
+
+        It includes decay during the gate, and leaves out the steady :attr:`gate_phases`.
+        """
+        return {pair: _number(each) for pair, each in self.snapshot.gate_errors.items()}
+
+    @property
+    def qubits_to_avoid(self) -> dict[int, str]:
+        """The measured qubits that no compensation can help, each with its reasons in words.
+
+        Such a qubit is misread in over 10% of shots; has a T1 under 20 µs or a T2* under 10 µs;
+        has a frequency that beats or wanders by over 15 kHz, or could not be measured; has no CZ
+        with an error under 2%; or is one of a pair whose ZZ rate is over 40 kHz.
+        """
+        return qubits_to_avoid(self.snapshot)
+
+    @property
     def restless_qubits(self) -> list[int]:
         """The qubits with a term whose usual range is wider than epsilon."""
         return list(self.snapshot.restless_qubits)
@@ -154,10 +191,10 @@ class ChipModel(storage.StoredFile):
         """Return one row for each figure.
 
         The columns are the ``term``, its ``qubits`` and its ``gate``; the ``value``, its standard
-        ``error``, the rms ``wander`` of the term itself, and the half-width of its ``usual_range``,
-        all in ``unit``; the ``status``, which is steady, restless, moved or blind; whether the
-        value is ``settled``; and the ``time`` and ``age`` of its latest reading. The wander is 0
-        until it stands out of the shot noise.
+        ``error``, its ``wander`` and the half-width of its ``usual_range``, all in ``unit``; the
+        ``status``, which is steady, restless, moved or blind; whether the value is ``settled``; and
+        the ``time`` and ``age`` of its latest reading. The wander is the rms by which the figure
+        itself moves by the next block. It is 0 until it stands out of the shot noise.
         """
         now, rows = clock.now(), []
         for key in sorted(self.snapshot.readings, key=_place):
@@ -205,15 +242,40 @@ class ChipModel(storage.StoredFile):
         """
         return compensation(self.snapshot, backend)
 
-    def target(self, backend: BackendV2) -> Target:
+    def target(self, backend: BackendV2, *, compensated: bool = False) -> Target:
         """Return a copy of the backend's target, on which layout passes avoid bad qubits.
 
-        It has the measured T1 and readout errors. The decay and wander that the backend does not
-        report are added to each gate's error, and to that of ``delay`` for a wait of 5 µs. A CZ
-        also gets its phase errors, as they add up over ten gates. What was not measured gets the
-        median of these additions.
+        Its CZ errors, readout errors and T1 are the backend's, moved towards the measured ones as
+        far as those clearly differ. Decay beyond the report, wander, beats, detunings, ZZ rates and
+        CZ phases are added to the errors, for a circuit with ten gates on a pair and 5 µs of
+        waiting. What was not measured gets the median of these additions.
+
+        Transpile at optimization level 2 or 3. Levels 0 and 1 take the first qubits of the chip if
+        the circuit fits there, whatever their errors; give them a :meth:`best_line` instead.
+
+        Args:
+            backend: The backend that was measured.
+            compensated: Whether the circuit will get the :meth:`compensation`. Then what ``rz``
+                gates take out does not count against a qubit.
         """
-        return measured_target(self.snapshot, backend)
+        return measured_target(self.snapshot, backend, compensated=compensated)
+
+    def best_line(self, size: int, backend: BackendV2, *, compensated: bool = False) -> list[int]:
+        """Return the chain of coupled qubits with the least error, for ``initial_layout``.
+
+        The errors are those of :meth:`target`, in a circuit with ten gates on each link and one
+        readout of each qubit. A chain passes through one of :attr:`qubits_to_avoid` only if every
+        other that was found is worse. The search is quick, and for long chains not exhaustive.
+
+        Args:
+            size: The number of qubits.
+            backend: The backend that was measured.
+            compensated: As for :meth:`target`.
+
+        Raises:
+            ValueError: If no chain of that size is found among the working gates.
+        """
+        return best_line(self.snapshot, size, backend, compensated=compensated)
 
     def __repr__(self) -> str:
         return f"<{self._summary()}>"
@@ -259,6 +321,18 @@ class ChipModel(storage.StoredFile):
     @classmethod
     def _from_body(cls, body: Mapping[str, Any]) -> ChipModel:
         return cls(ChipSnapshot.from_dict(body))
+
+
+def model_of(records: Sequence[Record], time: datetime | None) -> ChipModel:
+    """Join the estimates of one run's records."""
+    fits = ((block_fit(each), each.design.backend) for each in records)
+    estimates = [HamiltonianEstimate(fit, time, backend) for fit, backend in fits if fit]
+    if not estimates:
+        raise ValueError(
+            "data must come from ChipSurvey, from HamiltonianLearning or from a run with "
+            "probe='rotation'. The paper's probe sees that the Hamiltonian changed, but not how."
+        )
+    return ChipModel.from_estimates(*estimates)
 
 
 def _place(key: TermKey) -> tuple[Any, ...]:

@@ -13,8 +13,8 @@ from qiskit_hamcert.chip.parts import ChipPart, IdleQubits, part_type
 from qiskit_hamcert.chip.settings import ArgumentError, WatchScope, WatchSettings
 from qiskit_hamcert.wording import first_few, show_epsilon, show_qubits
 
-# Qubits that the user names, and those of working gates, are watched unless they cannot be read.
-_LENIENT: dict[str, Any] = {"min_t2": 0.0, "max_readout_error": 0.4}
+#: Qubits that the user names, and those of working gates, count unless they cannot be read.
+LENIENT: dict[str, Any] = {"min_t2": 0.0, "max_readout_error": 0.4}
 
 
 def choose(scope: WatchScope, backend: BackendV2) -> WatchSettings:
@@ -30,10 +30,10 @@ def choose(scope: WatchScope, backend: BackendV2) -> WatchSettings:
     scope = scope._replace(strict=bool(scope.strict))
     parts: list[ChipPart] = []
     if scope.drift_hz is not None:
-        usable, left_out = _usable(backend, wanted, _LENIENT if scope.qubits else {})
+        usable, left_out = _usable(backend, wanted, LENIENT if scope.qubits else {})
         parts.append(IdleQubits(usable, scope.drift_hz))
     if scope.drift_rad is not None:
-        usable, unreadable = _usable(backend, wanted, _LENIENT)
+        usable, unreadable = _usable(backend, wanted, LENIENT)
         layers = _layers(backend, usable, scope.drift_rad)
         if not parts and not layers:
             raise ArgumentError(
@@ -53,7 +53,7 @@ def usable_again(settings: WatchSettings, backend: BackendV2) -> set[int]:
     """Return the idle qubits that were not chosen, and that the backend now reports as good."""
     if not settings.left_out:
         return set()
-    excluded = idle_chip(backend, **(_LENIENT if settings.scope.qubits else {})).excluded
+    excluded = idle_chip(backend, **(LENIENT if settings.scope.qubits else {})).excluded
     return settings.left_out.keys() - excluded.keys()
 
 

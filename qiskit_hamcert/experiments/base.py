@@ -175,9 +175,16 @@ class DriftExperiment(Runnable):
         if backend is not None:
             super()._set_backend(backend)
 
-    def _finalize(self) -> None:
+    def check_playable(self) -> None:
+        """Refuse a run that would tell nothing, or that the backend would not play as it should.
+
+        :meta private:
+        """
         self._probe.check_request(self._request())
         self._probe.compiler.check_simulator()
+
+    def _finalize(self) -> None:
+        self.check_playable()
         shots = self.shots
         if self.run_options.get("shots") is None:
             self._probe.within_reason("shots", shots, MAX_DERIVED_TOTAL // len(self._settings()))
@@ -212,9 +219,13 @@ class DriftExperiment(Runnable):
             return [0.0] * len(self._settings())
         return self._probe.compiler.lengths(*self._recipes())
 
-    def _metadata(self) -> dict[str, Any]:
+    def design(self, shots: int | None) -> Design:
+        """Return what an analysis needs to know of a run that asks for so many shots.
+
+        :meta private:
+        """
         settings = self._settings()
-        design = Design(
+        return Design(
             experiment=self._kind,
             conditions=self._conditions,
             scorer=self._probe.scorer(self._request()),
@@ -222,8 +233,11 @@ class DriftExperiment(Runnable):
             token=self._token(settings),
             num_circuits=len(settings),
             options=self._design_options(),
-            shots=self._shots_asked,
+            shots=shots,
         )
+
+    def _metadata(self) -> dict[str, Any]:
+        design = self.design(self._shots_asked)
         own = {DESIGN_KEY: design.__json_encode__(), START_KEY: clock.now().isoformat()}
         return {**super()._metadata(), **own}
 

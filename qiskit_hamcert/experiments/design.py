@@ -19,6 +19,8 @@ from qiskit_hamcert.storage import Stored
 
 #: The key of the design in an experiment's metadata.
 DESIGN_KEY = "hamcert"
+#: The key of a list of designs, in an experiment that holds several.
+DESIGNS_KEY = "hamcert_designs"
 #: The key of the time at which the run was started, as ISO text.
 START_KEY = "hamcert_started"
 #: The key of a certification's number of ``jobs``, and of its forecast of ``shot_seconds``.

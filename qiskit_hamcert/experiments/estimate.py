@@ -198,7 +198,8 @@ def qubit_health(
         of ``time``, and the mean ``readout_error``. Each has its standard error in a column that
         ends in ``_error``. What the run could not measure is NaN. Idle qubits also have a second
         fit of the free decay, ``exp(-t / t2_envelope) cos(2π beat t)``. It is the better one where
-        ``beat`` is many times its error, as on a qubit that has two frequencies.
+        ``beat`` is many times its error, as on a qubit that has two frequencies. In a layer of CZ
+        gates, both qubits of a gate have its ``gate_error``.
     """
     record = one_record(data, None, physical_qubits, index, lambda run: run.assessment.health())
     columns = record.assessment.health()

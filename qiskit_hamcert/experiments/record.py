@@ -16,7 +16,7 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_hamcert import _checks
 from qiskit_hamcert.execution.jobs import RetryingJob
 from qiskit_hamcert.experiments import entries
-from qiskit_hamcert.experiments.design import CERTIFICATION, DESIGN_KEY, Design
+from qiskit_hamcert.experiments.design import CERTIFICATION, DESIGN_KEY, DESIGNS_KEY, Design
 from qiskit_hamcert.probes.scorer import (
     Assessment,
     Finding,
@@ -277,7 +277,7 @@ def _all_records(data: ExperimentData) -> list[Record]:
     data.block_for_results()
     raise_job_error(data)
     records = list(_records(data))
-    if DESIGN_KEY not in data.metadata and _lack_counts(records, data):
+    if data.metadata.keys().isdisjoint({DESIGN_KEY, DESIGNS_KEY}) and _lack_counts(records, data):
         warnings.warn(
             "data has counts that came after its analysis, and they are left out. To count them, "
             "run the composite's analysis again: data = composite.analysis.run(data).",
@@ -286,13 +286,24 @@ def _all_records(data: ExperimentData) -> list[Record]:
     return records
 
 
-def _records(data: ExperimentData) -> Iterator[Record]:
-    saved = saved_records(data)
-    if DESIGN_KEY in data.metadata and (not saved or _lack_counts(saved, data)):
+def own_records(data: ExperimentData) -> list[Record]:
+    """Return a run's records as it stands, from its artifacts or else from its counts."""
+    saved, metadata = saved_records(data), data.metadata
+    if saved and not _lack_counts(saved, data):
+        return saved
+    if DESIGN_KEY in metadata:
         # A saved design has the options of the analysis.
-        design = saved[0].design if saved else Design.__json_decode__(data.metadata[DESIGN_KEY])
-        saved = [Record.from_counts(design, data.data())]
-    yield from saved
+        design = saved[0].design if saved else Design.__json_decode__(metadata[DESIGN_KEY])
+        return [Record.from_counts(design, data.data())]
+    by_token = defaultdict(list)
+    for entry in data.data():
+        by_token[(entry.get("metadata") or {}).get("token")].append(entry)
+    designs = map(Design.__json_decode__, metadata.get(DESIGNS_KEY, ()))
+    return [Record.from_counts(each, by_token[each.token]) for each in designs] or saved
+
+
+def _records(data: ExperimentData) -> Iterator[Record]:
+    yield from own_records(data)
     for child in data.child_data():
         yield from _records(child)
 

@@ -26,12 +26,10 @@ from qiskit_hamcert.storage import reading, stamped
 Output = tuple[list[AnalysisResultData | ArtifactData], list[Figure]]
 
 
-class RecordAnalysis(BaseAnalysis):
-    """Finds the record in an ``ExperimentData``, and reports what both analyses share."""
+class CheckedAnalysis(BaseAnalysis):
+    """An analysis that checks its options at once, and is saved with a version."""
 
-    _experiment: ClassVar[str]
     _option_checks: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}
-    _saved: Record | None = None
 
     @classmethod
     def _default_options(cls) -> Options:
@@ -48,6 +46,27 @@ class RecordAnalysis(BaseAnalysis):
             if fields.get(name) is not None:
                 check(fields[name])
         super().set_options(**fields)
+
+    @property
+    def _plots(self) -> bool:
+        return bool(self.options.plot) and getattr(self, "_generate_figures", "always") != "never"
+
+    def __json_encode__(self) -> dict[str, Any]:
+        return stamped("analysis", {"config": self.config()})
+
+    @classmethod
+    def __json_decode__(cls, value: Any) -> BaseAnalysis:
+        with reading("analysis", value) as body:
+            if not isinstance(body["config"], AnalysisConfig):
+                raise TypeError("its config could not be read.")
+            return cls.from_config(body["config"])
+
+
+class RecordAnalysis(CheckedAnalysis):
+    """Finds the record in an ``ExperimentData``, and reports what the analyses of one share."""
+
+    _experiment: ClassVar[str]
+    _saved: Record | None = None
 
     def check_fits(self, metadata: Mapping[str, Any]) -> None:
         """Refuse the experiment with this metadata, if its run could not be analysed."""
@@ -98,8 +117,7 @@ class RecordAnalysis(BaseAnalysis):
 
     def _run_analysis(self, experiment_data: ExperimentData) -> Output:
         record = self.with_options(self._record_of(experiment_data))
-        plot = self.options.plot and getattr(self, "_generate_figures", "always") != "never"
-        results, figures = self._analyse(record, plot)
+        results, figures = self._analyse(record, self._plots)
         results.append(ArtifactData(RECORD_ARTIFACT, record.__json_encode__()))
         for result in results:
             qubits = record.design.conditions.physical_qubits
@@ -116,13 +134,3 @@ class RecordAnalysis(BaseAnalysis):
     @abstractmethod
     def _analyse(self, record: Record, plot: bool) -> Output:
         """Return the results and the figures."""
-
-    def __json_encode__(self) -> dict[str, Any]:
-        return stamped("analysis", {"config": self.config()})
-
-    @classmethod
-    def __json_decode__(cls, value: Any) -> BaseAnalysis:
-        with reading("analysis", value) as body:
-            if not isinstance(body["config"], AnalysisConfig):
-                raise TypeError("its config could not be read.")
-            return cls.from_config(body["config"])

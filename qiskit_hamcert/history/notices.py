@@ -1,4 +1,4 @@
-"""Notices of qubits whose T1, T2* or readout error has become twice as bad, or has recovered.
+"""Notices of a T1, T2*, readout error or CZ error that has become twice as bad, or has recovered.
 
 Each figure is turned into a *badness*: a lifetime into its decay rate, while a probability stays as
 it is. Unlike lifetimes, those have even errors and can be averaged. The test on them is that of
@@ -13,29 +13,30 @@ from datetime import datetime
 import numpy as np
 
 from qiskit_hamcert.history.series import PartSeries, RunReadings
-from qiskit_hamcert.measured.snapshot import READOUT_ERROR, SECONDS, T1, T2_STAR
+from qiskit_hamcert.measured.snapshot import GATE_ERROR, READOUT_ERROR, SECONDS, T1, T2_STAR
 from qiskit_hamcert.statistics.worsening import Change, DoublingTest
 
 #: The figures that give notices, and what a notice calls them.
-_WORDS = {T1: "T1", T2_STAR: "T2*", READOUT_ERROR: "readout error"}
+_WORDS = {T1: "T1", T2_STAR: "T2*", READOUT_ERROR: "readout error", GATE_ERROR: "CZ error"}
 
 
 @dataclass(frozen=True)
 class Notice:
-    """A qubit's noise now reads at least twice as bad, or has recovered from that.
+    """The noise of a qubit or of a CZ now reads at least twice as bad, or has recovered from that.
 
     It is no alarm, and stops nothing.
 
     Attributes:
         block: The block that showed it.
         time: When that block finished, in UTC.
-        qubit: The physical qubit.
-        quantity: ``"t1"``, ``"t2_star"`` or ``"readout_error"``.
+        qubit: The physical qubit, or the lower of a gate's two.
+        quantity: ``"t1"``, ``"t2_star"``, ``"readout_error"`` or ``"gate_error"``.
         before: Its value early in the watch, or since it last doubled or halved. For a recovery,
             the worst value that a notice gave.
         after: Its value now.
         unit: ``"s"``, ``"gates"`` for a lifetime under repeated gates, or ``""``.
         recovered: Whether it is back near the value that it had before it got worse.
+        gate: For a gate's error, its sorted pair.
     """
 
     block: int
@@ -46,9 +47,11 @@ class Notice:
     after: float
     unit: str
     recovered: bool = False
+    gate: tuple[int, ...] = ()
 
     def __str__(self) -> str:
-        return f"Qubit {self.qubit}: {self.change}."
+        where = f"Qubits {self.gate[0]}, {self.gate[1]}" if self.gate else f"Qubit {self.qubit}"
+        return f"{where}: {self.change}."
 
     @property
     def change(self) -> str:
@@ -109,4 +112,4 @@ class NoticeFinder:
         if key.unit == SECONDS:
             before, after, unit = 1 / before, 1 / after, series.units[column]
         figure = key.qubits[0], key.name, before, after, unit
-        return Notice(self._blocks, run.time, *figure, change.has_recovered)
+        return Notice(self._blocks, run.time, *figure, change.has_recovered, key.gate)

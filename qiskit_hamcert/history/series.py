@@ -24,6 +24,7 @@ from qiskit_hamcert.history.rows import (
 from qiskit_hamcert.measured.snapshot import (
     CROSSTALK,
     FRACTION,
+    GATE_ERROR,
     NOISE,
     READOUT_ERROR,
     SECONDS,
@@ -316,7 +317,10 @@ class PartSeries:
             self._gates = {**gates_of(terms, self.step), **self._gates}
         columns = [self._column(each.kind, each.qubits) for each in terms]
         qubits = [each.qubits for each in terms if each.kind == DETUNING]
-        columns += [self._column(name, each) for name in noise for each in qubits]
+        # Both qubits of a CZ carry its error, and so share a column.
+        pairs = [self._gates.get(each[0], each) for each in qubits]
+        for name in noise:
+            columns += [self._column(name, x) for x in (pairs if name == GATE_ERROR else qubits)]
         return np.array(columns, np.int32)
 
     def _column(self, kind: str, qubits: tuple[int, ...]) -> int:
@@ -326,6 +330,8 @@ class PartSeries:
         gate: tuple[int, ...] = ()
         if kind in (REJECTION_RATE, READOUT_ERROR):
             unit = FRACTION
+        elif kind == GATE_ERROR:
+            unit, gate = FRACTION, qubits
         elif kind in NOISE:
             # In a layer of gates, time is counted in gates.
             unit, scale = (SECONDS, 1.0) if self.step is None else (GATES, 1 / self.step)

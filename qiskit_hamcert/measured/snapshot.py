@@ -14,14 +14,18 @@ from qiskit_hamcert.plain import Time, from_plain, to_plain
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE
 
 Z_PHASE, ZZ_PHASE, CROSSTALK = "z_phase", "zz_phase", "crosstalk"
-T1, T2_STAR, READOUT_ERROR = NOISE = "t1", "t2_star", "readout_error"
+T1, T2_STAR, READOUT_ERROR = "t1", "t2_star", "readout_error"
+#: The error of a CZ, as an average infidelity. Its key has the pair as its qubits and as its gate.
+GATE_ERROR = "gate_error"
+#: The figures that are no terms of a Hamiltonian.
+NOISE = T1, T2_STAR, READOUT_ERROR, GATE_ERROR
 #: In a run's readings, the envelope is T2* as fitted with a beat. No snapshot has that name.
 BEAT, T2_ENVELOPE = "beat", "t2_envelope"
 SECONDS, FRACTION = "s", "fraction"
 _UNITS = {
     **dict.fromkeys((DETUNING, ZZ_RATE, BEAT), HERTZ),
     **dict.fromkeys((Z_PHASE, ZZ_PHASE, CROSSTALK), RADIANS),
-    **{T1: SECONDS, T2_STAR: SECONDS, READOUT_ERROR: FRACTION},
+    **{T1: SECONDS, T2_STAR: SECONDS, READOUT_ERROR: FRACTION, GATE_ERROR: FRACTION},
 }
 
 Status = Literal["steady", "restless", "moved", "blind", "unsettled"]
@@ -35,7 +39,7 @@ class TermKey(NamedTuple):
         name: Its name in tables. A term of a gate that is not a CZ has its Pauli letters.
         qubits: Its physical qubits.
         gate: The sorted pair of the gate that it belongs to; for crosstalk, both gates' pairs. It
-            is empty for idle terms and for noise.
+            is empty for idle terms and for a qubit's noise.
     """
 
     name: str
@@ -107,7 +111,10 @@ class ChipSnapshot:
 
     @classmethod
     def merged(cls, snapshots: Iterable[ChipSnapshot]) -> ChipSnapshot:
-        """Join parts of one chip. The newer figure wins, or the later given if neither is dated."""
+        """Join parts of one chip. The newer figure wins, or the later given if neither is dated.
+
+        The parts of one job each read the readout errors, and those readings are averaged.
+        """
         snapshots = list(snapshots)
         by_age = sorted(snapshots, key=lambda each: each.time.timestamp() if each.time else 0.0)
         layers = tuple(layer for snapshot in by_age for layer in snapshot.layers)
@@ -123,6 +130,8 @@ class ChipSnapshot:
                 if key.name in NOISE and old.is_known != new.is_known:
                     is_older = old.is_known
                 readings[key] = old if is_older else new
+                if key.name == READOUT_ERROR and old.time and old.time == new.time and old != new:
+                    readings[key] = _readout_of_both(old, new)
         if len(names := sorted(filter(None, backends))) > 1:
             raise ValueError(f"A model is of one backend, but these figures are of {names}.")
         return cls(readings, names[0] if names else None, tuple(sorted(restless)), layers)
@@ -159,6 +168,12 @@ class ChipSnapshot:
                 z_a, z_b = (self.readings[TermKey(Z_PHASE, (each,), key.gate)] for each in (a, b))
                 found[a, b] = GateReadings(z_a, z_b, zz)
         return found
+
+    @cached_property
+    def gate_errors(self) -> dict[Pair, Reading]:
+        """The average infidelity of the CZ on each sorted pair, with the decay during it."""
+        own = ((key.gate, each) for key, each in self.readings.items() if key.name == GATE_ERROR)
+        return {(gate[0], gate[1]): each for gate, each in own}
 
     def by_qubit(self, name: str) -> dict[int, Reading]:
         """Return a one-qubit figure, such as ``T1``, ``BEAT`` or ``DETUNING``, by qubit."""
@@ -210,6 +225,15 @@ class _Saved:
     restless_qubits: tuple[int, ...]
     figures: list[_SavedFigure]
     layers: tuple[tuple[Pair, ...], ...]
+
+
+def _readout_of_both(first: Reading, second: Reading) -> Reading:
+    """Average two readings that agree. Else take the lower, since a broken gate can raise one."""
+    both = math.hypot(first.error, second.error)
+    if not abs(first.value - second.value) < 4 * both:
+        return min(first, second, key=lambda each: each.value)
+    value = (first.value * second.error**2 + second.value * first.error**2) / both**2
+    return first._replace(value=value, error=first.error * second.error / both)
 
 
 def _added(total: Reading | None, term: Reading, factor: float) -> Reading:

@@ -12,6 +12,7 @@ from qiskit_hamcert.history.pooling import from_ideal
 from qiskit_hamcert.history.series import GATES, REJECTION_RATE, TimeSeries
 from qiskit_hamcert.measured.snapshot import (
     FRACTION,
+    GATE_ERROR,
     READOUT_ERROR,
     SECONDS,
     T1,
@@ -26,6 +27,7 @@ _LABELS = {
     T1: "T1",
     T2_STAR: "T2*",
     READOUT_ERROR: "readout error",
+    GATE_ERROR: "CZ error",
 }
 _READABLE = {**READABLE, FRACTION: (0.01, "%"), SECONDS: (1e-6, "µs"), GATES: (1.0, "gates")}
 # Numbers are kept to this many digits of their error, which makes the page several times smaller.

@@ -9,7 +9,6 @@ from datetime import datetime
 
 from qiskit_hamcert.history.history import Answer
 from qiskit_hamcert.history.pending import Stop
-from qiskit_hamcert.measured.snapshot import READOUT_ERROR
 from qiskit_hamcert.report.alarms import AlarmSummary
 from qiskit_hamcert.report.curves import Curve
 from qiskit_hamcert.report.record import ChipRecord, WatchRecord
@@ -185,12 +184,12 @@ def _noisier(started: Sequence[WatchRecord]) -> list[int]:
     for watch in started:
         series = {each.series.key[:2]: each.series for each in watch.curves}
         for notice in watch.history.notices:
-            own = series[notice.quantity, (notice.qubit,)]
+            own = series[notice.quantity, notice.gate or (notice.qubit,)]
             values = own.values[notice.block :][-_RECENT_BLOCKS:]
             between = math.sqrt(notice.before * notice.after)
-            is_good = values < between if notice.quantity == READOUT_ERROR else values > between
+            is_good = values > between if notice.unit else values < between
             if 2 * is_good.sum() <= len(values):
-                qubits.add(notice.qubit)
+                qubits.update(own.key.qubits)
     return sorted(qubits)
 
 

@@ -71,7 +71,7 @@ def test_estimates_give_every_figure_of_the_device(model, device):
     assert (model.physical_qubits, model.backend_name) == ([0, 1, 2], device.name)
     assert model.table().age.between(timedelta(0), timedelta(minutes=30)).all()
     assert repr(model).endswith("3 qubits, 2 gates; terms 11 steady>")
-    assert "table() has all 20 rows" in model._repr_html_()
+    assert "table() has all 22 rows" in model._repr_html_()
 
 
 def test_an_estimate_keeps_its_noise_and_its_time_by_every_route(learned, tmp_path):

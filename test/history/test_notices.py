@@ -84,3 +84,15 @@ def test_a_qubit_that_recovers_is_told_so():
         (4, False, "Qubit 3: T1 has fallen from 200 µs to 40 µs."),
         (7, True, "Qubit 3: T1 has recovered from 40 µs to 190 µs."),
     ]
+
+
+def test_a_worse_cz_gives_a_notice_and_shows_in_the_model_and_on_the_page(tmp_path):
+    device = SimulatedDevice.from_backend(FakeFez(), [1, 2], hc.idle_hamiltonian([1, 2]), seed=1)
+    watch = hc.ChipWatch(device, tmp_path, qubits=[1, 2], parts="gates", progress=False)
+    assert not watch.run(blocks=1).notices
+    device.gate_errors = 0.03
+    (notice,) = (each for each in watch.run(blocks=1).notices if each.quantity == "gate_error")
+    assert (notice.gate, notice.after) == ((1, 2), pytest.approx(0.03, rel=0.3))
+    assert str(notice).startswith("Qubits 1, 2: CZ error has risen from 0.")
+    assert watch.model().gate_errors[1, 2].n == pytest.approx(0.03, rel=0.3)
+    assert notice.change in (tmp_path / "report.html").read_text(encoding="utf-8")

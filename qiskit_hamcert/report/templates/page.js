@@ -64,11 +64,11 @@
 
   function healthFigures(key, own, hasLabels) {
     const qubits = key.split("-").map(Number);
-    const noise = own.filter((series) => series.start === null && qubits.includes(series.qubits[0]));
+    const noise = own.filter((series) => series.start === null && series.qubits.some((qubit) => qubits.includes(qubit)));
     return [...new Set(noise.map((series) => series.name))].map((name) => {
       const entries = noise.filter((series) => series.name === name).map((series) => ({
         series, alarms: new Set(),
-        name: [qubits.length > 1 && `Qubit ${series.qubits[0]}`, hasLabels && series.watch.label].filter(Boolean).join(", "),
+        name: [series.qubits.join("-") !== key && nameOf(series.qubits.join("-")), hasLabels && series.watch.label].filter(Boolean).join(", "),
       }));
       const { label, shownUnit } = entries[0].series;
       const remarks = entries.map((entry) => [entry.name, ...entry.series.remarks].filter(Boolean).join(" · "));

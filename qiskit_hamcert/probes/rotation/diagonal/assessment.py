@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from matplotlib.axes import Axes
 
+from qiskit_hamcert.measured.units import gates_of
 from qiskit_hamcert.probes.fit_results import draw_fit
 from qiskit_hamcert.probes.rotation.base_assessment import (
     BLIND_BLOCKS,
@@ -20,6 +21,7 @@ from qiskit_hamcert.probes.rotation.base_assessment import (
 from qiskit_hamcert.probes.rotation.diagonal import shared_noise
 from qiskit_hamcert.probes.rotation.diagonal.cones import LEAK_RISK, Cones, series_qubits
 from qiskit_hamcert.probes.rotation.diagonal.estimator import SUMS, TermEstimator
+from qiskit_hamcert.probes.rotation.diagonal.gate_errors import gate_errors
 from qiskit_hamcert.probes.rotation.diagonal.health import health
 from qiskit_hamcert.probes.rotation.diagonal.naming import moved_terms, witnesses
 from qiskit_hamcert.probes.rotation.diagonal.phases import Fields, search_range, unwrap
@@ -108,7 +110,7 @@ class DiagonalAssessment(RotationAssessment):
         return gross_fault(sorted(qubits.tolist()))
 
     def health(self) -> dict[str, np.ndarray]:
-        """Return each qubit's T1, T2* and readout error."""
+        """Return each qubit's T1, T2* and readout error, and the error of its CZ if it has one."""
         return self._health
 
     def fringes(self) -> Fringes:
@@ -164,12 +166,20 @@ class DiagonalAssessment(RotationAssessment):
 
     @cached_property
     def _fit(self) -> Fit:
-        return self._fit_of(self._sums, 1).with_health(self._health)
+        return self._terms.with_health(self._health)
+
+    @cached_property
+    def _terms(self) -> Fit:
+        return self._fit_of(self._sums, 1)
 
     @cached_property
     def _health(self) -> dict[str, np.ndarray]:
-        is_idle = self._estimator.step is None
-        return health(self._tally, self._fields, self._cones.times, is_idle=is_idle)
+        seen, fit = (self._tally, self._fields, self._cones.times), self._terms
+        columns = health(*seen, is_idle=fit.step is None)
+        if fit.step and (pairs := set(gates_of(fit.quantities, fit.step).values())):
+            places = [[fit.qubits.index(qubit) for qubit in pair] for pair in pairs]
+            columns |= gate_errors(*seen, fit.step, places)
+        return columns
 
     @cached_property
     def _is_far_off(self) -> np.ndarray:

@@ -32,7 +32,7 @@ def health(
     Idle qubits also get ``beat`` and ``t2_envelope``. Shot noise can make a readout error negative.
     It is left so, or the mean of many would be too high.
     """
-    visibility, contrast = _Visibility(tally), _Contrast(tally, fields, times)
+    visibility, contrast = _Visibility(tally), Contrast(tally, fields, times)
     start = visibility.values[:, -1], np.sqrt(visibility.variances(visibility.values)[:, -1])
     columns = dict.fromkeys(("t1", "t2_star"), np.full((2, len(start[0])), np.nan))
     if len(times) > 1:
@@ -71,7 +71,7 @@ class _Visibility:
         return np.asarray((rates * (1 - rates) / self._shots).sum(axis=-1))
 
 
-class _Contrast:
+class Contrast:
     """Each target's vector along its fitted direction, by time. Cells weigh as their shots do."""
 
     def __init__(self, tally: TurnTally, fields: Fields, times: np.ndarray) -> None:
@@ -88,7 +88,7 @@ class _Contrast:
 
 
 def _beat(
-    contrast: _Contrast,
+    contrast: Contrast,
     times: np.ndarray,
     start: np.ndarray,
     error: np.ndarray,
