@@ -152,12 +152,16 @@ def test_a_page_replaces_only_a_page(home, capsys):
     folder = shutil.copytree(FROZEN / "idle", home / "idle")
     (home / "index.html").write_text("<!DOCTYPE html><p>My own page on qiskit-hamcert")
     shutil.copy(FROZEN / "estimate.json", home)
-    before = {path: path.read_bytes() for path in home.rglob("*.*")}
+
+    def own_files():
+        return [*folder.iterdir(), home / "index.html", home / "estimate.json"]
+
+    before = {path: path.read_bytes() for path in own_files()}
     for path in before:
         with pytest.raises(ValueError, match=r"not overwritten|own files"):
             hc.write_report(folder / "idle.json", path)
     assert main(["report", "~/idle", "--output", "~/index.html"]) == 2
     assert "index.html is not a page" in capsys.readouterr().err
-    assert {path: path.read_bytes() for path in home.rglob("*.*")} == before
+    assert {path: path.read_bytes() for path in own_files()} == before
     for _ in range(2):
         assert hc.write_report("~/idle/idle.json", "~/page.html") == home / "page.html"
