@@ -13,6 +13,7 @@ from qiskit_hamcert.chip.settings import ArgumentError, WatchScope, WatchSetting
 from qiskit_hamcert.history.chip_history import ChipHistory
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.lock import FileLock
+from qiskit_hamcert.inputs import as_typed_path
 
 SETTINGS, PAGE = "settings.json", "report.html"
 #: The endings of the files beside a checkpoint.
@@ -43,9 +44,7 @@ class WatchFolder:
     """The files of one chip's watch. Nothing is written before :meth:`lock`."""
 
     def __init__(self, path: storage.PathLike) -> None:
-        if not isinstance(path, (str, os.PathLike)) or not os.fspath(path):
-            raise TypeError(f"folder must be a folder's path, such as 'fez'; got {path!r}.")
-        self.path = Path(path).expanduser()
+        self.path = as_typed_path("folder", path)
         self.page, self._settings = self.path / PAGE, self.path / SETTINGS
         self._lock = FileLock(self.path / f"{SETTINGS}.lock")
 
@@ -126,7 +125,7 @@ def checkpoints_of(source: storage.PathLike) -> dict[str, Path]:
         FileNotFoundError: If there is no such path.
         ValueError: If it is a folder with no watch, or with several.
     """
-    path = Path(source).expanduser()
+    path = as_typed_path("folder", source)
     # Any of a watch's own files stands for it.
     if path.suffix in BESIDE and path.with_suffix("").is_file():
         path = path.with_suffix("")

@@ -31,6 +31,7 @@ from qiskit_hamcert.history.history import History
 from qiskit_hamcert.history.lock import FileLock
 from qiskit_hamcert.history.pending import Pending
 from qiskit_hamcert.history.rows import BlockRow, RestartRow, Row, check_order, read_row
+from qiskit_hamcert.inputs import as_path
 from qiskit_hamcert.plain import from_plain, to_plain
 from qiskit_hamcert.storage import (
     FormatError,
@@ -93,7 +94,7 @@ class JournalFiles:
     def __init__(self, path: PathLike) -> None:
         if not isinstance(path, (str, os.PathLike)):
             raise TypeError(f"checkpoint must be a file's path, got {path!r}.")
-        self.path = Path(path).resolve()
+        self.path = as_path("checkpoint", path).resolve()
         if self.path.is_dir():
             raise IsADirectoryError(f"checkpoint must be a file's path; {self.path} is a folder.")
         self.history_path, self._pending_path = self._beside("history"), self._beside("pending")

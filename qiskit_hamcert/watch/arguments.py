@@ -44,9 +44,11 @@ def line_writer(
     return write
 
 
-def checked_access(session: Any, sampler: Any, timeout: Any) -> Access:
+def checked_access(session: Any, sampler: Any, timeout: Any, rep_delay: Any = None) -> Access:
     """Return how the jobs are to be sent."""
-    return Access(session, sampler, None if timeout is None else _checks.above("timeout", timeout))
+    timeout = None if timeout is None else _checks.above("timeout", timeout)
+    rep_delay = None if rep_delay is None else _checks.real("rep_delay", rep_delay)
+    return Access(session, sampler, timeout, rep_delay)
 
 
 def checked_interval(interval: Any, session: Any) -> float | None:

@@ -17,6 +17,7 @@ from qiskit_hamcert.chip.selection import choose
 from qiskit_hamcert.chip.settings import ArgumentError, WatchScope, WatchSettings
 from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.execution.backend_status import load
+from qiskit_hamcert.execution.options import check_values
 from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
 from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.history.journal import Journal
@@ -91,11 +92,13 @@ class ChipEngine(Engine):
         self._interval, self._given_budget = interval, qpu_budget
         self.secrets.add(token_of(backend))
         load(backend, RetryPolicy(say=self.warn))
+        access = access or Access()
+        _check_rep_delay(access.rep_delay, backend)
         self.settings = self._budgeted(folder.settings_for(scope) or choose(scope, backend))
         blueprint, paths, parts = _with_faulty_parts(backend), self._paths, []
         for index, path in enumerate(paths.values()):
             journal = Journal(path, self.secrets)
-            connection = Connection(journal, blueprint, access or Access(), self.warn)
+            connection = Connection(journal, blueprint, access, self.warn)
             parts.append(
                 LearningPart(journal, connection, recalibrate, self.settings, index, blueprint)
             )
@@ -190,6 +193,13 @@ class ChipEngine(Engine):
             # A folder of the first version goes on with the calm chip that it began with.
             is_lively = self.settings.first_version > 1
             self.backend.set_step(event.round, sorted(qubits), lively=is_lively)
+
+
+def _check_rep_delay(seconds: float | None, backend: BackendV2) -> None:
+    try:
+        check_values({"rep_delay": seconds}, backend)
+    except ValueError as error:
+        raise ArgumentError("rep_delay", str(error).replace("rep_delay", "it", 1)) from error
 
 
 def _nothing(block: Event) -> None:

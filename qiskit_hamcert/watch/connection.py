@@ -42,11 +42,13 @@ class Access(NamedTuple):
         session: A runtime session, or a function that opens one.
         sampler: The user's Sampler.
         timeout: The seconds to wait for one run before it is cancelled.
+        rep_delay: The seconds between shots, if not the Sampler's or the backend's own.
     """
 
     session: Session | Callable[[], Session] | None = None
     sampler: BaseSamplerV2 | None = None
     timeout: float | None = None
+    rep_delay: float | None = None
 
 
 class Connection:
@@ -70,7 +72,7 @@ class Connection:
         access: Access,
         warn: Callable[[str], Any],
     ) -> None:
-        session, sampler, self.timeout = access
+        session, sampler, self.timeout, self._rep_delay = access
         self._journal, self.retry = journal, RetryPolicy(RETRY_SECONDS, warn)
         self.sessions: Sessions | None = None
         self.budget: Budget | None = None
@@ -124,6 +126,8 @@ class Connection:
     def bound(self, experiment: _Experiment) -> _Experiment:
         """Return a copy of an experiment that builds its circuits for the device."""
         twin: _Experiment = experiment.copy()
+        if self._rep_delay is not None:
+            twin.set_run_options(rep_delay=self._rep_delay)
         if self._link is not None and twin.backend is not self.status.blueprint:
             twin.backend = self.status.blueprint
         return twin

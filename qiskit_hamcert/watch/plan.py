@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from qiskit_hamcert.chip.parts import GeneralLayer
 from qiskit_hamcert.chip.settings import ArgumentError, WatchSettings
 from qiskit_hamcert.history.chip_history import ChipHistory
 from qiskit_hamcert.history.rows import BLOCK
 from qiskit_hamcert.watch.events import PartSize
 from qiskit_hamcert.watch.learning_part import LearningPart
-from qiskit_hamcert.wording import show_duration
+from qiskit_hamcert.wording import named_qubits, show_duration, show_qpu
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,31 @@ class WatchPlan:
         left = max(self.budget - self.history.spent - self.learning_seconds - sent, 0.0)
         rounds, rest = divmod(left, sum(costs) or math.inf)
         return int(rounds) * len(costs) + sum(cost <= rest for cost in itertools.accumulate(costs))
+
+    def dear_layers(self, idle_only: str, qubits_option: str) -> str | None:
+        """Warn of layers that have still to be learned, and whose gates take the general probe.
+
+        Args:
+            idle_only: How the user asks for the idle qubits alone.
+            qubits_option: What the user calls the choice of qubits.
+        """
+        dear = [
+            part
+            for part in self.parts
+            if isinstance(part.watched, GeneralLayer) and part.learning_seconds()
+        ]
+        if not dear:
+            return None
+        learning = sum(part.learning_seconds() for part in dear)
+        check = sum(part.size().block_seconds for part in dear)
+        names = ", ".join(f"{part.name} ({part.watched.gate})" for part in dear)
+        qubits = named_qubits({qubit for part in dear for qubit in part.watched.qubits})
+        return (
+            f"The gates of {names} are not CZ, so every Pauli term on them is watched. That is "
+            f"dear: learning them takes {show_qpu(learning)}, and each check {check:,.0f} s more. "
+            "Some of their terms stay unsettled, since a repeated gate hides them. To leave them "
+            f"out, {idle_only}, or give {qubits_option} without {qubits}."
+        )
 
     def check_budget(self) -> None:
         """Refuse to pay for a learning that no block could follow."""
