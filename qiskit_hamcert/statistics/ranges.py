@@ -11,9 +11,9 @@ A steady term should alarm 2.5 w from its place. An alarm takes about 6 σ beyon
 range is narrower by that, which leaves room to see a jump of epsilon.
 
 The range lies about H0. If it lay about the mean of the readings, it would follow a slow drift for
-ever. But H0 is itself only one reading, so the range leans towards the others by at most 2 w: to
-their centre if the term is restless, and else to the most recent. It always includes the tolerance
-on both sides of H0.
+ever. But H0 is itself only one reading, so the range leans towards the others: by at most w to
+their centre if the term is restless, and else by at most 2 w to the most recent. It always includes
+the tolerance on both sides of H0.
 
 The constants were chosen on measured traces, with test/benchmarks/usual_ranges.py.
 """
@@ -42,7 +42,7 @@ REST_BLOCKS, _AT_REST = 20, 0.4
 _RESTLESS_IF, _RESTLESS_WIDTH = 3.3, 4.0
 _STEADY_WIDTH, _ALARM_ERRORS = 2.5, 6.0
 # A range leans by at most this many wanders, and only to a level that has this many readings.
-_LEAN, _FEWEST_TO_LEAN = 2.0, 5
+_RESTLESS_LEAN, _STEADY_LEAN, _FEWEST_TO_LEAN = 1.0, 2.0, 5
 # A steady range ends within this part of epsilon from H0, or a drift of epsilon would take many
 # blocks to alarm.
 _STEADY_REACH = 0.7
@@ -156,7 +156,7 @@ class RecentReadings:
         width = np.where(is_restless, wide, narrow)
 
         offset = np.where(is_restless, found.centre, found.recent) - h0
-        most = _LEAN * found.suspected
+        most = np.where(is_restless, _RESTLESS_LEAN, _STEADY_LEAN) * found.suspected
         lean = np.where(found.since_jump >= _FEWEST_TO_LEAN, np.clip(offset, -most, most), 0.0)
         reach = np.where(is_restless, np.inf, max(_STEADY_REACH * epsilon, tolerance))
         low, high = (np.clip(width + side * lean, tolerance, reach) for side in (-1, 1))

@@ -32,7 +32,7 @@ _PAIR_PENALTY = 400.0
 # The chance that shot noise alone gives a wander that is called clear, or suspected.
 _CLEAR, _SUSPECTED = 1e-5, 0.05
 # In the recent mean, a reading weighs this part of the next.
-_FADING = 0.6
+_FADING = 0.7
 _TINY = 1e-12
 
 

@@ -93,7 +93,7 @@ class DrawnChip:
         self.state, self.fit = state.restarted(), record.fit()
         self.h0 = self.h0.copy()
         for index, each in enumerate(state.ranges[: len(self.qubits)] if was_restless else ()):
-            if was_restless[index] and not each.restless:
+            if was_restless[index] and not (each.restless or each.low <= each.centre <= each.high):
                 self.h0[index] = each.centre
         if state.alarm and state.ranges:
             self._follow(state)
