@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.circuit import Delay, QuantumCircuit
 from qiskit.dagcircuit import DAGCircuit, DAGOpNode
+from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, Target, TransformationPass
+from qiskit_ibm_runtime import IBMBackend
 
 from qiskit_hamcert.execution import clock, qiskit_internals
 from qiskit_hamcert.measured.snapshot import ChipSnapshot, Reading, TermKey
@@ -34,9 +36,7 @@ def compensation(snapshot: ChipSnapshot, backend: BackendV2) -> PassManager:
     check_same_chip(snapshot, backend)
     if not backend.target.instruction_supported("rz"):
         raise ValueError(f"backend must offer 'rz' to be compensated, and {backend.name} does not.")
-    properties = getattr(backend, "properties", None)
-    calibrated = last_calibration(properties() if callable(properties) else None)
-    if reason := staleness(snapshot.time, calibrated):
+    if reason := staleness(snapshot.time, last_calibration(_current_properties(backend))):
         warnings.warn(f"This model {reason}. {_STALE_ADVICE}", stacklevel=3)
     readings = dict(as_played(snapshot, backend.target).readings)
     task = CompensatePhases(readings, backend.target, backend.name, not reason)
@@ -160,6 +160,22 @@ def _instructions(
     order = np.argsort(np.append(added, kept), kind="stable")
     marks = [delay_node(can_wait[0], 0)] * EMPTY_DELAYS if can_wait and len(angles) else []
     return itertools.chain(marks, map(everything.__getitem__, order.tolist()))
+
+
+def _current_properties(backend: BackendV2) -> Any:
+    """Return a backend's properties as they are now. IBM's backends keep those of their loading."""
+    if isinstance(backend, IBMBackend):
+        try:
+            # Given a time, the client asks the service and leaves the backend's own copy alone.
+            return backend.properties(datetime=clock.now())
+        except QiskitError:
+            warnings.warn(
+                f"The service did not say whether {backend.name} has been calibrated since it was "
+                "loaded. If it has, this model is out of date: run the watch for another block.",
+                stacklevel=4,
+            )
+    properties = getattr(backend, "properties", None)
+    return properties() if callable(properties) else None
 
 
 def last_calibration(properties: Any) -> datetime | None:
