@@ -198,7 +198,8 @@ class History:
         # Tracking writes H0 down even if it could settle no term.
         if row.hamiltonian is not None and row.changes != ():
             answer = Answer.H0
-        self.answers[self.blocks] = answer
+        if self.blocks in self.answers:  # Tracking also follows a term that has come to rest.
+            self.answers[self.blocks] = answer
 
     def _estimate(self, block: int) -> HamiltonianEstimate | None:
         estimate = self._estimates.get(block)

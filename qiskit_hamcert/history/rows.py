@@ -228,7 +228,7 @@ class JobRow(Row):
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class RestartRow(Row):
-    """The answer to an alarm.
+    """The answer to an alarm, or a move of H0 to where a restless term has come to rest.
 
     Attributes:
         first: The ``Subject`` of the monitor that the program began with, or in version 1 a digest.

@@ -73,7 +73,7 @@ class Curve:
 
     @property
     def drift(self) -> tuple[float, float] | None:
-        """How far it, or a restless term's centre, is from the start, and the error of that."""
+        """How far it, or a restless term's recent mean, is from the start, with its error."""
         series = self.series
         if series.drift is None or series.start is None or self.status == "unsettled":
             return None
@@ -119,7 +119,7 @@ class Curve:
             if latest is not None and not self.is_relative:
                 lines.append(f"Block {numbers[latest]} gave {value}")
         if self.drift is not None:
-            what = "Drift of its centre" if self.status == "restless" else "Drift"
+            what = "Drift of its recent mean" if self.status == "restless" else "Drift"
             lines.append(f"{what} since the start {self.drift_in_words()}")
         if usual := self.range_in_words():
             lines.append(

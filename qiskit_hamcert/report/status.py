@@ -21,8 +21,6 @@ _PAUSES, _HOUR = 3, 3600.0
 _REFRESH_SECONDS = 15.0, 120.0
 _UNANSWERED = Answer.OPEN, Answer.KEPT
 _MOST_NAMED = 8
-# A noisy qubit has recovered if most of this many latest blocks say so.
-_RECENT_BLOCKS = 5
 
 
 @dataclass(frozen=True)
@@ -179,18 +177,13 @@ def _came_back(watch: WatchRecord, qubits: tuple[int, ...], block: int) -> bool:
 
 
 def _noisier(started: Sequence[WatchRecord]) -> list[int]:
-    """Return the qubits with a notice, but for those that are seen to have recovered."""
-    qubits = set()
-    for watch in started:
-        series = {each.series.key[:2]: each.series for each in watch.curves}
-        for notice in watch.history.notices:
-            own = series[notice.quantity, notice.gate or (notice.qubit,)]
-            values = own.values[notice.block :][-_RECENT_BLOCKS:]
-            between = math.sqrt(notice.before * notice.after)
-            is_good = values > between if notice.unit else values < between
-            if 2 * is_good.sum() <= len(values):
-                qubits.update(own.key.qubits)
-    return sorted(qubits)
+    """Return the qubits with a figure whose latest notice is no recovery."""
+    latest = {
+        (index, notice.quantity, notice.gate or (notice.qubit,)): notice.recovered
+        for index, watch in enumerate(started)
+        for notice in watch.history.notices
+    }
+    return sorted({q for (*_, qubits), is_over in latest.items() if not is_over for q in qubits})
 
 
 def _evidence(started: Sequence[WatchRecord]) -> float:

@@ -109,13 +109,15 @@ def test_charts_show_what_got_worse_and_what_was_not_measured(read, tmp_path):
 
 def test_a_noisy_qubit_is_in_the_headline_until_it_has_recovered(tmp_path):
     history = MadeUp(tmp_path)
-    for noise in [{}] * 20 + [{"readout_error": (0.13, 0.01)}] * 4 + [{}]:
+    for noise in (
+        [{}] * 20 + [{"readout_error": (0.13, 0.01)}] * 4 + [{"readout_error": (0.03, 0.01)}]
+    ):
         history.block(noise=noise)
     assert "got noisier" in headline(history)
     assert "noisier" not in headline(history.block().block().block())
 
 
-def test_a_restless_qubit_is_marked_and_keeps_its_centre(read, tmp_path):
+def test_a_restless_qubit_is_marked_and_keeps_its_recent_mean(read, tmp_path):
     history, swings = MadeUp(tmp_path), np.tile([4e3, -2e3, -2e3, 4e3], 5)
     for swing in swings:
         history.block({1: swing}, **WIDE)
@@ -125,14 +127,15 @@ def test_a_restless_qubit_is_marked_and_keeps_its_centre(read, tmp_path):
     assert reader.texts(".qubit:has(.wave) text") == ["1"]
     assert reader.colour(1) == reader.colour(0)
     reader.page.click("#restless .pill")
-    assert "Drift of its centre since the start +1.0" in reader.caption("Detuning")
+    assert "Drift of its recent mean since the start +1.8" in reader.caption("Detuning")
     assert "usual range ±9 kHz" in reader.caption("Detuning")
     assert set(reader.marks("Detuning")[0]["Usual range"][1:]) == {9}
 
     model = hc.ChipModel.load(history.path)
     row = model.table().iloc[1]
     assert (model.restless_qubits, row.status, row.usual_range) == ([1], "restless", 9e3)
-    assert (row.value, row.wander) == (pytest.approx(1e3), pytest.approx(3e3, rel=0.1))
+    assert row.value == pytest.approx(np.average(swings[::-1], weights=np.arange(1, 21) ** -1.5))
+    assert swings.std() < row.wander < np.diff(swings).std() * 1.1
     model.save(tmp_path / "model.json")
     assert hc.ChipModel.load(tmp_path / "model.json").restless_qubits == [1]
 
