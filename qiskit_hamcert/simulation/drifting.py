@@ -56,6 +56,9 @@ _SCALES = {
     "gate_z": _Scale((-4e-3, 4e-3), 1e-4, 0.02),
     "gate_zz": _Scale((-4e-3, 4e-3), 1e-4, 0.02),
 }
+# Detunings are drawn from a Laplace distribution of this mean size, and cut off at the largest.
+# Readings of Heron chips run from 2 to 26 kHz (github.com/Kesendo/R-equals-C-Psi-squared).
+_USUAL_DETUNING, _LARGEST_DETUNING = 4.5e3, 32e3
 # Each has its own sequence of jumps, so that a watch of either alone sees one early.
 _FAMILIES = (("detuning", "zz_rate"), ("gate_z", "gate_zz"))
 _STEPS_TO_FIRST_JUMP, _STEPS_BETWEEN_JUMPS, _STEPS_PER_WANDER = (2, 3), (6, 14), (40, 400)
@@ -90,11 +93,11 @@ def fake_backend(name: str) -> BackendV2:
 class DriftingDevice(SimulatedDevice):
     """A backend's target and noise, with an idle Hamiltonian and gate phases drawn from a seed.
 
-    Detunings lie within ±60 kHz, ZZ rates between 2 and 7 kHz, and the Z, Z and ZZ phase errors
-    of each two-qubit gate within ±4 mrad. From step to step they wander by at most 40 Hz or
-    0.02 mrad. At step 2 or 3, and then every 6 to 14 steps, one detuning or ZZ rate jumps by 12 to
-    18 kHz. On a schedule of the same kind one gate phase jumps by 20 to 30 mrad. A quantity that is
-    hit a second time jumps back, so nothing runs away.
+    Detunings are a few kHz and rarely 30. ZZ rates lie between 2 and 7 kHz, and the Z, Z and ZZ
+    phase errors of each two-qubit gate within ±4 mrad. From step to step they wander by at most
+    40 Hz or 0.02 mrad. At step 2 or 3, and then every 6 to 14 steps, one detuning or ZZ rate jumps
+    by 12 to 18 kHz. On a schedule of the same kind one gate phase jumps by 20 to 30 mrad. A
+    quantity that is hit a second time jumps back, so nothing runs away.
 
     Where a step is ``lively``, the detunings also have 1/f noise of about 600 Hz, and one qubit in
     30 is restless: it switches between two frequencies 8 to 16 kHz apart every few steps.
@@ -133,7 +136,12 @@ class DriftingDevice(SimulatedDevice):
         self.set_step(0)
 
     def set_step(
-        self, step: int, watched: Sequence[int] | None = None, *, lively: bool = False
+        self,
+        step: int,
+        watched: Sequence[int] | None = None,
+        *,
+        lively: bool = False,
+        far_detuned: bool = False,
     ) -> None:
         """Put the device in its state at a step, whatever steps it went through before.
 
@@ -142,6 +150,7 @@ class DriftingDevice(SimulatedDevice):
             watched: The physical qubits among which jumps fall; by default all. Give the same ones
                 at every step. Steps 0 and 1 do not depend on them.
             lively: Whether the detunings wander like those of measured chips.
+            far_detuned: Whether they lie anywhere within ±60 kHz, as in older watches' folders.
         """
         step = _checks.integer("step", step, minimum=0)
         among = self._qubits if watched is None else _checks.qubit_indices("watched", watched)
@@ -152,7 +161,8 @@ class DriftingDevice(SimulatedDevice):
         self.jumps = sorted(
             jump for family in range(len(_FAMILIES)) for jump in self._jumps(family, step, among)
         )
-        self.truth = dict(zip(self._quantities, self._wandered(step).tolist(), strict=True))
+        values = self._wandered(step, far_detuned).tolist()
+        self.truth = dict(zip(self._quantities, values, strict=True))
         for jump in self.jumps:
             self.truth[jump.quantity] += jump.size
         if lively:
@@ -184,10 +194,15 @@ class DriftingDevice(SimulatedDevice):
         pairs = [p for p, e in self.gate_errors.items() if e <= _GOOD_GATE_ERROR and set(p) <= good]
         return {*((qubit,) for qubit in good), *pairs, *(pair[::-1] for pair in pairs)}
 
-    def _wandered(self, step: int) -> np.ndarray:
+    def _wandered(self, step: int, far_detuned: bool) -> np.ndarray:
         rng = np.random.default_rng([self.drift_seed, 1])
         scales = [_SCALES[quantity.kind] for quantity in self._quantities]
         start = rng.uniform(*np.transpose([scale.start for scale in scales]))
+        if not far_detuned:
+            # The same draws go through Laplace's quantiles, so that no other term changes.
+            even = start[: len(self._qubits)] / _SCALES["detuning"].start[1]
+            size = np.minimum(-_USUAL_DETUNING * np.log1p(-np.abs(even)), _LARGEST_DETUNING)
+            start[: len(even)] = np.sign(even) * size
         periods, turns = rng.uniform(*_STEPS_PER_WANDER, len(scales)), rng.random(len(scales))
         wave = np.sin(2 * math.pi * (turns + step / periods)) - np.sin(2 * math.pi * turns)
         return start + wave * [scale.wander for scale in scales]

@@ -46,7 +46,9 @@ class MadeUpDrifts(Protocol):
 
     drift_seed: int
 
-    def set_step(self, step: int, watched: Sequence[int] | None, *, lively: bool) -> None:
+    def set_step(
+        self, step: int, watched: Sequence[int] | None, *, lively: bool, far_detuned: bool
+    ) -> None:
         """Take the device to a step."""
 
 
@@ -190,9 +192,11 @@ class ChipEngine(Engine):
             return
         if isinstance(self.backend, MadeUpDrifts):
             qubits = {qubit for part in self.settings.parts for qubit in part.qubits}
-            # A folder of the first version goes on with the calm chip that it began with.
-            is_lively = self.settings.first_version > 1
-            self.backend.set_step(event.round, sorted(qubits), lively=is_lively)
+            # A folder goes on with the chip that it began with.
+            version = self.settings.first_version
+            self.backend.set_step(
+                event.round, sorted(qubits), lively=version > 1, far_detuned=version < 3
+            )
 
 
 def _check_rep_delay(seconds: float | None, backend: BackendV2) -> None:

@@ -95,7 +95,7 @@ def test_other_settings_are_refused_by_name(hamcert, folder, line, said):
     [
         ("settings.json", lambda text: text[:40]),
         ("settings.json", lambda text: text.replace('"shots": ', '"shots": 1')),
-        ("settings.json", lambda text: text.replace('"version": 2', '"version": 9')),
+        ("settings.json", lambda text: text.replace('"version": 3', '"version": 9')),
         ("settings.json", None),
         ("idle.json", lambda text: ""),
         ("idle.json", None),

@@ -75,6 +75,19 @@ def test_a_lively_chip_moves_like_the_measured_ones():
     assert len(device.restless_qubits) == 5
 
 
+def test_detunings_are_a_few_kilohertz_and_an_older_folders_chip_stays():
+    device = DriftingDevice.from_name("fake_fez")
+    new = device.truth
+    device.set_step(0, far_detuned=True)
+    sizes, old = (
+        np.abs([truth["detuning", (q,)] for q in range(156)]) for truth in (new, device.truth)
+    )
+    assert 2e3 < np.median(sizes) < 4e3
+    assert 15e3 < np.sort(sizes)[-2] < sizes.max() <= 32e3
+    assert 25e3 < np.median(old) < 35e3
+    assert all(device.truth[term] == new[term] for term in new if term.kind != "detuning")
+
+
 def test_circuits_see_the_stated_truth():
     device, shots = DriftingDevice.from_name("fake_prague", 1), 100_000
     device.set_step(3, [0, 1])
