@@ -40,20 +40,22 @@ class BackendReport:
     faulty_gates: list[list[int]]
     calibration_id: str | None = None
 
+    @property
+    def faults(self) -> list[str]:
+        """What is out of order, in words."""
+        gates = (f"gate {'-'.join(map(str, each))}" for each in self.faulty_gates)
+        return [*(f"qubit {each}" for each in self.faulty_qubits), *gates]
+
     def changes_since(self, before: BackendReport | None) -> list[str]:
         """Describe how this differs from the report before."""
         before, notes = before or BackendReport(self.calibrated, [], []), []
         if before.calibrated != self.calibrated:
             notes.append(f"The backend has a new calibration, of {self.calibrated.isoformat()}.")
-        faults: list[tuple[str, list[Any], list[Any]]] = [
-            ("Qubits", before.faulty_qubits, self.faulty_qubits),
-            ("Gates on", before.faulty_gates, self.faulty_gates),
-        ]
-        for what, old, new in faults:
-            if broken := [each for each in new if each not in old]:
-                notes.append(f"{what} {broken} turned faulty, and are left out of the circuits.")
-            if mended := [each for each in old if each not in new]:
-                notes.append(f"{what} {mended} are in service again.")
+        old, new = before.faults, self.faults
+        if broken := [each for each in new if each not in old]:
+            notes.append(f"Now faulty, and left out of the circuits: {', '.join(broken)}.")
+        if mended := [each for each in old if each not in new]:
+            notes.append(f"In service again: {', '.join(mended)}.")
         return notes
 
 

@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Any
 
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.wording import named_qubits
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,20 @@ class Alarm:
     def __str__(self) -> str:
         changes = self.estimate.changes() if self.estimate else []
         return (
-            f"Alarm at block {self.block}: a change in {self.cause} on qubits "
-            f"{self.drifted_qubits}, most likely after block {self.changepoint} "
-            f"({self.change_time:%Y-%m-%d %H:%M:%S} UTC). "
-            + (f"Moved: {'; '.join(changes)}. " if changes else "")
-            + (f"{describe_recalibration(self.recalibrated)} " if self.recalibrated else "")
-            + f"Suspect jobs: {self.suspect_jobs}."
+            alarm_headline(self)
+            + (f" Moved: {'; '.join(changes)}." if changes else "")
+            + (f" {describe_recalibration(self.recalibrated)}" if self.recalibrated else "")
+            + (f" Suspect jobs: {', '.join(self.suspect_jobs)}." if self.suspect_jobs else "")
         )
+
+
+def alarm_headline(alarm: Alarm) -> str:
+    """Say where and when an alarm's change was."""
+    where = f" on {named_qubits(alarm.drifted_qubits)}" if alarm.drifted_qubits else ""
+    return (
+        f"Alarm at block {alarm.block}: a change in {alarm.cause}{where}, most likely after block "
+        f"{alarm.changepoint} ({alarm.change_time:%Y-%m-%d %H:%M:%S} UTC)."
+    )
 
 
 def describe_recalibration(time: datetime) -> str:

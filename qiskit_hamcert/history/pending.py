@@ -8,6 +8,8 @@ from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.plain import Time
 
 PlainOptions = dict[str, bool | int | str | None]
+#: Why a folder rests whose blocks ride in the user's own jobs.
+CARRIED = "carried"
 
 
 @dataclass(frozen=True)
@@ -95,15 +97,19 @@ class Stop:
     """The end of a run. A process that was killed leaves none.
 
     Attributes:
-        reason: ``"jobs"``, ``"max_blocks"``, ``"alarm"``, ``"qpu_budget"``, ``"interrupted"`` or
-            ``"error"``.
+        reason: ``"jobs"``, ``"max_blocks"``, ``"alarm"``, ``"qpu_budget"``, ``"interrupted"``,
+            ``"error"`` or ``"carried"``.
         time: When it ended.
         detail: What the budget lacked, or the name of the error's class.
+        unfinished: The names of the user's jobs that were left, as far as a generator gave them.
+        has_more_jobs: Whether a generator of jobs had not come to its end.
     """
 
     reason: str
     time: Time
     detail: str = ""
+    unfinished: tuple[str, ...] = ()
+    has_more_jobs: bool = False
 
 
 @dataclass(frozen=True)

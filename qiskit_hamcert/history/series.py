@@ -38,6 +38,9 @@ REJECTION_RATE = "rejection_rate"
 GATES = "gates"
 #: A lifetime counts as measured if it is this many times its error.
 RESOLVED = 3.0
+# A term is back if it is within this many errors of its start. That leaves room for the start's own
+# error, and for the kilohertz by which a frequency wanders meanwhile.
+_BACK_ERRORS = 6.0
 _MOVEMENT = ["term", "qubits", "start", "h0", "measured", "error", "moved", "unit"]
 
 
@@ -97,7 +100,8 @@ class TimeSeries:
         h0: What each block's H0 had, for a term of the Hamiltonian.
         start: What drift is counted from. It is ``None`` for noise, which is not drift.
         start_error: Its standard error, if it was measured.
-        allowed: The ends of the usual range by which each block was judged, as changes from H0.
+        ranges: The ends of the usual range after each block, as changes from that block's H0.
+        next_h0: What H0 has now.
     """
 
     key: TermKey
@@ -108,7 +112,8 @@ class TimeSeries:
     h0: np.ndarray | None
     start: float | None
     start_error: float = 0.0
-    allowed: tuple[np.ndarray, np.ndarray] | None = None
+    ranges: tuple[np.ndarray, np.ndarray] | None = None
+    next_h0: float | None = None
 
     @property
     def is_lifetime(self) -> bool:
@@ -216,8 +221,8 @@ class PartSeries:
             expected = None if start is None else h0[:, column]
             if self.units[column] in (SECONDS, GATES):
                 is_settled &= own[0] > RESOLVED * own[1]
-            low, high = (np.append(np.nan, each[:-1, column]) for each in ends)
-            allowed = (low, high) if np.isfinite(low).any() else None
+            low, high = (each[:, column] for each in ends)
+            aims = (low, high) if np.isfinite(low).any() else None, self._h0.get(column)
             if key.name == REJECTION_RATE:
                 if not qubits:
                     continue
@@ -225,11 +230,17 @@ class PartSeries:
                 if is_settled.any():
                     start, error = (float(each[is_settled][0]) for each in own)
             found.append(
-                TimeSeries(
-                    key, self.units[column], *own, is_settled, expected, start, error, allowed
-                )
+                TimeSeries(key, self.units[column], *own, is_settled, expected, start, error, *aims)
             )
         return found
+
+    def is_back(self, term: Quantity) -> bool:
+        """Tell whether a term's change has taken it back to its value in the first H0."""
+        column = self._columns.get((term.kind, term.qubits), -1)
+        if column not in self.starts or not term.settled:
+            return False
+        left = abs(term.value - self.starts[column] / self._scales[column])
+        return left < min(abs(term.change) / 3, _BACK_ERRORS * term.error)
 
     def epsilon_in(self, unit: str, epsilon: float) -> float:
         """Return a monitor's epsilon as the size of a one-qubit term that has this unit."""
@@ -237,12 +248,12 @@ class PartSeries:
 
     def movement(self) -> pd.DataFrame:
         """Return, for each term, its first H0, its present H0 and its latest settled reading."""
-        columns, records = {key: column for column, key in enumerate(self.keys)}, []
+        records = []
         for each in self.series():
             if each.start is not None:
                 name = ZZ_PHASE if each.key.name == CROSSTALK else each.key.name
                 value = math.nan if each.latest is None else each.values[each.latest]
-                numbers = self._h0[columns[each.key]], value, each.drift_error, value - each.start
+                numbers = each.next_h0, value, each.drift_error, value - each.start
                 records.append([name, each.key.qubits, each.start, *numbers, each.unit])
         return pd.DataFrame(records, columns=_MOVEMENT)
 

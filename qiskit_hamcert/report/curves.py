@@ -145,7 +145,7 @@ class Curve:
             "unsettled": unsettled.tolist(),
             "least": _rounded(least, least) if series.is_lifetime else None,
             "h0": None if series.h0 is None else _steps(series.h0, series.errors),
-            "allowed": series.allowed and [_rounded(x, np.abs(x)) for x in series.allowed],
+            "allowed": series.ranges and [_rounded(x, np.abs(x)) for x in series.ranges],
             "start": series.start,
             "isRelative": self.is_relative,
             "size": self.size,

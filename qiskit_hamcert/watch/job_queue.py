@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import inspect
 import itertools
@@ -35,6 +36,7 @@ class JobQueue:
         self._drawn: deque[tuple[int, Any]] = deque()
         self._places: dict[str, set[int]] = defaultdict(set)
         self.is_given, self._is_broken = jobs is not None, False
+        self._is_drained = False
         if not isinstance(items, Iterator):
             self._drawn.extend(self._numbered)
             for place, item in self._drawn:
@@ -53,6 +55,20 @@ class JobQueue:
             self._drawn.popleft()
         return None
 
+    @property
+    def has_more(self) -> bool:
+        """Whether a generator may have jobs that it has not given yet."""
+        return isinstance(self._source, Iterator) and not self._is_drained
+
+    def names_not_in(self, done: Mapping[str, Sequence[str | None]]) -> tuple[str, ...]:
+        """Return the names of the jobs that are left. This draws none from a generator."""
+        places, names = copy.deepcopy(self._places), []
+        for place, item in self._drawn:
+            name = _name(place, item)
+            places[name].add(place)
+            names += [name] * (len(places[name]) > len(done.get(name, ())))
+        return tuple(names)
+
     def _draw(self) -> bool:
         if self._is_broken:
             raise RuntimeError(
@@ -65,6 +81,7 @@ class JobQueue:
         except BaseException:
             self._is_broken = inspect.isgenerator(self._source) and self._source.gi_frame is None
             raise
+        self._is_drained = not self._drawn
         return bool(self._drawn)
 
 
@@ -90,14 +107,22 @@ def takes(function: Any, count: int) -> bool:
 
 
 def _entry(place: int, item: Any) -> QueuedJob:
-    is_named = isinstance(item, tuple) and len(item) == 2
-    name, function = item if is_named else (f"job-{place}", item)
+    name, is_named = _name(place, item), _is_named(item)
+    function = item[1] if is_named else item
     if not takes(function, 0):
         raise TypeError(
             "jobs must hold functions that start a job and take no argument, such as "
             f"lambda: experiment.run(); {name} is {function!r}."
         )
-    return QueuedJob(str(name), function, None if is_named else digest(_described(function)))
+    return QueuedJob(name, function, None if is_named else digest(_described(function)))
+
+
+def _is_named(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) == 2
+
+
+def _name(place: int, item: Any) -> str:
+    return str(item[0]) if _is_named(item) else f"job-{place}"
 
 
 def _described(function: Any) -> list[Any]:

@@ -18,6 +18,7 @@ from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Fit, Quantity
 from qiskit_hamcert.statistics.ranges import UsualRange
 from qiskit_hamcert.watch.relearning import PaidLearnings, can_learn, learning_of
 from qiskit_hamcert.watch.step import Learn
+from qiskit_hamcert.wording import named_qubits
 
 TRACK = "track"
 
@@ -136,7 +137,7 @@ class Tracker:
         is_far = any(need.in_doubt for need in needs)
         learning = learning_of(monitor, fit, qubits, blocks, is_far=is_far)
         run = self._run(learning)
-        cost = dataclasses.replace(run.cost, note=f"Learned qubits {list(qubits)} again.")
+        cost = dataclasses.replace(run.cost, note=f"Learned {named_qubits(qubits)} again.")
         return cost.noting(run.cost.note or ""), {_key(q): q for q in run.estimate().fit.quantities}
 
 

@@ -263,7 +263,7 @@ def test_a_faulty_qubit_is_noted_and_left_out(service, watch, seconds, tmp_path)
         return DETUNED, Baseline.from_data(test.run(service.device, shots=2000, backend_run=True))
 
     found = watch(jobs, recalibrate=recalibrate, max_blocks=2).run()
-    assert "Qubits [1] turned faulty" in found.history.note[2]
+    assert "Now faulty, and left out of the circuits: qubit 1." in found.history.note[2]
     assert len(listed(found, "failed_job_ids")) == (0 if seconds else 1)
     assert (found.alarms[0].drifted_qubits, found.history.kind[3]) == ([1], "restart")
 
@@ -272,7 +272,7 @@ def test_a_faulty_qubit_is_noted_and_left_out(service, watch, seconds, tmp_path)
     quiet(ibm_monitor(None), max_blocks=3, **keywords).run()
     service.set_faulty(1, False)
     table = quiet(ibm_monitor(None), max_blocks=4, **keywords).run().history
-    assert table.note.iloc[-1].startswith("Qubits [1] are in service again.")
+    assert table.note.iloc[-1].startswith("In service again: qubit 1")
     assert not table.alarm.iloc[-1]
 
 

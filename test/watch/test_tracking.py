@@ -86,7 +86,7 @@ def test_a_jump_beyond_the_blocks_reach_is_learned_and_paid_for_once(device, tmp
     watcher.run()
     assert not runs
     restart = watcher.history.iloc[-1]
-    assert restart.note.startswith("Learned qubits [2")
+    assert restart.note.startswith(("Learned qubit 2", "Learned qubits 2"))
     assert len(restart.job_ids) == 1
     assert restart.qpu_seconds > 0
     assert restart.shots < 1.1 * watcher.history.shots.iloc[0]
