@@ -80,19 +80,29 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 def _add_check(commands: Any) -> None:
     check = commands.add_parser(
         "check",
-        help="say what drift did to your jobs",
-        description="Give the infidelity that drift caused in each job's worst circuit, by the "
-        "watch's blocks before and after it. This spends nothing, and the watch may be running.",
+        help="say whether your jobs were hurt",
+        description="Say whether a change of the chip hurt each job, by the watch's blocks before "
+        "and after it. This spends nothing, and the watch may be running.",
         allow_abbrev=False,
     )
     check.add_argument(
         "folder", metavar="FOLDER", type=_checked(_path), help="a watch's folder or checkpoint"
     )
-    check.add_argument(
+    jobs = check.add_argument(
         "jobs",
         metavar="JOB",
         nargs="+",
-        help="a job's id, or a file of transpiled circuits that ends in .qpy",
+        help="a job's id, or a file of transpiled circuits that ends in .qpy or .qpy.gz",
+        default=[],
+    )
+    # With nargs="*", argparse would find no job that comes after an option.
+    jobs.required = False
+    check.add_argument(
+        "--since",
+        action=words.StoreLast,
+        metavar="TIME",
+        type=_checked(_time),
+        help="also all of your account's jobs on this backend since then, in UTC",
     )
     check.add_argument(
         "--at",

@@ -7,9 +7,9 @@ import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from qiskit.circuit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2, JobError, JobTimeoutError
+from qiskit_aer import AerJob
 from qiskit_ibm_runtime import RuntimeJobV2
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMRuntimeError, RuntimeInvalidStateError
@@ -17,7 +17,8 @@ from qiskit_ibm_runtime.exceptions import IBMRuntimeError, RuntimeInvalidStateEr
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
-from qiskit_hamcert.execution.job_contents import circuits_in, execution_spans
+from qiskit_hamcert.execution.job_contents import execution_spans
+from qiskit_hamcert.execution.played import Played, played_in
 from qiskit_hamcert.execution.retry import RetryPolicy, is_transient
 from qiskit_hamcert.execution.usage import Basis, Receipt, job_usage, running_span
 
@@ -68,6 +69,10 @@ class RetryingJob:
         if _name(status) in FINAL_STATES:
             self._final = status
         return status
+
+    def state(self) -> str:
+        """Return the name of the status."""
+        return _name(self.status())
 
     def wait(self, timeout: float | None = None) -> str:
         """Return the final state.
@@ -135,7 +140,7 @@ class RetryingJob:
         if spans:
             on_qpu = sum((stop - start).total_seconds() for start, stop in spans)
             estimate = max(estimate, on_qpu + SECONDS_PER_JOB)
-        metrics = self._metrics()
+        metrics = self.metrics()
         is_pending = job_usage(metrics, estimate)[1] == "pending"
         session = None
         if metered or is_pending:
@@ -144,7 +149,7 @@ class RetryingJob:
         for pause in _USAGE_PAUSES if session is None else ():
             if job_usage(metrics, estimate)[1] == "pending":
                 clock.sleep(pause)
-                metrics = self._metrics()
+                metrics = self.metrics()
         seconds, basis = job_usage(metrics, estimate)
         times = [time for span in spans or filter(None, [running_span(metrics)]) for time in span]
         start, end = (min(times).isoformat(), max(times).isoformat()) if times else (None, None)
@@ -152,18 +157,23 @@ class RetryingJob:
 
     def usage(self, estimate: float, seconds: float = math.inf) -> tuple[float, Basis]:
         """Return the present figure for an ended IBM job, trying for at most ``seconds``."""
-        return job_usage(self._metrics(seconds), estimate)
+        return job_usage(self.metrics(seconds), estimate)
 
-    def circuits(self) -> list[QuantumCircuit] | None:
-        """Return the circuits that were sent, unless the job is private or does not keep them."""
+    def played(self) -> Played:
+        """Return what the job played on this backend, or why that is not known."""
+        own = getattr(self.job, "backend", None)
+        name = getattr(own() if callable(own) else own, "name", None)
+        if name and self._backend and name != self._backend.name:
+            return Played(gap=f"it ran on {name}")
         if getattr(self.job, "private", False):
-            return None
+            return Played(gap="it is private, so it does not keep its circuits")
+        if isinstance(self.job, AerJob):
+            return played_in(self.job.circuits())
         what = f"download the circuits of job {self.job.job_id()}"
-        inputs = self._retry(what, lambda: getattr(self.job, "inputs", None))
-        # A job of the client's local mode has the bare program.
-        return circuits_in(inputs if isinstance(inputs, dict) else {"quantum_program": inputs})
+        return played_in(self._retry(what, lambda: getattr(self.job, "inputs", None)))
 
-    def _metrics(self, seconds: float = math.inf) -> dict[str, Any]:
+    def metrics(self, seconds: float = math.inf) -> dict[str, Any]:
+        """Return a runtime job's times and usage, as far as the service gives them."""
         what = f"read the usage of job {self.job.job_id()}"
         try:
             return self._retry.at_most(seconds)(what, self.job.metrics) or {}

@@ -71,17 +71,28 @@ class Item:
 
 @dataclass(frozen=True)
 class Played:
-    """The user's ``items`` in a job, and the ``gap``: why they are not all, if they are not."""
+    """What a job played.
+
+    Attributes:
+        items: The user's circuits.
+        gap: Why those are not all, if they are not.
+        carries_block: Whether a guard added circuits of the watch.
+    """
 
     items: tuple[Item, ...] = ()
     gap: str = ""
+    carries_block: bool = False
 
     @classmethod
     def joined(cls, jobs: Iterable[Played]) -> Played:
         """Take several jobs as one."""
         jobs = list(jobs)
         gap = next((job.gap for job in jobs if job.gap), "")
-        return cls(tuple(item for job in jobs for item in job.items), gap)
+        return cls(
+            tuple(item for job in jobs for item in job.items),
+            gap,
+            any(job.carries_block for job in jobs),
+        )
 
 
 def played_in(inputs: Any) -> Played:
@@ -89,7 +100,7 @@ def played_in(inputs: Any) -> Played:
     program = inputs.get("quantum_program") if isinstance(inputs, Mapping) else inputs
     try:
         if isinstance(getattr(program, "items", None), list):
-            played = Played(_from_program(program))
+            played = _from_program(program)
         elif isinstance(inputs, Mapping):
             played = _from_pubs(inputs)
         else:
@@ -115,7 +126,7 @@ def _item(circuit: QuantumCircuit, values: np.ndarray | None) -> Item:
     return Item(template, metadata, [each for each in given if each.fully_bound], samplex)
 
 
-def _from_program(program: Any) -> tuple[Item, ...]:
+def _from_program(program: Any) -> Played:
     passed = program.passthrough_data if isinstance(program.passthrough_data, Mapping) else {}
     users = program.items[: (passed.get(GUARD_KEY) or {}).get("items")]
     # An Estimator has a task for each pub, which takes the items up to the next task's first.
@@ -138,7 +149,7 @@ def _from_program(program: Any) -> tuple[Item, ...]:
         if task is not None:
             item = _estimating(item, task["observables"], bool(task.get("trex_calibration")))
         items.append(item)
-    return tuple(items)
+    return Played(tuple(items), carries_block=len(users) < len(program.items))
 
 
 def _distinct(arguments: Any, *, ignores_bases: bool) -> list[Any]:

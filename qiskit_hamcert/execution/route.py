@@ -7,6 +7,7 @@ import functools
 import math
 import uuid
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
@@ -169,6 +170,20 @@ class Route:
             with contextlib.suppress(RuntimeJobNotFound):
                 return self.patient(ask(f"find job {job_id}", functools.partial(get, job_id)))
         return None
+
+    def jobs_since(self, time: datetime) -> list[RetryingJob]:
+        """Return the jobs that any instance of the account has sent here since a time, in order."""
+        jobs: dict[str, Any] = {}
+        for name in instances_of(self.backend):
+            listing = functools.partial(
+                account_of(self.backend, name).jobs,
+                backend_name=self.backend.name,
+                created_after=time,
+                limit=None,
+            )
+            jobs |= {job.job_id(): job for job in self.retry("list the jobs", listing)}
+        ordered = sorted(jobs.values(), key=lambda job: job.creation_date)
+        return [self.patient(job) for job in ordered]
 
     def patient(self, job: Any) -> RetryingJob:
         """Return a job of this backend in the form that survives a failed call."""

@@ -38,6 +38,8 @@ _COLUMNS = {
     "restless_qubits": "object",
     "impact": "float64",
     "impact_note": "object",
+    "hurt": "object",
+    "noise_impact": "float64",
 }
 _UNCHECKED = "Impact unknown: no full check has followed it yet."
 _UNJUDGED = "Impact unknown: an earlier release ran it."
@@ -82,7 +84,8 @@ def _records(chip: ChipHistory, part: PartName) -> list[dict[str, object]]:
             verdict = verdicts.get(job, unknown)
             cells.update(part=None, block=job.after, suspect=job in suspects)
             cells.update(impact=verdict.impact, impact_note=verdict.note or None)
-            if job in verdicts and not verdict.is_cleared:
+            cells.update(hurt=verdict.hurt, noise_impact=verdict.noise_impact)
+            if job in verdicts and verdict.hurt is not False:
                 cells["note"] = row.noting(verdict.note).note
         records.append(cells)
     return records

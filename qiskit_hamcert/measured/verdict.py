@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -56,14 +55,6 @@ class JobVerdict:
         impact, note = saved if len(saved) != 1 else (*saved, "")
         hurt = impact >= HURT if isinstance(impact, (int, float)) else None
         return {"impact": impact, "note": note, "hurt": hurt}
-
-    @property
-    def is_cleared(self) -> bool:
-        """Whether the job is known not to be hurt."""
-        return self.impact is not None and self.impact < HURT
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.impact, self.note))
 
     def __str__(self) -> str:
         figures = []

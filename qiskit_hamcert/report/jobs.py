@@ -1,4 +1,4 @@
-"""The user's jobs, ranked by what drift did to them."""
+"""The user's jobs, ranked by what the chip's changes did to them."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ import pandas as pd
 
 from qiskit_hamcert.history.history import Answer
 from qiskit_hamcert.history.rows import JOB
-from qiskit_hamcert.measured.verdict import HURT
 from qiskit_hamcert.report.alarms import AlarmSummary
 from qiskit_hamcert.report.record import ChipRecord
 from qiskit_hamcert.wording import named_qubits
@@ -43,6 +42,7 @@ class JobSummary:
         impact: The infidelity that drift caused in its worst circuit, if that is known.
         reason: What the verdict rests on.
         event: The index of its row among the page's events, if it has one.
+        noise_impact: The infidelity from noise that got worse, if that is known.
     """
 
     name: str
@@ -52,6 +52,12 @@ class JobSummary:
     impact: float | None = None
     reason: str = ""
     event: int | None = None
+    noise_impact: float | None = None
+
+    @property
+    def loss(self) -> float:
+        """What it is known to have lost, for ranking."""
+        return (self.impact or 0.0) + (self.noise_impact or 0.0)
 
     @property
     def needs_rerun(self) -> bool:
@@ -71,11 +77,11 @@ def jobs_of(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> list[JobSummary
         judge = _Judge(chip, members, [each for each in alarms if each.watch in members])
         found += map(judge.summary, own.itertuples())
     found.sort(key=lambda job: job.time, reverse=True)
-    return sorted(found, key=lambda job: (ranks.index(job.verdict), -(job.impact or 0.0)))
+    return sorted(found, key=lambda job: (ranks.index(job.verdict), -job.loss))
 
 
 class _Judge:
-    """Judges jobs by their impact, or else by the blocks of some watches that ran around them."""
+    """Judges jobs by their verdicts, or else by the blocks of some watches that ran around them."""
 
     def __init__(
         self, chip: ChipRecord, members: Sequence[int], alarms: Sequence[AlarmSummary]
@@ -92,19 +98,23 @@ class _Judge:
         self._changed = min(lasting, default=math.inf)
 
     def summary(self, job: Any) -> JobSummary:
-        impact, note = (None if pd.isna(each) else each for each in (job.impact, job.impact_note))
-        doubt = None if impact is not None else self._doubt(job)
-        if impact is not None and impact >= HURT:
+        cells = job.hurt, job.impact, job.noise_impact, job.impact_note
+        hurt, impact, noise, note = (None if pd.isna(each) else each for each in cells)
+        if hurt:
             verdict = JobStanding.HURT
+        elif hurt is not None:
+            verdict = JobStanding.UNHURT
         elif not job.suspect and any(numbers[-1] <= job.block for numbers, _ in self._parts):
             verdict, impact, note = JobStanding.UNCHECKED, None, None
-        elif impact is not None:
-            verdict = JobStanding.UNHURT
-        elif doubt is not None:
+        elif noise is not None:  # It was weighed, and its note says what is left open.
+            verdict = JobStanding.UNJUDGED
+        elif (doubt := self._doubt(job)) is not None:
             verdict, note = JobStanding.UNJUDGED, f"{doubt} {note or ''}".strip()
         else:
             verdict, note = JobStanding.QUIET, None
-        return JobSummary(job.job, job.job_ids, job.time, verdict, impact, note or "", job.Index)
+        return JobSummary(
+            job.job, job.job_ids, job.time, verdict, impact, note or "", job.Index, noise
+        )
 
     def _doubt(self, job: Any) -> str | None:
         """Say why a job of unknown impact may have been hurt, if anything speaks for that."""

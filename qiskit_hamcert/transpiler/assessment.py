@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -166,7 +166,7 @@ def changes(
 
 
 class Assessor:
-    """Weighs a circuit's phases: at once by their sum, and on request by state vectors.
+    """Weighs a circuit's phases: by state vectors if it is small, and else by Pauli propagation.
 
     Args:
         timed: The circuit.
@@ -174,8 +174,7 @@ class Assessor:
         compensated: What was taken out of the circuit. With ``None``, its corrections are ignored.
 
     Attributes:
-        estimate: The infidelity by the sum of phases.
-        bound: Its bound, by the triangle inequality.
+        bound: The infidelity's bound, by the triangle inequality.
         unwatched_qubits: As in a :class:`CircuitAssessment`.
         unwatched_gates: The same.
     """
@@ -218,12 +217,7 @@ class Assessor:
 
         angles, spreads = ((phases.segments @ each).tocsr() for each in (self._parts, self._moves))
         total, variance = angles.sum(axis=1), spreads.power(2).sum(axis=1)
-        self.estimate = float(-np.expm1(_log_fidelity(total, variance).sum()))
-        self._angles, self.bound = angles, _bound(np.sqrt(total**2 + variance))
-
-    def bound_of(self, terms: Container[TermKey]) -> float:
-        """Return the bound for the offsets of some terms alone, without their wander."""
-        return _bound(self._angles @ np.array([*(key in terms for key in self._terms), 0.0]))
+        self.bound = math.sin(min(np.sqrt(total**2 + variance).sum(), math.pi / 2)) ** 2
 
     def result(self, max_work: float = MAX_WORK) -> CircuitAssessment:
         """Return the assessment, from state vectors if they take no more than ``max_work``."""
@@ -307,10 +301,6 @@ def _estimate(carrier: Propagation, coarse: Covariances, wander: float) -> tuple
 def terms_of_cz(pair: Pair) -> list[TermKey]:
     """Return the three terms of the CZ on a sorted pair."""
     return [*(TermKey(Z_PHASE, (qubit,), pair) for qubit in pair), TermKey(ZZ_PHASE, pair, pair)]
-
-
-def _bound(angles: np.ndarray) -> float:
-    return math.sin(min(np.abs(angles).sum(), math.pi / 2)) ** 2
 
 
 def _wander(reading: Reading) -> float:

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from qiskit_hamcert.calibration import Calibration
-from qiskit_hamcert.measured.snapshot import BEAT, TermKey
+from qiskit_hamcert.measured.snapshot import BEAT, T2_STAR, TermKey
 from qiskit_hamcert.measured.verdict import HURT
 from qiskit_hamcert.statistics.fit import DETUNING
 from qiskit_hamcert.transpiler.assessment import described
@@ -44,6 +44,7 @@ class Chip(NamedTuple):
 
     Attributes:
         around: The readings of each block that the job is judged by.
+        own_noise: For each block, the noise as it alone read it. In ``around`` that is averaged.
         is_near: For each block, whether it was near enough in time to condemn the job.
         start: The readings when the watch began.
         ran: When the job ran, if that is known.
@@ -51,6 +52,7 @@ class Chip(NamedTuple):
     """
 
     around: Sequence[Readings]
+    own_noise: Sequence[Readings]
     is_near: Sequence[bool]
     start: Readings
     ran: Span | None
@@ -121,9 +123,11 @@ class CircuitFindings:
             qubit: -math.log1p(-max(HURT, -math.expm1(-cost) / 2))
             for qubit, cost in exposure.reported(chip.calibration).items()
         }
-        self._worsenings = [
-            list(exposure.worsenings(now, chip.start, self._sensitivity)) for now in chip.around
-        ]
+        averaged, self._sudden = (
+            [list(exposure.worsenings(now, chip.start, self._sensitivity)) for now in blocks]
+            for blocks in (chip.around, chip.own_noise)
+        )
+        self._worsenings = list(map(_clearer, averaged, self._sudden))
 
     def findings(self) -> list[Finding]:
         """Return the qubits that are not clear. More strings are kept if that may settle one."""
@@ -142,8 +146,7 @@ class CircuitFindings:
     def hidden_noise(self) -> tuple[float, int] | None:
         """Return the largest loss to noise that would not show, if over twice its threshold."""
         hidden = [
-            (self._noise_errors(_FALSE_DOUBT) * each.error, each.qubit)
-            for each in self._worsenings[-1]
+            (self._noise_errors(_FALSE_DOUBT) * each.error, each.qubit) for each in self._sudden[-1]
         ]
         worst = max((x for x in hidden if x[0] > 2 * self._thresholds[x[1]]), default=None)
         return worst and (-math.expm1(-worst[0]), worst[1])
@@ -273,11 +276,22 @@ class CircuitFindings:
         change, error, _ = self._drifts[block]
         units = self._response.of_terms.items()
         causes = [
-            Cause(key, unit * (moved**2 - noise**2), f"drift of {described(*key, moved)}")
+            Cause(key, unit * (moved**2 - noise**2), described(*key, moved))
             for (key, unit), moved, noise in zip(units, change, error, strict=True)
             if qubit in key.qubits and abs(moved) > _SURE * noise
         ]
         return [*causes, Cause(None, self._response.of_misfit(), _MISFIT)]
+
+
+def _clearer(averaged: list[Worsening], sudden: list[Worsening]) -> list[Worsening]:
+    """Keep of each figure's two readings the one that is more errors worse than the start."""
+
+    def errors(each: Worsening) -> float:
+        return each.loss / each.error if each.error else math.copysign(math.inf, each.loss)
+
+    ordered = sorted([*averaged, *sudden], key=errors)
+    # T2* and the beat are one figure, which has the name of the larger part.
+    return list({(x.qubit, x.key.name in (T2_STAR, BEAT) or x.key): x for x in ordered}.values())
 
 
 def largest(shares: Sequence[tuple[float, _T]]) -> list[_T]:

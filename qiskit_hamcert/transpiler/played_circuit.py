@@ -75,7 +75,7 @@ class PlayedCircuit:
         self.terms = self.phases.terms
         is_qubits = is_part[self.phases.qubits.site]
         self._counts = np.append(is_qubits, is_qubits[self.phases.sides].any(axis=0))
-        self._find_misfit(given - np.count_nonzero(timed.action == Action.CORRECTION))
+        self._find_misfit(given - int(np.sum(timed.action == Action.CORRECTION)))
 
     @cached_property
     def has_feed_forward(self) -> bool:

@@ -38,6 +38,7 @@ def judge_job(
     start: ChipSnapshot,
     backend: BackendV2,
     ran: Span | None = None,
+    sudden: Sequence[ChipSnapshot] | None = None,
 ) -> JobVerdict:
     """Judge a job by the chip's changes since ``start``, or since a circuit was compensated.
 
@@ -48,11 +49,14 @@ def judge_job(
         start: The chip when the watch began.
         backend: The backend that ran the job.
         ran: When it did. Without that, the readings are taken to be fresh.
+        sudden: If the noise in ``around`` is averaged over earlier blocks, the same snapshots with
+            each block's own readings of it.
     """
     first, *blocks = (as_played(each, backend.target).readings for each in (start, *around))
     gaps = [distance(each.time, ran) for each in around]
     is_near = [gap <= max(_FAR, 3 * min(gaps)) for gap in gaps]
-    chip = Chip(blocks, is_near, first, ran, Calibration(backend.target))
+    own_noise = [each.readings for each in sudden or around]
+    chip = Chip(blocks, own_noise, is_near, first, ran, Calibration(backend.target))
     watched = list(dict.fromkeys(itertools.chain(*blocks)))
     circuits, unknowns = [], [played.gap]
     found: list[CircuitFindings] = []
@@ -131,15 +135,15 @@ def _verdict(
     standing = max(totals, key=lambda each: each.standing, default=None)
     qubits = sorted({finding.qubit for finding in hurt or findings})
     if hurt:
-        notes = [f"Hurt on {named_qubits(qubits)}, by {_causes(hurt)}."]
+        notes = [f"Hurt on {named_qubits(qubits)} ({_causes(hurt)})."]
         if others := {finding.qubit for finding in findings} - {*qubits}:
             notes.append(f"{named_qubits(others).capitalize()} may be hurt too.")
             qubits = sorted({*qubits, *others})
         notes += [f"More may be hurt: {unknown}."] * bool(unknown)
     elif findings:
         reason = max(findings, key=lambda finding: finding.excess).reason
-        notes = [f"Cannot tell for {named_qubits(qubits)}: {reason}."]
-        notes += [f"The blocks read {causes}."] if (causes := _causes(findings)) else []
+        read = f" ({causes})" if (causes := _causes(findings)) else ""
+        notes = [f"Cannot tell for {named_qubits(qubits)}: {reason}{read}."]
     else:
         notes = list(_reservations(found, circuits, chip))
     if standing and standing.standing >= HURT and standing.standing_terms:

@@ -33,9 +33,9 @@ class BaseWatch:
     def history(self) -> pd.DataFrame:
         """A table with one row for each learning, block, job and restart.
 
-        ``suspect`` marks the jobs that ran between a change and its alarm. ``impact`` is the
-        infidelity that drift caused in a job's worst circuit. ``impact_note`` says what hurt the
-        job, or why that is not known. A :class:`ChipWatch` adds each row's ``part``.
+        ``hurt``, ``impact``, ``noise_impact`` and ``impact_note`` are a job's :class:`JobVerdict`.
+        ``suspect`` only marks the jobs that ran between a change and its alarm. A
+        :class:`ChipWatch` adds each row's ``part``.
         """
         return history_table(self._engine.history)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import SIMULATED_PREFIX
-from qiskit_hamcert.chip.folder import WatchFolder
+from qiskit_hamcert.chip.folder import WatchFolder, read_history
 from qiskit_hamcert.chip.model import ChipModel
 from qiskit_hamcert.chip.settings import PARTS, USUAL_DRIFT_HZ, USUAL_DRIFT_RAD, Parts, WatchScope
 from qiskit_hamcert.history.alarm import Alarm
+from qiskit_hamcert.inputs import as_time
+from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.probes.spec import DEFAULT_TOLERANCE, LEARNED, Tolerance
 from qiskit_hamcert.report import write_report
 from qiskit_hamcert.storage import PathLike
@@ -28,6 +31,7 @@ from qiskit_hamcert.watch.arguments import (
 )
 from qiskit_hamcert.watch.base_watch import BaseWatch
 from qiskit_hamcert.watch.budget import Budget
+from qiskit_hamcert.watch.checking import JobChecker
 from qiskit_hamcert.watch.chip_engine import ChipEngine, MadeUpDrifts
 from qiskit_hamcert.watch.events import BlockCounted, Event
 from qiskit_hamcert.watch.job_queue import JobQueue, Jobs, takes
@@ -112,6 +116,19 @@ class ChipWatch(BaseWatch):
         """Return all that is known of the chip now."""
         self._engine.checkpoints()
         return ChipModel.load(self.folder)
+
+    def check(self, job: Any, *, at: datetime | str | None = None) -> JobVerdict:
+        """Say whether a job was hurt, by the blocks before and after it. This spends nothing.
+
+        Args:
+            job: A job of a Sampler, Estimator or Executor, or its id. Or else one or more
+                transpiled circuits, or a ``QuantumProgram``.
+            at: When those circuits ran. The default is now.
+        """
+        time, engine = None if at is None else as_time("at", at), self._engine
+        engine.checkpoints()
+        checker = JobChecker(read_history(self.folder), engine.backend)
+        return checker.verdict(checker.run_of(job, time))
 
     def report(self, path: PathLike | None = None) -> Path:
         """Write the page, by default as the folder's ``report.html``, and return its path."""

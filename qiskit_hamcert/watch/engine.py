@@ -330,14 +330,12 @@ class Engine:
         if not part.monitor.subject.measures_terms:
             return JobVerdict.unknown("only probe='rotation' measures the terms")
         connection, sent = self.part(job.part).connection, history.row_of(job)
-        circuits = self._user_jobs.circuits(sent, connection.route)
-        if isinstance(circuits, str):
-            return JobVerdict.unknown(circuits)
+        played = self._user_jobs.played(sent, connection.route)
         series = [
             each.history.series.with_row(row) if each is part else each.history.series
             for each in watched
         ]
-        return JobJudge(series, connection.status.blueprint).verdict(circuits, *sent.span)
+        return JobJudge(series, connection.status.blueprint).verdict(played, *sent.span)
 
     def _pause(self, part: Part, interval: float | None) -> None:
         last = part.history.last_block

@@ -6,21 +6,24 @@ import bisect
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
+from functools import cached_property
 from typing import NamedTuple
 
-from qiskit.circuit import QuantumCircuit
 from qiskit.providers import BackendV2
 
-from qiskit_hamcert.history.pooling import snapshot_of
+from qiskit_hamcert.execution.played import Played
+from qiskit_hamcert.history.pooling import block_snapshot, snapshot_of
 from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.history.sudden_noise import with_own_noise
 from qiskit_hamcert.measured.snapshot import NOISE, ChipSnapshot
 from qiskit_hamcert.measured.verdict import JobVerdict
-from qiskit_hamcert.transpiler.compensation import STALE_AFTER
-from qiskit_hamcert.transpiler.impact import job_impact
+from qiskit_hamcert.transpiler.verdict import judge_job
 
-# A term that the first block did not see starts from the first of this many that did.
+# A term that the first run did not settle starts from the first of this many blocks that did.
 _STARTING_BLOCKS = 10
+# A block inside a job speaks for all of it, unless the job took longer than this.
+_SHORT_JOB = timedelta(minutes=10)
 
 
 class NearestBlocks(NamedTuple):
@@ -31,70 +34,115 @@ class NearestBlocks(NamedTuple):
 
 
 class JobJudge:
-    """Compares the chip around a job with the chip at the watch's first blocks.
+    """Compares the chip around a job with the chip as the watch first measured it.
 
     That is what was measured, and not H0, so it does not matter how H0 has followed since.
 
     Args:
         parts: What each part of the chip has measured.
-        backend: The device, for the durations of its gates.
+        backend: The device, for the durations and the reported errors of its gates.
     """
 
     def __init__(self, parts: Sequence[PartSeries], backend: BackendV2) -> None:
-        timed = ((part, [x.time for x in part.looks if x.is_block and x.time]) for part in parts)
-        self._parts, self._backend = [(part, times) for part, times in timed if times], backend
+        self._parts = [blocks for blocks in map(_Blocks, parts) if blocks.began]
+        self._backend = backend
 
-    def verdict(
-        self, circuits: Sequence[QuantumCircuit] | None, start: datetime, end: datetime
-    ) -> JobVerdict:
-        """Judge circuits that ran from one time to another."""
-        if not self._parts:
-            return JobVerdict.unknown("no block has been measured yet")
-        if all(end < times[0] for _, times in self._parts):
-            return JobVerdict.unknown("it ran before the watch's first block")
-        before, after = [], []
-        for part, times in self._parts:
-            before.append(snapshot_of(part, max(start, times[0])))
-            after.append(snapshot_of(part, _first_from(times, end) or max(end, times[-1])))
-        around = [ChipSnapshot.merged(before), ChipSnapshot.merged(after)]
-        first = ChipSnapshot.merged(_beginning(*each) for each in self._parts)
-        verdict = job_impact(circuits, self._backend, around, first)
-        is_stale = all(start - times[-1] > STALE_AFTER for _, times in self._parts)
-        if is_stale and verdict.is_cleared:
-            return JobVerdict.unknown("it ran hours after the watch's last block")
-        return verdict
+    def verdict(self, played: Played, start: datetime, end: datetime) -> JobVerdict:
+        """Judge what a job played from one time to another."""
+        if not played.items:
+            return JobVerdict.unknown(played.gap)
+        if not any(part.times for part in self._parts):
+            return self._before_any_block(played)
+        if all(end < part.began for part in self._parts if part.began):
+            return JobVerdict.unknown("it ran before the watch began")
+        own = [part.around(start, end, played.carries_block) for part in self._parts if part.times]
+        turns = range(max(map(len, own)))
+        blocks = [[each[min(turn, len(each) - 1)] for each in own] for turn in turns]
+        around = [ChipSnapshot.merged(each.snapshot for each in parts) for parts in blocks]
+        sudden = [ChipSnapshot.merged(each.sudden for each in parts) for parts in blocks]
+        return judge_job(played, around, self._beginning, self._backend, (start, end), sudden)
 
     def nearest(self, start: datetime, end: datetime) -> NearestBlocks:
         """Return how far off the nearest blocks were. Of several parts, the farthest counts."""
         before: list[float] = []
         after: list[float] = []
-        for _, times in self._parts:
-            if earlier := bisect.bisect_right(times, start):
-                before.append((start - times[earlier - 1]).total_seconds())
-            if later := _first_from(times, end):
-                after.append((later - end).total_seconds())
+        for times in (part.times for part in self._parts):
+            first, last = bisect.bisect(times, start), bisect.bisect(times, end)
+            if last:
+                before.append(max((start - times[last - 1]).total_seconds(), 0.0))
+            if first < len(times):
+                after.append(max((times[first] - end).total_seconds(), 0.0))
         gaps = (
             max(each) if each and len(each) == len(self._parts) else None
             for each in (before, after)
         )
         return NearestBlocks(*gaps)
 
+    def _before_any_block(self, played: Played) -> JobVerdict:
+        """Nothing shows a change yet, but the learning does show what stands."""
+        unknown = JobVerdict.unknown("no block has been measured yet")
+        found = judge_job(played, [self._beginning], self._beginning, self._backend)
+        if found.hurt is None:
+            return unknown
+        if found.hurt:  # It was compensated for other terms than those that were learned.
+            return found
+        note = f"{unknown.note} {found.note}".rstrip()
+        return dataclasses.replace(unknown, note=note, standing=found.standing)
 
-def _first_from(times: Sequence[datetime], time: datetime) -> datetime | None:
-    index = bisect.bisect_right(times, time)
-    return times[index] if index < len(times) else None
+    @cached_property
+    def _beginning(self) -> ChipSnapshot:
+        return ChipSnapshot.merged(part.beginning() for part in self._parts)
 
 
-def _beginning(part: PartSeries, times: Sequence[datetime]) -> ChipSnapshot:
-    """Return each term as it was first seen: in the first blocks, or when its qubit joined."""
-    blocks = [look for look in part.looks if look.is_block]
-    wider = (b.time for a, b in itertools.pairwise(blocks) if len(b.columns) > len(a.columns))
-    first = snapshot_of(part, times[0])
-    known = {key: each for key, each in first.readings.items() if each.is_known}
-    terms = {key for key in part.keys if key.name not in NOISE}
-    for time in sorted({*times[1:_STARTING_BLOCKS], *filter(None, wider)}):
-        if terms <= known.keys():
-            break
-        later = snapshot_of(part, time).readings
-        known = {key: each for key, each in later.items() if each.is_known} | known
-    return dataclasses.replace(first, readings={**first.readings, **known})
+class _Block(NamedTuple):
+    """The chip by one block: with its noise averaged over earlier ones, and as read alone."""
+
+    snapshot: ChipSnapshot
+    sudden: ChipSnapshot
+
+
+class _Blocks:
+    """One part's blocks. One that rode in a job may have been saved after later ones.
+
+    Attributes:
+        times: When they ran, in order.
+        began: When the part was first measured: by its learning, or else by a block.
+    """
+
+    def __init__(self, part: PartSeries) -> None:
+        self._part, self._looks = part, [look for look in part.looks if look.is_block]
+        dated = sorted((look.time, at) for at, look in enumerate(self._looks) if look.time)
+        self.times, self._numbers = [time for time, _ in dated], [at for _, at in dated]
+        self.began = min((look.time for look in part.looks if look.time), default=None)
+        self._snapshots: dict[int, _Block] = {}
+
+    def around(self, start: datetime, end: datetime, carries_block: bool) -> list[_Block]:
+        """Return the blocks inside a job, or else those before and after it."""
+        # A block that ended just as a job began was before it, unless the job carried it.
+        first = (bisect.bisect_left if carries_block else bisect.bisect)(self.times, start)
+        last = bisect.bisect(self.times, end)
+        if first == last or end - start > _SHORT_JOB:
+            first, last = max(first - 1, 0), last + 1
+        for number in (numbers := self._numbers[first:last]):
+            if number not in self._snapshots:
+                snapshot = block_snapshot(self._part, number)
+                sudden = with_own_noise(snapshot, self._part, number)
+                self._snapshots[number] = _Block(snapshot, sudden)
+        return [self._snapshots[number] for number in numbers]
+
+    def beginning(self) -> ChipSnapshot:
+        """Return each term as it was first seen: at the start, or when it settled or joined."""
+        part, pairs = self._part, itertools.pairwise(self._looks)
+        wider = (b.time for a, b in pairs if len(b.columns) > len(a.columns))
+        first = snapshot_of(part, self.began)
+        known = {key: each for key, each in first.readings.items() if each.is_known}
+        terms = {key for key in part.keys if key.name not in NOISE}
+        for time in sorted({*self.times[:_STARTING_BLOCKS], *filter(None, wider)}):
+            if terms <= known.keys():
+                break
+            # A qubit's noise is taken only with its first terms, or its worsening would be missed.
+            seen = {key.qubits for key in known}
+            later = snapshot_of(part, time).readings.items()
+            new = (x for x in later if x[0].name not in NOISE or x[0].qubits not in seen)
+            known = {key: each for key, each in new if each.is_known} | known
+        return dataclasses.replace(first, readings={**first.readings, **known})

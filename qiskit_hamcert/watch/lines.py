@@ -8,7 +8,6 @@ from datetime import datetime
 from qiskit_hamcert.history.alarm import Alarm, describe_recalibration
 from qiskit_hamcert.history.rows import Row
 from qiskit_hamcert.measured.units import describe
-from qiskit_hamcert.measured.verdict import HURT
 from qiskit_hamcert.statistics.fit import Quantity
 from qiskit_hamcert.watch import events
 from qiskit_hamcert.wording import counted, first_few, named_qubits, show_qpu
@@ -108,8 +107,8 @@ def _block(event: events.BlockCounted) -> str:
 
 def _hurt(event: events.BlockCounted) -> Iterator[str]:
     verdict = event.row.verdict
-    if verdict is not None and (verdict.impact or 0.0) >= HURT:
-        yield f"Job {event.judged_job} has an infidelity of {verdict.impact:.2g}. {verdict.note}"
+    if verdict is not None and verdict.hurt:
+        yield f"Job {event.judged_job}: {verdict}"
 
 
 def _tracked(event: events.Restarted) -> str:

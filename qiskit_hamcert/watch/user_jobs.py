@@ -9,13 +9,14 @@ from types import GeneratorType
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
-from qiskit.providers import BackendV2, JobError
-from qiskit_aer import AerJob
+from qiskit.providers import JobError
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from qiskit_ibm_runtime import RuntimeJobV2
+from qiskit_ibm_runtime.fake_provider.local_runtime_job import LocalRuntimeJob
 
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.jobs import RetryingJob, wait_for_all
+from qiskit_hamcert.execution.played import Played
 from qiskit_hamcert.execution.qiskit_internals import download_again
 from qiskit_hamcert.execution.retry import is_transient
 from qiskit_hamcert.execution.route import Route
@@ -68,19 +69,16 @@ class UserJobs:
             raise
         return self._finish(part)
 
-    def circuits(self, row: JobRow, route: Route) -> list[QuantumCircuit] | str:
-        """Return the circuits of all of a function's jobs, or else why they cannot be judged."""
-        found = []
+    def played(self, row: JobRow, route: Route) -> Played:
+        """Return what all of a function's jobs played."""
+        found = [] if row.job_ids else [Played(gap="its function returned no job")]
         for job_id in row.job_ids:
             try:
                 job = self._latest.get(job_id) or route.fetch(job_id, _SECONDS_FOR_CIRCUITS)
-                circuits = sent_circuits(job, route.backend) if job else "it cannot be found again"
+                found.append(job.played() if job else Played(gap="it cannot be found again"))
             except Exception as error:  # The block that waits for this is paid for, and must count.
-                circuits = f"its circuits could not be read ({type(error).__name__})"
-            if isinstance(circuits, str):
-                return circuits
-            found += circuits
-        return found or "its function returned no job"
+                found.append(Played(gap=f"its circuits could not be read ({type(error).__name__})"))
+        return Played.joined(found)
 
     def _finish(self, part: Part) -> JobRow:
         journal, route = part.journal, part.connection.route
@@ -155,6 +153,11 @@ def _failure(name: str, handle: Any, route: Route) -> Exception | None:
         if isinstance(handle, ExperimentData):
             download_again(handle, route.patient)
             raise_job_error(handle)
+        elif isinstance(handle, LocalRuntimeJob):
+            # The client's decoders use up a local job's result, so only a failure is read.
+            handle.wait_for_final_state()
+            if not handle.done():
+                handle.result()
         else:
             route.retry(f"get the result of {name}", handle.result)
     except Exception as error:  # It is raised once the function's other jobs have ended.
@@ -162,16 +165,6 @@ def _failure(name: str, handle: Any, route: Route) -> Exception | None:
             raise
         return error
     return None
-
-
-def sent_circuits(job: RetryingJob, backend: BackendV2) -> list[QuantumCircuit] | str:
-    """Return the circuits that a job ran on a backend, or else why they cannot be judged."""
-    own = getattr(job.job, "backend", None)
-    name = getattr(own() if callable(own) else own, "name", backend.name)
-    if name != backend.name:
-        return f"it ran on {name}"
-    circuits = job.job.circuits() if isinstance(job.job, AerJob) else job.circuits()
-    return list(circuits) if circuits else "it is private, or does not keep its circuits"
 
 
 def _is_handle(item: Any) -> bool:

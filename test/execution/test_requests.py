@@ -19,7 +19,8 @@ from qiskit_ibm_runtime.execution_span import ExecutionSpans, SliceSpan
 
 import qiskit_hamcert as hc
 from qiskit_hamcert import MonitorState
-from qiskit_hamcert.execution.job_contents import circuits_in, execution_spans
+from qiskit_hamcert.execution.job_contents import execution_spans
+from qiskit_hamcert.execution.played import played_in
 from qiskit_hamcert.execution.route import Route
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.scenarios import ibm_monitor, listed, new_service, own_job, quiet
@@ -168,17 +169,19 @@ def test_a_jobs_circuits_come_back_with_metadata_and_values(service):
     SamplerV2(service.backend).run([pub], shots=2)
     SamplerV2(service.backend, PRIVATE).run([pub], shots=2)
     service.fail("job_get", None, BAD_GATEWAY)
-    circuits = route.fetch("job1").circuits()
-    assert [each.data[0].params for each in circuits] == [[0.1], [0.2]]
-    assert circuits[1].metadata == {"mine": 1}
-    assert route.fetch("job2").circuits() is None
+    (item,) = route.fetch("job1").played().items
+    assert [item.circuits(each, 1)[0].data[0].params for each in (0, 1)] == [[0.1], [0.2]]
+    assert item.metadata == {"mine": 1}
+    assert "private" in route.fetch("job2").played().gap
 
 
 def test_the_older_primitives_inputs_and_spans_are_read_too():
     pubs = [SamplerPub.coerce((rotation(), [0.1])), EstimatorPub.coerce((rotation(), "ZI", [0.2]))]
     inputs = json.loads(json.dumps({"pubs": pubs}, cls=RuntimeEncoder), cls=RuntimeDecoder)
-    assert [each.data[0].params for each in circuits_in(inputs)] == [[0.1], [0.2]]
-    assert circuits_in({"pubs": [(rotation(), np.zeros((500, 1)))]})[0].num_parameters == 1
+    items = played_in(inputs).items
+    assert [each.circuits(0, 1)[0].data[0].params for each in items] == [[0.1], [0.2]]
+    assert [each.observed for each in items] == [None, {1}]
+    assert len(played_in({"pubs": [(rotation(), np.zeros((500, 1)))]}).items[0].settings) == 1
     start = datetime(2030, 1, 1, tzinfo=timezone.utc)
     stop = start + timedelta(seconds=3)
     spans = ExecutionSpans([SliceSpan(start.replace(tzinfo=None), stop.replace(tzinfo=None), {})])

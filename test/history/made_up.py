@@ -17,6 +17,7 @@ from qiskit_hamcert.history.rows import (
     TermReading,
 )
 from qiskit_hamcert.measured.verdict import JobVerdict
+from qiskit_hamcert.plain import from_plain
 from qiskit_hamcert.statistics.fit import Fit, Quantity
 
 FROZEN = Path(__file__).parents[1] / "data" / "release-1bba210"
@@ -76,7 +77,7 @@ class MadeUp:
 
     def job(self, name, *verdict):
         """Add a function. With a verdict, which the next block gives, it returned a job."""
-        self._verdict = JobVerdict(*verdict) if verdict else None
+        self._verdict = from_plain(JobVerdict, list(verdict)) if verdict else None
         return self.add(JobRow, job=name, job_ids=(f"id-{name}",) * bool(verdict))
 
     def add(self, kind, **fields):

@@ -49,7 +49,7 @@ def test_impact_follows_the_drift_and_not_h0(device, tmp_path):
     assert found.note[["before", "elsewhere"]].isna().all()
     assert found.impact["tracked"] == pytest.approx(ramsey_infidelity(30e3), rel=0.15)
     assert "qubit 3" in found.note["tracked"]
-    assert sum(line.startswith("Job tracked has an infidelity") for line in lines) == 1
+    assert sum(line.startswith("Job tracked: Hurt on qubit 3") for line in lines) == 1
     for job, reason in ("unwatched", "nobody watched qubit 4"), ("nothing", "returned no job"):
         assert math.isnan(found.impact[job])
         assert reason in found.impact_note[job]
