@@ -34,6 +34,7 @@ from qiskit_hamcert.watch.job_queue import JobQueue
 from qiskit_hamcert.watch.judge import JobJudge
 from qiskit_hamcert.watch.learning_part import LearningPart
 from qiskit_hamcert.watch.part import Part
+from qiskit_hamcert.watch.resting import following_rest
 from qiskit_hamcert.watch.step import FinishedRun, Learn, Outcome, PlannedStep
 from qiskit_hamcert.watch.user_jobs import UserJobs
 from qiskit_hamcert.wording import show_duration
@@ -249,6 +250,9 @@ class Engine:
                 yield from self.answer_alarm(part, report)
                 if part.recalibrate is None:
                     return "alarm"
+            for part in self._watched():
+                if outcome := following_rest(part):
+                    self.emit(self._event(part, self._commit(part, outcome)))
             if limits.blocks is not None and self.history.blocks >= limits.blocks:
                 return "max_blocks"
             step = self.plan()
