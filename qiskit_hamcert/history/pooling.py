@@ -130,7 +130,7 @@ def _snapshot(
         status: Status = "steady"
         if not is_settled:
             status = "unsettled"
-        elif key.name in (*NOISE, BEAT):
+        elif key.name in NOISE:
             pass
         elif not (is_watched[column] and blind.isdisjoint(key.qubits)):
             status = "blind"
@@ -158,7 +158,7 @@ class _Pool:
     def __init__(self, part: PartSeries, looks: Sequence[RunReadings], table: ReadingTable) -> None:
         self._part, names = part, np.array([key.name for key in part.keys])
         self._is_lifetime, self._is_beat = np.array(part.units) == SECONDS, names == BEAT
-        self._is_noise = np.isin(names, [*NOISE, BEAT, T2_ENVELOPE])
+        self._is_noise = np.isin(names, NOISE)
         self._is_probability = names == READOUT_ERROR
         values, errors = table.values.copy(), table.errors.copy()
         lifetimes, beats = values[:, self._is_lifetime], values[:, self._is_beat]

@@ -22,16 +22,18 @@ from qiskit_hamcert.history.rows import (
     TermReading,
 )
 from qiskit_hamcert.measured.snapshot import (
+    BEAT,
     CROSSTALK,
     FRACTION,
     GATE_ERROR,
     NOISE,
     READOUT_ERROR,
     SECONDS,
+    T2_ENVELOPE,
     ZZ_PHASE,
     TermKey,
 )
-from qiskit_hamcert.measured.units import display, gates_of
+from qiskit_hamcert.measured.units import HERTZ, display, gates_of
 from qiskit_hamcert.statistics.fit import DETUNING, Fit, Quantity
 
 REJECTION_RATE = "rejection_rate"
@@ -217,6 +219,10 @@ class PartSeries:
         found = []
         for column in np.flatnonzero(np.isfinite(values).any(axis=0)).tolist():
             key, own = self.keys[column], (values[:, column], errors[:, column])
+            if key.name in (BEAT, T2_ENVELOPE):
+                continue  # One block's fit says little. Snapshots have their mean.
+            if key.name == READOUT_ERROR:
+                own = own[0].clip(0, 1), own[1]
             is_settled, start, error = settled[:, column] == 1, self.starts.get(column), 0.0
             expected = None if start is None else h0[:, column]
             if self.units[column] in (SECONDS, GATES):
@@ -343,6 +349,8 @@ class PartSeries:
             unit = FRACTION
         elif kind == GATE_ERROR:
             unit, gate = FRACTION, qubits
+        elif kind == BEAT:
+            unit, scale = HERTZ, 1.0
         elif kind in NOISE:
             # In a layer of gates, time is counted in gates.
             unit, scale = (SECONDS, 1.0) if self.step is None else (GATES, 1 / self.step)

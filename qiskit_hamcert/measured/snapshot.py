@@ -17,10 +17,10 @@ Z_PHASE, ZZ_PHASE, CROSSTALK = "z_phase", "zz_phase", "crosstalk"
 T1, T2_STAR, READOUT_ERROR = "t1", "t2_star", "readout_error"
 #: The error of a CZ, as an average infidelity. Its key has the pair as its qubits and as its gate.
 GATE_ERROR = "gate_error"
-#: The figures that are no terms of a Hamiltonian.
-NOISE = T1, T2_STAR, READOUT_ERROR, GATE_ERROR
 #: In a run's readings, the envelope is T2* as fitted with a beat. No snapshot has that name.
 BEAT, T2_ENVELOPE = "beat", "t2_envelope"
+#: The figures that are no terms of a Hamiltonian.
+NOISE = T1, T2_STAR, READOUT_ERROR, GATE_ERROR, BEAT, T2_ENVELOPE
 SECONDS, FRACTION = "s", "fraction"
 _UNITS = {
     **dict.fromkeys((DETUNING, ZZ_RATE, BEAT), HERTZ),
@@ -64,7 +64,7 @@ class Reading(NamedTuple):
             ``1 / value`` still has the error ``error / value²``.
         wander: The rms by which the figure itself moves from ``value`` by the next block, if that
             is known.
-        usual_range: How far it may be from its centre without an alarm, if that was learned.
+        usual_range: The half-width of the range in which it raises no alarm, if that was learned.
     """
 
     value: float
@@ -132,6 +132,12 @@ class ChipSnapshot:
                 readings[key] = old if is_older else new
                 if key.name == READOUT_ERROR and old.time and old.time == new.time and old != new:
                     readings[key] = _readout_of_both(old, new)
+        # A T2* that was fitted without a beat already holds the decay of another run's beat.
+        for key in [key for key in readings if key.name == BEAT]:
+            lifetime = key._replace(name=T2_STAR)
+            fitted = (each.readings.get(lifetime) for each in snapshots if key in each.readings)
+            if not any(each is readings.get(lifetime) for each in fitted):
+                del readings[key]
         if len(names := sorted(filter(None, backends))) > 1:
             raise ValueError(f"A model is of one backend, but these figures are of {names}.")
         return cls(readings, names[0] if names else None, tuple(sorted(restless)), layers)

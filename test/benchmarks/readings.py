@@ -60,6 +60,14 @@ def _report(table, device):
         "readout_error": {qubit: np.mean(each) for qubit, each in device.readout_error.items()},
         "beat": device.beats,
     }
+    # A beat that is too small to be seen counts as decay, so there T2* has no one true value.
+    seen = {qubit for (qubit,) in table.qubits[table.term == "beat"]}
+    hidden = {(qubit,) for qubit, hertz in device.beats.items() if hertz and qubit not in seen}
+    table = table[(table.term != "t2_star") | ~table.qubits.isin(hidden)]
+    if hidden:
+        print(
+            f"  {len(hidden)} beats are unseen: {sorted({device.beats[q] for (q,) in hidden})} Hz."
+        )
     for name, own in table[table.settled & table.term.isin(truths)].groupby("term"):
         truth = np.array([truths[name][qubit] for (qubit,) in own.qubits])
         value, error = own.value.to_numpy(), own.error.to_numpy()

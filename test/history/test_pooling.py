@@ -9,7 +9,16 @@ import pytest
 from qiskit_hamcert.history.pooling import block_snapshot, snapshot_of
 from qiskit_hamcert.history.rows import BlockDetails, BlockRow, TermReading
 from qiskit_hamcert.history.series import PartSeries
-from qiskit_hamcert.measured.snapshot import READOUT_ERROR, T1, T2_STAR
+from qiskit_hamcert.measured.snapshot import (
+    BEAT,
+    READOUT_ERROR,
+    T1,
+    T2_ENVELOPE,
+    T2_STAR,
+    ChipSnapshot,
+    Reading,
+    TermKey,
+)
 from test.history.made_up import ERROR, HEALTHY, PAUSE, START
 
 
@@ -96,3 +105,32 @@ def test_a_lifetime_that_is_long_again_does_not_keep_its_collapse():
 
     found = snapshot_of(part_of(np.zeros((5, 1)), health=health)).by_qubit(T2_STAR)[0]
     assert (found.value, found.status) == (pytest.approx(2e-3), "unsettled")
+
+
+def test_a_qubit_that_has_shown_a_beat_keeps_it_and_its_t2_star_is_the_envelope():
+    def health(block):
+        beat = [9e3, 1e3], [400 if block == 0 else 3e3, 3e3]
+        return {BEAT: beat, T2_ENVELOPE: (150e-6, 30e-6), T2_STAR: (25e-6, 2e-6)}
+
+    found = block_snapshot(part_of(np.zeros((4, 2)), health=health), -1)
+    assert {q: each.value for q, each in found.by_qubit(BEAT).items()} == {0: pytest.approx(9e3)}
+    lifetimes = [each.value for _, each in sorted(found.by_qubit(T2_STAR).items())]
+    assert (lifetimes, found.by_qubit(T2_ENVELOPE)) == (pytest.approx([150e-6, 25e-6]), {})
+
+
+def test_a_collapse_is_not_hidden_by_the_wide_errors_of_a_fit_with_a_beat():
+    def health(block):
+        plain, envelope = (12e-6, 50e-6) if block == 5 else (25e-6, 150e-6)
+        envelope_error = 8e3 * envelope**2
+        return {BEAT: (9e3, 800), T2_ENVELOPE: (envelope, envelope_error), T2_STAR: (plain, 1e-6)}
+
+    found = block_snapshot(part_of(np.zeros((6, 1)), health=health), -1)
+    assert found.by_qubit(T2_STAR)[0].value == pytest.approx(50e-6)
+
+
+def test_merging_keeps_a_beat_only_with_its_own_t2_star():
+    beat, lifetime = TermKey(BEAT, (0,)), TermKey(T2_STAR, (0,))
+    beating = ChipSnapshot({beat: Reading(9e3, 500, START), lifetime: Reading(1e-4, 1e-5, START)})
+    for time, is_kept in (START - PAUSE, True), (START + PAUSE, False):
+        plain = ChipSnapshot({lifetime: Reading(25e-6, 2e-6, time)})
+        assert (beat in ChipSnapshot.merged([plain, beating]).readings) == is_kept
