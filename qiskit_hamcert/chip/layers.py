@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,8 @@ from qiskit_hamcert.execution.backend_status import load_and_check
 from qiskit_hamcert.hamiltonians import as_term_sum
 
 _Pair = tuple[int, int]
+#: Gates by their name and their qubits.
+_Gates = Collection[tuple[str | int, ...]]
 #: Among gates that reach equally many pairs, the earlier is the default.
 _PREFERRED = ("cz", "ecr", "cx")
 _ROUNDING = 1e-9
@@ -78,7 +80,10 @@ def gate_layers(
     )
     check_on_backend(qubits, backend)
     layers: list[GateLayer] = []
-    names = working_gates(backend, qubits, gate)
+    properties = backend.properties() if callable(getattr(backend, "properties", None)) else None
+    faulty = set(properties.faulty_qubits()) if properties else set()
+    broken = {(g.gate, *g.qubits) for g in properties.faulty_gates()} if properties else set()
+    names = working_gates(backend, set(qubits) - faulty, gate, broken)
     for name, pairs in names.items():
         operation = named_operation(target, name)
         layers += [layer_of(operation, each, qubits) for each in _disjoint_sets(pairs)]
@@ -92,13 +97,14 @@ def gate_layers(
 
 
 def working_gates(
-    backend: BackendV2, qubits: Sequence[int], gate: str | None = None
+    backend: BackendV2, qubits: Iterable[int], gate: str | None = None, broken: _Gates = ()
 ) -> dict[str, list[_Pair]]:
-    """Return the pairs of :func:`gate_layers` by their gate's name, before they are sorted."""
+    """Return the pairs that work according to the target, by their gate's name."""
+    usable = {q for q in qubits if backend.target.instruction_supported("measure", (q,))}
     found: dict[str, list[_Pair]] = {}
     for name in _chosen_gates(backend, gate):
         covered = {frozenset(pair) for pairs in found.values() for pair in pairs}
-        pairs = _working_pairs(backend, name, qubits)
+        pairs = _working_pairs(backend, name, usable, broken)
         found[name] = [pair for pair in pairs if frozenset(pair) not in covered]
     return found
 
@@ -129,7 +135,7 @@ def _has_matrix(gate: Gate) -> bool:
     return is_known and not gate.is_parameterized()
 
 
-def _working_pairs(backend: BackendV2, name: str, qubits: Sequence[int]) -> list[_Pair]:
+def _working_pairs(backend: BackendV2, name: str, usable: set[int], broken: _Gates) -> list[_Pair]:
     target = backend.target
     offered = target.qargs_for_operation_name(name)
     if offered is None:
@@ -143,13 +149,6 @@ def _working_pairs(backend: BackendV2, name: str, qubits: Sequence[int]) -> list
     if all(error is None for error in errors.values()):
         errors = dict.fromkeys(errors, 0.0)
     known = {pair: error for pair, error in errors.items() if error is not None and 0 <= error < 1}
-
-    properties = backend.properties() if callable(getattr(backend, "properties", None)) else None
-    faulty = set(properties.faulty_qubits()) if properties else set()
-    broken = {(g.gate, *g.qubits) for g in properties.faulty_gates()} if properties else set()
-    usable = {
-        q for q in qubits if q not in faulty and target.instruction_supported("measure", (q,))
-    }
 
     # Of two directions, the shorter is the one that the hardware plays without extra pulses.
     def duration(pair: _Pair) -> float:

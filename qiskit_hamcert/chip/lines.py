@@ -9,8 +9,9 @@ over all those instructions. Two qubits that are coupled but not next to each ot
 the loss from their ZZ rate.
 
 The cheapest path of a given length is NP-hard to find, so this is a beam search. All chains grow by
-one qubit at a time, and of those that end on the same qubit only the cheapest few are kept. The
-part "search" of test/benchmarks/layout.py compares it with the exact optimum.
+one qubit at a time, and of those that end on the same qubit only the cheapest few are kept. A long
+chain can wall itself in, so it is also judged by the qubits that it can still reach. The part
+"search" of test/benchmarks/layout.py compares the result with the exact optimum.
 """
 
 from __future__ import annotations
@@ -29,7 +30,10 @@ from qiskit_hamcert.transpiler.target import TYPICAL_REPEATS, ChipErrors
 
 # The chains kept for each last qubit, by the same benchmark. A long chain runs into dead ends, so
 # it gets more. If all of them do, the search starts again with _WIDER times as many.
-_FEWEST_KEPT, _KEPT_A_QUBIT, _WIDER = 8, 1.0, 8
+_FEWEST_KEPT, _KEPT_A_QUBIT, _WIDER = 6, 0.25, 8
+# Chains of this many qubits or more look at what they can reach, at every so many steps. On a
+# heavy-hex lattice a chain can visit only about four in five of those.
+_LONG, _LOOK_EVERY, _VISITED = 30, 4, 0.8
 
 
 def best_line(
@@ -92,7 +96,9 @@ def cheapest_chain(
     ends = np.flatnonzero(np.isfinite(qubits))
     costs, sets, before = qubits[ends], fingerprints[ends], np.full(len(ends), -1)
     is_used = np.eye(len(qubits), dtype=bool)[ends]
-    steps = [(ends, before)]
+    steps, outlook = [(ends, before)], np.zeros(len(ends))
+    prices = qubits + np.append(link_costs.min(axis=1), 0.0)
+    ways_on = np.where(np.isfinite(link_costs), neighbours, len(neighbours))
     while len(steps) < size:
         nexts = neighbours[ends]
         totals = costs[:, None] + link_costs[ends] + qubits[nexts]
@@ -104,11 +110,14 @@ def cheapest_chain(
         touches = is_used[parents[:, None], around] & (around != ends[parents, None])
         totals = totals[parents, ways] + (touches * contact_costs[new]).sum(axis=1)
         grown = sets[parents] ^ fingerprints[new]
-        chosen = _cheapest_by_end(new, totals, grown, width)
+        chosen = _cheapest_by_end(new, totals + outlook[parents], grown, width)
         ends, costs, sets = new[chosen], totals[chosen], grown[chosen]
         is_used = is_used[parents[chosen]]
         is_used[np.arange(len(ends)), ends] = True
         steps.append((ends, parents[chosen]))
+        outlook, missing = outlook[parents[chosen]], size - len(steps)
+        if size >= _LONG and missing % _LOOK_EVERY == 1:
+            outlook = _cost_to_go(_reachable(ends, is_used, ways_on), prices, missing - 1)
     if not len(costs):
         return []
     line, index = [], int(np.argmin(costs))
@@ -129,6 +138,25 @@ def _tables(
     degree = max(1, *map(len, rows))
     table = np.array([row + [(count, math.inf, 0.0)] * (degree - len(row)) for row in rows])
     return table[..., 0].astype(int), table[..., 1], table[..., 2]
+
+
+def _reachable(ends: np.ndarray, is_used: np.ndarray, ways_on: np.ndarray) -> np.ndarray:
+    """Return whether a chain can still get to a qubit, by qubit and chain."""
+    # With a bit for each chain, one flood through the free qubits serves them all.
+    free = np.packbits(~is_used.T, axis=1)[:-1]
+    reached = np.packbits(ends == np.arange(is_used.shape[1])[:, None], axis=1)
+    while (new := np.bitwise_or.reduce(reached[ways_on.T]) & free & ~reached[:-1]).any():
+        reached[:-1] |= new
+    return np.unpackbits(reached[:-1] & free, axis=1, count=len(ends))
+
+
+def _cost_to_go(reachable: np.ndarray, prices: np.ndarray, missing: int) -> np.ndarray:
+    """Guess what each chain's missing qubits will cost, from the cheapest that it can reach."""
+    order = np.argsort(prices)[: np.isfinite(prices).sum()]
+    wanted, counts = missing / _VISITED, np.cumsum(reachable[order], axis=0, dtype=np.int16)
+    found = prices[order].astype(np.float32) @ (reachable[order] & (counts <= wanted))
+    # A qubit that it lacks is as dear as the dearest.
+    return np.asarray(_VISITED * (found + np.maximum(wanted - counts[-1], 0) * prices[order[-1]]))
 
 
 def _cheapest_by_end(

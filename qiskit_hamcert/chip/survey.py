@@ -12,7 +12,7 @@ from qiskit.providers import BackendV2
 from qiskit_hamcert import _checks
 from qiskit_hamcert.calibration import Calibration, couplers
 from qiskit_hamcert.chip.idle import idle_chip
-from qiskit_hamcert.chip.layers import gate_layers, working_gates
+from qiskit_hamcert.chip.layers import GateLayer, gate_layers
 from qiskit_hamcert.chip.selection import LENIENT
 from qiskit_hamcert.chip.survey_analysis import SURVEY_KEY, ReportedChip, SurveyAnalysis
 from qiskit_hamcert.execution.backend_status import load_and_check
@@ -73,8 +73,8 @@ class ChipSurvey(JointLearning):
         reasons = [f"qubit {q}: {why}" for q, why in excluded.items() if q in self.physical_qubits]
         if not usable:
             raise ValueError(f"qubits must hold one that can be measured; {first_few(reasons)}.")
-        gates = working_gates(backend, usable, "cz")["cz"] if _has_cz(backend) else []
-        layers = gate_layers(backend, usable, "cz") if gates else []
+        layers = _cz_layers(backend, usable)
+        gates = [pair for layer in layers for pair in layer.pairs]
         self._use(
             [HamiltonianLearning(usable, backend)]
             + [HamiltonianLearning.for_layer(x, backend, repetitions=_REPETITIONS) for x in layers]
@@ -128,9 +128,11 @@ class ChipSurvey(JointLearning):
             return survey
 
 
-def _has_cz(backend: BackendV2) -> bool:
-    """Tell whether it has CZ gates on a map. A simulator that couples any two has no layers."""
-    return "cz" in backend.target and backend.coupling_map is not None
+def _cz_layers(backend: BackendV2, qubits: Sequence[int]) -> list[GateLayer]:
+    try:
+        return gate_layers(backend, qubits, "cz")
+    except ValueError:  # It has no working CZ among them.
+        return []
 
 
 def _no_cz(backend: BackendV2) -> str:

@@ -208,8 +208,8 @@ class ChipSnapshot:
     def _paulis(self, *names: str) -> Iterator[tuple[tuple[int, ...], Reading]]:
         """Yield the idle Pauli terms with these letters, where no detuning was measured as such."""
         for key, each in self.readings.items():
-            is_covered = any(TermKey(DETUNING, (q,)) in self.readings for q in key.qubits)
-            if key.name in names and not (key.gate or is_covered):
+            is_idle = key.name in names and not key.gate
+            if is_idle and not any(TermKey(DETUNING, (q,)) in self.readings for q in key.qubits):
                 yield key.qubits, each
 
 

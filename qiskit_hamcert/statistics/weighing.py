@@ -16,7 +16,7 @@ import numpy as np
 
 # The values of u: from a thirtieth of the report to a thousand times it.
 _STEP = 0.025
-_LOG_RATIOS = np.arange(-3.5, 7.0, _STEP)
+_LOG_RATIOS = np.arange(-3.5, 7.0, _STEP, dtype=np.float32)
 # So that a few bad gates do not pass for a scale, this many ratios of 1 join the median.
 _ONES = 8
 
@@ -35,9 +35,9 @@ def weighed(
     >>> weighed(np.array([0.03, 0.03]), np.array([0.002, 1.0]), np.full(2, 0.004), 0.12).round(3)
     array([0.03 , 0.004])
     """
-    ratios = (measured / reported)[:, None]
+    ratios, spreads = (np.array([measured, errors]) / reported).astype(np.float32)[..., None]
     # An error below the grid's step would fall between its points.
-    spreads = np.maximum((errors / reported)[:, None], _STEP * np.maximum(ratios, 0.03))
+    spreads = np.maximum(spreads, _STEP * np.maximum(ratios, 0.03))
     log_prior = -1.5 * np.log(2 + (_LOG_RATIOS / change) ** 2)
     log_weights = log_prior - ((ratios - np.exp(_LOG_RATIOS)) / spreads) ** 2 / 2
     weights = np.exp(np.maximum(log_weights - log_weights.max(axis=1, keepdims=True), -50))

@@ -1,9 +1,9 @@
 """A backend's target with what was measured, so that Qiskit's layout passes avoid bad qubits.
 
 Those passes read only the instructions' errors, and know nothing of how long a qubit waits. So all
-else is priced for a typical circuit, in which each pair has ``TYPICAL_REPEATS`` gates and each
-qubit waits for ``T = TYPICAL_WAIT``. With ``L(φ) = 1 - exp(-φ²)``, which is ``φ²`` for a small
-angle and stays at 1 for a large one, the process infidelities in that wait are::
+else is priced for a typical circuit, which has ``TYPICAL_REPEATS`` gates on each pair. With
+``L(φ) = 1 - exp(-φ²)``, which is ``φ²`` for a small angle and stays at 1 for a large one, the
+process infidelities in a time ``T`` are::
 
     decay beyond the report     T (Δ(1/T1) / 4 + Δ(1/T2) / 2)
     a frequency off by f        1/2 L(√2 π f T)
@@ -12,14 +12,16 @@ angle and stays at 1 for a large one, the process infidelities in that wait are:
 ``f`` is the rms of the wander and the beat, and of the detuning unless it is compensated. Of a ZZ
 rate, ``rz`` gates take out the two one-qubit parts and leave the third.
 
-``delay`` gets a qubit's whole loss, and each gate the share for its own duration. A ZZ rate does no
-harm unless both qubits are used, so its loss is spread over their gates. A process infidelity
-times ``d / (d + 1)``, in ``d`` dimensions, is the average infidelity that a target holds.
+Each gate gets its own duration's share of a qubit's loss in ``CIRCUIT_TIME``, and ``delay`` gets the
+loss in ``TYPICAL_WAIT``. A ZZ rate does no harm unless both qubits are used, so its loss is spread
+over their gates. A process infidelity times ``d / (d + 1)``, in ``d`` dimensions, is the average
+infidelity that a target holds.
 """
 
 from __future__ import annotations
 
 import copy
+import functools
 import math
 import statistics
 from collections.abc import Callable, Iterable, Mapping
@@ -46,7 +48,10 @@ from qiskit_hamcert.measured.snapshot import (
 from qiskit_hamcert.statistics.weighing import common_scale, weighed
 from qiskit_hamcert.transpiler.readings import as_played, check_same_chip
 
-#: How long a qubit is taken to wait in a circuit, in seconds.
+#: How long that circuit lasts, in seconds: 20 layers, each of a CZ and a pulse. A longer time would
+#: trade good gates for small ZZ rates, as the part "lines" of test/benchmarks/layout.py shows.
+CIRCUIT_TIME = 2e-6
+#: How long a ``delay`` is taken to be.
 TYPICAL_WAIT = 5e-6
 #: How many gates a pair is taken to have. Their phase errors add up in amplitude.
 TYPICAL_REPEATS = 10
@@ -85,7 +90,7 @@ class ChipErrors:
 
     Attributes:
         t1: The best value for each qubit on which it was measured.
-        zz_losses: What each measured pair's ZZ rate costs in a typical wait.
+        zz_losses: What each measured pair's ZZ rate costs in a typical circuit.
     """
 
     def __init__(self, snapshot: ChipSnapshot, backend: BackendV2, *, compensated: bool) -> None:
@@ -98,25 +103,26 @@ class ChipErrors:
         self._readout = _best(
             snapshot.by_qubit(READOUT_ERROR), lambda q: reported.error("measure", (q,)), _READOUT
         )
-        t1_rates = _best(_rates(snapshot, T1), lambda q: 1 / reported.lifetimes(q)[0], _T1)
-        t2_rates = _best(_rates(snapshot, T2_STAR), lambda q: 1 / reported.lifetimes(q)[1], _T2)
+        lifetimes = functools.cache(reported.lifetimes)
+        t1_rates = _best(_rates(snapshot, T1), lambda q: 1 / lifetimes(q)[0], _T1)
+        t2_rates = _best(_rates(snapshot, T2_STAR), lambda q: 1 / lifetimes(q)[1], _T2)
         self.t1 = {qubit: 1 / rate for qubit, rate in t1_rates.items() if rate}
         self._decay = {}
         for qubit in {*t1_rates, *t2_rates}:
-            old_1, old_2 = (1 / seconds for seconds in reported.lifetimes(qubit))
+            old_1, old_2 = (1 / seconds for seconds in lifetimes(qubit))
             new_1 = t1_rates.get(qubit, old_1)
             new_2 = max(t2_rates.get(qubit, old_2), new_1 / 2)
-            self._decay[qubit] = max((new_1 - old_1) / 4 + (new_2 - old_2) / 2, 0.0) * TYPICAL_WAIT
+            self._decay[qubit] = max((new_1 - old_1) / 4 + (new_2 - old_2) / 2, 0.0)
 
         beats = {qubit: each.value for qubit, each in snapshot.by_qubit(BEAT).items()}
-        self._dephasing = {
-            qubit: _frequency_loss(each, beats.get(qubit, 0.0), compensated)
+        self._hertz = {
+            qubit: _frequency_error(each, beats.get(qubit, 0.0), compensated)
             for qubit, each in snapshot.detunings.items()
         }
         self.zz_losses = {p: _zz_loss(each, compensated) for p, each in snapshot.zz_rates.items()}
         self._phases = {p: _phase_loss(g, compensated) for p, g in snapshot.gate_phases.items()}
         # What nobody measured gets the median, so that it looks no better than the rest.
-        self._usual_dephasing = _usual(self._dephasing.values())
+        self._usual_hertz = _usual(self._hertz.values())
         self._usual_zz = _usual(self.zz_losses.values())
         self._usual_phases = _usual(self._phases.values())
 
@@ -128,13 +134,16 @@ class ChipErrors:
         if name == "measure":
             return min(self._readout.get(qubits[0], error), 1.0)
         pair = min(qubits), max(qubits)
-        share = 1.0 if name == "delay" else self._reported.duration(name, qubits) / TYPICAL_WAIT
-        loss = share * sum(self._dephasing.get(q, self._usual_dephasing) for q in qubits)
+        seconds = TYPICAL_WAIT if name == "delay" else self._reported.duration(name, qubits)
+        whole, loss = max(seconds, CIRCUIT_TIME), 0.0
+        for qubit in qubits:
+            angle = math.sqrt(2) * math.pi * self._hertz.get(qubit, self._usual_hertz) * whole
+            loss += seconds / whole * _saturating(angle) / 2
         if name == "cz" and pair in self._gates:
             # The decay during the gate is part of its measured error.
             error = min(self._gates[pair], _WORST)
         else:
-            loss += share * sum(self._decay.get(qubit, 0.0) for qubit in qubits)
+            loss += seconds * sum(self._decay.get(qubit, 0.0) for qubit in qubits)
         if len(qubits) == 2:
             loss += self.zz_losses.get(pair, self._usual_zz) / TYPICAL_REPEATS
         if name == "cz":
@@ -200,7 +209,7 @@ def _best(
 
 def _usual(losses: Iterable[float]) -> float:
     """Return the median, with a zero put in so that one bad qubit does not speak for the chip."""
-    return statistics.median_low([0.0, *losses])
+    return statistics.median_low([0.0, *filter(math.isfinite, losses)])
 
 
 def _uncertainty(reading: Reading) -> float:
@@ -213,16 +222,16 @@ def _saturating(angle: float) -> float:
     return -math.expm1(-(angle**2))
 
 
-def _frequency_loss(detuning: Reading, beat: float, compensated: bool) -> float:
+def _frequency_error(detuning: Reading, beat: float, compensated: bool) -> float:
+    """Return the rms, in hertz, by which a qubit is off in a circuit."""
     if detuning.status == "blind":
-        return 0.5
+        return math.inf
     steady = 0.0 if compensated and detuning.is_known else detuning.value
-    hertz = math.hypot(steady, beat, _uncertainty(detuning))
-    return _saturating(math.sqrt(2) * math.pi * hertz * TYPICAL_WAIT) / 2
+    return math.hypot(steady, beat, _uncertainty(detuning))
 
 
 def _zz_loss(rate: Reading, compensated: bool) -> float:
-    angle = math.pi * math.hypot(rate.value, _uncertainty(rate)) * TYPICAL_WAIT
+    angle = math.pi * math.hypot(rate.value, _uncertainty(rate)) * CIRCUIT_TIME
     if compensated and rate.is_known:
         return _saturating(angle / math.sqrt(2)) / 2
     return 0.75 * _saturating(angle)

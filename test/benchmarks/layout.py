@@ -3,6 +3,7 @@
 A circuit's *success* is the product of one minus the true error of each gate and readout.
 """
 
+import dataclasses
 import itertools
 from functools import cache
 
@@ -66,8 +67,15 @@ def _set(target, name, qubits, error):
     target.update_instruction_properties(name, qubits, InstructionProperties(duration, error))
 
 
+def surveyed(day, has_zz=False):
+    """A day's model. Success does not count ZZ rates, so by default the model forgets them."""
+    readings = survey_of(day).snapshot.readings.items()
+    kept = {key: each for key, each in readings if has_zz or key.name != "zz_rate"}
+    return hc.ChipModel(dataclasses.replace(survey_of(day).snapshot, readings=kept))
+
+
 @cache
-def surveyed(day):
+def survey_of(day):
     """The model from one survey of that day's chip, with ibm_fez's ZZ rates."""
     rates = measured("fez_zz").set_index(["first", "second"]).zz_hz.dropna().to_dict()
     idle = hc.idle_hamiltonian(range(156), zz_rates=rates)
@@ -107,16 +115,17 @@ def lines():
     chains = {size: all_chains(chip(0).target, size) for size in SIZES}
     costs = {(d, size): chain_costs(chip(d).target, chains[size]) for d in DAYS for size in SIZES}
 
-    def gain_of(report, truth):
+    def gain_of(report, truth, **options):
         found = []
         for size in SIZES:
             usual = costs[truth, size][costs[report, size].argmin()]
-            line = surveyed(truth).best_line(size, chip(report))
+            line = surveyed(truth, **options).best_line(size, chip(report))
             ours = chain_costs(chip(truth).target, np.array([line]))[0]
             found.append([usual - ours, usual - costs[truth, size].min()])
         return np.mean(found, axis=0)
 
     show("Lines", gain_of)
+    show("Lines, with ZZ rates", lambda *days: gain_of(*days, has_zz=True))
 
 
 def layered(links):
@@ -193,10 +202,13 @@ def speed():
 
 
 def compare_speed(model):
+    def fresh():
+        return hc.ChipModel(dataclasses.replace(model.snapshot))
+
     for size in 2, 5, 10, 20, 50, 100:
         chain = layered([*itertools.pairwise(range(size))])
         options = {"optimization_level": 3, "seed_transpiler": 1}
-        ours = seconds(lambda size=size: model.best_line(size, fake()))
+        ours = seconds(lambda size=size: fresh().best_line(size, fake()))
         stock = seconds(lambda c=chain, o=options: transpile(c, fake(), **o), 1 + 2 * (size < 50))
         print(f"{size} qubits: {ours:.3f} s, {ours / stock:.2f} of level 3's time.", flush=True)
 

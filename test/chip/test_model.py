@@ -116,7 +116,7 @@ def test_a_model_saves_and_loads(model, tmp_path):
         assert twin.table().drop(columns="age").equals(model.table().drop(columns="age"))
     assert hc.ChipModel.load(path, at=datetime.now(timezone.utc)) == model
     text = path.read_text()
-    for old, new, words in ('"steady"', '"moved"', "checksum"), ('n": 1', 'n": 99', "newer"):
+    for old, new, words in ('"steady"', '"moved"', "checksum"), ('n": 2', 'n": 99', "newer"):
         path.write_text(text.replace(old, new, 1))
         with pytest.raises(hc.FormatError, match=words):
             hc.ChipModel.load(path)
