@@ -15,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 # The values of u: from a thirtieth of the report to a thousand times it.
-_STEP = 0.025
+_STEP = 0.04
 _LOG_RATIOS = np.arange(-3.5, 7.0, _STEP, dtype=np.float32)
 # So that a few bad gates do not pass for a scale, this many ratios of 1 join the median.
 _ONES = 8
@@ -36,8 +36,8 @@ def weighed(
     array([0.03 , 0.004])
     """
     ratios, spreads = (np.array([measured, errors]) / reported).astype(np.float32)[..., None]
-    # An error below the grid's step would fall between its points.
-    spreads = np.maximum(spreads, _STEP * np.maximum(ratios, 0.03))
+    # An error much below the grid's step would fall between its points.
+    spreads = np.maximum(spreads, 0.7 * _STEP * np.maximum(ratios, 0.03))
     log_prior = -1.5 * np.log(2 + (_LOG_RATIOS / change) ** 2)
     log_weights = log_prior - ((ratios - np.exp(_LOG_RATIOS)) / spreads) ** 2 / 2
     weights = np.exp(np.maximum(log_weights - log_weights.max(axis=1, keepdims=True), -50))

@@ -39,19 +39,22 @@ def as_played(snapshot: ChipSnapshot, target: Target) -> ChipSnapshot:
 
     waits: dict[tuple[int, ...], float] = {}
     for layer in snapshot.layers:
-        step = max(map(seconds, layer), default=0.0)
-        waits |= {pair: step - seconds(pair) for pair in layer}
+        durations = {pair: seconds(pair) for pair in layer}
+        step = max(durations.values(), default=0.0)
+        waits |= {pair: step - own for pair, own in durations.items()}
     for key, phase in snapshot.readings.items():
+        if key.name not in _IDLE_TWINS:
+            continue
         wait = max(waits.get(key.gate[:2], 0.0), waits.get(key.gate[2:], 0.0))
-        idle = readings.get(TermKey(_IDLE_TWINS.get(key.name, ""), key.qubits))
-        if wait and idle is not None and idle.is_known:
+        idle = readings.get(TermKey(_IDLE_TWINS[key.name], key.qubits)) if wait else None
+        if idle is not None and idle.is_known:
             readings[key] = _less(phase, idle, 2 * math.pi * wait)
     return ChipSnapshot(readings, snapshot.backend)
 
 
 def _less(phase: Reading, idle: Reading, factor: float) -> Reading:
     error = math.hypot(phase.error, factor * idle.error)
-    return phase._replace(value=phase.value - factor * idle.value, error=error)
+    return Reading(phase.value - factor * idle.value, error, *phase[2:])
 
 
 def check_same_chip(snapshot: ChipSnapshot, backend: BackendV2, name: str = "This model") -> None:

@@ -189,13 +189,16 @@ def _best(
 ) -> dict[_Where, float]:
     """Weigh readings of one kind with their reports. Without a report, a reading stands alone."""
     now, rows, alone = clock.now(), {}, {}
-    for where, (value, error, time, *_) in readings.items():
+    # The figure has gone on changing since it was read. Whole hours keep two calls alike.
+    times = filter(None, {each.time for each in readings.values()})
+    days = {time: max((now - time) // timedelta(hours=1), 0) / 24 for time in times}
+    for where, each in readings.items():
+        value, error = each[:2]
         if not math.isfinite(value + error):
             continue
         if reported := report(where):
-            # The figure has gone on changing since it was read.
-            days = max((now - time) // timedelta(hours=1), 0) / 24 if time else 0.0
-            rows[where] = value, math.hypot(error, value * kind.change * days**0.5), reported
+            change = value * kind.change * days[each.time] ** 0.5 if each.time else 0.0
+            rows[where] = value, math.hypot(error, change), reported
         elif value > 2 * error or kind in (_GATES, _READOUT):
             # A reading of 0 in a few hundred shots does not make a qubit perfect.
             alone[where] = max(value, error)
