@@ -247,8 +247,8 @@ class ChipModel(storage.StoredFile):
 
         Its CZ errors, readout errors and T1 are the backend's, moved towards the measured ones as
         far as those clearly differ. Decay beyond the report, wander, beats, detunings, ZZ rates and
-        CZ phases are added to the errors, for a circuit of 2 µs with ten gates on a pair. A ``delay``
-        counts as 5 µs. What was not measured gets the median of these additions.
+        CZ phases are added to the errors, for a circuit of 2 µs with ten gates on a pair. A
+        ``delay`` counts as 5 µs. What was not measured gets the median of these additions.
 
         Transpile at optimization level 2 or 3. Levels 0 and 1 take the first qubits of the chip if
         the circuit fits there, whatever their errors; give them a :meth:`best_line` instead.

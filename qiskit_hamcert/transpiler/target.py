@@ -12,10 +12,10 @@ process infidelities in a time ``T`` are::
 ``f`` is the rms of the wander and the beat, and of the detuning unless it is compensated. Of a ZZ
 rate, ``rz`` gates take out the two one-qubit parts and leave the third.
 
-Each gate gets its own duration's share of a qubit's loss in ``CIRCUIT_TIME``, and ``delay`` gets the
-loss in ``TYPICAL_WAIT``. A ZZ rate does no harm unless both qubits are used, so its loss is spread
-over their gates. A process infidelity times ``d / (d + 1)``, in ``d`` dimensions, is the average
-infidelity that a target holds.
+Each gate gets its own duration's share of a qubit's loss in ``CIRCUIT_TIME``, and ``delay`` gets
+the loss in ``TYPICAL_WAIT``. A ZZ rate does no harm unless both qubits are used, so its loss is
+spread over their gates. A process infidelity times ``d / (d + 1)``, in ``d`` dimensions, is the
+average infidelity that a target holds.
 """
 
 from __future__ import annotations
