@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 import qiskit_hamcert as hc
 from qiskit_hamcert.cli.main import main
 from qiskit_hamcert.inputs import as_path, as_time
+from qiskit_hamcert.simulation import SimulatedDevice
+from test.support import fake
 
 MOMENT = datetime(2026, 3, 1, 14, 30, tzinfo=timezone.utc)
 FROZEN = Path(__file__).parent / "data" / "release-1bba210"
@@ -165,3 +167,17 @@ def test_a_page_replaces_only_a_page(home, capsys):
     assert {path: path.read_bytes() for path in own_files()} == before
     for _ in range(2):
         assert hc.write_report("~/idle/idle.json", "~/page.html") == home / "page.html"
+
+
+def test_a_watch_keeps_to_its_files_after_a_change_of_folder(home, tmp_path, monkeypatch):
+    h0 = hc.idle_hamiltonian([1])
+    device = SimulatedDevice.from_backend(fake("ManilaV2"), [1], h0, seed=1)
+    chip = hc.ChipWatch(device, "chip", qubits=[1], progress=False)
+    monitor = hc.ChangePointMonitor.for_idle([1], h0, device)
+    watch = hc.Watch(monitor, checkpoint="~/watch.json", max_blocks=1, progress=False)
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir(elsewhere)
+    assert chip.run(blocks=0).model() == hc.ChipModel.load(tmp_path / "chip")
+    assert watch.run().report("~/watch.html") == home / "watch.html"
+    assert hc.ChipModel.load(home / "watch.json").physical_qubits == [1]
+    assert not list(elsewhere.iterdir())

@@ -184,6 +184,14 @@ def _add_watch_options(watch: argparse.ArgumentParser) -> None:
         help="the QPU time that the folder may use in all, or 'none' (default: the folder's last "
         "--budget; else 5min on a real device without --blocks, and otherwise none)",
     )
+    when.add_argument(
+        "--rep-delay",
+        metavar="TIME",
+        action=words.StoreLast,
+        type=_checked(quantities.pause),
+        help="the pause between shots, such as 250us, which is most of their cost (default: the "
+        "backend's own)",
+    )
     alarms = watch.add_argument_group("alarms")
     alarms.add_argument(
         "--fail-on-alarm", action="store_true", help="exit with 3 if this run alarmed"

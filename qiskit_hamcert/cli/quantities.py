@@ -79,6 +79,14 @@ def duration(text: str) -> float:
     return seconds
 
 
+def pause(text: str) -> float:
+    """Return the seconds between two shots."""
+    seconds = _read(text, _SECONDS, "a time in us or ms, such as 250us")
+    if seconds > 1:
+        raise ValueError(f"must be at most a second, such as 250us; got {text!r}")
+    return seconds
+
+
 def budget(text: str) -> float:
     """Return seconds, or infinity for ``none``."""
     return math.inf if text.strip().lower() == "none" else duration(text)

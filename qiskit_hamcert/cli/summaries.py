@@ -6,7 +6,10 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+from qiskit.providers import BackendV2
+
 from qiskit_hamcert.chip.parts import MOST_GROWTH
+from qiskit_hamcert.circuits.timing import rep_delay
 from qiskit_hamcert.cli.results import size_fields
 from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.measured.units import HERTZ, RADIANS
@@ -26,6 +29,8 @@ from qiskit_hamcert.wording import (
 _WIDTH = 100
 # A block that takes longer than this earns a hint.
 _DEAR_SECONDS = 30.0
+# So does a pause between shots of this many seconds, four times IBM's usual one.
+_LONG_DELAY = 1e-3
 _WRAPPING: dict[str, Any] = {
     "subsequent_indent": " " * 11,
     "break_long_words": False,
@@ -33,8 +38,11 @@ _WRAPPING: dict[str, Any] = {
 }
 
 
-def describe_plan(plan: WatchPlan, folder: Path, simulated: bool) -> Event:
+def describe_plan(
+    plan: WatchPlan, folder: Path, backend: BackendV2, chosen_delay: float | None
+) -> Event:
     """Say what will be watched, and at what cost."""
+    simulated, delay = is_simulator(backend), rep_delay(backend, chosen_delay)
     scope, learning, costs = plan.settings.scope, plan.learning_seconds, plan.block_seconds
     block, is_idle = sum(costs) / max(len(costs), 1), scope.drift_hz is not None
     done, spent = plan.history.blocks, plan.history.spent
@@ -55,6 +63,7 @@ def describe_plan(plan: WatchPlan, folder: Path, simulated: bool) -> Event:
         "blocks": plan.blocks,
         "every": plan.interval,
         "budget": plan.budget,
+        "rep_delay": delay,
         "blocks_done": done,
         "blocks_in_budget": plan.affordable_blocks,
         "learning_qpu_seconds": learning,
@@ -77,6 +86,7 @@ def describe_plan(plan: WatchPlan, folder: Path, simulated: bool) -> Event:
         + may_grow * (is_idle and not plan.parts[0].learnings)
         + "; twice the shots while many qubits beat or wander" * (not scope.strict and not done)
         + ". Twice the --epsilon takes about a quarter of the shots." * (block > _DEAR_SECONDS),
+        "Shots": _between_shots(backend, chosen_delay),
         "This run": _schedule(plan, total, sum(costs)),
         "Budget": _budget(plan.budget, plan.affordable_blocks),
     }
@@ -144,6 +154,16 @@ def _left_out(plan: WatchPlan) -> str:
         if size.unsettled
     ]
     return "; ".join(found)
+
+
+def _between_shots(backend: BackendV2, chosen: float | None) -> str:
+    """Give the pause between shots if it was chosen, or if the backend's own is long."""
+    usual = rep_delay(backend)
+    if chosen is not None:
+        return f"{1e6 * chosen:.6g} µs apart, in place of the backend's {1e6 * usual:.6g} µs"
+    if usual < _LONG_DELAY:
+        return ""
+    return f"{1e3 * usual:.6g} ms apart, which is most of the cost. A shorter --rep-delay saves."
 
 
 def _schedule(plan: WatchPlan, total: float | None, round_seconds: float) -> str:

@@ -22,10 +22,16 @@ from qiskit_hamcert.cli.summaries import describe_plan, describe_stop
 from qiskit_hamcert.storage import FormatError
 from qiskit_hamcert.watch import events
 from qiskit_hamcert.watch.chip_engine import ChipEngine
+from qiskit_hamcert.watch.connection import Access
 from qiskit_hamcert.watch.lines import chip_lines
 from qiskit_hamcert.wording import show_epsilon, show_qubits
 
-_OPTIONS = {"drift_hz": "epsilon", "drift_rad": "epsilon", "qpu_budget": "budget"}
+_OPTIONS = {
+    "drift_hz": "epsilon",
+    "drift_rad": "epsilon",
+    "qpu_budget": "budget",
+    "rep_delay": "rep-delay",
+}
 _LABELS = {"backend": "the backend ", "parts": "", "strict": ""}
 
 
@@ -60,11 +66,15 @@ def watch(options: argparse.Namespace, console: Console, signals: Signals) -> in
                 [observer],
                 interval=options.every,
                 qpu_budget=options.budget,
+                access=Access(rep_delay=options.rep_delay),
                 secrets=console.secrets,
             )
             plan = engine.plan_run(options.blocks)
-            described = describe_plan(plan, folder.path, options.simulated)
+            described = describe_plan(plan, folder.path, backend, options.rep_delay)
+            dear = plan.dear_layers("drop --gates or --all", "--qubits")
         console.emit(described)
+        if dear:
+            console.note(f"Warning: {dear}")
         plan.check_budget()
     if options.dry_run:
         console.emit(describe_stop("dry_run", "A dry run sends nothing.", engine))

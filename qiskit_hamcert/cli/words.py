@@ -17,7 +17,7 @@ def _is_more_qubits(_: str, word: str) -> bool:
 
 #: For each option, what tells whether the next word belongs to its value.
 _GOES_ON: dict[str, Callable[[str, str], bool]] = {
-    **dict.fromkeys(["--epsilon", "--every", "--budget"], quantities.goes_on),
+    **dict.fromkeys(["--epsilon", "--every", "--budget", "--rep-delay"], quantities.goes_on),
     "--qubits": _is_more_qubits,
     "--at": lambda _, word: re.fullmatch(r"UTC|[0-9]{2}:[-+:.0-9Z]+", word) is not None,
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from pathlib import Path
@@ -18,7 +19,7 @@ from qiskit_hamcert.chip.folder import WatchFolder, read_history
 from qiskit_hamcert.chip.model import ChipModel
 from qiskit_hamcert.chip.settings import PARTS, USUAL_DRIFT_HZ, USUAL_DRIFT_RAD, Parts, WatchScope
 from qiskit_hamcert.history.alarm import Alarm
-from qiskit_hamcert.inputs import as_time
+from qiskit_hamcert.inputs import as_path, as_time
 from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.probes.spec import DEFAULT_TOLERANCE, LEARNED, Tolerance
 from qiskit_hamcert.report import write_report
@@ -63,6 +64,8 @@ class ChipWatch(BaseWatch):
         session: As for :class:`Watch`.
         sampler: A Sampler to run the blocks with.
         timeout: The seconds to wait for one block before it is cancelled.
+        rep_delay: The seconds between shots, which are most of their cost. By default it is the
+            Sampler's or the backend's own.
         progress: Whether to print a line for each step, or a function that takes the line.
     """
 
@@ -85,6 +88,7 @@ class ChipWatch(BaseWatch):
         session: Session | Callable[[], Session] | None = None,
         sampler: BaseSamplerV2 | None = None,
         timeout: float | None = None,
+        rep_delay: float | None = None,
         progress: bool | Callable[[str], Any] = True,
     ) -> None:
         check_functions(None, session, progress)
@@ -98,14 +102,16 @@ class ChipWatch(BaseWatch):
         is_lifted = qpu_budget is None or qpu_budget == math.inf
         self._engine = ChipEngine(
             backend,
-            WatchFolder(folder),
+            WatchFolder(as_path("folder", folder)),
             _scope(backend, qubits, parts, drift_hz, drift_rad, tolerance),
             [line_writer(progress, chip_lines), pass_on_alarm],
             interval=checked_interval(interval, session),
             qpu_budget=qpu_budget if is_lifted else Budget(qpu_budget or 0.0).seconds,
-            access=checked_access(session, sampler, timeout),
+            access=checked_access(session, sampler, timeout, rep_delay),
             queue=JobQueue(jobs),
         )
+        if dear := self._engine.plan_run(0).dear_layers("pass parts='idle'", "qubits"):
+            warnings.warn(dear, stacklevel=2)
 
     @property
     def folder(self) -> Path:

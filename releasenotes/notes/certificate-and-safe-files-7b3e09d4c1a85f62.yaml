@@ -5,6 +5,9 @@ features:
     that prints in sentences.
   - |
     ``HamiltonianLearning`` warns where the counts show more than Z and ZZ terms.
+  - |
+    ``ChipWatch(rep_delay=...)`` and ``--rep-delay`` set the pause between shots. Both warn, before
+    anything is spent, of what layers of gates other than CZ will cost.
 upgrade:
   - |
     ``--on-alarm`` refuses at the start what only a shell can read, such as ``>>`` or ``$HOME``, and a
