@@ -22,6 +22,7 @@ from qiskit_hamcert.calibration import Calibration
 from qiskit_hamcert.execution.played import Item
 from qiskit_hamcert.measured.snapshot import (
     BEAT,
+    GATE_ERROR,
     READOUT_ERROR,
     T1,
     T2_STAR,
@@ -32,7 +33,6 @@ from qiskit_hamcert.transpiler.assessment import described
 from qiskit_hamcert.transpiler.phases import Phases
 from qiskit_hamcert.transpiler.schedule import Action
 
-GATE_ERROR = "gate_error"
 _Readings = Mapping[TermKey, Reading]
 
 

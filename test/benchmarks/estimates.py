@@ -8,6 +8,7 @@ from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_hamcert import ChipModel
 from qiskit_hamcert.execution.played import played_in
 from qiskit_hamcert.transpiler.verdict import judge_job
+from test.benchmarks.chips import run_parts
 from test.benchmarks.measure import seconds
 from test.support import fake
 from test.transpiler.circuits import (
@@ -110,5 +111,8 @@ def speed():
 
 
 def main():
-    accuracy()
-    speed()
+    run_parts(accuracy, speed)
+
+
+if __name__ == "__main__":
+    main()
