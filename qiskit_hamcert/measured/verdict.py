@@ -9,6 +9,8 @@ from pydantic import model_validator
 
 #: The least loss on one qubit for which a job is called hurt.
 HURT = 0.01
+#: The least loss that a verdict prints.
+_SHOWN = 0.001
 
 
 @dataclass(frozen=True)
@@ -57,12 +59,14 @@ class JobVerdict:
         return {"impact": impact, "note": note, "hurt": hurt}
 
     def __str__(self) -> str:
-        figures = []
-        if self.impact is not None:
-            error = "" if self.error is None else f" ± {self.error:.1g}"
-            figures.append(f"{self.impact:.2g}{error} to drift")
-        if self.noise_impact:
-            figures.append(f"{self.noise_impact:.2g} to worse noise")
-        lost = f"It lost {', and '.join(figures)}." if figures else ""
-        parts = ["Not hurt.", lost, self.note] if self.hurt is False else [self.note, lost]
-        return " ".join(filter(None, parts))
+        finding, stop, rest = self.note.partition(". ")
+        if self.hurt is False:
+            finding, stop, rest = "Not hurt.", "", self.note
+        losses = []
+        if self.impact is not None and self.impact >= _SHOWN:
+            error = f" ± {self.error:.1g}" if self.error and self.error >= _SHOWN / 10 else ""
+            losses.append(f"{self.impact:.2g}{error} to drift")
+        if self.noise_impact is not None and self.noise_impact >= _SHOWN:
+            losses.append(f"{self.noise_impact:.2g} to worse noise")
+        lost = f"It lost {', and '.join(losses)}." if losses else ""
+        return " ".join(filter(None, [finding + stop.strip(), lost, rest]))

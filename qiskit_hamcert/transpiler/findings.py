@@ -195,7 +195,8 @@ class CircuitFindings:
 
     def _noise_errors(self, chance: float) -> float:
         """Return how many errors none of the job's figures of noise exceeds, but for a chance."""
-        figures = max(map(len, self._worsenings)) / max(len(self._thresholds), 1)
+        # Each figure is looked at twice: averaged, and in one block.
+        figures = 2 * max(map(len, self._worsenings)) / max(len(self._thresholds), 1)
         return float(-special.ndtri(chance / max(self._tests * figures, 1)))
 
     def _shown(self, worsenings: Sequence[Worsening]) -> list[Worsening]:

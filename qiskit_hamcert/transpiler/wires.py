@@ -115,6 +115,8 @@ class Wires:
                 matrices.append(self._matrix(int(indices[at])))
             kinds.append(known[key])
         rotations, turned = _on_bloch_vector(matrices)[kinds], np.flatnonzero(angles)
+        if not np.isfinite(angles).all():
+            raise UnsupportedCircuitError("circuit has an angle that is no finite number.")
         rotations[turned] = _about_z(angles[turned])
         return indices, rotations
 

@@ -16,7 +16,7 @@ from qiskit_hamcert.execution.played import Played
 from qiskit_hamcert.history.pooling import block_snapshot, snapshot_of
 from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.history.sudden_noise import with_own_noise
-from qiskit_hamcert.measured.snapshot import NOISE, ChipSnapshot
+from qiskit_hamcert.measured.snapshot import BEAT, NOISE, ChipSnapshot, TermKey
 from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.transpiler.verdict import judge_job
 
@@ -135,14 +135,19 @@ class _Blocks:
         part, pairs = self._part, itertools.pairwise(self._looks)
         wider = (b.time for a, b in pairs if len(b.columns) > len(a.columns))
         first = snapshot_of(part, self.began)
-        known = {key: each for key, each in first.readings.items() if each.is_known}
-        terms = {key for key in part.keys if key.name not in NOISE}
+        found = dict(first.readings)
+
+        def lacks(key: TermKey) -> bool:
+            # Noise that is not settled is only too faint, and that is a start like any other.
+            return key not in found or not (found[key].is_known or key.name in (*NOISE, BEAT))
+
+        wanted = [key for key in snapshot_of(part).readings if key.name != BEAT]
         for time in sorted({*self.times[:_STARTING_BLOCKS], *filter(None, wider)}):
-            if terms <= known.keys():
+            if not any(map(lacks, wanted)):
                 break
-            # A qubit's noise is taken only with its first terms, or its worsening would be missed.
-            seen = {key.qubits for key in known}
-            later = snapshot_of(part, time).readings.items()
-            new = (x for x in later if x[0].name not in NOISE or x[0].qubits not in seen)
-            known = {key: each for key, each in new if each.is_known} | known
-        return dataclasses.replace(first, readings={**first.readings, **known})
+            seen = {key.qubits for key in found}
+            for key, each in snapshot_of(part, time).readings.items():
+                # A beat that a known qubit did not show at first is a change.
+                if lacks(key) and not (key.name == BEAT and key.qubits in seen):
+                    found[key] = each
+        return dataclasses.replace(first, readings=found)

@@ -19,6 +19,8 @@ NAMES = [
     "readings",
     "notices",
     "compensation",
+    "estimates",
+    "verdicts",
     "page",
     "service",
     "interruptions",
