@@ -40,6 +40,10 @@ class OtherWatchError(ArgumentError):
         )
 
 
+class FolderInUseError(ArgumentError):
+    """Another watch is writing to the folder."""
+
+
 class WatchFolder:
     """The files of one chip's watch. Nothing is written before :meth:`lock`."""
 
@@ -97,7 +101,7 @@ class WatchFolder:
         except OSError as error:
             raise ArgumentError("folder", f"it must be one that can be written: {error}") from error
         if is_taken:
-            raise ArgumentError(
+            raise FolderInUseError(
                 "folder",
                 f"{self.path} is in use by another watch. Stop that one, or give this one another.",
             )

@@ -131,7 +131,7 @@ def executor_of(
 
 def role_of(program: QuantumProgram) -> str | None:
     """Return the name of the decoder that a program's result is meant for, if any."""
-    return program._semantic_role  # type: ignore[no-any-return]
+    return program._semantic_role
 
 
 def with_role(program_or_result: _T, role: str | None) -> _T:

@@ -18,7 +18,7 @@ from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
 from qiskit_hamcert.execution.route import new_tag
 from qiskit_hamcert.experiments.design import DESIGN_KEY
 from qiskit_hamcert.guard.collecting import Collector
-from qiskit_hamcert.guard.folder import DueStep, GuardedFolder
+from qiskit_hamcert.guard.folder import DueStep
 from qiskit_hamcert.guard.packing import Check, DoesNotFit, Packed, pack, pack_alone
 from qiskit_hamcert.guard.rides import Allowance, Ride, RideFiles, RidingStep
 from qiskit_hamcert.history.rows import BLOCK
@@ -50,11 +50,9 @@ class Boarding:
     in advance. A learning counts against the budget alone.
     """
 
-    def __init__(
-        self, folder: GuardedFolder, collector: Collector, status: BackendStatus, share: float
-    ) -> None:
-        self._folder, self._collector, self._status, self._share = folder, collector, status, share
-        self._files = RideFiles(folder.path)
+    def __init__(self, collector: Collector, status: BackendStatus, share: float) -> None:
+        self._collector, self._status, self._share = collector, status, share
+        self._folder, self._files = collector.folder, RideFiles(collector.folder.path)
 
     def board(self, program: QuantumProgram, options: ExecutorOptions) -> Boarded:
         """Add what is due to a program, and save the ride.
@@ -77,7 +75,7 @@ class Boarding:
                 raise NoCheck(f"blocks take at most {self._share:.0%} of the QPU time")
             boarded = self._boarded(program, options, steps, users)
             seconds, first = boarded.ride.seconds, boarded.ride.steps[0]
-            left = self._folder.seconds_left() - sum(ride.seconds for ride in rides)
+            left = self._folder.seconds_left()
             if seconds > left:
                 raise NoCheck(
                     f"that takes {seconds:.1f} s, and qpu_budget has {max(left, 0):.1f} s left"

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import threading
 from datetime import timedelta
 from typing import Any, NamedTuple
 
+from qiskit.providers import JobError
 from qiskit_ibm_runtime import IBMBackend
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.qiskit_internals import account_of, instances_of, raw_result
 from qiskit_hamcert.execution.usage import Receipt, job_usage, running_span
-from qiskit_hamcert.guard.folder import GuardedFolder
+from qiskit_hamcert.guard.folder import FolderBusy, GuardedFolder
 from qiskit_hamcert.guard.rides import Ride, RideFiles, RidingStep
 from qiskit_hamcert.guard.unpacking import Span, counts_of, spans_of
 from qiskit_hamcert.storage import FormatError
 
 # A job that cannot be found after this long was never sent.
 _LONGEST_UPLOAD = timedelta(hours=1)
+_PATIENCE = 3
 
 
 class SentJob:
@@ -67,11 +68,12 @@ class Collector:
     """Keeps a folder's rides: those of this process, and those that others have left.
 
     Attributes:
+        folder: Where they are counted.
         lock: Held by whoever uses the folder, since one guard may serve several threads.
     """
 
     def __init__(self, folder: GuardedFolder) -> None:
-        self._folder, self._files, self.lock = folder, RideFiles(folder.path), threading.RLock()
+        self.folder, self._files, self.lock = folder, RideFiles(folder.path), threading.RLock()
         self._jobs: dict[str, SentJob] = {}
         # A simulator's jobs end with the process, so their rides have no files.
         self._local: dict[str, Ride] = {}
@@ -87,18 +89,18 @@ class Collector:
                 continue  # Another process has just counted it.
             except FormatError as error:
                 self._damaged.add(path)
-                self._folder.warn(f"{error} Its check is not counted.")
+                self.folder.warn(f"{error} Its check is not counted.")
         return sorted(found, key=lambda ride: ride.sent)
 
     def expect(self, ride: Ride) -> None:
         """Save a ride whose job is about to be sent."""
-        if isinstance(self._folder.backend, IBMBackend):
+        if isinstance(self.folder.backend, IBMBackend):
             self._files.save(ride)
 
     def follow(self, ride: Ride, sent: SentJob) -> None:
         """Save the job that carries a ride."""
         ride, self._jobs[ride.tag] = dataclasses.replace(ride, job_id=sent.job.job_id()), sent
-        if isinstance(self._folder.backend, IBMBackend):
+        if isinstance(self.folder.backend, IBMBackend):
             self._files.save(ride)
         else:
             self._local[ride.tag] = ride
@@ -109,12 +111,21 @@ class Collector:
         self._local.pop(ride.tag, None)
         self._jobs.pop(ride.tag, None)
 
-    def collect(self, patience: float = math.inf, wanted: str | None = None) -> None:
+    def try_to_collect(self, wanted: Ride | None = None, patience: float = _PATIENCE) -> None:
+        """Do as :meth:`collect` does, but only warn of what fails. A later call tries it again."""
+        try:
+            self.collect(wanted, patience)
+        except FolderBusy:
+            pass
+        except Exception as error:  # No fault of ours may keep users from their jobs or results.
+            self.folder.warn(f"A check could not be counted yet: {error!r}")
+
+    def collect(self, wanted: Ride | None = None, patience: float = _PATIENCE) -> None:
         """Count the rides whose jobs have ended, in the order in which they ran.
 
         Args:
+            wanted: A ride to look at in any case.
             patience: Jobs mostly end in turn, so after this many that have not, the rest can wait.
-            wanted: The tag of a ride to look at in any case.
 
         Raises:
             Exception: The first that any ride met, once the others have been counted.
@@ -122,7 +133,7 @@ class Collector:
         with self.lock:
             ended, errors = [], []
             for ride in self.rides():
-                if patience <= 0 and ride.tag != wanted:
+                if patience <= 0 and not (wanted and ride.tag == wanted.tag):
                     continue
                 try:
                     found = self._ended(ride)
@@ -132,7 +143,7 @@ class Collector:
                 patience -= found is None
                 ended += [found] if found else []
             if ended:
-                with self._folder.opened():
+                with self.folder.opened():
                     for each in sorted(ended, key=lambda x: [r.ran_from or "" for r in x.receipts]):
                         try:
                             self._hand_over(each)
@@ -145,10 +156,15 @@ class Collector:
         for index, receipt in enumerate(ended.receipts):
             step = ended.ride.steps[index]
             if ended.failure:
-                self._folder.write_off(step.part, receipt, ended.failure)
-            else:
+                self.folder.write_off(step.part, receipt, ended.failure)
+                continue
+            try:
                 entries = ended.entries[index]
-                self._folder.take_in(step.part, step.kind, step.design, entries, receipt)
+                self.folder.take_in(step.part, step.kind, step.design, entries, receipt)
+            except (FormatError, JobError) as error:  # No later try would read it either.
+                reason = f"The check in job {receipt.id} cannot be read: {error}"
+                self.folder.write_off(step.part, receipt, reason)
+                self.folder.warn(reason)
         self.forget(ended.ride)
 
     def _ended(self, ride: Ride) -> _Ended | None:
@@ -179,7 +195,7 @@ class Collector:
 
     def _find(self, ride: Ride) -> SentJob | None:
         """Ask the service for a job that another process sent, or whose answer was lost."""
-        backend = self._folder.backend
+        backend = self.folder.backend
         for account in (account_of(backend, name) for name in instances_of(backend)):
             try:
                 known = [account.job(ride.job_id)] if ride.job_id else []

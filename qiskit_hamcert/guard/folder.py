@@ -17,8 +17,8 @@ from qiskit_hamcert.measured.snapshot import ChipSnapshot, Pair
 from qiskit_hamcert.measured.verdict import JobVerdict
 
 
-class FolderBusy(Exception):
-    """Another watch is writing to the folder."""
+class FolderBusy(TimeoutError):
+    """Another watch is writing to the folder. Like a failed request, that may soon pass."""
 
 
 class DueStep(NamedTuple):
@@ -50,7 +50,7 @@ class GuardedFolder(Protocol):
         """Return the next step of the idle qubits, and of each layer with one of these gates."""
 
     def seconds_left(self) -> float:
-        """Return what is left of the budget."""
+        """Return what is left of the budget, beside the checks that are under way."""
 
     def take_in(
         self,

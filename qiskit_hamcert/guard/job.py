@@ -15,15 +15,13 @@ from qiskit_ibm_runtime.exceptions import RuntimeJobTimeoutError
 from qiskit_hamcert.execution.qiskit_internals import decoded
 from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.guard.collecting import Collector, SentJob
-from qiskit_hamcert.guard.folder import FolderBusy, GuardedFolder
+from qiskit_hamcert.guard.folder import FolderBusy
 from qiskit_hamcert.guard.rides import Ride
 from qiskit_hamcert.guard.unpacking import Span, users_part
 from qiskit_hamcert.history.rows import BLOCK
 from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.wording import show_duration
 
-#: How many unfinished jobs a call asks about, beside the one that it is for.
-PATIENCE = 3
 # A check this near to all of a job's shots counts as part of the job. Frequencies wander by 0.5 to
 # 1 kHz in an hour, so by a tenth of that in this time.
 _NEAR_SECONDS = 60.0
@@ -53,11 +51,10 @@ class Passage(NamedTuple):
 class GuardedJob(BasePrimitiveJob):
     """A job from :meth:`ChipWatch.guard`. Whatever the primitive's own job has, this has too."""
 
-    def __init__(
-        self, sent: SentJob, passage: Passage, folder: GuardedFolder, collector: Collector
-    ) -> None:
+    def __init__(self, sent: SentJob, passage: Passage, collector: Collector) -> None:
         super().__init__(sent.job.job_id())
-        self._sent, self._passage, self._folder, self._collector = sent, passage, folder, collector
+        self._sent, self._passage = sent, passage
+        self._collector, self._folder = collector, collector.folder
 
     def result(
         self, timeout: float | None = None, decoder: Any = None, poll_interval: float | None = None
@@ -77,7 +74,7 @@ class GuardedJob(BasePrimitiveJob):
             self._folder.warn(f"The check's items stay at the end of this result: {error!r}")
             own = copy.deepcopy(raw)
         result = decoded(own)
-        count_checks(self._collector, self._folder, passage.ride)
+        self._collector.try_to_collect(passage.ride)
         return result
 
     def verdict(self, timeout: float | None = None) -> JobVerdict:
@@ -110,7 +107,7 @@ class GuardedJob(BasePrimitiveJob):
         if passage.is_dry_run:
             return JobVerdict.unknown("it was a dry run"), ""
         try:
-            self._collector.collect(PATIENCE, ride and ride.tag)
+            self._collector.collect(ride)
         except Exception:
             # The trouble may be another job's.
             if ride is not None and ride.tag in (each.tag for each in self._collector.rides()):
@@ -132,7 +129,7 @@ class GuardedJob(BasePrimitiveJob):
     def tags(self) -> list[str] | None:
         """The job's tags, without the one by which the folder would find it after a crash."""
         tags, ride = self._sent.job.tags, self._passage.ride
-        return tags and [tag for tag in tags if ride is None or tag != ride.tag]  # type: ignore[no-any-return]
+        return tags and [tag for tag in tags if ride is None or tag != ride.tag]
 
     def status(self) -> Any:
         """Return the job's status."""
@@ -165,21 +162,6 @@ class GuardedJob(BasePrimitiveJob):
 
     def __repr__(self) -> str:
         return f"<GuardedJob of {self._sent.job!r}>"
-
-
-def count_checks(
-    collector: Collector,
-    folder: GuardedFolder,
-    ride: Ride | None = None,
-    patience: float = PATIENCE,
-) -> None:
-    """Count the checks that have come back. What fails now is tried again by a later call."""
-    try:
-        collector.collect(patience, ride and ride.tag)
-    except FolderBusy:
-        pass
-    except Exception as error:  # No fault of ours may keep users from their jobs or results.
-        folder.warn(f"A check could not be counted yet: {error!r}")
 
 
 def _distance(moment: datetime, spans: Sequence[Span]) -> float:

@@ -30,8 +30,8 @@ from qiskit_hamcert.execution.retry import RetryPolicy, is_refusal
 from qiskit_hamcert.guard.boarding import Boarded, Boarding, NoCheck
 from qiskit_hamcert.guard.collecting import Collector, SentJob
 from qiskit_hamcert.guard.compensating import AS_THEY_WERE, compensated
-from qiskit_hamcert.guard.folder import FolderBusy, GuardedFolder
-from qiskit_hamcert.guard.job import GuardedJob, Passage, count_checks
+from qiskit_hamcert.guard.folder import FolderBusy
+from qiskit_hamcert.guard.job import GuardedJob, Passage
 from qiskit_hamcert.transpiler.compensation import last_calibration
 
 #: The share of the QPU time that blocks may take, unless the user gives another.
@@ -45,20 +45,15 @@ class GuardedPrimitive:
     """What the three share. Options, and all else but ``run``, are the primitive's own."""
 
     def __init__(
-        self,
-        primitive: Any,
-        folder: GuardedFolder,
-        collector: Collector,
-        compensate: bool,
-        share: float,
+        self, primitive: Any, collector: Collector, compensate: bool, share: float
     ) -> None:
-        self._primitive, self._folder, self._collector = primitive, folder, collector
-        self._compensates = compensate
+        self._primitive, self._collector, self._compensates = primitive, collector, compensate
+        self._folder = folder = collector.folder
         # Refreshing the user's own backend would change its target in the middle of their script.
         is_ibms = isinstance(folder.backend, IBMBackend)
         self._backend = copy.copy(folder.backend) if is_ibms else folder.backend
         self._status = BackendStatus(self._backend, RetryPolicy(_RETRY_SECONDS, folder.warn))
-        self._boarding = Boarding(folder, collector, self._status, share)
+        self._boarding = Boarding(collector, self._status, share)
 
     @property
     def options(self) -> Any:
@@ -78,7 +73,7 @@ class GuardedPrimitive:
         return f"<{type(self).__name__} on {self._folder.backend.name}, in {self._folder.path}>"
 
     def _run(self, asked: QuantumProgram, options: ExecutorOptions, dry_run: bool) -> GuardedJob:
-        count_checks(self._collector, self._folder)
+        self._collector.try_to_collect()
         program, boarded, notes = self._guarded(asked, options, dry_run)
         inside = boarded if boarded and not boarded.apart else None
         try:
@@ -101,7 +96,7 @@ class GuardedPrimitive:
                 except Exception as error:  # The user's own job is on its way.
                     notes.append(self._fault("Its check was not sent", error))
             passage = Passage(asked, program, notes, boarded and boarded.ride, carrier, dry_run)
-        return GuardedJob(sent, passage, self._folder, self._collector)
+        return GuardedJob(sent, passage, self._collector)
 
     def _guarded(
         self, program: QuantumProgram, options: ExecutorOptions, dry_run: bool
@@ -207,7 +202,7 @@ _GUARDS = {SamplerV2: GuardedSampler, EstimatorV2: GuardedEstimator, Executor: G
 
 
 def guarded(
-    primitive: Any, folder: GuardedFolder, collector: Collector, compensate: bool, share: float
+    primitive: Any, collector: Collector, compensate: bool, share: float
 ) -> GuardedSampler | GuardedEstimator | GuardedExecutor:
     """Check the arguments of ``ChipWatch.guard``, and return the guard of a primitive."""
     kind = next((each for each in _GUARDS if isinstance(primitive, each)), None)
@@ -222,7 +217,7 @@ def guarded(
         raise ValueError(
             f"share must be above 0 and at most 1, got {share}. With 1, every job carries a block."
         )
-    own, watched = primitive.backend(), folder.backend
+    own, watched = primitive.backend(), collector.folder.backend
     if (own.name, calibration_id(own)) != (watched.name, calibration_id(watched)):
         raise ValueError(
             f"primitive runs on {_named(own)}, but this watch is of {_named(watched)}. Make both "
@@ -232,7 +227,7 @@ def guarded(
         raise ValueError(
             f"IBM's primitives would not run {own.name}, but a simulation of it. {_WITHOUT_GUARD}"
         )
-    return _GUARDS[kind](primitive, folder, collector, compensate, share)  # type: ignore[return-value]
+    return _GUARDS[kind](primitive, collector, compensate, share)  # type: ignore[return-value]
 
 
 _WITHOUT_GUARD = (

@@ -20,6 +20,8 @@ class Budget:
         if self.seconds < 0:
             raise ValueError(f"qpu_budget must not be negative, got {seconds!r}.")
         self._journals: dict[object, Journal] = {}
+        # What is under way in jobs that no journal knows of yet.
+        self.reserved = 0.0
 
     def cover(self, journal: Journal) -> None:
         """Count a journal's costs, past and future, in place of any other on the same files."""
@@ -31,9 +33,14 @@ class Budget:
         return sum(journal.spent for journal in self._journals.values())
 
     @property
+    def left(self) -> float:
+        """The seconds that are neither gone nor promised."""
+        return self.seconds - self.spent - self._promised
+
+    @property
     def is_short(self) -> bool:
         """Whether so little is left that a session which idles could use it up."""
-        return self.seconds - self.spent - self._promised < _SHORT_SECONDS
+        return self.left < _SHORT_SECONDS
 
     @property
     def session_reserve(self) -> float:
@@ -51,4 +58,4 @@ class Budget:
 
     @property
     def _promised(self) -> float:
-        return sum(journal.promised for journal in self._journals.values())
+        return self.reserved + sum(journal.promised for journal in self._journals.values())

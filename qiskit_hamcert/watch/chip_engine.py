@@ -20,11 +20,13 @@ from qiskit_hamcert.execution.backend_status import load
 from qiskit_hamcert.execution.options import check_values
 from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
 from qiskit_hamcert.execution.retry import RetryPolicy
+from qiskit_hamcert.guard.collecting import Collector
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.redaction import Secrets
 from qiskit_hamcert.report.page import PageWriter
 from qiskit_hamcert.storage import FormatError
 from qiskit_hamcert.watch.budget import Budget
+from qiskit_hamcert.watch.carried import CarriedSteps
 from qiskit_hamcert.watch.connection import Access, Connection, token_of
 from qiskit_hamcert.watch.engine import Engine, RunLimits
 from qiskit_hamcert.watch.events import Event, Observer, Working
@@ -70,6 +72,7 @@ class ChipEngine(Engine):
     Attributes:
         settings: What was asked for and chosen.
         page: Keeps the folder's page current during a run.
+        rides: The checks that the user's guarded jobs are carrying.
     """
 
     parts: Sequence[LearningPart]
@@ -108,6 +111,7 @@ class ChipEngine(Engine):
         self._catch_up()
         self.page = PageKeeper(PageWriter(paths, folder.page).write, self.warn)
         self.observers += [self._move_made_up_drifts, self.page.observe]
+        self.rides = Collector(CarriedSteps(self))
 
     def limits(self, blocks: int | None) -> RunLimits:
         """Return the limits of a run of so many more blocks."""
@@ -116,11 +120,11 @@ class ChipEngine(Engine):
         if blocks is None and not self.queue.is_given and not is_simulator(self.backend):
             interval = _USUAL_INTERVAL if interval is None else interval
             seconds = _USUAL_BUDGET if seconds is None else seconds
-        return RunLimits(
-            None if blocks is None else self.history.blocks + blocks,
-            interval or None,
-            None if seconds is None or seconds == math.inf else Budget(seconds),
-        )
+        budget = None if seconds is None or seconds == math.inf else Budget(seconds)
+        if budget is not None:
+            budget.reserved = sum(ride.seconds for ride in self.rides.rides())
+        last = None if blocks is None else self.history.blocks + blocks
+        return RunLimits(last, interval or None, budget)
 
     def plan_run(self, blocks: int | None) -> WatchPlan:
         """Return what a run of so many more blocks would watch and cost."""
@@ -130,6 +134,7 @@ class ChipEngine(Engine):
 
     def watch(self, blocks: int | None) -> None:
         """Run so many more blocks, or else until the jobs or the budget end."""
+        self.rides.try_to_collect(patience=math.inf)
         self.plan_run(blocks).check_budget()
         try:
             list(self.locked(lambda: self.limits(blocks), partial(self.run, report=_nothing)))

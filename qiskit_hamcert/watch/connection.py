@@ -123,6 +123,13 @@ class Connection:
             "Give this one a path of its own."
         )
 
+    def save_calibration(self) -> None:
+        """Note under which of IBM's special calibrations the jobs run, if under any."""
+        journal = self._journal
+        header = dataclasses.replace(journal.header, calibration_id=calibration_id(self.backend))
+        if isinstance(self.backend, IBMBackend) and header != journal.header:
+            journal.start(journal.head.state, header)
+
     def bound(self, experiment: _Experiment) -> _Experiment:
         """Return a copy of an experiment that builds its circuits for the device."""
         twin: _Experiment = experiment.copy()

@@ -11,11 +11,9 @@ from typing import Any
 
 from qiskit.circuit import QuantumCircuit
 from qiskit.providers import JobError, JobTimeoutError
-from qiskit_ibm_runtime import IBMBackend
 from qiskit_ibm_runtime.exceptions import IBMRuntimeError
 
 from qiskit_hamcert.execution.backend_kinds import is_simulator
-from qiskit_hamcert.execution.backend_status import calibration_id
 from qiskit_hamcert.execution.jobs import CANCELLED, ResultGone, RetryingJob, wait_for_all
 from qiskit_hamcert.execution.options import Options
 from qiskit_hamcert.execution.retry import is_transient
@@ -66,7 +64,7 @@ class Submitter(JobSubmitter):
         """
         experiment = self._as_sent(self._connection.bound(experiment))
         self._options = _plain_options(experiment)
-        self._save_calibration()
+        self._connection.save_calibration()
         data = experiment.run(sampler=self, analysis=None)
         try:
             record = one_record(data, None, None)
@@ -110,12 +108,6 @@ class Submitter(JobSubmitter):
             experiment.set_experiment_options(**sent)
             keep_shots(experiment, step.plan.shots)
         return experiment
-
-    def _save_calibration(self) -> None:
-        journal, backend = self._journal, self.route.backend
-        header = replace(journal.header, calibration_id=calibration_id(backend))
-        if isinstance(backend, IBMBackend) and header != journal.header:
-            journal.start(journal.head.state, header)
 
     def _cost(self, qubits: Sequence[int]) -> Row:
         """Return the times and the cost of the delivered jobs, and what IBM reported meanwhile."""

@@ -1,0 +1,216 @@
+"""The engine's steps when the user's own jobs carry them, as a guard needs it.
+
+Such steps overlap: each was planned before those that are still in flight were counted. That does
+not harm the false-alarm rate. The circuits depend on H0 alone, and a block is scored from the state
+that it finds when it is counted, so its e-values are fixed by other jobs' shots. If H0 has moved
+meanwhile, the block's axes are those of the old one, and it serves as a reading only.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+from qiskit_experiments.framework import ExperimentData
+from qiskit_ibm_runtime import QuantumProgram
+
+from qiskit_hamcert.chip.folder import FolderInUseError
+from qiskit_hamcert.chip.parts import GeneralLayer
+from qiskit_hamcert.execution import clock
+from qiskit_hamcert.execution.played import played_in
+from qiskit_hamcert.execution.usage import Receipt, in_utc
+from qiskit_hamcert.experiments.base import DriftExperiment
+from qiskit_hamcert.experiments.design import Design
+from qiskit_hamcert.experiments.record import Record, whole
+from qiskit_hamcert.guard.folder import DueStep, FolderBusy
+from qiskit_hamcert.history.chip_history import ChipHistory
+from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.pending import RunPlan
+from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, RESTART, Row
+from qiskit_hamcert.measured.snapshot import ChipSnapshot, Pair
+from qiskit_hamcert.measured.verdict import JobVerdict
+from qiskit_hamcert.watch.judge import JobJudge
+from qiskit_hamcert.watch.learning_part import LearningPart
+from qiskit_hamcert.watch.page_keeper import REST
+from qiskit_hamcert.watch.step import FinishedRun
+
+if TYPE_CHECKING:
+    from qiskit_hamcert.watch.chip_engine import ChipEngine
+
+# A step of this plan has no jobs of its own. It only holds what failed jobs have cost.
+_NO_PLAN = RunPlan("", {}, 0, 0, ())
+
+
+class _NeedsLearning(Exception):
+    """An alarm cannot be followed until a job has carried this learning."""
+
+    def __init__(self, learning: DriftExperiment) -> None:
+        self.learning = learning
+
+
+class CarriedSteps:
+    """A chip's engine as a :class:`~qiskit_hamcert.guard.folder.GuardedFolder`."""
+
+    def __init__(self, engine: ChipEngine) -> None:
+        self._engine, self.path, self.backend = engine, engine.folder.path, engine.backend
+        self._relearnings: dict[str | None, DriftExperiment] = {}
+        self._next_page = -math.inf
+        # The engine's own journals may be in use by a run, or be behind another process.
+        paths = engine.folder.checkpoints(engine.settings)
+        self._reader = ChipHistory({name: Journal(path) for name, path in paths.items()})
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        """Lock the folder, and catch up with it."""
+        engine = self._engine
+        try:
+            run = engine.locked(lambda: engine.limits(0), lambda _: [None])
+            next(run)
+        except (RuntimeError, FolderInUseError) as error:
+            raise FolderBusy(str(error)) from error
+        with contextlib.closing(run):
+            try:
+                for part in engine.parts:
+                    part.connection.save_calibration()
+                yield
+            finally:
+                for part in engine.parts:
+                    part.journal.stop("carried")
+        if time.monotonic() >= self._next_page:
+            self._write_page()
+
+    def due(self, gates: Collection[Pair]) -> list[DueStep]:
+        """Return the next steps of the idle qubits, and of each layer with one of these gates."""
+        self._answer_alarms()
+        steps = []
+        for part in self._engine.parts:
+            is_used = not part.layer or any(tuple(sorted(each)) in gates for each in part.pairs)
+            # Those of ECR and CX gates take dynamic circuits, and nothing compensates them.
+            if not is_used or isinstance(part.watched, GeneralLayer):
+                continue
+            name, rows = str(part.name), part.history.rows
+            checked = max((row.span[1] for row in rows[-2:] if row.shots), default=None)
+            if part.history.is_alarm_open and part.name in self._relearnings:
+                steps.append(DueStep(name, RESTART, self._relearnings[part.name], checked))
+                continue
+            if learning := part.learning_due():
+                steps.append(DueStep(name, EXPERIMENT, learning, checked))
+            if part.is_watched:
+                steps.append(DueStep(name, BLOCK, part.connection.bound(part.monitor), checked))
+        return steps
+
+    def seconds_left(self) -> float:
+        """Return what is left of the budget, beside the checks that are under way."""
+        budget = self._engine.parts[0].connection.budget
+        return math.inf if budget is None else budget.left
+
+    def take_in(
+        self,
+        part: str,
+        kind: str,
+        design: Mapping[str, Any],
+        entries: Sequence[Mapping[str, Any]],
+        receipt: Receipt,
+    ) -> None:
+        """Count a step's ``ExperimentData.data()``, unless the part has counted that job."""
+        own = self._part(part)
+        rows = own.history.rows
+        if any(row.kind == kind and receipt.id in row.job_ids for row in reversed(rows)):
+            return
+        # A process may have been killed between a block and the answer to its alarm.
+        self._answer_alarms()
+        record = whole(Record.from_counts(Design.__json_decode__(design), entries))
+        if not self._is_wanted(own, kind, record):
+            self.write_off(part, receipt, f"The learning in job {receipt.id} came too late.")
+            return
+        journal, step = own.journal, own.journal.step
+        wasted = step.wasted if step and not step.jobs else ()
+        cost = Row(
+            started=in_utc(receipt.ran_from) or clock.now(),
+            finished=clock.now(),
+            qpu_seconds=sum(each.seconds for each in (receipt, *wasted)),
+            session_seconds=0.0,
+            job_ids=(receipt.id,),
+            failed_job_ids=tuple(each.id for each in wasted),
+            shots=sum(outcome.shots for outcome in record.outcomes),
+            ran_from=in_utc(receipt.ran_from),
+            ran_until=in_utc(receipt.ran_until),
+        ).noting(*(step.notes if step and wasted else ()))
+        run = FinishedRun(ExperimentData(), record, cost)
+        try:
+            if kind != RESTART:
+                self._engine.take_in(part, kind, run)
+            self._answer_alarms({part: run} if kind == RESTART else {})
+        finally:
+            # A row ends the step under way, but a run that was killed still has its jobs to fetch.
+            if step is not None and step.jobs:
+                journal.remember(step=step, after_rows=journal.head.rows)
+
+    def write_off(self, part: str, receipt: Receipt, reason: str) -> None:
+        """Bill a step that gave no counts, unless the part has billed that job."""
+        journal = self._part(part).journal
+        step, rows = journal.step, journal.history.rows
+        billed = {each for row in rows for each in row.failed_job_ids}
+        if receipt.id not in {*billed, *(each.id for each in (step.wasted if step else ()))}:
+            if step is None:
+                journal.begin(BLOCK, _NO_PLAN)
+            journal.write_off((), [receipt], reason)
+
+    def snapshot(self) -> ChipSnapshot:
+        """Return all that is known of the chip now."""
+        return self._reader.load().snapshot()
+
+    def judge(self, program: QuantumProgram, start: datetime, end: datetime) -> JobVerdict:
+        """Judge a program that ran from one time to another."""
+        judge = JobJudge(self._reader.load().series, self.backend)
+        return judge.verdict(played_in(program), start, end)
+
+    def warn(self, text: str) -> None:
+        """Tell the user of a mishap."""
+        self._engine.warn(text)
+
+    def hide(self, text: str) -> str:
+        """Return a text without the account's secrets."""
+        return self._engine.secrets.hide(text)
+
+    def _part(self, name: str) -> LearningPart:
+        return next(part for part in self._engine.parts if part.name == name)
+
+    def _is_wanted(self, part: LearningPart, kind: str, record: Record) -> bool:
+        """Tell whether a step still has a use. Another job may have brought the same learning."""
+        if kind == BLOCK:
+            return True
+        if kind == EXPERIMENT:
+            due = part.learning_due()
+        else:
+            due = self._relearnings.get(part.name) if part.history.is_alarm_open else None
+        measured = record.design.conditions.physical_qubits
+        return due is not None and (
+            kind == RESTART or tuple(due.physical_qubits) == tuple(measured)
+        )
+
+    def _answer_alarms(self, learned: Mapping[str, FinishedRun] | None = None) -> None:
+        """Follow each open alarm, or note the learning that it has to wait for."""
+        for part in self._engine.parts:
+            if not part.history.is_alarm_open:
+                continue
+
+            def learn(learning: DriftExperiment, name: str = str(part.name)) -> FinishedRun:
+                if learned and name in learned:
+                    return learned[name]
+                raise _NeedsLearning(learning)
+
+            try:
+                list(self._engine.answer_alarm(part, lambda event: None, learn))
+            except _NeedsLearning as need:
+                self._relearnings[part.name] = need.learning
+
+    def _write_page(self) -> None:
+        """Bring the page up to date, in at most a tenth of the time."""
+        started = time.monotonic()
+        self._engine.page.finish()
+        self._next_page = (now := time.monotonic()) + REST * (now - started)
