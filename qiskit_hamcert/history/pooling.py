@@ -24,8 +24,8 @@ from qiskit_hamcert.history.series import (
 )
 from qiskit_hamcert.measured.snapshot import (
     BEAT,
+    FRACTION,
     NOISE,
-    READOUT_ERROR,
     SECONDS,
     T2_ENVELOPE,
     T2_STAR,
@@ -159,7 +159,7 @@ class _Pool:
         self._part, names = part, np.array([key.name for key in part.keys])
         self._is_lifetime, self._is_beat = np.array(part.units) == SECONDS, names == BEAT
         self._is_noise = np.isin(names, NOISE)
-        self._is_probability = names == READOUT_ERROR
+        self._is_probability = np.array(part.units) == FRACTION
         values, errors = table.values.copy(), table.errors.copy()
         lifetimes, beats = values[:, self._is_lifetime], values[:, self._is_beat]
         values[:, self._is_lifetime], values[:, self._is_beat] = 1 / lifetimes, beats**2

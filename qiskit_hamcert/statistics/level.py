@@ -33,6 +33,8 @@ _JUMP = 3.0
 _STANDS_OUT = 5.0
 # The chance that shot noise alone gives a wander above zero.
 _CHANCE = 0.1
+# Older readings weigh next to nothing, and the work grows with the square of their number.
+_MOST_READINGS = 64
 # A wander needs this many steps between readings.
 _FEWEST_STEPS = 2
 # The median of the square of a standard normal variable.
@@ -69,7 +71,7 @@ class Course:
     ) -> None:
         is_read = np.isfinite(values + errors)
         # Each figure's readings are moved to the end, so that a row is an age.
-        self._runs = np.argsort(is_read, axis=0, kind="stable")
+        self._runs = np.argsort(is_read, axis=0, kind="stable")[-_MOST_READINGS:]
         self._is_read = np.take_along_axis(is_read, self._runs, 0)
         self._values, self._noise, expected_noise = (
             np.take_along_axis(np.where(is_read, each, 1.0), self._runs, 0)

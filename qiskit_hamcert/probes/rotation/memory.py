@@ -1,4 +1,10 @@
-"""What a rotation probe keeps in a monitor's state."""
+"""What a rotation probe keeps in a monitor's state, from one block to the next.
+
+It keeps no counts, only sums and recent readings, so the state does not grow with a watch's length.
+A running sum is ``S = latest + kept · S_before``, which remembers about ``1 / (1 - kept)`` blocks.
+All of it comes from earlier blocks, so a block may choose its ranges and bets by it without harm to
+the false-alarm rate.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +17,7 @@ from qiskit_hamcert.probes.rotation.changepoint_sums import Windows, check_windo
 from qiskit_hamcert.statistics.ranges import RecentReadings
 from qiskit_hamcert.storage import FormatError
 
+# The averages are saved with so many decimals, which keeps the state short.
 _DECIMALS = 3
 
 

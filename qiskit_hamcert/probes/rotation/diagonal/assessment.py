@@ -1,4 +1,18 @@
-"""One run of the rotation probe: its evidence, its estimate, and what they say."""
+"""One run of the rotation probe: its evidence, its estimate, and what they say.
+
+Two things are computed from the same counts. The *evidence* of :mod:`.cones` decides alarms and
+certificates, and has a proven error rate. The *estimate* of :mod:`.phases` and :mod:`.estimator`
+says which terms moved and by how much. It enters the evidence only through earlier blocks, as
+ranges and bets, or in ways that can only lower a score. So a poor estimate cannot raise the rate of
+false alarms.
+
+How well a run sees a qubit is its *pace*: the part of the alarm threshold that a drift of epsilon
+would gain in one such run,
+
+    pace = mean evidence for epsilon at the measured contrast / (shared-noise factor · threshold)
+
+A qubit is blind where its pace is too low.
+"""
 
 from __future__ import annotations
 
@@ -39,11 +53,12 @@ from qiskit_hamcert.statistics.evidence import Evidence
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.visualization.fringes import Fringes
 
+# A turn by more than this in one gate is too near π for its sign to be told.
 _HALF_TURN = 0.9 * math.pi
-# The part of what is known of the pulses' phases that is kept from one block to the next.
-_PHASES_KEPT = 0.98
-# The same for the noise that shots share.
-_SCATTER_KEPT = 0.95
+# The pulses' phases and the noise that shots share are estimated from running sums, of which this
+# part is kept from block to block: a memory of about 50 and of 20 blocks. The part ``still`` of
+# test/benchmarks/usual_ranges.py counts the alarms that the two effects still cause.
+_PHASES_KEPT, _SCATTER_KEPT = 0.98, 0.95
 
 
 class DiagonalAssessment(RotationAssessment):

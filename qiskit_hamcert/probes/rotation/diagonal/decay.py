@@ -6,6 +6,8 @@ fitted curve, anew in each step, as in the maximum-likelihood fit of a binomial.
 
 Inside, time is in units of the longest, T. The parameters are then ``start``, ``rate T`` and
 ``(2π beat T)²``. The curve is linear in that square near zero, so its error is Gaussian there.
+
+test/benchmarks/readings.py measures the bias and the errors of both fits.
 """
 
 from __future__ import annotations

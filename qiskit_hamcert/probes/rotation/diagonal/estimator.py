@@ -1,4 +1,16 @@
-"""From runs of the rotation probe to detunings and ZZ rates on physical qubits."""
+"""From runs of the rotation probe to detunings and ZZ rates on physical qubits.
+
+A run gives each target's field h, with an error σ, for each pattern of its neighbours. It also
+gives the likely bias b from *leaks*: shots in which a neighbour left its prepared state, but was
+read as if it had not. Several runs are combined by three sums, which simply add:
+
+    W = Σ 1 / σ²,    field = (Σ h / σ²) / W,    error² = 1 / W + ((Σ b / σ²) / W)²
+
+So a monitor can estimate a change from all blocks since its changepoint without keeping their
+counts. The bias has the same sign in every run, so it stays in the error and does not average away.
+:mod:`.idle_terms` then solves the fields for the terms. test/benchmarks/rotation_truth.py measures
+whether the errors are true.
+"""
 
 from __future__ import annotations
 
@@ -79,7 +91,8 @@ class TermEstimator:
         weight, field, bias = sums.reshape(SUMS, self._layout.size, -1)
         widest = search_range(self._times)
         errors = np.sqrt(1 / weight + (bias / weight) ** 2)
-        # A cell without contrast stays unmeasured, however many blocks have looked at it.
+        # A cell without contrast has the error ``widest`` in each run, which would shrink in the
+        # sum. It must stay unmeasured, however many blocks have looked at it.
         errors = np.where(weight * widest**2 < 1.5 * blocks, 1e3 * widest, errors)
         changes, errors = solve(self._layout, field / weight, errors, widest)
         rows = zip(

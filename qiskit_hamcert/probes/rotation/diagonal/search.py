@@ -1,7 +1,20 @@
 """The coarse search for each cell's field, and for the other fields that would fit as well.
 
+A field h turns a cell's vector by ``2 h t``, which one time t gives only up to whole turns. So the
+likelihood of h has many peaks, and a grid is searched. Let L be the vector's weighted length in the
+direction ``2 h t``, and W that weight. With each time at its own best contrast L / W,
+
+    log likelihood(h) = Σ_t L_t² / (2 W_t) - log(1 + (h / scale)²)
+
+in nats. The last term is a Cauchy prior, which prefers a small field where the data cannot choose.
+
 A target's patterns differ in their fields, but share their contrast at each time. A beat can make
-that negative, which one cell alone could hardly tell from half a turn more.
+that negative, which one cell alone could hardly tell from half a turn more. So all patterns of a
+target are searched together, and a negative contrast costs some nats.
+
+The constants trade terms that stay unsettled against precise but wrong values.
+test/benchmarks/learning.py measures both on qubits that beat, and test/benchmarks/tracking.py for
+jumps beyond the range.
 """
 
 from __future__ import annotations
@@ -17,13 +30,14 @@ from qiskit_hamcert.probes.rotation.diagonal.turns import Vectors
 OPEN_NATS = 8.0
 # The search steps by this angle at the longest time.
 _STEP = 0.25
-# A beat can make the contrast negative, except at the shortest time. That is less likely by so many
-# nats: a few if some time has under this part of the best contrast, as a beat would cause.
+# A negative contrast costs these nats, and is not allowed at the shortest time. It costs less on a
+# *dimmed* target, which has under this part of its best contrast at some time, as a beat causes.
 _NEGATIVE_NATS, _NEGATIVE_NATS_IF_DIMMED, _DIMMED = 6.0, 1.0, 0.7
-# A change may be the alias of one out of range. Those are looked for up to this many ranges.
+# An *alias* is a field beyond the range that fits the same turns. Aliases are looked for up to this
+# many ranges, and the likeliest few are tried again on a finer grid.
 _ALIAS_RANGES, _ALIASES_REFINED = 16, 12
-# Among so many, one often fits by chance, and the more so if a time is dimmed. So it is open only
-# within this many nats.
+# Among so many candidates one often fits by chance, and the more so on a dimmed target. So an alias
+# is open only within these nats, which are fewer than OPEN_NATS.
 _ALIAS_NATS, _ALIAS_NATS_IF_DIMMED = 7.0, 5.0
 _ENTRIES_PER_BATCH = 2**17
 

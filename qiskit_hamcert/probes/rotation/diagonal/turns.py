@@ -1,8 +1,17 @@
 """The rotation probe's counts, and the mean Bloch vectors that they give.
 
 A *cell* is one target, with its neighbours in one pattern, after one of the times. Its target is
-read along the axis that H0 predicts and across it, each in both directions. Half the difference of
-two directions is free of readout bias. Only shots whose neighbours read as prepared are kept.
+read along the axis that H0 predicts and across it, each in both directions. With the contrast c,
+the turn φ away from H0's prediction, and the readout's bias d, the mean of ±1 at the azimuth α is
+
+    m(α) = c cos(φ - α) + d
+
+So half the difference of two opposite directions is free of the bias:
+
+    along = (m(0) - m(π)) / 2 = c cos φ,    across = (m(π/2) - m(-π/2)) / 2 = c sin φ
+
+Only shots whose neighbours read as prepared are kept. A neighbour that decayed has turned the
+target by a part of their ZZ rate, which would pass for a drift.
 """
 
 from __future__ import annotations
