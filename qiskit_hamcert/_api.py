@@ -18,7 +18,7 @@ from qiskit_hamcert.experiments.learning import HamiltonianLearning, LearningAna
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.parallel import DynamicParallelExperiment
 from qiskit_hamcert.experiments.state import MonitorState
-from qiskit_hamcert.history.alarm import Alarm
+from qiskit_hamcert.history.alarm import Alarm, MovedTerm
 from qiskit_hamcert.history.notices import Notice
 from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.models import idle_hamiltonian, rydberg_chain
@@ -52,6 +52,7 @@ __all__ = [
     "LearningAnalysis",
     "MonitorPlan",
     "MonitorState",
+    "MovedTerm",
     "Notice",
     "StepwiseMeasurement",
     "Watch",

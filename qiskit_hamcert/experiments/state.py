@@ -190,6 +190,19 @@ class MonitorState(StoredFile):
         charts = charts.restarted(cleared, is_inside)
         return MonitorState(subject, charts, quiet, self.trace, self._memory, restarts)
 
+    def forgetting(self, terms: Sequence[int], blocks: int) -> MonitorState:
+        """Keep a drift that was repaired out of the usual ranges, where it would pass for wander.
+
+        Args:
+            terms: The terms, by their places in the estimate.
+            blocks: How many of the latest blocks read them while they were off.
+        """
+        size = len(self.subject.conditions.physical_qubits)
+        memory = scorer_type(self.subject.probe).forgetting(self._memory, size, terms, blocks)
+        return MonitorState(
+            self.subject, self._charts, self._reading, self.trace, memory, self._restarts
+        )
+
     def widened_to(self, subject: Subject, layout: dict[str, Any]) -> MonitorState:
         """Go on with more qubits. The others keep their evidence and ranges."""
         assert self._memory is not None

@@ -4,10 +4,35 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.measured.units import display, gates_of
 from qiskit_hamcert.wording import named_qubits
+
+
+class MovedTerm(NamedTuple):
+    """One term that an alarm names. To repair it, move the term by minus ``change``.
+
+    Attributes:
+        term: ``"detuning"`` or ``"zz_rate"`` for idle qubits, ``"z_phase"`` or ``"zz_phase"`` under
+            CZ gates, and otherwise the letters of a Pauli term.
+        qubits: Its physical qubits.
+        gate: The sorted pair of the gate that it belongs to, if it belongs to one.
+        change: Its measured value less H0's, with the signs of :func:`idle_hamiltonian` and of
+            :attr:`ChipModel.gate_phases`.
+        error: The standard error of that.
+        unit: ``"Hz"``, ``"rad/gate"``, or ``""`` for the unit of H0.
+        settled: Whether the blocks singled out one value. If not, measure it anew.
+    """
+
+    term: str
+    qubits: tuple[int, ...]
+    gate: tuple[int, ...] | None
+    change: float
+    error: float
+    unit: str
+    settled: bool
 
 
 @dataclass(frozen=True)
@@ -47,6 +72,22 @@ class Alarm:
     recalibrated: datetime | None = None
     part: str | None = None
     suspect_since: dict[int, datetime] = field(default_factory=dict)
+
+    @property
+    def moved(self) -> list[MovedTerm]:
+        """Each term that moved. The list is empty with ``probe="fidelity"``."""
+        if self.estimate is None:
+            return []
+        fit, found = self.estimate.fit, []
+        gates = gates_of(fit.quantities, fit.step)
+        for kind, qubits, _, change, error, settled in (fit.quantities[i] for i in fit.moved):
+            name, scale, unit = display(kind, fit.step)
+            own = {gates.get(qubit) for qubit in qubits}
+            gate = own.pop() if len(own) == 1 else None
+            found.append(
+                MovedTerm(name, qubits, gate, scale * change, scale * error, unit, settled)
+            )
+        return found
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An alarm that an earlier release pickled dates all its qubits alike.

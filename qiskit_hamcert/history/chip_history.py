@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
+from collections import Counter
 from collections.abc import Mapping
 from datetime import datetime
 from typing import NamedTuple
 
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.history.alarm import Alarm
 from qiskit_hamcert.history.history import History
 from qiskit_hamcert.history.journal import Journal
@@ -34,6 +36,13 @@ class JobEntry(NamedTuple):
 
     after: int
     part: PartName
+    place: int
+
+
+class JobName(NamedTuple):
+    """One of the user's jobs, however often it ran: its ``name``, and its ``place`` among those."""
+
+    name: str
     place: int
 
 
@@ -144,6 +153,17 @@ class ChipHistory:
         assert isinstance(row, JobRow)
         return row
 
+    def attempts(self) -> dict[JobName, list[JobEntry]]:
+        """Return each job's runs: the first, and then those after a repair."""
+        found: dict[JobName, list[JobEntry]] = {}
+        earlier: Counter[str] = Counter()
+        for job in self.jobs:
+            row = self.row_of(job)
+            place = earlier[row.job] if row.repeats is None else row.repeats
+            earlier[row.job] += row.repeats is None
+            found.setdefault(JobName(row.job, place), []).append(job)
+        return found
+
     def is_checked(self, job: JobEntry) -> bool:
         """Tell whether every part that has blocks has had one since a job."""
         return all(number > job.after for number in map(self.latest, self.journals) if number)
@@ -162,6 +182,10 @@ class ChipHistory:
         """Return the jobs that may have run between a change and its alarm."""
         jobs = self.jobs
         return {job for alarmed in self._alarmed() for job in self._suspects(*alarmed, jobs)}
+
+    def suspects_of(self, part: PartName, block: int) -> list[JobEntry]:
+        """Return those of the alarm of a part's own block."""
+        return self._suspects(part, block, self.jobs)
 
     @property
     def _parts(self) -> dict[PartName, History]:
@@ -183,12 +207,14 @@ class ChipHistory:
 
     def _alarm(self, part: PartName, block: int, jobs: list[JobEntry]) -> Alarm:
         own = self.journals[part].history.alarm(block)
+        estimate = own.estimate and HamiltonianEstimate(own.estimate.fit, own.time, self.backend)
         return dataclasses.replace(
             own,
             block=self.number(part, block),
             changepoint=self.number(part, own.changepoint),
             earliest_changepoint=self.number(part, own.earliest_changepoint),
             suspect_jobs=[self.row_of(job).job for job in self._suspects(part, block, jobs)],
+            estimate=estimate,
             part=part,
         )
 

@@ -45,7 +45,7 @@ def block_row(result: BlockResult, cost: Row, history: History) -> BlockRow:
 
 
 def reading_row(result: BlockResult, cost: Row, state: MonitorState | None) -> BlockRow:
-    """Return the row of a block that was made for an earlier H0, and leaves a ``state`` alone."""
+    """Return the row of a block from before the last repair or H0. The ``state`` stays as it is."""
     return BlockRow(
         **cost.fields(),
         cusum=state.cusum if state else 0.0,
@@ -55,7 +55,7 @@ def reading_row(result: BlockResult, cost: Row, state: MonitorState | None) -> B
         restless_qubits=tuple((state or result.state).restless_qubits),
         is_reading_only=True,
         details=dataclasses.replace(_details(result), ranges=()),
-    ).noting("H0 moved while this block was in flight, so it counts as a reading and cannot alarm.")
+    ).noting("An alarm was answered while this block was in flight, so it is only a reading.")
 
 
 def _details(result: BlockResult) -> BlockDetails:

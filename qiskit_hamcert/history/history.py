@@ -16,6 +16,7 @@ from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.history.alarm import Alarm
 from qiskit_hamcert.history.bill import Bill
 from qiskit_hamcert.history.notices import Notice, NoticeFinder
+from qiskit_hamcert.history.repairs import Repairs
 from qiskit_hamcert.history.rows import (
     BLOCK,
     BlockRow,
@@ -63,10 +64,11 @@ class History:
         learnings: The whole row of each learning, by its place among the rows.
         recalibrations: What the restarts have changed, the latest last.
         answers: By its block, what followed each alarm.
+        repairs: Where the terms stand that the user's function has answered for.
         reading_only: The blocks that the charts have not counted.
         origins: Each number of blocks after which all charts started from zero.
         jobs: The place among the rows of each of the user's jobs, and the blocks before it.
-        jobs_done: For each name, the fingerprint of each finished job.
+        jobs_done: For each name, the fingerprint of each finished job, without reruns.
         last_kind: The kind of the latest block, job or restart.
         restless: Every term that has been restless, by its kind and its qubits.
         backend_report: The latest report on the backend.
@@ -78,6 +80,7 @@ class History:
         self.learnings: dict[int, LearningRow] = {}
         self.recalibrations: list[Recalibration] = []
         self.answers: dict[int, Answer] = {}
+        self.repairs = Repairs()
         self.reading_only: list[int] = []
         self.origins = [0]
         self.jobs: dict[int, int] = {}
@@ -142,7 +145,8 @@ class History:
             self._add_restart(row)
         elif isinstance(row, JobRow):
             self.jobs[len(self.rows) - 1] = self.blocks
-            self.jobs_done[row.job].append(row.mark)
+            if row.repeats is None:
+                self.jobs_done[row.job].append(row.mark)
 
     def alarm(self, block: int) -> Alarm:
         """Return what a block found. The suspect jobs are left to :class:`ChipHistory`."""
@@ -174,6 +178,7 @@ class History:
     def _add_block(self, row: BlockRow) -> None:
         self._block_rows.append(len(self.rows) - 1)
         self.restless.update((each.kind, each.qubits) for each in row.newly_restless)
+        self.repairs.add_block(row)
         if row.is_reading_only:
             self.reading_only.append(self.blocks)
         if not row.alarm:
@@ -185,6 +190,7 @@ class History:
             self._estimates[self.blocks] = to_json(row.estimate)
 
     def _add_restart(self, row: RestartRow) -> None:
+        self.repairs.add_restart(row.without_bulk(), self.blocks)
         if not row.is_local:
             self.origins.append(self.blocks)
         if not (self.recalibrations and self.recalibrations[-1].first == row.first):

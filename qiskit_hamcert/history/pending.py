@@ -33,10 +33,11 @@ class RunPlan:
 
 @dataclass(frozen=True)
 class JobPlan:
-    """Which of the user's functions was called: its name, and the mark of one that has none."""
+    """Which of the user's functions was called. The fields are those of its ``JobRow``."""
 
     job: str
     mark: str | None = None
+    repeats: int | None = None
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.execution.backend_status import BackendReport
@@ -53,6 +53,23 @@ class TermChange(NamedTuple):
     def quantity(self) -> Quantity:
         """The same, without a value."""
         return Quantity(self.kind, self.qubits, math.nan, self.change, self.error)
+
+
+RepairOutcome = Literal[
+    "worked", "fell short", "overshot", "had no effect", "made it worse", "is not known"
+]
+WORKED: RepairOutcome = "worked"
+
+
+class RepairCheck(NamedTuple):
+    """A term's change from H0 ``before`` a repair and ``after`` it, with that one's ``error``."""
+
+    kind: str
+    qubits: tuple[int, ...]
+    before: float
+    after: float
+    error: float
+    outcome: RepairOutcome
 
 
 @dataclass(frozen=True)
@@ -172,8 +189,9 @@ class BlockRow(Row):
         restless_qubits: Those with a term whose usual range is wider than epsilon.
         newly_restless: The ranges of the terms that are restless for the first time.
         is_young: Whether most of the usual ranges still rest on too few blocks.
-        is_reading_only: Whether H0 moved while it was in flight. Its readings count, but its
-            circuits were made for the old H0, so the charts stay as they were.
+        is_reading_only: Whether H0 moved, or the device was repaired, while it was in flight. Its
+            readings count, but the charts stay as they were.
+        repairs: What it showed of the terms that the user's function had repaired.
         verdict: What drift did to the user's job that this block was the last to check.
         estimate: In an alarm, the ``HamiltonianEstimate`` since the changepoint.
         details: What this block alone measured.
@@ -194,6 +212,7 @@ class BlockRow(Row):
     newly_restless: tuple[UsualRange, ...] = ()
     is_young: bool = False
     is_reading_only: bool = False
+    repairs: tuple[RepairCheck, ...] = ()
     verdict: JobVerdict | None = None
     estimate: Document | None = None
     details: BlockDetails | None = None
@@ -218,12 +237,14 @@ class JobRow(Row):
     Attributes:
         job: Its name.
         mark: A fingerprint of one that is known only by its place.
+        repeats: If it ran again after a repair, the place of its first run among those of its name.
     """
 
     kind: ClassVar[str] = JOB
 
     job: str
     mark: str | None = None
+    repeats: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -238,6 +259,7 @@ class RestartRow(Row):
         step: The time that one gate takes, if those are a layer's.
         is_local: Whether the charts of the other qubits go on. Otherwise all start from zero.
         is_hooked: Whether the user's own function answered.
+        repaired: The terms that this function was handed.
         learned_qubits: The qubits that tracking paid to learn again.
         unsettled_qubits: Those of them with a term that even this did not settle.
     """
@@ -251,6 +273,7 @@ class RestartRow(Row):
     step: float | None = None
     is_local: bool = False
     is_hooked: bool = False
+    repaired: tuple[TermChange, ...] = ()
     learned_qubits: tuple[int, ...] = ()
     unsettled_qubits: tuple[int, ...] = ()
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import get_args
 
 import pandas as pd
 
 from qiskit_hamcert.history.chip_history import ChipHistory, PartName
-from qiskit_hamcert.history.rows import BLOCK, JOB, BlockRow, JobRow, RestartRow
+from qiskit_hamcert.history.rows import BLOCK, JOB, BlockRow, JobRow, RepairOutcome, RestartRow
 from qiskit_hamcert.measured.verdict import JobVerdict
 
 _COLUMNS = {
@@ -38,6 +39,9 @@ _COLUMNS = {
     "restless_qubits": "object",
     "impact": "float64",
     "impact_note": "object",
+    "attempt": "Int64",
+    "ran_again": "bool",
+    "repair": "object",
     "hurt": "object",
     "noise_impact": "float64",
 }
@@ -65,10 +69,11 @@ def _records(chip: ChipHistory, part: PartName) -> list[dict[str, object]]:
         notices[notice.block].append(str(notice))
     jobs = {job.place: job for job in chip.jobs if job.part == part}
     verdicts, suspects = chip.verdicts(), chip.suspects()
+    attempts = {job: runs for runs in chip.attempts().values() for job in runs}
     blocks, report = 0, None
     for place, row in enumerate(history.rows):
         blocks, report = blocks + (row.kind == BLOCK), row.backend_report or report
-        cells = dict.fromkeys(_COLUMNS) | {"alarm": False, "suspect": False}
+        cells = dict.fromkeys(_COLUMNS) | {"alarm": False, "suspect": False, "ran_again": False}
         cells |= {k: list(v) if isinstance(v, tuple) else v for k, v in row.fields().items()}
         cells.update(kind=row.kind, part=part, block=chip.number(part, blocks))
         cells["provisional"] = bool(row.provisional)
@@ -76,6 +81,10 @@ def _records(chip: ChipHistory, part: PartName) -> list[dict[str, object]]:
         if isinstance(row, RestartRow) and row.changes is not None:
             cells["changes"] = row.described_changes()
         elif isinstance(row, BlockRow):
+            outcomes = sorted(
+                {each.outcome for each in row.repairs}, key=get_args(RepairOutcome).index
+            )
+            cells["repair"] = outcomes[-1] if outcomes else None
             cells["notices"] = notices[blocks]
             cells["changepoint"] = row.changepoint and chip.number(part, row.changepoint)
         elif isinstance(row, JobRow):
@@ -83,6 +92,7 @@ def _records(chip: ChipHistory, part: PartName) -> list[dict[str, object]]:
             unknown = JobVerdict(None, _UNJUDGED if chip.is_checked(job) else _UNCHECKED)
             verdict = verdicts.get(job, unknown)
             cells.update(part=None, block=job.after, suspect=job in suspects)
+            cells.update(attempt=attempts[job].index(job) + 1, ran_again=job != attempts[job][-1])
             cells.update(impact=verdict.impact, impact_note=verdict.note or None)
             cells.update(hurt=verdict.hurt, noise_impact=verdict.noise_impact)
             if job in verdicts and verdict.hurt is not False:

@@ -140,6 +140,13 @@ class Scorer(ABC):
         """Return each series' place among the old ones, or -1, and the memory for more qubits."""
         raise NotImplementedError(f"A state of the probe {cls.key!r} cannot take more qubits.")
 
+    @classmethod
+    def forgetting(
+        cls, memory: Memory, num_qubits: int, terms: Sequence[int], blocks: int
+    ) -> Memory:
+        """Return a memory without its readings of some terms in the latest so many blocks."""
+        return memory
+
     @abstractmethod
     def with_epsilon(self, epsilon: Any) -> Scorer:
         """Return the scorer for another epsilon, or refuse it."""

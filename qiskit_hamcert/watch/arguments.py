@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,12 +13,24 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
 from qiskit_hamcert.watch.connection import Access
 from qiskit_hamcert.watch.events import Event, Observer
-from qiskit_hamcert.watch.job_queue import takes
+from qiskit_hamcert.watch.job_queue import JobQueue, refuse_async, takes
 from qiskit_hamcert.watch.tracking import TRACK
 
 
-def check_functions(recalibrate: Any, session: Any, progress: Any) -> None:
+def check_functions(recalibrate: Any, session: Any, progress: Any, on_alarm: Any = None) -> None:
     """Refuse a function that could not be called when its time comes."""
+    given = {
+        "recalibrate": recalibrate,
+        "session": session,
+        "progress": progress,
+        "on_alarm": on_alarm,
+    }
+    for name, function in given.items():
+        refuse_async(name, function)
+        if inspect.isgeneratorfunction(function):
+            raise TypeError(f"{name} must not yield, for its body would never run. Use return.")
+    if not (on_alarm is None or takes(on_alarm, 1)):
+        raise TypeError(f"on_alarm must be a function of the alarm, got {on_alarm!r}.")
     if not (recalibrate in (None, TRACK) or takes(recalibrate, 1)):
         raise TypeError(
             f"recalibrate must be a function of one argument, the alarm, or {TRACK!r}; got "
@@ -30,6 +43,18 @@ def check_functions(recalibrate: Any, session: Any, progress: Any) -> None:
         )
     if not (progress in (True, False, None) or takes(progress, 1)):
         raise TypeError(f"progress must be True, False or a function of a line, got {progress!r}.")
+
+
+def job_queue(jobs: Any, rerun: Any, recalibrate: Any) -> JobQueue:
+    """Return the user's jobs, and refuse to run them again on a device that nobody repairs."""
+    if rerun not in (True, False):
+        raise TypeError(f"rerun must be True or False, got {rerun!r}.")
+    if rerun and not callable(recalibrate):
+        raise ValueError(
+            "rerun=True needs a function as recalibrate. Without a repair, a job that runs again "
+            "would meet the same drift."
+        )
+    return JobQueue(jobs, keeps_finished=bool(rerun))
 
 
 def line_writer(

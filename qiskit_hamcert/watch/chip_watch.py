@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
@@ -28,6 +28,7 @@ from qiskit_hamcert.watch.arguments import (
     check_functions,
     checked_access,
     checked_interval,
+    job_queue,
     line_writer,
 )
 from qiskit_hamcert.watch.base_watch import BaseWatch
@@ -35,8 +36,9 @@ from qiskit_hamcert.watch.budget import Budget
 from qiskit_hamcert.watch.checking import JobChecker
 from qiskit_hamcert.watch.chip_engine import ChipEngine, MadeUpDrifts
 from qiskit_hamcert.watch.events import BlockCounted, Event
-from qiskit_hamcert.watch.job_queue import JobQueue, Jobs, takes
+from qiskit_hamcert.watch.job_queue import Jobs
 from qiskit_hamcert.watch.lines import chip_lines
+from qiskit_hamcert.watch.tracking import TRACK
 from qiskit_hamcert.wording import counted
 
 
@@ -57,10 +59,15 @@ class ChipWatch(BaseWatch):
         tolerance: With ``"learned"``, a term alarms only when it leaves its own usual range. With
             ``None`` a quarter of the drift is allowed. By default a folder keeps its own.
         jobs: Your own functions, as for :class:`Watch`. One runs after each round of blocks.
+        recalibrate: Your function that repairs the device. It takes an :class:`Alarm`, whose
+            ``moved`` lists the terms, and returns ``None``. H0 then stays, and the next block says
+            whether the repair worked. H0 follows a term that two repairs did not bring back, or
+            that one made worse. Without a function, H0 follows every alarm.
+        rerun: As for :class:`Watch`.
         interval: The seconds from one check of a qubit or gate to its next.
         qpu_budget: The QPU seconds that the folder may use over all its runs. The folder remembers
             it, and ``math.inf`` lifts it.
-        on_alarm: Called with each :class:`Alarm`, at least once, before H0 follows it.
+        on_alarm: Called with each :class:`Alarm`, at least once, before it is answered.
         session: As for :class:`Watch`.
         sampler: A Sampler to run the blocks with.
         timeout: The seconds to wait for one block before it is cancelled.
@@ -82,6 +89,8 @@ class ChipWatch(BaseWatch):
         drift_rad: float | None = None,
         tolerance: Tolerance = DEFAULT_TOLERANCE,
         jobs: Jobs | None = None,
+        recalibrate: Callable[[Alarm], Any] | Literal["track"] | None = None,
+        rerun: bool = False,
         interval: float | None = None,
         qpu_budget: float | None = None,
         on_alarm: Callable[[Alarm], Any] | None = None,
@@ -91,9 +100,7 @@ class ChipWatch(BaseWatch):
         rep_delay: float | None = None,
         progress: bool | Callable[[str], Any] = True,
     ) -> None:
-        check_functions(None, session, progress)
-        if not (on_alarm is None or takes(on_alarm, 1)):
-            raise TypeError(f"on_alarm must be a function of the alarm, got {on_alarm!r}.")
+        check_functions(recalibrate, session, progress, on_alarm)
 
         def pass_on_alarm(event: Event) -> None:
             if on_alarm is not None and isinstance(event, BlockCounted) and event.alarm:
@@ -108,7 +115,8 @@ class ChipWatch(BaseWatch):
             interval=checked_interval(interval, session),
             qpu_budget=qpu_budget if is_lifted else Budget(qpu_budget or 0.0).seconds,
             access=checked_access(session, sampler, timeout, rep_delay),
-            queue=JobQueue(jobs),
+            queue=job_queue(jobs, rerun, recalibrate),
+            recalibrate=recalibrate or TRACK,
         )
         if dear := self._engine.plan_run(0).dear_layers("pass parts='idle'", "qubits"):
             warnings.warn(dear, stacklevel=2)

@@ -30,14 +30,15 @@ from qiskit_hamcert.redaction import Secrets
 from qiskit_hamcert.watch import events
 from qiskit_hamcert.watch.budget import Budget, OverBudget
 from qiskit_hamcert.watch.events import BlockCounted, Event, Observer
-from qiskit_hamcert.watch.job_queue import JobQueue
+from qiskit_hamcert.watch.job_queue import JobQueue, QueuedJob
 from qiskit_hamcert.watch.judge import JobJudge
 from qiskit_hamcert.watch.learning_part import LearningPart
 from qiskit_hamcert.watch.part import Part
+from qiskit_hamcert.watch.reruns import reruns_due
 from qiskit_hamcert.watch.resting import following_rest
 from qiskit_hamcert.watch.step import FinishedRun, Learn, Outcome, PlannedStep
 from qiskit_hamcert.watch.user_jobs import UserJobs
-from qiskit_hamcert.wording import show_duration
+from qiskit_hamcert.wording import first_few, show_duration
 
 # Where alarms are routine, a job waits for a quiet round at most this many rounds more.
 _ROUNDS_OF_WAITING = 1
@@ -260,7 +261,7 @@ class Engine:
             self._close_sessions(but=part)
             if step.kind == BLOCK and not part.is_block_sent:
                 is_out_of_jobs = self._is_time_for_a_job(part) and not self._run_job(part)
-                if is_out_of_jobs and self.queue.is_given and limits.blocks is None:
+                if is_out_of_jobs and limits.blocks is None and self._are_jobs_done():
                     return "jobs"
                 part.connection.require_budget(BLOCK, step.experiment)
                 self._pause(part, limits.interval)
@@ -313,8 +314,7 @@ class Engine:
         """Run the user's next job, or pick up the one under way. Return whether there was one."""
         row = self._user_jobs.pick_up(part)
         if row is None:
-            entry = self.queue.first_not_in(part.history.jobs_done)
-            if entry is None:
+            if (entry := self._next_job(part)) is None:
                 return False
             # A job is worth running only if the round of blocks that vouches for it can follow.
             others = (each for each in self._watched() if each is not part)
@@ -324,6 +324,24 @@ class Engine:
             row = self._user_jobs.run(part, entry)
         self.emit(self._event(part, self._commit(part, Outcome(row))))
         return True
+
+    def _next_job(self, part: Part) -> QueuedJob | None:
+        """Return a job that is to run again, or else the next new one."""
+        queue = self.queue
+        new = queue.first_not_in(part.history.jobs_done)
+        if skipped := queue.skipped:
+            self.warn(f"Skipped, as the history has their names: {first_few(skipped)}.")
+            queue.skipped = []
+        return next((job for job, is_ready in self._reruns() if is_ready), new)
+
+    def _reruns(self) -> Iterator[tuple[QueuedJob, bool]]:
+        """Yield each spoiled job that the queue has, and whether its repair has been checked."""
+        for name, is_ready in reruns_due(self.history) if self.queue.keeps_finished else ():
+            if job := self.queue.again(*name):
+                yield job, is_ready
+
+    def _are_jobs_done(self) -> bool:
+        return self.queue.is_given and next(self._reruns(), None) is None
 
     def _verdict(self, part: Part, row: BlockRow) -> JobVerdict | None:
         """Judge the latest job, if this row ends the round of blocks that follows it."""

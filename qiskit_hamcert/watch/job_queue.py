@@ -18,23 +18,32 @@ Jobs = Mapping[str, UserJob] | Iterable[UserJob | tuple[str, UserJob]]
 
 
 class QueuedJob(NamedTuple):
-    """A job. One that is known only by its place has a ``mark``, to tell it from another."""
+    """A job. The fields beside its ``function`` are those of its ``JobRow``."""
 
     name: str
     function: UserJob
     mark: str | None
+    repeats: int | None = None
 
 
 class JobQueue:
-    """Draws jobs from the user's iterable. An interruption at any line drops none of them."""
+    """Draws jobs from the user's iterable. An interruption at any line drops none of them.
 
-    def __init__(self, jobs: Jobs | None) -> None:
+    Attributes:
+        keeps_finished: Whether finished jobs are kept, so that they can run again.
+        skipped: The names of the jobs that an earlier run had finished, until someone clears it.
+    """
+
+    def __init__(self, jobs: Jobs | None, keeps_finished: bool = False) -> None:
         if isinstance(jobs, str) or not (jobs is None or isinstance(jobs, Iterable)):
             raise TypeError(f"jobs must be a dict or an iterable of functions, got {jobs!r}.")
         items: Any = jobs.items() if isinstance(jobs, Mapping) else () if jobs is None else jobs
         self._source, self._numbered = items, enumerate(items)
         self._drawn: deque[tuple[int, Any]] = deque()
         self._places: dict[str, set[int]] = defaultdict(set)
+        self.keeps_finished, self.skipped = keeps_finished, list[str]()
+        self._finished: dict[tuple[str, int], QueuedJob] = {}
+        self._handed_out = -1
         self.is_given, self._is_broken = jobs is not None, False
         self._is_drained = False
         if not isinstance(items, Iterator):
@@ -50,8 +59,13 @@ class JobQueue:
             self._places[entry.name].add(place)
             marks, count = done.get(entry.name, ()), len(self._places[entry.name])
             if count > len(marks):
+                self._handed_out = place
                 return entry
             _check_same(entry, marks[count - 1])
+            if self.keeps_finished:
+                self._finished[entry.name, count - 1] = entry._replace(repeats=count - 1)
+            if place != self._handed_out:
+                self.skipped.append(entry.name)
             self._drawn.popleft()
         return None
 
@@ -68,6 +82,10 @@ class JobQueue:
             places[name].add(place)
             names += [name] * (len(places[name]) > len(done.get(name, ())))
         return tuple(names)
+
+    def again(self, name: str, place: int) -> QueuedJob | None:
+        """Return a finished job by its place among those of its name, if this queue has had it."""
+        return self._finished.get((name, place))
 
     def _draw(self) -> bool:
         if self._is_broken:
@@ -106,9 +124,20 @@ def takes(function: Any, count: int) -> bool:
     return True
 
 
+def refuse_async(name: str, function: Any) -> None:
+    """Refuse a function whose body would not run when it is called."""
+    kinds = inspect.iscoroutinefunction, inspect.isasyncgenfunction
+    if any(is_kind(each) for is_kind in kinds for each in (function, type(function).__call__)):
+        raise TypeError(
+            f"{name} must be an ordinary function, for a watch does not await an async one. Wrap "
+            "it, as in lambda *given: asyncio.run(function(*given))."
+        )
+
+
 def _entry(place: int, item: Any) -> QueuedJob:
     name, is_named = _name(place, item), _is_named(item)
     function = item[1] if is_named else item
+    refuse_async(f"The job {name}", function)
     if not takes(function, 0):
         raise TypeError(
             "jobs must hold functions that start a job and take no argument, such as "

@@ -52,6 +52,8 @@ class LearningPart(Part):
         learnings: What has been learned, after the first learning.
     """
 
+    bounds_repairs = True
+
     def __init__(
         self,
         journal: Journal,

@@ -24,6 +24,7 @@ from qiskit_hamcert.watch.arguments import (
     check_functions,
     checked_access,
     checked_interval,
+    job_queue,
     line_writer,
 )
 from qiskit_hamcert.watch.base_watch import BaseWatch
@@ -31,7 +32,7 @@ from qiskit_hamcert.watch.budget import Budget
 from qiskit_hamcert.watch.connection import Connection
 from qiskit_hamcert.watch.engine import Engine, RunLimits
 from qiskit_hamcert.watch.events import BlockCounted
-from qiskit_hamcert.watch.job_queue import JobQueue, Jobs
+from qiskit_hamcert.watch.job_queue import Jobs
 from qiskit_hamcert.watch.lines import monitor_lines
 from qiskit_hamcert.watch.part import Part
 from qiskit_hamcert.watch.tracking import TRACK, check_trackable
@@ -68,13 +69,15 @@ class Watch(BaseWatch):
         monitor: The monitor for the first block.
         jobs: Functions without arguments: a dict by name, or an iterable of functions or of
             ``(name, function)``. The watch waits for every job or ``ExperimentData`` that one
-            returns, alone or in a list or dict. After a restart, those that the history lists by
-            name are skipped.
+            returns, alone or in a list or dict. Circuits that it returns beside them are the ones
+            to judge. After a restart, those that the history lists by name are skipped.
         checkpoint: A file to save to after every step, and to resume from if it exists.
         recalibrate: Called with each :class:`Alarm`. It may return a new Hamiltonian, a new
             :class:`Baseline`, ``(hamiltonian, baseline)``, or ``None``. Or it is ``"track"``, which
             moves H0 to the alarm's estimate, with ``probe="rotation"``. Without it, an alarm ends
             the watch.
+        rerun: Whether the jobs that were hurt, or that are suspect and cannot be judged, run again
+            once a block has shown that ``recalibrate`` worked. Each does so at most twice.
         max_blocks: Stop at this many blocks in all. Otherwise the watch ends with the jobs, and
             without jobs it goes on until you stop it.
         interval: The seconds from the start of one block to the start of the next. By default
@@ -95,6 +98,7 @@ class Watch(BaseWatch):
         *,
         checkpoint: PathLike | None = None,
         recalibrate: Callable[[Alarm], Any] | Literal["track"] | None = None,
+        rerun: bool = False,
         max_blocks: int | None = None,
         interval: float | None = None,
         qpu_budget: float | Budget | None = None,
@@ -108,7 +112,8 @@ class Watch(BaseWatch):
         check_functions(recalibrate, session, progress)
         if recalibrate == TRACK:
             check_trackable(monitor)
-        self._engine = engine = Engine(JobQueue(jobs), [line_writer(progress, monitor_lines)])
+        queue = job_queue(jobs, rerun, recalibrate)
+        self._engine = engine = Engine(queue, [line_writer(progress, monitor_lines)])
         if not (qpu_budget is None or isinstance(qpu_budget, Budget)):
             qpu_budget = Budget(qpu_budget)
         self._limits = RunLimits(

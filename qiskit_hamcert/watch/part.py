@@ -20,14 +20,22 @@ from qiskit_hamcert.history.details import block_row, reading_row
 from qiskit_hamcert.history.header import Header, signature
 from qiskit_hamcert.history.history import History
 from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.repairs import Key
 from qiskit_hamcert.history.rows import BLOCK, RESTART, RestartRow, Row
 from qiskit_hamcert.watch.connection import Connection
 from qiskit_hamcert.watch.events import ScoredRun
 from qiskit_hamcert.watch.news import news
+from qiskit_hamcert.watch.repairing import (
+    checked_repairs,
+    describe_repairs,
+    terms_of,
+    without_terms,
+)
 from qiskit_hamcert.watch.resume import is_current, restart, resumed
 from qiskit_hamcert.watch.step import FinishedRun, Learn, Outcome, StepInFlight
 from qiskit_hamcert.watch.submitter import Submitter
 from qiskit_hamcert.watch.tracking import TRACK, Tracker
+from qiskit_hamcert.wording import named_qubits
 
 #: The user's function of an alarm, ``"track"``, or ``None`` if an alarm ends the watch.
 Recalibrate = Callable[[Alarm], Any] | str | None
@@ -50,6 +58,8 @@ class Part:
 
     name: PartName = None
     layer: int | None = None
+    #: Whether H0 follows a term that repairs did not bring back. In a ``Watch`` it does not.
+    bounds_repairs = False
 
     def __init__(
         self,
@@ -138,7 +148,11 @@ class Part:
         false-alarm rate needs.
         """
         monitor, record = self.connection.bound(self.monitor), run.record
-        if any(Subject.of(record.design).differences(monitor.subject)):
+        repair = self.history.repairs.latest
+        is_before_repair = (
+            repair and run is not self.step.run and run.cost.started < repair.finished
+        )
+        if is_before_repair or any(Subject.of(record.design).differences(monitor.subject)):
             return Outcome(reading_row(BlockResult.of(record), run.cost, monitor.state))
         options = {
             **record.design.options,
@@ -151,7 +165,11 @@ class Part:
             record = monitor.analysis.with_options(record)
         result = BlockResult.of(record)
         row = block_row(result, run.cost, self.history)
-        notes = tuple(news(self.history.last_block, row, result.state))
+        row = dataclasses.replace(row, repairs=checked_repairs(self.history.repairs, result))
+        notes = (
+            *describe_repairs(self.history.repairs, row),
+            *news(self.history.last_block, row, result.state),
+        )
         scored = ScoredRun(run.data, result, notes)
         return Outcome(row.noting(*notes), monitor.with_state(result.state), scored=scored)
 
@@ -167,17 +185,23 @@ class Part:
             finished=clock.now(),
             qpu_seconds=0.0,
             first=signature(self.first_monitor().subject),
-            is_hooked=callable(self.recalibrate),
         )
-        answer = None
-        if callable(self.recalibrate):
+        answer, given_up = None, self._given_up(alarm)
+        alarm = without_terms(alarm, given_up)
+        if callable(self.recalibrate) and (alarm.drifted_qubits or not given_up):
             self.step.answer = self.step.answer or [self.recalibrate(alarm)]
             answer = self.step.answer[0]
-        elif self.recalibrate == TRACK:
+            row = dataclasses.replace(row, is_hooked=True, repaired=terms_of(alarm))
+        if self.recalibrate == TRACK or (given_up and answer is None):
             # A learning that another's job carries takes a block's place, so it is only for doubt.
             own_job = functools.partial(self.run, RESTART)
             tracker = Tracker(self.journal, learn or own_job, pays_for_precision=learn is None)
-            answer, row = tracker.follow(self.connection.bound(self.monitor), row)
+            answer, row = tracker.follow(self.connection.bound(self.monitor), row, given_up or None)
+        if given_up:
+            qubits = named_qubits({qubit for _, own in given_up for qubit in own})
+            row = row.noting(
+                f"Repairs did not bring back {qubits}, so H0 follows. Mend it by hand."
+            )
         if answer is not None and learn is None:
             self.connection.status.refresh()  # A calibration may have taken qubits out of service.
         if not row.shots:
@@ -188,6 +212,13 @@ class Part:
         except ValueError:
             self.step.answer = None
             raise
+        if self.bounds_repairs and row.repaired and monitor.state and alarm.estimate:
+            # The readings since the change describe a device that is no more.
+            blocks = self.history.blocks - (
+                self.history.block(self.history.blocks).changepoint or 0
+            )
+            state = monitor.state.forgetting(alarm.estimate.fit.moved, max(blocks, 1))
+            monitor = monitor.with_state(state)
         return Outcome(row, monitor)
 
     def commit(self, outcome: Outcome) -> Row:
@@ -199,3 +230,10 @@ class Part:
         self.step = StepInFlight(self.journal.head.rows, monitor, outcome.scored)
         self.connection.forget_jobs()
         return self.history.rows[-1]
+
+    def _given_up(self, alarm: Alarm) -> set[Key]:
+        """Return the terms of an alarm that the user's function has failed to repair."""
+        if not (self.bounds_repairs and callable(self.recalibrate)):
+            return set()
+        failed = {key for key, each in self.history.repairs.open.items() if each.is_given_up}
+        return failed.intersection(each[:2] for each in terms_of(alarm))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -66,17 +66,18 @@ class Tracker:
         self._journal, self._run, self._pays_for_precision = journal, run, pays_for_precision
 
     def follow(
-        self, monitor: ChangePointMonitor, row: RestartRow
+        self, monitor: ChangePointMonitor, row: RestartRow, only: Collection[_Key] | None = None
     ) -> tuple[SparseObservable, RestartRow]:
         """Return the new H0, and the restart's row with how it was found.
 
-        Only the terms that the alarm names move.
+        The terms that the alarm names move, or else ``only`` some of them.
         """
         state = monitor.state
         assert state is not None
         assert state.estimate is not None
         fit, ranges = state.estimate.fit, {_key(each): each for each in state.ranges}
         named = {_key(fit.quantities[index]): fit.quantities[index] for index in fit.moved}
+        named = {key: each for key, each in named.items() if only is None or key in only}
         moves = {key: _without_learning(each, ranges.get(key)) for key, each in named.items()}
         needs = self._needs(monitor, named.values(), ranges)
         cost, learned = self._learn(monitor, fit, needs) if needs else (None, {})

@@ -16,7 +16,7 @@ from qiskit_ibm_runtime.fake_provider.local_runtime_job import LocalRuntimeJob
 
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.jobs import RetryingJob, wait_for_all
-from qiskit_hamcert.execution.played import Played
+from qiskit_hamcert.execution.played import Played, played_in
 from qiskit_hamcert.execution.qiskit_internals import download_again
 from qiskit_hamcert.execution.retry import is_transient
 from qiskit_hamcert.execution.route import Route
@@ -36,7 +36,9 @@ class UserJobs:
     """Calls each function once, unless its jobs fail or end with their process."""
 
     def __init__(self) -> None:
+        # The latest function's jobs, and the circuits that it returned beside them.
         self._latest: dict[str, RetryingJob] = {}
+        self._circuits: list[QuantumCircuit] = []
 
     def pick_up(self, part: Part) -> JobRow | None:
         """Finish the function that was interrupted, if there is one and its jobs can be found."""
@@ -60,7 +62,7 @@ class UserJobs:
 
     def run(self, part: Part, entry: QueuedJob) -> JobRow:
         """Call a function, wait for what it returns, and return the row."""
-        part.journal.begin(JOB, JobPlan(entry.name, entry.mark))
+        part.journal.begin(JOB, JobPlan(entry.name, entry.mark, entry.repeats))
         try:
             # One statement, so that an interruption cannot come between the call and keeping it.
             part.step.returned = [entry.function()]
@@ -78,7 +80,14 @@ class UserJobs:
                 found.append(job.played() if job else Played(gap="it cannot be found again"))
             except Exception as error:  # The block that waits for this is paid for, and must count.
                 found.append(Played(gap=f"its circuits could not be read ({type(error).__name__})"))
-        return Played.joined(found)
+        played = Played.joined(found)
+        if not (self._circuits and tuple(self._latest) == row.job_ids):
+            return played
+        # IBM's primitives may add pulses to a circuit, so their own record is the better one.
+        is_runtime = (
+            isinstance(j.job, (RuntimeJobV2, LocalRuntimeJob)) for j in self._latest.values()
+        )
+        return played if all(is_runtime) and not played.gap else played_in(self._circuits)
 
     def _finish(self, part: Part) -> JobRow:
         journal, route = part.journal, part.connection.route
@@ -106,8 +115,10 @@ class UserJobs:
             )
             _record_failure(part.journal, plan.job, failures[0], jobs)
             raise failures[0]
-        self._latest = jobs
-        return JobRow(**journal.row(receipts, []).fields(), job=plan.job, mark=plan.mark)
+        circuits = [each for each in part.step.returned or () if isinstance(each, QuantumCircuit)]
+        self._latest, self._circuits = jobs, circuits if handles else []
+        cost = journal.row(receipts, ["Run again after the repair."] * (plan.repeats is not None))
+        return JobRow(**cost.fields(), job=plan.job, mark=plan.mark, repeats=plan.repeats)
 
 
 def _record_failure(journal: Journal, name: str, error: Exception, job_ids: Iterable[str]) -> None:
@@ -132,13 +143,14 @@ def _handles(step: StepInFlight) -> list[Any]:
             if isinstance(item, map) or (inspect.isgenerator(item) and not item.gi_frame):
                 step.returned = None
             raise
-    if any(isinstance(item, QuantumCircuit) for item in items):
+    handles = list(filter(_is_handle, items))
+    if not handles and any(isinstance(item, QuantumCircuit) for item in items):
         warnings.warn(
             "A function in jobs returned a circuit, which the watch does not run. Send it in "
             "the function, and return the job.",
             stacklevel=2,
         )
-    return list(filter(_is_handle, items))
+    return handles
 
 
 def _failure(name: str, handle: Any, route: Route) -> Exception | None:

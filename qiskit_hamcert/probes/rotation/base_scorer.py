@@ -61,6 +61,17 @@ class RotationScorer(Scorer):
         return rows, RotationMemory(layout, [], readings).to_dict()
 
     @classmethod
+    def forgetting(
+        cls, memory: Memory, num_qubits: int, terms: Sequence[int], blocks: int
+    ) -> Memory:
+        """Drop readings, so that they do not count towards their terms' usual ranges."""
+        if memory is None or not memory.get("readings"):
+            return memory
+        size = cls._layout_sizes(memory["layout"], num_qubits).terms
+        readings = RecentReadings.from_dict(memory["readings"], size).without(terms, blocks)
+        return {**memory, "readings": readings.to_dict()}
+
+    @classmethod
     @abstractmethod
     def _layout_sizes(cls, layout: Mapping[str, Any], num_qubits: int) -> LayoutSizes:
         """Read a saved layout, and refuse one that no run could have had."""
