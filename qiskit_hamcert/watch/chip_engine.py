@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 from qiskit.providers import BackendV2
 from qiskit_ibm_runtime import IBMBackend
@@ -22,16 +22,18 @@ from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
 from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.guard.collecting import Collector
 from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.rows import EXPERIMENT
 from qiskit_hamcert.redaction import Secrets
 from qiskit_hamcert.report.page import PageWriter
 from qiskit_hamcert.storage import FormatError
 from qiskit_hamcert.watch.budget import Budget
 from qiskit_hamcert.watch.carried import CarriedSteps
 from qiskit_hamcert.watch.connection import Access, Connection, token_of
-from qiskit_hamcert.watch.engine import Engine, RunLimits
+from qiskit_hamcert.watch.engine import Engine, Report, RunLimits
 from qiskit_hamcert.watch.events import Event, Observer, Working
 from qiskit_hamcert.watch.job_queue import JobQueue
 from qiskit_hamcert.watch.learning_part import LearningPart
+from qiskit_hamcert.watch.opening_survey import SURVEY, OpeningSurvey
 from qiskit_hamcert.watch.page_keeper import PageKeeper
 from qiskit_hamcert.watch.part import Recalibrate
 from qiskit_hamcert.watch.plan import WatchPlan
@@ -40,6 +42,8 @@ from qiskit_hamcert.watch.tracking import TRACK
 # For a real device when nothing else ends the run. The budget is half of what IBM's Open plan
 # gives in 28 days.
 _USUAL_INTERVAL, _USUAL_BUDGET = 3600.0, 300.0
+
+_T = TypeVar("_T")
 
 
 @runtime_checkable
@@ -107,7 +111,7 @@ class ChipEngine(Engine):
             parts.append(
                 LearningPart(journal, connection, recalibrate, self.settings, index, blueprint)
             )
-        self.parts = parts
+        self.parts, self._survey = parts, OpeningSurvey(parts)
         self._catch_up()
         self.page = PageKeeper(PageWriter(paths, folder.page).write, self.warn)
         self.observers += [self._move_made_up_drifts, self.page.observe]
@@ -130,7 +134,8 @@ class ChipEngine(Engine):
         """Return what a run of so many more blocks would watch and cost."""
         limits = self.limits(blocks)
         interval, budget = limits.interval, limits.qpu_seconds
-        return WatchPlan(self.settings, self.parts, self.history, blocks, interval, budget)
+        folder = self.settings, self.parts, self._survey, self.history
+        return WatchPlan(*folder, blocks, interval, budget)
 
     def watch(self, blocks: int | None) -> None:
         """Run so many more blocks, or else until the jobs or the budget end."""
@@ -178,6 +183,16 @@ class ChipEngine(Engine):
     @property
     def _paths(self) -> dict[str, Path]:
         return self.folder.checkpoints(self.settings)
+
+    def _steps(self, limits: RunLimits, report: Report[_T]) -> Generator[_T, None, str]:
+        survey = self._survey
+        if survey.is_due:
+            self._close_sessions(but=survey.payer)
+            working = Working("Surveying the chip", is_announced=True, round=0)
+            run = self._attempt(working, partial(survey.payer.run, SURVEY, survey.experiment))
+            for part, own in survey.shares(run):
+                self.take_in(part.name, EXPERIMENT, own)
+        return (yield from super()._steps(limits, report))
 
     def _catch_up(self) -> None:
         try:

@@ -130,10 +130,18 @@ class LearningPart(Part):
             shots, seconds = monitor.shots * circuits, self.connection.estimate(monitor)
         return PartSize(self.layer, self.watched, self._unsettled, shots, seconds)
 
+    def first_learning(self) -> DriftExperiment:
+        """Return the experiment that finds the first H0."""
+        if self._first_learning is None:
+            learning = self._announced.learning(self._backend)
+            learning.analysis = None
+            self._first_learning = learning
+        return self._first_learning
+
     def learning_seconds(self) -> float:
         """Return the QPU time of a first learning that has still to be sent."""
         is_paid = self.learnings or self.journal.promised
-        return 0.0 if is_paid else self.connection.estimate(self._learning())
+        return 0.0 if is_paid else self.connection.estimate(self.first_learning())
 
     def block_forecast(self) -> float:
         """Return the seconds that a budget must have left for a block to be sent."""
@@ -142,7 +150,7 @@ class LearningPart(Part):
     def learning_due(self) -> DriftExperiment | None:
         """Return the first learning, or another try for left-out qubits if that can be paid."""
         if self.learnings is None:
-            return self._learning()
+            return self.first_learning()
         step, rows = self.journal.step, self.history.rows
         if (step is not None and step.kind != EXPERIMENT) or not is_due(self.watched, rows):
             return None
@@ -198,13 +206,6 @@ class LearningPart(Part):
         monitor = part.monitor(self._backend, learnings and learnings.h0())
         monitor.analysis = None  # The engine scores each block, and nobody else gets its data.
         return monitor
-
-    def _learning(self) -> DriftExperiment:
-        if self._first_learning is None:
-            learning = self._announced.learning(self._backend)
-            learning.analysis = None
-            self._first_learning = learning
-        return self._first_learning
 
     def _wanted(self) -> ChipPart:
         """Return the part with every qubit that deserves another try."""

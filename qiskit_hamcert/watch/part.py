@@ -13,6 +13,7 @@ from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.block_result import BlockResult
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
+from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.experiments.state import Subject
 from qiskit_hamcert.history.alarm import Alarm
 from qiskit_hamcert.history.chip_history import PartName
@@ -134,7 +135,7 @@ class Part:
         """Return the learning that should come before the next block. A given monitor has none."""
         return None
 
-    def run(self, kind: str, experiment: DriftExperiment) -> FinishedRun:
+    def run(self, kind: str, experiment: Runnable) -> FinishedRun:
         """Send an experiment in jobs of the watch's own, or pick those up, and wait for them."""
         if self.step.run is None:
             self.step.run = Submitter(self.connection, self.journal, kind).run(experiment)

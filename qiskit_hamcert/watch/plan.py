@@ -14,6 +14,7 @@ from qiskit_hamcert.history.chip_history import ChipHistory
 from qiskit_hamcert.history.rows import BLOCK
 from qiskit_hamcert.watch.events import PartSize
 from qiskit_hamcert.watch.learning_part import LearningPart
+from qiskit_hamcert.watch.opening_survey import OpeningSurvey
 from qiskit_hamcert.wording import named_qubits, show_duration, show_qpu
 
 
@@ -24,6 +25,7 @@ class WatchPlan:
     Attributes:
         settings: What was asked for and chosen.
         parts: The idle qubits and the layers.
+        survey: The job that may learn several of them at once.
         history: What the folder holds so far.
         blocks: How many more blocks to run, if that is limited.
         interval: The seconds from one round of blocks to the next.
@@ -32,6 +34,7 @@ class WatchPlan:
 
     settings: WatchSettings
     parts: Sequence[LearningPart]
+    survey: OpeningSurvey
     history: ChipHistory
     blocks: int | None
     interval: float | None
@@ -45,7 +48,9 @@ class WatchPlan:
     @cached_property
     def learning_seconds(self) -> float:
         """The QPU time of the first learnings that have still to be sent."""
-        return sum(part.learning_seconds() for part in self.parts)
+        together = self.survey.parts if self.survey.is_due else []
+        alone = sum(part.learning_seconds() for part in self.parts if part not in together)
+        return alone + (self.survey.seconds() if together else 0.0)
 
     @property
     def block_seconds(self) -> list[float]:

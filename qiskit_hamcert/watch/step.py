@@ -40,11 +40,13 @@ class FinishedRun(NamedTuple):
         data: The run.
         record: Its counts, decoded and complete.
         cost: Its times, its jobs and its QPU seconds, for its row.
+        earlier: Of a run with several records, those before ``record``.
     """
 
     data: ExperimentData
     record: Record
     cost: Row
+    earlier: tuple[Record, ...] = ()
 
     def estimate(self) -> HamiltonianEstimate:
         """Return the terms that it measured."""

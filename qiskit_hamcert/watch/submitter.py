@@ -20,9 +20,9 @@ from qiskit_hamcert.execution.retry import is_transient
 from qiskit_hamcert.execution.route import new_tag
 from qiskit_hamcert.execution.submitter import JobSubmitter, split
 from qiskit_hamcert.execution.usage import Receipt, in_utc
-from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
-from qiskit_hamcert.experiments.record import one_record
+from qiskit_hamcert.experiments.record import complete_records, whole
+from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.pending import PlainOptions, RunPlan, SentJob, Step
 from qiskit_hamcert.history.rows import Row
@@ -55,7 +55,7 @@ class Submitter(JobSubmitter):
         self._options: PlainOptions = {}
         self._shots = 0
 
-    def run(self, experiment: DriftExperiment) -> FinishedRun:
+    def run(self, experiment: Runnable) -> FinishedRun:
         """Run an experiment, which is not changed. It counts once a row has its ``cost``.
 
         Raises:
@@ -67,11 +67,12 @@ class Submitter(JobSubmitter):
         self._connection.save_calibration()
         data = experiment.run(sampler=self, analysis=None)
         try:
-            record = one_record(data, None, None)
+            *earlier, record = map(whole, complete_records(data, None))
         except JobError as error:
             self._write_off_all(str(error))
             raise
-        return FinishedRun(data, record, self._cost(experiment.physical_qubits))
+        cost = self._cost(record.design.conditions.physical_qubits)
+        return FinishedRun(data, record, cost, tuple(earlier))
 
     def deliver(
         self, circuits: Sequence[QuantumCircuit], per_job: int, options: Options
@@ -99,7 +100,7 @@ class Submitter(JobSubmitter):
             self.route.retry.say(" ".join([*failures, "Sending it again."]))
         return [self._jobs[str(number)] for number in range(len(parts))]
 
-    def _as_sent(self, experiment: DriftExperiment) -> DriftExperiment:
+    def _as_sent(self, experiment: Runnable) -> Runnable:
         """Give an experiment the seed and size of the jobs under way, which a restart may lose."""
         step = self._journal.step
         if step and step.kind == self._kind and step.jobs and isinstance(step.plan, RunPlan):
@@ -253,7 +254,7 @@ class Submitter(JobSubmitter):
         return plan.estimates[int(number)] if isinstance(plan, RunPlan) else 0.0
 
 
-def keep_shots(experiment: DriftExperiment, shots: int) -> None:
+def keep_shots(experiment: Runnable, shots: int) -> None:
     """Give an experiment the shots of a run that was sent earlier, and so the same circuits."""
     state = experiment.state if isinstance(experiment, ChangePointMonitor) else None
     is_doubled = state and state.is_strained and experiment.run_options.get("shots") is None
@@ -264,6 +265,6 @@ def keep_shots(experiment: DriftExperiment, shots: int) -> None:
         experiment.set_run_options(shots=shots)
 
 
-def _plain_options(experiment: DriftExperiment) -> PlainOptions:
+def _plain_options(experiment: Runnable) -> PlainOptions:
     options = experiment.experiment_options.items()
     return {name: value for name, value in options if isinstance(value, (int, str, type(None)))}
