@@ -83,6 +83,8 @@ class ChipSurvey(JointLearning):
         measured = {(min(pair), max(pair)) for pair in gates}
         if "cz" not in backend.target:
             omissions.append(_no_cz(backend))
+        elif backend.coupling_map is None:
+            omissions.append("The backend has no coupling map, so no CZ is measured.")
         elif idle := [
             f"{a}-{b}" for a, b in sorted(set(couplers(backend, usable) or ()) - measured)
         ]:
