@@ -77,7 +77,7 @@ def _learned(event: events.Learned) -> str:
     terms, size, row = event.fit.quantities, event.size, event.row
     settled = sum(each.settled for each in terms)
     text = f"Learned{of_layer(event.layer)}: {settled} of {counted(len(terms), 'term')} settled"
-    text += f", in {show_qpu(row.qpu_seconds or 0.0)}."
+    text += f", in {show_qpu(row.qpu_seconds)}." if row.qpu_seconds else "."
     if size.unsettled:
         text += f" Left out for terms that did not settle: {named_qubits(size.unsettled)}."
     if size.watched.qubits:

@@ -33,6 +33,8 @@ NAMES = [
     "rotation_cost",
     "learning",
     "cz_layers",
+    "survey",
+    "layout",
     "any_h0",
     "any_h0_aer",
     "probes",
