@@ -156,7 +156,7 @@ class GuardedPrimitive:
         sent = self._send(what.program, options, dry_run)
         try:
             self._collector.follow(ride, sent)
-        except OSError as error:
+        except Exception as error:  # The job is on its way, whatever became of the file.
             self._folder.warn(f"The job's id could not be saved, so its tag must serve: {error}")
         return sent
 

@@ -30,6 +30,7 @@ from qiskit_hamcert.simulation.transfer import paulis
 from qiskit_hamcert.terms import Term
 
 _AMPLITUDES_PER_BATCH = 2**22
+_ALL = slice(None)
 
 
 def is_permutation(gate: Gate) -> bool:
@@ -160,8 +161,9 @@ class Trajectories:
             turned = (matrix @ front.reshape(len(matrix), -1)).reshape(front.shape)
             state[:, shots] = np.moveaxis(turned, range(len(axes)), axes).reshape(len(state), -1)
 
-    def _excitation(self, qubit: int) -> np.ndarray:
-        lower, upper = ((h.real**2 + h.imag**2).sum(axis=(0, 1)) for h in self._halves(qubit))
+    def _excitation(self, qubit: int, shots: np.ndarray | slice = _ALL) -> np.ndarray:
+        halves = (half[..., shots] for half in self._halves(qubit))
+        lower, upper = ((half.real**2 + half.imag**2).sum(axis=(0, 1)) for half in halves)
         return upper / (lower + upper)
 
     def _collapse(self, qubit: int) -> np.ndarray:
@@ -192,33 +194,45 @@ class Trajectories:
         lower, upper = self._halves(qubit)
         if math.isfinite(t1):
             drawn = self._rng.exponential(t1, count)
-            decayed = (drawn < seconds) & (self._rng.random(count) < self._excitation(qubit))
+            due, chances = np.flatnonzero(drawn < seconds), self._rng.random(count)
+            decayed = due[chances[due] < self._excitation(qubit, due)]
             times[decayed] = drawn[decayed]
             lower[..., decayed] = upper[..., decayed]
             # Held above zero, so that a long wait cannot leave a state without norm.
-            upper *= ~decayed * max(math.exp(-seconds / (2 * t1)), 1e-30)
+            upper *= max(math.exp(-seconds / (2 * t1)), 1e-30)
+            upper[..., decayed] = 0
         flip = -math.expm1(-seconds * (1 / t2 - 1 / (2 * t1))) / 2
-        upper[..., self._rng.random(count) < flip] *= -1
+        upper[..., np.flatnonzero(self._rng.random(count) < flip)] *= -1
         return times
 
     def _evolve(self, seconds: float) -> None:
         excited = {qubit: self._collapse(qubit) for qubit in sorted(self._classical)}
         decays = {qubit: self._relax(qubit, seconds) for qubit in self._cluster.qubits}
 
-        def time_excited(qubit: int) -> np.ndarray:
+        def time_excited(qubit: int, shots: np.ndarray) -> np.ndarray:
+            decay = decays[qubit][shots]
             if qubit in excited:
-                return excited[qubit] * np.minimum(decays[qubit], seconds)
+                return excited[qubit][shots] * np.minimum(decay, seconds)
             group, bit = self._where[qubit]
             stays_up = np.arange(2 ** len(self.groups[group]))[:, None] >> bit & 1
-            return np.where(np.isfinite(decays[qubit]), decays[qubit], seconds * stays_up)
+            return np.where(np.isfinite(decay), decay, seconds * stays_up)
 
         for group, terms in self._terms.items():
-            phase = np.zeros(self._states[group].shape)
+            # Shots with no decay and no classical qubit in 1 share their phases, and are the most.
+            is_own = np.zeros(len(self._shots), dtype=bool)
+            for qubit in {qubit for term in terms for qubit in term.qubits}:
+                is_own |= excited[qubit] if qubit in excited else np.isfinite(decays[qubit])
+            own, state = np.flatnonzero(is_own), self._states[group]
+            shots = np.append(own, np.argmin(is_own))
+            phase = np.zeros((len(state), len(shots)))
             for term in terms:
-                ends = np.sort(np.broadcast_arrays(*map(time_excited, term.qubits)), axis=0)[::-1]
+                times = (time_excited(qubit, shots) for qubit in term.qubits)
+                ends = np.sort(np.broadcast_arrays(*times), axis=0)[::-1]
                 # The product of Zs is -1 while an odd number of its qubits are excited.
                 phase += term.coefficient * (seconds - 2 * (ends[::2].sum(0) - ends[1::2].sum(0)))
-            self._states[group] *= np.exp(-1j * phase)
+            factors, before = np.exp(-1j * phase), state[:, own]
+            state *= factors[:, -1:]
+            state[:, own] = before * factors[:, :-1]
         for qubit, field in self._beats:
             # A shot in which the qubit decayed has nothing left in the upper half.
             upper = self._halves(qubit)[1]

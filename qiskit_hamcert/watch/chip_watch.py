@@ -18,6 +18,13 @@ from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.chip.folder import WatchFolder, read_history
 from qiskit_hamcert.chip.model import ChipModel
 from qiskit_hamcert.chip.settings import PARTS, USUAL_DRIFT_HZ, USUAL_DRIFT_RAD, Parts, WatchScope
+from qiskit_hamcert.guard.primitives import (
+    DEFAULT_SHARE,
+    GuardedEstimator,
+    GuardedExecutor,
+    GuardedSampler,
+    guarded,
+)
 from qiskit_hamcert.history.alarm import Alarm
 from qiskit_hamcert.inputs import as_path, as_time
 from qiskit_hamcert.measured.verdict import JobVerdict
@@ -121,6 +128,27 @@ class ChipWatch(BaseWatch):
         if dear := self._engine.plan_run(0).dear_layers("pass parts='idle'", "qubits"):
             warnings.warn(dear, stacklevel=2)
 
+    def guard(
+        self, primitive: Any, *, compensate: bool = True, share: float = DEFAULT_SHARE
+    ) -> GuardedSampler | GuardedEstimator | GuardedExecutor:
+        """Return a primitive whose jobs are compensated, and check the chip while they run.
+
+        It has the primitive's ``run`` and ``options``. Its jobs give the same results, and have
+        ``verdict()``, which returns a :class:`JobVerdict`. A block of at most 8,000 shots rides in
+        the job, and goes into the folder as any block does. In a new folder the first job carries
+        the learning.
+
+        Args:
+            primitive: A Sampler, Estimator or Executor of ``qiskit_ibm_runtime``, on this backend.
+            compensate: Whether to cancel the measured phases, after the primitive's own twirling,
+                decoupling and noise amplification. A stale model is never used.
+            share: The most of the jobs' QPU time that blocks may take. With 1 every job has one.
+
+        Raises:
+            TypeError: For any other primitive, such as a server-side one.
+        """
+        return guarded(primitive, self._engine.rides, compensate, share)
+
     @property
     def folder(self) -> Path:
         """Where everything is kept."""
@@ -141,6 +169,7 @@ class ChipWatch(BaseWatch):
         """
         time, engine = None if at is None else as_time("at", at), self._engine
         engine.checkpoints()
+        engine.rides.try_to_collect(patience=math.inf)
         checker = JobChecker(read_history(self.folder), engine.backend)
         return checker.verdict(checker.run_of(job, time))
 
