@@ -90,8 +90,9 @@ def test_a_fault_that_lasts_for_one_job_is_found_on_its_qubit(service, folder, f
 def test_the_verdict_says_how_far_the_block_was_from_the_first_chunk(service, folder):
     service.seconds_a_shot = 0.01
     job = guard(service, folder)[1].run([number_circuit(1)], shots=20_000)
-    # The stand-in's first chunk has half of the job's 22,176 shots, and none of the block's.
-    assert "in this job, within 111 s of all your shots" in job.verdict().note
+    # The stand-in's first chunk has half of the job's shots, and none of the block's.
+    seconds = 0.01 * service.jobs[job.job_id()]["shots"] / 2
+    assert f"in this job, within {seconds:.0f} s of all your shots" in job.verdict().note
 
 
 @pytest.mark.parametrize("hertz", [25e3, 170e3])
