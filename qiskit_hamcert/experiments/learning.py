@@ -153,14 +153,8 @@ class LearningAnalysis(RecordAnalysis):
                 "these shots, stuck, beating unevenly, coupled to a qubit that neither hamiltonian "
                 f"nor the backend pairs them with, or {_BEYOND[fit.step is None]}."
             )
-        if rotated := _rotated_qubits(record):
-            quality, reason = "bad", "other_terms"
-            message = (
-                f"The counts of {named_qubits(rotated)} show more than Z and ZZ terms: something "
-                "moves them between 0 and 1, such as a stray drive, an exchange with a neighbour "
-                "or a defect. This estimate lacks those terms, and its own may be wrong there. To "
-                "measure them, certify with probe='rotation' and strategy='local'."
-            )
+        if sentence := other_terms(record):
+            quality, reason, message = "bad", "other_terms", sentence
             warnings.warn(message, stacklevel=2)
         if record.shortage:
             quality, (reason, message) = "unknown", record.shortage
@@ -189,10 +183,18 @@ class LearningAnalysis(RecordAnalysis):
         return results, [figure]
 
 
-def _rotated_qubits(record: Record) -> list[int]:
-    """Return the physical qubits on which the counts show a term that is not learned."""
+def other_terms(record: Record) -> str:
+    """Name the qubits on which a run of Z and ZZ terms shows others too, or return nothing."""
     scorer = record.design.scorer
-    assert isinstance(scorer, DiagonalScorer)
+    if not isinstance(scorer, DiagonalScorer):
+        return ""
     tally = TurnTally.of(record.outcomes, scorer.layout, len(scorer.times))
     found = rotated_qubits(tally, scorer.times, is_idle=scorer.step is None)
-    return sorted(scorer.qubits[index] for index in found)
+    if not len(found):
+        return ""
+    return (
+        f"The counts of {named_qubits(scorer.qubits[index] for index in found)} show more than Z "
+        "and ZZ terms: something moves population between 0 and 1, such as a stray drive, an "
+        "exchange with a neighbour or a defect. The estimate lacks those terms, and its own may be "
+        "wrong there. To measure them, certify with probe='rotation' and strategy='local'."
+    )

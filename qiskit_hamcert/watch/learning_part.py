@@ -13,6 +13,7 @@ from qiskit_hamcert.chip.parts import ChipPart
 from qiskit_hamcert.chip.selection import usable_again
 from qiskit_hamcert.chip.settings import WatchSettings
 from qiskit_hamcert.experiments.base import DriftExperiment
+from qiskit_hamcert.experiments.learning import other_terms
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.history.header import Header
 from qiskit_hamcert.history.journal import Journal
@@ -178,6 +179,7 @@ class LearningPart(Part):
             part = self.learnings.widened(self._wanted(), estimate.fit)
         details = LearningDetails(LearnedPart(health, part.to_dict() if part.qubits else None))
         row = LearningRow(**run.cost.fields(), estimate=estimate.__json_encode__(), details=details)
+        row = row.noting(other_terms(run.record))
         if not (self.learnings and (returned := set(part.qubits) - set(self.watched.qubits))):
             return Outcome(row)
         learnings = self.learnings.after(estimate.fit, part, self.history.rows)

@@ -1,10 +1,12 @@
 """A learning says when the device has terms that it does not learn."""
 
+import contextlib
 import math
 
 import numpy as np
 import pytest
 from qiskit.circuit.library import RXGate
+from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 import qiskit_hamcert as hc
@@ -45,3 +47,13 @@ def test_a_noisy_gate_is_not_named_but_one_that_rotates_is():
 def test_heat_decay_and_bad_readout_name_nobody(is_idle):
     tally, times = drawn_tally(np.random.default_rng(1), 400, is_idle=is_idle, qubits=20_000)
     assert not len(rotated_qubits(tally, times, is_idle=is_idle))
+
+
+def test_a_watch_notes_it_with_its_learning(tmp_path):
+    device = SimulatedDevice.from_backend(fake("ManilaV2"), [1], {"X": 20 * KHZ}, seed=1)
+    lines = []
+    watch = hc.ChipWatch(device, tmp_path, qubits=[1], progress=lines.append)
+    with contextlib.suppress(QiskitError):  # Such a qubit may be left out, and then none remains.
+        watch.run(blocks=0)
+    assert "qubit 1 show more than Z and ZZ" in watch.history.note[0]
+    assert any("more than Z and ZZ" in line for line in lines)
