@@ -42,6 +42,8 @@ _PREFIX = "qiskit-hamcert/"
 MAX_FILE_BYTES = 2**30
 MAX_DEPTH = 40
 _MAX_DIGITS = 60
+# A longer list is worth asking whether it holds only counts.
+_SHORT_LIST = 16
 _KEPT = "It was not overwritten; move it first."
 # Spreadsheets and some JSON tools keep this many digits of a number.
 _KEPT_DIGITS = 15
@@ -70,16 +72,21 @@ def sealed(document: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _checksum(content: Any, digits: int) -> str:
+    number = f"#%.{digits}g"
+
     def spelled(node: Any) -> Any:
+        if isinstance(node, (list, tuple)):
+            if len(node) > _SHORT_LIST and _are_counts(node):
+                return [f"#{count}" for count in node]
+            # A history has millions of floats, so they are spared the call.
+            return [number % x if type(x) is float and x else spelled(x) for x in node]
+        if isinstance(node, str):
+            return f"'{node}"
         if isinstance(node, (float, int)) and not isinstance(node, bool):
-            return f"#{node:.{digits}g}" if node else "#0"
+            return number % node if node else "#0"
         if isinstance(node, Mapping):
             return {str(key): spelled(value) for key, value in node.items()}
-        if isinstance(node, (list, tuple)):
-            if _are_counts(node):
-                return [f"#{count}" for count in node]
-            return [spelled(value) for value in node]
-        return f"'{node}" if isinstance(node, str) else node
+        return node
 
     return digest(spelled(content))
 

@@ -10,6 +10,8 @@ fits, the rows are as they were written, and their own checksums need not be loo
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import glob
 import io
 import itertools
@@ -50,6 +52,18 @@ from qiskit_hamcert.storage import (
 _REMEDY = "Restore it, or move the watch's files away."
 _STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
 _CHUNK_BYTES = 2**20
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause the search for reference cycles. Rows have none, and their many lists set it off."""
+    was_enabled = gc.isenabled()
+    try:
+        gc.disable()
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Extent(NamedTuple):
@@ -125,6 +139,7 @@ class JournalFiles:
             _require_checksum(body)
             return from_plain(Pending, with_integers(body["pending"]))
 
+    @_without_collection()
     def read(self, head: Head, history: History, known: Extent | None) -> tuple[History, Extent]:
         """Return the history that a head counts, and the extent that it was read from.
 
@@ -153,10 +168,11 @@ class JournalFiles:
         """Stream the rows that count, each verified. Damage anywhere raises before the end."""
         head, source = head or self.head(), self.history_path
         texts = _documents(source)
-        has_checksums = self._read_first_line(next(texts, None), head)
+        first = next(texts, None)
+        has_checksums, is_plain = self._read_first_line(first, head), _is_plain(first)
         count, previous, last = 0, None, "" if has_checksums else None
         for count, text in enumerate(itertools.islice(texts, head.rows), 1):
-            previous, last = _next_row(text, f"Row {count} of {source}", previous, last)
+            previous, last = _next_row(text, f"Row {count} of {source}", previous, last, is_plain)
             yield previous
         if count < head.rows:
             raise FormatError(
@@ -232,7 +248,13 @@ class JournalFiles:
     def _rewritten(self, head: Head) -> Head:
         """Write verified rows one to a line. They keep their checksums, so the old head fits."""
         lines, last = [_first_line().decode()], ""
-        for text in itertools.islice(_documents(self.history_path), 1, head.rows + 1):
+        texts = _documents(self.history_path)
+        is_plain = _is_plain(next(texts, None))
+        for text in itertools.islice(texts, head.rows):
+            if is_plain and head.last and text.isascii() and text.find("\n") == len(text) - 1:
+                lines.append(text)
+                last = head.last
+                continue
             document = with_integers(json.loads(text))
             if "checksum" not in document:
                 document = sealed({**read_row(document).to_dict(), "follows": last})
@@ -298,11 +320,11 @@ def _require_checksum(document: Mapping[str, Any]) -> None:
 
 
 def _next_row(
-    text: str, source: str, previous: Row | None, last: str | None
+    text: str, source: str, previous: Row | None, last: str | None, is_plain: bool = False
 ) -> tuple[Row, str | None]:
     """Read the row after one whose checksum is ``last``, and return it and its own checksum."""
     with damage_reported(source):
-        document = with_integers(parse(text, source))
+        document = (is_plain and _as_written(text)) or with_integers(parse(text, source))
         row = read_row(document)
         if last is None and "checksum" not in document:
             check_order(previous, row)
@@ -311,6 +333,19 @@ def _next_row(
         if document["follows"] != last:
             raise ValueError("a row was moved, dropped or repeated.")
         return row, document["checksum"]
+
+
+def _is_plain(first_line: str | None) -> bool:
+    """Tell that no tool has indented a history, or written its integers as 1.0."""
+    return re.fullmatch(r'\{"format": "[^"]*", "version": \d+\}\n', first_line or "") is not None
+
+
+def _as_written(text: str) -> Any:
+    """Parse a line that is spelled exactly as we write it, and so needs no careful parser."""
+    with contextlib.suppress(ValueError):
+        if _line(document := from_json(text)) == text:
+            return document
+    return None
 
 
 def _ends_in(row: Row | None, state: MonitorState | None) -> bool:
