@@ -178,6 +178,11 @@ def time_of(data: ExperimentData) -> datetime | None:
         # It is in the machine's own time zone, and does not say so.
         ended: datetime = data.end_datetime.astimezone(timezone.utc)
         return ended
+    return start_of(data)
+
+
+def start_of(data: ExperimentData) -> datetime | None:
+    """Return when a run was sent, if it holds an experiment of ours."""
     starts = (each[START_KEY] for each in runs_in(data.metadata) if START_KEY in each)
     return max((as_time(START_KEY, each) for each in starts), default=None)
 

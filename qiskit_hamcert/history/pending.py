@@ -129,6 +129,15 @@ class FailedJob:
 
 
 @dataclass(frozen=True)
+class HandedOut:
+    """An experiment that the user is to run: its row's ``kind``, its ``shots`` and ``seconds``."""
+
+    kind: str
+    shots: int
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Pending:
     """The content of a watch's ``.pending`` file.
 
@@ -139,6 +148,7 @@ class Pending:
         reported: The latest alarm that has reached the user, by its block.
         unlearned: What the latest learning after an alarm left open.
         failed_jobs: By name, the latest failure of each of the user's functions.
+        handed_out: By fingerprint, the latest experiments that the user was given to run.
         stop: Why the latest run ended, unless it is still going on.
         pays_for_sessions: Whether the watch's sessions are billed for the time between jobs.
         before_sessions: The QPU seconds of the sessions before the latest.
@@ -153,6 +163,7 @@ class Pending:
     reported: int | None = None
     unlearned: Unlearned | None = None
     failed_jobs: dict[str, FailedJob] = field(default_factory=dict)
+    handed_out: dict[str, HandedOut] = field(default_factory=dict)
     stop: Stop | None = None
     pays_for_sessions: bool = False
     before_sessions: float = 0.0

@@ -127,6 +127,7 @@ class Row:
         ran_until: When it ended them.
         note: Mishaps and news, for people to read.
         backend_report: The backend's calibration and faults, if they are not those of before.
+        counts: A fingerprint of the counts, if the user handed them in, so that they count once.
         chip_blocks: In a chip's folder, the blocks of all parts up to and with this row. Before
             version 4 the parts always took turns in order, so that needed no saving.
     """
@@ -147,6 +148,7 @@ class Row:
     ran_until: Time | None = None
     note: str | None = None
     backend_report: BackendReport | None = None
+    counts: str | None = None
     chip_blocks: int | None = None
 
     @property

@@ -9,6 +9,7 @@ meanwhile, the block's axes are those of the old one, and it serves as a reading
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -36,7 +37,7 @@ from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.watch.judge import JobJudge
 from qiskit_hamcert.watch.learning_part import LearningPart
 from qiskit_hamcert.watch.page_keeper import REST
-from qiskit_hamcert.watch.step import FinishedRun
+from qiskit_hamcert.watch.step import FinishedRun, PlannedStep
 
 if TYPE_CHECKING:
     from qiskit_hamcert.watch.chip_engine import ChipEngine
@@ -103,6 +104,14 @@ class CarriedSteps:
                 steps.append(DueStep(name, BLOCK, part.connection.bound(part.monitor), checked))
         return steps
 
+    def next_step(self) -> PlannedStep:
+        """Return the one step that is due first: a learning that an alarm waits for, if any."""
+        self._answer_alarms()
+        for part in self._engine.parts:
+            if part.history.is_alarm_open:
+                return PlannedStep(part.name, RESTART, self._relearnings[part.name])
+        return self._engine.plan()
+
     def seconds_left(self) -> float:
         """Return what is left of the budget, beside the checks that are under way."""
         budget = self._engine.parts[0].connection.budget
@@ -117,28 +126,36 @@ class CarriedSteps:
         receipt: Receipt,
     ) -> None:
         """Count a step's ``ExperimentData.data()``, unless the part has counted that job."""
-        own = self._part(part)
-        rows = own.history.rows
+        rows = self._part(part).history.rows
         if any(row.kind == kind and receipt.id in row.job_ids for row in reversed(rows)):
             return
-        # A process may have been killed between a block and the answer to its alarm.
-        self._answer_alarms()
         record = whole(Record.from_counts(Design.__json_decode__(design), entries))
-        if not self._is_wanted(own, kind, record):
-            self.write_off(part, receipt, f"The learning in job {receipt.id} came too late.")
-            return
-        journal, step = own.journal, own.journal.step
-        wasted = step.wasted if step and not step.jobs else ()
         cost = Row(
             started=in_utc(receipt.ran_from) or clock.now(),
             finished=clock.now(),
-            qpu_seconds=sum(each.seconds for each in (receipt, *wasted)),
-            session_seconds=0.0,
+            qpu_seconds=receipt.seconds,
             job_ids=(receipt.id,),
-            failed_job_ids=tuple(each.id for each in wasted),
-            shots=sum(outcome.shots for outcome in record.outcomes),
             ran_from=in_utc(receipt.ran_from),
             ran_until=in_utc(receipt.ran_until),
+        )
+        if not self.count(part, kind, record, cost):
+            self.write_off(part, receipt, f"The learning in job {receipt.id} came too late.")
+
+    def count(self, part: str, kind: str, record: Record, cost: Row) -> bool:
+        """Count a step with its own cost, and answer its alarm. Return whether it had a use."""
+        own = self._part(part)
+        # A process may have been killed between a block and the answer to its alarm.
+        self._answer_alarms()
+        if not self._is_wanted(own, kind, record):
+            return False
+        journal, step = own.journal, own.journal.step
+        wasted = step.wasted if step and not step.jobs else ()
+        cost = dataclasses.replace(
+            cost,
+            qpu_seconds=sum((each.seconds for each in wasted), cost.qpu_seconds or 0.0),
+            session_seconds=0.0,
+            failed_job_ids=tuple(each.id for each in wasted),
+            shots=sum(outcome.shots for outcome in record.outcomes),
         ).noting(*(step.notes if step and wasted else ()))
         run = FinishedRun(ExperimentData(), record, cost)
         try:
@@ -149,6 +166,7 @@ class CarriedSteps:
             # A row ends the step under way, but a run that was killed still has its jobs to fetch.
             if step is not None and step.jobs:
                 journal.remember(step=step, after_rows=journal.head.rows)
+        return True
 
     def write_off(self, part: str, receipt: Receipt, reason: str) -> None:
         """Bill a step that gave no counts, unless the part has billed that job."""

@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
+from qiskit_experiments.framework import ExperimentData
 from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert import _checks
@@ -18,6 +19,8 @@ from qiskit_hamcert.calibration import SIMULATED_PREFIX
 from qiskit_hamcert.chip.folder import WatchFolder, read_history
 from qiskit_hamcert.chip.model import ChipModel
 from qiskit_hamcert.chip.settings import PARTS, USUAL_DRIFT_HZ, USUAL_DRIFT_RAD, Parts, WatchScope
+from qiskit_hamcert.experiments.learning import HamiltonianLearning
+from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.guard.primitives import (
     DEFAULT_SHARE,
     GuardedEstimator,
@@ -42,6 +45,7 @@ from qiskit_hamcert.watch.base_watch import BaseWatch
 from qiskit_hamcert.watch.budget import Budget
 from qiskit_hamcert.watch.checking import JobChecker
 from qiskit_hamcert.watch.chip_engine import ChipEngine, MadeUpDrifts
+from qiskit_hamcert.watch.composite import CompositeSteps
 from qiskit_hamcert.watch.events import BlockCounted, Event
 from qiskit_hamcert.watch.job_queue import Jobs
 from qiskit_hamcert.watch.lines import chip_lines
@@ -189,6 +193,33 @@ class ChipWatch(BaseWatch):
                 default interval of an hour and a default budget of 300 s.
         """
         self._engine.watch(None if blocks is None else _checks.integer("blocks", blocks, 0))
+        return self
+
+    def experiment(self) -> HamiltonianLearning | ChangePointMonitor:
+        """Return what is due next, the learning or a block, for you to run.
+
+        Run it alone or in a composite, with its own ``shots``, and give the data to :meth:`record`.
+        With several parts, each call is for the one whose turn it is.
+
+        Raises:
+            ValueError: If it would pass the budget.
+        """
+        experiment = CompositeSteps(self._engine).experiment()
+        assert isinstance(experiment, (HamiltonianLearning, ChangePointMonitor))
+        return experiment
+
+    def record(self, data: ExperimentData) -> ChipWatch:
+        """Count a run of what :meth:`experiment` returned, and return this object.
+
+        The folder then has what a run of the watch's own would give, and an alarm is answered. No
+        job is sent. The data may have been saved, and may come from another process.
+
+        Raises:
+            ValueError: If the data has been recorded before, is another watch's, or is a learning
+                with under half its shots. A block with too few counts, and its note says so.
+            qiskit.providers.JobError: If the job failed. :meth:`experiment` gives it again.
+        """
+        CompositeSteps(self._engine).record(data)
         return self
 
     def __repr__(self) -> str:
