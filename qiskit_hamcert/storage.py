@@ -16,12 +16,13 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 
 from qiskit.exceptions import QiskitError
 
+from qiskit_hamcert.disk import writing
 from qiskit_hamcert.inputs import as_typed_path
 
 #: The newest version of each format that this release reads, and the one that it writes.
 FORMAT_VERSIONS = {
     "baseline": 1,
-    "monitor-state": 3,
+    "monitor-state": 4,
     "design": 3,
     "record": 2,
     "experiment": 1,
@@ -259,7 +260,7 @@ def write_atomically(path: PathLike, text: str) -> None:
         raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        with temporary.open("w", encoding="utf-8", newline="\n") as file:
+        with writing(target), temporary.open("w", encoding="utf-8", newline="\n") as file:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())

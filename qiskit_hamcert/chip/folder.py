@@ -10,6 +10,7 @@ from pathlib import Path
 
 from qiskit_hamcert import storage
 from qiskit_hamcert.chip.settings import ArgumentError, WatchScope, WatchSettings
+from qiskit_hamcert.disk import is_disk_fault
 from qiskit_hamcert.history.chip_history import ChipHistory
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.lock import FileLock
@@ -99,6 +100,8 @@ class WatchFolder:
             self.path.mkdir(parents=True, exist_ok=True)
             is_taken = not self._lock.acquire()
         except OSError as error:
+            if is_disk_fault(error):
+                raise
             raise ArgumentError("folder", f"it must be one that can be written: {error}") from error
         if is_taken:
             raise FolderInUseError(

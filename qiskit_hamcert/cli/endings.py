@@ -8,6 +8,8 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+from qiskit_hamcert.disk import is_disk_fault
+
 FAILED, REFUSED, ALARMED = 1, 2, 3
 #: Shells report an end by a signal as this plus its number.
 _BY_SIGNAL = 128
@@ -35,6 +37,8 @@ def refusing() -> Iterator[None]:
     except (ConnectionError, TimeoutError):
         raise
     except (ValueError, OSError) as error:
+        if is_disk_fault(error):
+            raise
         raise Refusal(str(error)) from error
 
 

@@ -21,7 +21,7 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.alarms import alarm_thresholds, block_fit
 from qiskit_hamcert.experiments.block_result import BlockResult
 from qiskit_hamcert.experiments.design import CERTIFICATION, MONITOR, Design
-from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, time_of
 from qiskit_hamcert.experiments.record import Record
 from qiskit_hamcert.experiments.record_analysis import Output, RecordAnalysis
 from qiskit_hamcert.experiments.rounds import Rounds
@@ -142,7 +142,11 @@ class ChangePointAnalysis(RecordAnalysis):
         return BaseAnalysis.run(analysis, data).block_for_results()
 
     def _record_of(self, data: ExperimentData) -> Record:
-        return self._scored.record if self._scored else super()._record_of(data)
+        if self._scored is None:  # Each run has a copy of the analysis to itself.
+            self._scored = BlockResult.of(
+                self.with_options(super()._record_of(data)), time_of(data)
+            )
+        return self._scored.record
 
     def _with_options(self, design: Design) -> Design:
         if self.options.false_alarm_interval in (None, design.options["false_alarm_interval"]):
@@ -153,7 +157,8 @@ class ChangePointAnalysis(RecordAnalysis):
         )
 
     def _analyse(self, record: Record, plot: bool) -> Output:
-        state = (self._scored or BlockResult.of(record)).state
+        assert self._scored is not None
+        state = self._scored.state
         quality, reason = "good", Reason(None, "No change has been found.")
         if state.alarm:
             quality, reason = "bad", _change(state.cause, state.estimate)

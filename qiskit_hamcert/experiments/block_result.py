@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import datetime
 from typing import NamedTuple
 
 from qiskit_hamcert.experiments.record import Record
@@ -20,6 +21,6 @@ class BlockResult(NamedTuple):
     state: MonitorState
 
     @classmethod
-    def of(cls, record: Record) -> BlockResult:
-        """Score a monitor's record."""
-        return cls(record, state_after(record))
+    def of(cls, record: Record, time: datetime | None) -> BlockResult:
+        """Score the record of a monitor's block, which ended at ``time``."""
+        return cls(record, state_after(record, time))

@@ -19,7 +19,7 @@ from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.baseline import Baseline, floor_of
 from qiskit_hamcert.experiments.design import MONITOR
-from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, time_of
 from qiskit_hamcert.experiments.presets import (
     DEFAULT_DRIFT_HZ,
     DEFAULT_DRIFT_RAD,
@@ -225,7 +225,7 @@ class ChangePointMonitor(DriftExperiment):
                 )
         # If none is ours, the first one's state gives the error that says how it differs.
         record = whole((own or records)[0])
-        state = state_after(record)
+        state = state_after(record, time_of(data))
         monitor = self.with_state(state)
         if self._state is not None and self.backend is not None:
             _warn_of_another_backend(self.backend.name, record.design.backend)

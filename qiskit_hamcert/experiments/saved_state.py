@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.inputs import as_time
 from qiskit_hamcert.statistics.cusum import Candidate, Charts
 from qiskit_hamcert.statistics.fit import Fit
 from qiskit_hamcert.statistics.ranges import UsualRange
@@ -30,6 +32,23 @@ class Changepoint(NamedTuple):
     earliest: int
 
 
+class Measured(NamedTuple):
+    """The ``time`` at which a block ended, and the name of its ``backend``, if they are known."""
+
+    time: datetime | None = None
+    backend: str | None = None
+
+    def to_list(self) -> list[str | None]:
+        """Return plain JSON."""
+        return [self.time.isoformat() if self.time else None, self.backend]
+
+    @classmethod
+    def from_list(cls, saved: Sequence[Any]) -> Measured:
+        """Read :meth:`to_list`'s form."""
+        time, backend = saved
+        return cls(time and as_time("Its time", time), _checks.name_or_none("backend", backend))
+
+
 @dataclass(frozen=True)
 class ChartReading:
     """What the charts say after a block. Most fields are ``MonitorState``'s properties.
@@ -40,6 +59,7 @@ class ChartReading:
         wavering: Marginal qubits, each with how many blocks in a row spoke against its place on or
             off the blind list.
         is_strained: Whether the qubits have proved so hard to see that blocks get more shots.
+        measured: In an alarm with a ``fit``, when and where its block ran. It is new in version 4.
     """
 
     cusum: float
@@ -55,11 +75,13 @@ class ChartReading:
     excess: tuple[float, ...] = ()
     wavering: tuple[tuple[int, int], ...] = ()
     is_strained: bool = False
+    measured: Measured = field(default_factory=Measured)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
         return {
             **{name: list(x) if isinstance(x, tuple) else x for name, x in vars(self).items()},
+            "measured": self.measured.to_list(),
             "fit": self.fit and self.fit.to_dict(),
             "changepoints": list(map(list, self.changepoints)),
             "wavering": list(map(list, self.wavering)),
@@ -82,6 +104,8 @@ def upgraded(body: Mapping[str, Any], num_qubits: int) -> Mapping[str, Any]:
             "is_strained": False,
         }
         body = {**body, "reading": {**fields, **later}, "restarts": [0] * num_qubits}
+    if body["version"] < 4:
+        body = {**body, "reading": {**body["reading"], "measured": [None, None]}}
     return body
 
 
@@ -141,7 +165,8 @@ def read_reading(fields: Mapping[str, Any], charts: Charts, qubits: Sequence[int
         raise ValueError(_IMPOSSIBLE)
     fit = None if fields["fit"] is None else Fit.from_dict(fields["fit"])
     found = likeliest, earliest, drifted, cause, blind, fit, dates, ranges, excess, wavering
-    return ChartReading(cusum, threshold, *found, fields["is_strained"] is True)
+    later = fields["is_strained"] is True, Measured.from_list(fields["measured"])
+    return ChartReading(cusum, threshold, *found, *later)
 
 
 def read_restarts(values: Any, blocks: int, num_qubits: int) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.experiments.alarms import alarm_thresholds, read, with_sight
 from qiskit_hamcert.experiments.conditions import Conditions
 from qiskit_hamcert.experiments.design import MONITOR, Design
-from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
+from qiskit_hamcert.experiments.estimate import HamiltonianEstimate, time_of
 from qiskit_hamcert.experiments.numeric_fingerprint import is_same_number
 from qiskit_hamcert.experiments.record import Record, one_record
 from qiskit_hamcert.experiments.saved_state import (
     Changepoint,
     ChartReading,
+    Measured,
     read_charts,
     read_reading,
     read_restarts,
@@ -138,10 +140,10 @@ class MonitorState(StoredFile):
         Raises:
             qiskit.providers.JobError: If a job failed or was cancelled, or counts are missing.
         """
-        return state_after(one_record(data, MONITOR, physical_qubits, index))
+        return state_after(one_record(data, MONITOR, physical_qubits, index), time_of(data))
 
-    def counted(self, record: Record) -> MonitorState:
-        """Return the state after one more block."""
+    def counted(self, record: Record, time: datetime | None = None) -> MonitorState:
+        """Return the state after one more block, which ended at ``time``."""
         assessment, charts = record.assessment, self._charts
         evidence = assessment.evidence
         if evidence.scores.shape != charts.sums.shape:
@@ -153,6 +155,8 @@ class MonitorState(StoredFile):
         memory = assessment.remember(charts)
         reading = replace(read(record, charts, memory, self._restarts), ranges=assessment.ranges())
         reading = with_sight(reading, self._reading if self.blocks else None, assessment)
+        if reading.fit is not None:
+            reading = replace(reading, measured=Measured(time, record.design.backend))
         return MonitorState(self.subject, charts, reading, trace, memory, self._restarts)
 
     def restarted(self) -> MonitorState:
@@ -302,7 +306,15 @@ class MonitorState(StoredFile):
     @property
     def estimate(self) -> HamiltonianEstimate | None:
         """During an alarm of ``probe="rotation"``, the estimate since the changepoint."""
-        return None if self._reading.fit is None else HamiltonianEstimate(self._reading.fit)
+        fit, measured = self._reading.fit, self._reading.measured
+        return None if fit is None else HamiltonianEstimate(fit, *measured)
+
+    def __eq__(self, other: object) -> bool:
+        # As for an estimate, it does not matter when and where the same counts were taken.
+        return isinstance(other, MonitorState) and self._undated() == other._undated()
+
+    def _undated(self) -> dict[str, Any]:
+        return {**self._body(), "reading": replace(self._reading, measured=Measured()).to_dict()}
 
     def __repr__(self) -> str:
         return (
@@ -337,7 +349,7 @@ class MonitorState(StoredFile):
         return cls(subject, charts, reading, trace, body["memory"], restarts)
 
 
-def state_after(record: Record) -> MonitorState:
+def state_after(record: Record, time: datetime | None = None) -> MonitorState:
     """Count a record's block, unless it is incomplete."""
     design = record.design
     if design.options["state"] is None:
@@ -346,7 +358,7 @@ def state_after(record: Record) -> MonitorState:
         before = MonitorState(Subject.of(design), charts, zero, [])
     else:
         before = MonitorState.__json_decode__(design.options["state"])
-    state = before if record.shortfall else before.counted(record)
+    state = before if record.shortfall else before.counted(record, time)
     if caveat := record.caveat(has_changed=state.alarm):
         warnings.warn(caveat.message, stacklevel=2)
     return state

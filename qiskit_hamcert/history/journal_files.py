@@ -27,6 +27,7 @@ from typing import IO, Any, NamedTuple
 from pydantic_core import from_json
 
 from qiskit_hamcert import _checks
+from qiskit_hamcert.disk import writing
 from qiskit_hamcert.experiments.state import MonitorState, Subject
 from qiskit_hamcert.history.header import Header
 from qiskit_hamcert.history.history import History
@@ -217,7 +218,7 @@ class JournalFiles:
         assert head.extent is not None
         linked = sealed({**row.to_dict(), "follows": head.last})
         line = _line(linked).encode()
-        with self.history_path.open("r+b") as file:
+        with writing(self.history_path), self.history_path.open("r+b") as file:
             file.truncate(head.extent.size)
             file.seek(head.extent.size)
             file.write(line)

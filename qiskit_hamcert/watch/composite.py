@@ -153,7 +153,7 @@ def _records_in(data: ExperimentData) -> tuple[list[Record], JobError | None]:
 def _from_counts(
     metadata: Mapping[str, Any], entries: Sequence[Mapping[str, Any]]
 ) -> Iterator[Record]:
-    """Yield the records of a run, at any depth of batches. A parallel part's come without counts."""
+    """Yield the records of a run, at any depth of batches. Parallel parts get no counts."""
     if DESIGN_KEY in metadata:
         yield Record.from_counts(Design.__json_decode__(metadata[DESIGN_KEY]), entries)
     for index, inner in enumerate(metadata.get("component_metadata", ())):

@@ -154,7 +154,9 @@ class Part:
             repair and run is not self.step.run and run.cost.started < repair.finished
         )
         if is_before_repair or any(Subject.of(record.design).differences(monitor.subject)):
-            return Outcome(reading_row(BlockResult.of(record), run.cost, monitor.state))
+            return Outcome(
+                reading_row(BlockResult.of(record, run.cost.span[1]), run.cost, monitor.state)
+            )
         options = {
             **record.design.options,
             "state": monitor.state and monitor.state.__json_encode__(),
@@ -164,7 +166,7 @@ class Part:
         )
         if isinstance(monitor.analysis, ChangePointAnalysis):
             record = monitor.analysis.with_options(record)
-        result = BlockResult.of(record)
+        result = BlockResult.of(record, run.cost.span[1])
         row = block_row(result, run.cost, self.history)
         row = dataclasses.replace(row, repairs=checked_repairs(self.history.repairs, result))
         notes = (
