@@ -13,12 +13,14 @@ import time
 import traceback
 from collections import Counter
 from pathlib import Path
+from unittest import mock
 
 from qiskit_ibm_runtime import Batch, Session
 
 import qiskit_hamcert
 from qiskit_hamcert import ChipWatch, idle_hamiltonian
 from qiskit_hamcert.history.journal_files import JournalFiles
+from qiskit_hamcert.report.page import PageWriter
 from test.ibm.usage import SECONDS, UNITS_ONLY
 from test.scenarios import (
     DETUNED,
@@ -38,21 +40,25 @@ QUBITS, JUMP_EVERY, FAILURE_EVERY = [0], 20, 25
 LEARNING_SECONDS, BLOCK_SECONDS = 20.0, 5.0
 
 
-def interrupted(line, is_same_object):
+def interrupted(line, is_same_object, is_chip=False):
     """Press Ctrl-C at the ``line``-th line event of a watch, run again, and check the outcome.
 
-    Returns the places of the line events until then.
+    The watch's job meets a drift, which its hook repairs. A ``ChipWatch`` also learns first, and
+    runs the job again. Returns the places of the line events until then.
     """
-    service, places, calls, lines = new_service(), [], Counter(), []
+    qubits, healthy, drifted = [0, 1], IDLE_H0, DETUNED
+    if is_chip:
+        qubits, healthy, drifted = QUBITS, _truth(0), _truth(1)
+    service, places, calls, lines = new_service(qubits, healthy), [], Counter(), []
 
     def job():
         calls["job"] += 1
-        service.device.hamiltonian = DETUNED
+        service.device.hamiltonian = healthy if calls["hook"] else drifted
         return [own_job(service.backend), own_job(service.backend)]
 
     def recalibrate(alarm):
         calls["hook"] += 1
-        service.device.hamiltonian = IDLE_H0
+        service.device.hamiltonian = healthy
 
     def trace(frame, event, _):
         if not frame.f_code.co_filename.startswith(TRACED):
@@ -63,17 +69,18 @@ def interrupted(line, is_same_object):
                 raise KeyboardInterrupt
         return trace
 
-    with tempfile.TemporaryDirectory() as folder, service.keeping_time():
+    # The page is written by a thread of its own, which Ctrl-C does not reach.
+    no_page = mock.patch.object(PageWriter, "write")
+    with tempfile.TemporaryDirectory() as folder, service.keeping_time(), no_page:
 
         def make():
-            return quiet(
-                ibm_monitor(service.backend),
-                iter([("a", job)]),
-                checkpoint=Path(folder, "w"),
-                recalibrate=recalibrate,
-                session=lambda: Batch(service.backend),
-                progress=lines.append,
-            )
+            jobs, path = iter([("a", job)]), Path(folder, "w")
+            options = {"recalibrate": recalibrate, "progress": lines.append}
+            options["session"] = lambda: Batch(service.backend)
+            if is_chip:
+                options.update(qubits=qubits, drift_hz=1e4, jobs=jobs, rerun=True)
+                return ChipWatch(service.backend, path, **options)
+            return quiet(ibm_monitor(service.backend), jobs, checkpoint=path, **options)
 
         watch, tracer = make(), sys.gettrace()
         sys.settrace(trace)
@@ -87,12 +94,16 @@ def interrupted(line, is_same_object):
             del watch
             watch = make()
         table, where = watch.run().history, places[-1]
-    blocks = [job_id for ids in table.job_ids[table.kind == "block"] for job_id in ids]
-    assert list(table.kind) == ["block", "job", "block", "restart", "block"], where
-    assert blocks == [name for name, job in service.jobs.items() if job["tags"]], where
-    assert (len(blocks), len(table.job_ids[1]), watch.monitor.state.blocks) == (3, 2, 1), where
-    assert any(each.startswith("Alarm at block 2") for each in lines), where
-    assert not is_same_object or calls == {"job": 1, "hook": 1}, where
+        state = JournalFiles(Path(folder, "w", *["idle.json"] * is_chip)).head().state
+    kinds = ["block", "job", "block", "restart", "block"]
+    kinds = ["experiment", *kinds, "job", "block"] if is_chip else kinds
+    own = [job_id for ids in table.job_ids[table.kind != "job"] for job_id in ids]
+    assert list(table.kind) == kinds, where
+    assert own == [name for name, job in service.jobs.items() if job["tags"]], where
+    assert {len(ids) for ids in table.job_ids[table.kind == "job"]} == {2}, where
+    assert (len(own), state.blocks) == ((5, 4) if is_chip else (3, 1)), where
+    assert any(re.match("Alarm at block 2|Block 2, .*ALARM", each) for each in lines), where
+    assert not is_same_object or calls == {"job": 1 + is_chip, "hook": 1}, where
     return places
 
 

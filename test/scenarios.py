@@ -48,8 +48,8 @@ class Vendor(BackendV2):
         return self.device.run(circuits, **options)
 
 
-def new_service(**keywords):
-    service = Service("manila", [0, 1], IDLE_H0, **keywords)
+def new_service(qubits=(0, 1), truth=IDLE_H0, **keywords):
+    service = Service("manila", list(qubits), truth, **keywords)
     service.seconds_a_shot = 3e-4
     return service
 
