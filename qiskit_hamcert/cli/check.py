@@ -18,10 +18,16 @@ from qiskit_hamcert.cli.circuit_files import read_circuits
 from qiskit_hamcert.cli.console import Console
 from qiskit_hamcert.cli.endings import Failure, Refusal, refusing
 from qiskit_hamcert.history.chip_history import ChipHistory
+from qiskit_hamcert.history.header import NOT_SAVED
 from qiskit_hamcert.inputs import as_typed_path
 from qiskit_hamcert.simulation.drifting import fake_backend
 from qiskit_hamcert.watch.checking import JobChecker, JobNotFoundError, JobRun
 from qiskit_hamcert.wording import Event, show_duration
+
+_OWN_BACKEND = (
+    "The watch ran on {}, whose gates' durations only its own program knows. There, use "
+    "ChipWatch.check(circuits)."
+)
 
 
 def check(options: argparse.Namespace, console: Console) -> None:
@@ -36,6 +42,8 @@ def check(options: argparse.Namespace, console: Console) -> None:
     with refusing(), console.working(f"Reading {options.folder}", announce=False):
         name, history = _measured(options.folder)
     needs_service = bool(options.since or set(options.jobs) - set(files))
+    if not (name.startswith((SIMULATED_PREFIX, "fake_")) or _is_ibms(history)):
+        raise Refusal(_OWN_BACKEND.format(name))
     backend = _backend(name, options.account, console, needs_service=needs_service)
     checker, runs = JobChecker(history, backend, console.note), {}
     for job in options.jobs:
@@ -80,6 +88,12 @@ def _measured(source: Path) -> tuple[str, ChipHistory]:
     return history.backend, history
 
 
+def _is_ibms(history: ChipHistory) -> bool:
+    # Only for IBM's backends is a calibration saved, though not by the first releases.
+    headers = (journal.header for journal in history.journals.values())
+    return any(h.calibration_id != NOT_SAVED or str(h.backend).startswith("ibm") for h in headers)
+
+
 def _backend(name: str, account: str | None, console: Console, *, needs_service: bool) -> BackendV2:
     if not name.startswith((SIMULATED_PREFIX, "fake_")):
         try:
@@ -96,10 +110,7 @@ def _backend(name: str, account: str | None, console: Console, *, needs_service:
     try:
         return fake_backend(name.removeprefix(SIMULATED_PREFIX))
     except ValueError as error:
-        raise Refusal(
-            f"The watch ran on {name}, whose gates' durations only its own program knows. There, "
-            "use ChipWatch.check(circuits)."
-        ) from error
+        raise Refusal(_OWN_BACKEND.format(name)) from error
 
 
 def _snapshot_of(name: str, console: Console) -> BackendV2 | None:

@@ -36,7 +36,8 @@ def connect(name: str, account: str | None, console: Console) -> BackendV2:
         which = "No IBM account is saved" + f" under the name {account!r}" * (account is not None)
         raise Refusal(
             f"{which}, so {name} cannot be reached. {_SAVE}. A simulated device needs none: try "
-            "'hamcert watch fake_fez --blocks 5'."
+            "'hamcert watch fake_fez --blocks 5'. Nor does a backend of your own: give it to "
+            "ChipWatch in Python."
         ) from error
     except QiskitBackendNotFoundError as error:
         raise Refusal(

@@ -22,6 +22,7 @@ NAMES = [
     "estimates",
     "verdicts",
     "page",
+    "figure_1",
     "service",
     "interruptions",
     "sampler",

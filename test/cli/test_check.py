@@ -11,6 +11,7 @@ from qiskit_ibm_runtime.accounts import AccountNotFoundError
 
 import qiskit_hamcert as hc
 from test.cli.stand_in import DETUNINGS, truth
+from test.history.made_up import MadeUp
 from test.scenarios import ramsey, ramsey_infidelity
 
 WATCH = "watch ibm_manila --qubits 0 --json --folder w --blocks 1"
@@ -108,3 +109,14 @@ def test_a_file_is_read_whole_or_refused_and_needs_no_account(hamcert, service, 
     for words, contents in damaged.items():
         Path("bad.qpy").write_bytes(contents)
         assert hamcert("check w bad.qpy").refuses("bad.qpy", words)
+
+
+def test_a_labs_own_backend_is_not_looked_for_at_ibm(hamcert, tmp_path, monkeypatch):
+    monkeypatch.setattr("qiskit_hamcert.cli.devices.connect", lambda *_: pytest.fail("asked IBM"))
+    checkpoint = MadeUp(tmp_path, backend="our_fridge").block().done()
+    with Path("mine.qpy").open("wb") as file:
+        qpy.dump(ramsey(0), file)
+    outcome = hamcert(f"check {checkpoint} mine.qpy")
+    assert outcome.code == 2
+    assert "ran on our_fridge" in outcome.err
+    assert "ChipWatch.check" in outcome.err

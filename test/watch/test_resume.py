@@ -32,12 +32,13 @@ def foreign_monitor():
     return ChangePointMonitor([1, 2], {"ZZ": 1.0}, 0.2, 3.0, SimulatedDevice({"ZZI": 1.0}))
 
 
-def test_ctrl_c_at_a_sample_of_lines():
-    places = interrupted(0, True)
+@pytest.mark.parametrize(("is_chip", "lines"), [(False, 8), (True, 3)])
+def test_ctrl_c_at_a_sample_of_lines(is_chip, lines):
+    places = interrupted(0, True, is_chip)
     chance = random.Random(1)
-    for index, place in enumerate(chance.sample(sorted(set(places)), 12)):
-        lines = [line for line, each in enumerate(places, 1) if each == place]
-        interrupted(chance.choice(lines), is_same_object=bool(index % 2))
+    for index, place in enumerate(chance.sample(sorted(set(places)), lines)):
+        visits = [line for line, each in enumerate(places, 1) if each == place]
+        interrupted(chance.choice(visits), bool(index % 2), is_chip)
 
 
 def test_ctrl_c_as_the_lock_is_taken_or_released_leaves_it_free(path):
@@ -45,7 +46,7 @@ def test_ctrl_c_as_the_lock_is_taken_or_released_leaves_it_free(path):
         return quiet(small_monitor(), checkpoint=path, max_blocks=1)
 
     def trace(frame, event, _):
-        if frame.f_code.co_name not in ("acquire", "release", "lock", "__exit__", "_watch"):
+        if frame.f_code.co_name not in ("acquire", "release", "lock", "unlock", "close_files"):
             return None
         if event == "line" and "qiskit_hamcert" in frame.f_code.co_filename and next(lines) == line:
             raise KeyboardInterrupt
