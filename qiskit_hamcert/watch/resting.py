@@ -23,6 +23,11 @@ from qiskit_hamcert.watch.resume import restart
 from qiskit_hamcert.watch.step import Outcome
 from qiskit_hamcert.watch.tracking import TRACK
 
+#: A term has come to rest if its range was over this many epsilons wide to either side. One that
+#: only hovers about the limit of restlessness is not followed, or a slow drift could pass unseen.
+#: test/benchmarks/usual_ranges.py counts the ramps that are found.
+WIDE = 1.5
+
 
 def following_rest(part: Part) -> Outcome | None:
     """Return the restart that is due if terms came to rest in a part's latest block."""
@@ -56,6 +61,9 @@ def _moves(part: Part) -> list[Quantity]:
     restarts = (row for row in since if isinstance(row, RestartRow))
     followed = {(each.kind, each.qubits) for row in restarts for each in row.changes or ()}
     state, table, moves = part.monitor.state, ReadingTable(*blocks[0].numbers), []
+    before, wide = series.table(blocks[1:]), WIDE * part.monitor.subject.epsilon
+    widths = (before.high - before.low)[0] / 2
+    calmed = frozenset(x for x in calmed if widths[x] > series.epsilon_in(series.units[x], wide))
     for index, usual in enumerate(state.ranges if state else ()):
         is_due = blocks[0].columns[index] in calmed and (usual.kind, usual.qubits) not in followed
         if is_due and not (usual.restless or usual.low <= usual.centre <= usual.high):

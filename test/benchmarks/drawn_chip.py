@@ -16,6 +16,7 @@ from qiskit_hamcert.probes.rotation.diagonal.forecast import DiagonalForecast
 from qiskit_hamcert.probes.rotation.diagonal.shared_noise import scatter_sums
 from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnOutcome, TurnTally
 from qiskit_hamcert.terms import Term
+from qiskit_hamcert.watch.resting import WIDE
 from test.support import IDLE, fake
 
 SHOT_SECONDS, KEPT = 270e-6, 0.9
@@ -89,11 +90,11 @@ class DrawnChip:
         budget = self.monitor._error_budget
         vars(record)["assessment"] = scorer.assess_tally(tally, budget, design.past, scatter)
         state = self.state.counted(record) if self.state else state_after(record)
-        was_restless = [each.restless for each in self.state.ranges] if self.state else []
+        was_wide = [each.width > WIDE * 5e3 for each in self.state.ranges] if self.state else []
         self.state, self.fit = state.restarted(), record.fit()
         self.h0 = self.h0.copy()
-        for index, each in enumerate(state.ranges[: len(self.qubits)] if was_restless else ()):
-            if was_restless[index] and not (each.restless or each.low <= each.centre <= each.high):
+        for index, each in enumerate(state.ranges[: len(self.qubits)] if was_wide else ()):
+            if was_wide[index] and not (each.restless or each.low <= each.centre <= each.high):
                 self.h0[index] = each.centre
         if state.alarm and state.ranges:
             self._follow(state)
