@@ -51,8 +51,10 @@ class Console:
         return json.dumps(self._plain({"kind": event.kind, **event.fields}), allow_nan=False)
 
     def emit(self, event: Event) -> None:
-        """Write a result."""
+        """Write a result. Some have nothing to say to people."""
         line = self.json_line(event) if self.as_json else self.secrets.hide(event.text)
+        if not line:
+            return
         with self._lock:
             self._show_status("")
             try:

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
+from qiskit_hamcert.history.alarm import moved_terms
 from qiskit_hamcert.measured.units import display
+from qiskit_hamcert.report.advice import Advice
+from qiskit_hamcert.report.findings import Action
 from qiskit_hamcert.statistics.fit import Quantity
 from qiskit_hamcert.statistics.ranges import UsualRange
 from qiskit_hamcert.watch import events
-from qiskit_hamcert.watch.lines import Pairs, chip_lines, gates_at, moved_terms
+from qiskit_hamcert.watch.lines import Pairs, gates_at
 from qiskit_hamcert.wording import Event
 
 Fields = dict[str, Any]
 
 
-def result_of(event: events.RowAdded) -> Event:
-    """Say what a step found, and what it cost."""
+def result_of(event: events.RowAdded, text: str) -> Event:
+    """Return what a step found and what it cost, beside the ``text`` that says so."""
     if isinstance(event, events.BlockCounted):
         kind, fields = "block", _block(event)
     elif isinstance(event, events.Learned):
@@ -32,7 +35,7 @@ def result_of(event: events.RowAdded) -> Event:
         "provisional": bool(row.provisional),
         "note": row.note,
     }
-    return Event(kind, fields | cost, "\n".join(chip_lines(event)))
+    return Event(kind, fields | cost, text)
 
 
 def size_fields(size: events.PartSize) -> Fields:
@@ -42,6 +45,18 @@ def size_fields(size: events.PartSize) -> Fields:
     layer = {"gate": part.gate, "pairs": part.pairs} if part.gate else {}
     cost = {"block_shots": size.block_shots, "block_qpu_seconds": size.block_seconds}
     return {"layer": size.layer, "qubits": part.qubits, **layer, **timing, **cost}
+
+
+def advice_fields(advice: Advice) -> Fields:
+    """Return the qubits for each action with their reasons."""
+    found: Fields = {action.name.lower(): [] for action in Action}
+    for group in advice.groups:
+        found[group.action.name.lower()] = [
+            {"qubits": place.qubits, "reason": reason}
+            for places, reason in group.points
+            for place in places
+        ]
+    return {"headline": advice.headline, **found, "fine": [] if advice.doubts else advice.fine}
 
 
 def _learned(event: events.Learned) -> Fields:
@@ -69,7 +84,10 @@ def _block(event: events.BlockCounted) -> Fields:
         "no_history": row.is_young,
         "notices": [vars(each) for each in event.notices],
         "drifted_qubits": alarm.drifted_qubits if alarm else [],
-        "changes": [_term(each, event.step, event.pairs) for each in moved_terms(alarm)],
+        "changes": [
+            _term(each, event.step, event.pairs) | {"back": each in event.returned}
+            for each in moved_terms(alarm)
+        ],
         "change_time": alarm and alarm.change_time,
         "recalibrated": alarm and alarm.recalibrated,
         "suspect_since": alarm and alarm.earliest_time,

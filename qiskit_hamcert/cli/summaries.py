@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import textwrap
 from pathlib import Path
-from typing import Any
 
 from qiskit.providers import BackendV2
 
 from qiskit_hamcert.chip.parts import MOST_GROWTH
 from qiskit_hamcert.circuits.timing import rep_delay
-from qiskit_hamcert.cli.results import size_fields
+from qiskit_hamcert.cli.results import advice_fields, size_fields
 from qiskit_hamcert.execution.backend_kinds import is_simulator
 from qiskit_hamcert.measured.units import HERTZ, RADIANS
 from qiskit_hamcert.watch.chip_engine import ChipEngine
-from qiskit_hamcert.watch.lines import of_layer
+from qiskit_hamcert.watch.lines import advice_lines, labelled, of_layer
 from qiskit_hamcert.watch.plan import WatchPlan
 from qiskit_hamcert.wording import (
     MOST_LISTED,
@@ -26,16 +24,11 @@ from qiskit_hamcert.wording import (
     show_qpu,
 )
 
-_WIDTH = 100
+_INDENT = 11
 # A block that takes longer than this earns a hint.
 _DEAR_SECONDS = 30.0
 # So does a pause between shots of this many seconds, four times IBM's usual one.
 _LONG_DELAY = 1e-3
-_WRAPPING: dict[str, Any] = {
-    "subsequent_indent": " " * 11,
-    "break_long_words": False,
-    "break_on_hyphens": False,
-}
 
 
 def describe_plan(
@@ -90,11 +83,7 @@ def describe_plan(
         "This run": _schedule(plan, total, sum(costs)),
         "Budget": _budget(plan.budget, plan.affordable_blocks),
     }
-    lines = (
-        textwrap.fill(text, _WIDTH, initial_indent=f"{name}:".ljust(11), **_WRAPPING)
-        for name, text in rows.items()
-        if text
-    )
+    lines = (line for name, text in rows.items() for line in labelled(name, text, _INDENT))
     return Event("plan", fields, "\n".join(lines))
 
 
@@ -113,12 +102,15 @@ def describe_stop(reason: str, message: str, engine: ChipEngine) -> Event:
         "total_qpu_seconds": history.spent,
         "pending_job_ids": waiting,
         "page": page and str(page),
+        "advice": engine.advice and advice_fields(engine.advice),
     }
     text = (
         f"{message} So far: {counted(blocks, 'block')}, {counted(alarms, 'alarm')}, "
         f"{show_qpu(history.spent)}."
     )
     text += f"\nThe same command picks up the job {', '.join(waiting)}." if waiting else ""
+    if engine.advice:
+        text += "\n".join(["", "", *advice_lines(engine.advice), ""])
     return Event("stop", fields, text + (f"\nThe page: {page}" if page else ""))
 
 

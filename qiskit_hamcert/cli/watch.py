@@ -23,7 +23,7 @@ from qiskit_hamcert.storage import FormatError
 from qiskit_hamcert.watch import events
 from qiskit_hamcert.watch.chip_engine import ChipEngine
 from qiskit_hamcert.watch.connection import Access
-from qiskit_hamcert.watch.lines import chip_lines
+from qiskit_hamcert.watch.lines import ChipLines
 from qiskit_hamcert.wording import show_epsilon, show_qubits
 
 _OPTIONS = {
@@ -94,6 +94,7 @@ class _ConsoleObserver:
 
     def __init__(self, console: Console, signals: Signals, on_alarm: list[str] | None) -> None:
         self._console, self._signals, self._on_alarm = console, signals, on_alarm
+        self._lines = ChipLines()
         self.working = contextlib.ExitStack()
         self.has_alarmed = self.has_begun = False
         self.shortfall: str | None = None
@@ -114,11 +115,11 @@ class _ConsoleObserver:
             self.has_begun, self.shortfall = True, event.shortfall
             self.working.enter_context(console.working("Writing the page", announce=False))
         else:
-            for line in chip_lines(event):
+            for line in self._lines(event):
                 console.note(line)
 
     def _print(self, event: events.RowAdded) -> None:
-        self._console.emit(result := result_of(event))
+        self._console.emit(result := result_of(event, "\n".join(self._lines(event))))
         if not (isinstance(event, events.BlockCounted) and event.alarm):
             self._signals.release()
             return

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.measured.units import display, gates_of
+from qiskit_hamcert.statistics.fit import Quantity
 from qiskit_hamcert.wording import named_qubits
 
 
@@ -102,6 +103,14 @@ class Alarm:
             + (f" {describe_recalibration(self.recalibrated)}" if self.recalibrated else "")
             + (f" Suspect jobs: {', '.join(self.suspect_jobs)}." if self.suspect_jobs else "")
         )
+
+
+def moved_terms(alarm: Alarm | None) -> list[Quantity]:
+    """Return the terms that an alarm names."""
+    if alarm is None or alarm.estimate is None:
+        return []
+    fit = alarm.estimate.fit
+    return [fit.quantities[index] for index in fit.moved]
 
 
 def alarm_headline(alarm: Alarm) -> str:

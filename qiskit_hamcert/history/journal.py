@@ -87,12 +87,14 @@ class Journal:
         if self.pending.stop is not None:
             self.remember(stop=None)
 
-    def stop(self, reason: str, detail: str = "") -> None:
-        """Tell readers that the run has ended, and why."""
+    def stop(
+        self, reason: str, detail: str = "", unfinished: tuple[str, ...] = (), more: bool = False
+    ) -> None:
+        """Tell readers that the run has ended, why, and which of the user's jobs it has left."""
         # An interruption may have come between saving something and taking it in.
         saved = self._store.pending()
         self.pending = saved if saved.watch == self.header.id else Pending()
-        self.remember(stop=Stop(reason, clock.now(), detail))
+        self.remember(stop=Stop(reason, clock.now(), detail, unfinished, more))
 
     def commit(self, row: Row, state: MonitorState | None, header: Header | None = None) -> None:
         """Add a row, with the state and the header after it. That ends the step under way."""

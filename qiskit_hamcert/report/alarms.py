@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from qiskit_hamcert.history.alarm import Alarm
 from qiskit_hamcert.history.history import Answer
+from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.measured.units import describe_change, gates_of
 from qiskit_hamcert.report.drawing import Where
 from qiskit_hamcert.report.record import ChipRecord
@@ -21,11 +22,15 @@ class Move(NamedTuple):
         qubits: Its qubits.
         gate: The gate that it belongs to, if any.
         words: Its change.
+        gates: That gate, or both of those that it lies between.
+        is_back: Whether the change took it back to its first value.
     """
 
     qubits: Where
     gate: Where | None
     words: str
+    gates: tuple[Where, ...] = ()
+    is_back: bool = False
 
     @property
     def place(self) -> Where:
@@ -67,7 +72,7 @@ def alarms_of(chip: ChipRecord) -> list[AlarmSummary]:
             index,
             chip.numbers[index][alarm.block - 1],
             alarm,
-            _moves(alarm),
+            _moves(alarm, watch.history.series),
             watch.history.answers[alarm.block],
         )
         for index, watch in enumerate(chip.watches)
@@ -86,7 +91,7 @@ def most_alarmed(alarms: Sequence[AlarmSummary]) -> list[AlarmedPlace]:
     return sorted(places, key=lambda each: -each.alarms)
 
 
-def _moves(alarm: Alarm) -> list[Move]:
+def _moves(alarm: Alarm, series: PartSeries) -> list[Move]:
     if alarm.estimate is None or not alarm.estimate.fit.moved:
         what = "preparation or readout" if alarm.cause == "spam" else "evolution"
         return [Move((qubit,), None, f"{what} changed") for qubit in alarm.drifted_qubits]
@@ -94,10 +99,11 @@ def _moves(alarm: Alarm) -> list[Move]:
     gates = gates_of(fit.quantities, fit.step)
     for term in (fit.quantities[index] for index in fit.moved):
         own = {gates.get(qubit) for qubit in term.qubits}
-        gate, words = own.pop() if len(own) == 1 else None, describe_change(term, fit.step)
+        gate, words = next(iter(own)) if len(own) == 1 else None, describe_change(term, fit.step)
         if gate and len(term.qubits) == 1:
             words = f"qubit {term.qubits[0]}: {words}"
         elif gates and not gate and len(term.qubits) == 2:
             words = f"between gates: {words}"
-        moves.append(Move(term.qubits, gate, words))
+        near = tuple(sorted(filter(None, own)))
+        moves.append(Move(term.qubits, gate, words, near, series.is_back(term)))
     return moves

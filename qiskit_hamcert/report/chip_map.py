@@ -7,15 +7,16 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import LinearSegmentedColormap, to_hex
 
 from qiskit_hamcert.measured.snapshot import FRACTION
 from qiskit_hamcert.measured.units import HERTZ, RADIANS
+from qiskit_hamcert.report.advice import Advice
 from qiskit_hamcert.report.alarms import AlarmSummary
 from qiskit_hamcert.report.curves import Curve, readable
 from qiskit_hamcert.report.drawing import Drawing, Where, drawing
+from qiskit_hamcert.report.findings import Action
 from qiskit_hamcert.report.record import WatchRecord
 
 _TITLES = {
@@ -25,11 +26,15 @@ _TITLES = {
     FRACTION: "Rejection rate",
     None: "Alarms",
 }
+# The address of a qubit or coupler begins with the letter of its map.
+_LETTERS = {HERTZ: "q", RADIANS: "g", "": "p", FRACTION: "r", None: "a"}
 # Purple to orange, which stay apart under every kind of colour blindness. Its ends are too dark.
 _COLOURS, _REACH = colormaps["PuOr_r"], 0.38
 # On a dark page, no drift must be dark too.
 _DARK_COLOURS = LinearSegmentedColormap.from_list("dark", ["#b9a2ff", "#2b323c", "#ffab40"], 255)
 _LISTED = 5
+# A rejection rate has no epsilon. This rise of one gets the deepest colour.
+_REJECTION_LIMIT = 0.2
 #: Only so many of the latest alarms are marked, or in a week every qubit would be.
 MARKED_ALARMS = 5
 
@@ -42,19 +47,30 @@ class MapElement:
         qubits: Its one or two physical qubits.
         curve: Its figure that has drifted most, if any was measured.
         share: That drift over the map's limit, or ``None`` without a drift to show.
-        is_blind: Whether the latest block was blind to it.
+        is_blind: Whether a term of it is not known, as the model's table says too.
+        is_unsettled: Whether that is because its readings fit several values.
         is_restless: Whether one of its terms is.
         alarms: How many alarms named it.
-        is_marked: Whether one of the latest alarms did.
+        is_marked: Whether one of the latest alarms did, for a change that was no return.
+        is_back: Whether the latest that did found it back at its first value.
+        advice: What to do about it, and why.
     """
 
     qubits: Where
     curve: Curve | None
     share: float | None
     is_blind: bool
+    is_unsettled: bool
     is_restless: bool
     alarms: int
     is_marked: bool
+    is_back: bool
+    advice: dict[Action, str]
+
+    @property
+    def is_avoided(self) -> bool:
+        """Whether the advice is to do without it."""
+        return Action.AVOID in self.advice
 
 
 @dataclass(frozen=True)
@@ -63,6 +79,7 @@ class ChipMap:
 
     Attributes:
         title: What the colours show.
+        letter: What its addresses begin with.
         members: The indices of those watches.
         parts: The watched qubits and couplers.
         largest: The parts that have clearly drifted, by the size of the drift.
@@ -72,6 +89,7 @@ class ChipMap:
     """
 
     title: str
+    letter: str
     members: list[int]
     parts: dict[Where, MapElement]
     largest: list[MapElement]
@@ -80,7 +98,9 @@ class ChipMap:
     drawing: Drawing
 
 
-def chip_maps(sources: Sequence[WatchRecord], alarms: Sequence[AlarmSummary]) -> list[ChipMap]:
+def chip_maps(
+    sources: Sequence[WatchRecord], alarms: Sequence[AlarmSummary], advice: Advice
+) -> list[ChipMap]:
     """Return one map for each unit of drift. The layers of a chip's gates share theirs."""
     groups: dict[str | None, list[int]] = defaultdict(list)
     terms = ([c.series for c in each.curves if c.series.start is not None] for each in sources)
@@ -91,7 +111,7 @@ def chip_maps(sources: Sequence[WatchRecord], alarms: Sequence[AlarmSummary]) ->
         usual = usual if unit is None else unit
         if source.qubits:
             groups[unit if len(source.blocks) else usual].append(index)
-    return [_chip_map(unit, members, sources, alarms) for unit, members in groups.items()]
+    return [_chip_map(unit, own, sources, alarms, advice) for unit, own in groups.items()]
 
 
 def colour(share: float) -> str:
@@ -106,6 +126,7 @@ def _chip_map(
     members: list[int],
     everything: Sequence[WatchRecord],
     alarms: Sequence[AlarmSummary],
+    advice: Advice,
 ) -> ChipMap:
     sources = [everything[index] for index in members]
     curves: dict[Where, list[Curve]] = {(qubit,): [] for each in sources for qubit in each.qubits}
@@ -114,27 +135,32 @@ def _chip_map(
             for place in curve.places:
                 curves.setdefault(place, []).append(curve)
     leaders = {
-        where: max(own, key=lambda each: (each.is_lost, each.size), default=None)
+        where: max(own, key=lambda each: (each.status == "unsettled", each.size), default=None)
         for where, own in sorted(curves.items())
     }
-    limit = _limit(sources, [each.size for each in leaders.values() if each and each.size])
+    limit = _limit(sources)
     blind = {(qubit,) for each in sources for qubit in each.blind_qubits}
-    named = [
-        {place for move in each.moves for place in (move.place, move.qubits)}
-        for each in alarms
-        if each.watch in members
-    ]
+    # For each alarm, whether all that it found on a place was a return.
+    named: list[dict[Where, bool]] = []
+    for each in (each for each in alarms if each.watch in members):
+        moves = sorted(each.moves, key=lambda move: not move.is_back)
+        named.append({at: move.is_back for move in moves for at in (move.place, move.qubits)})
     counts = Counter(place for each in named for place in each)
+    is_back = {place: back for each in named[::-1] for place, back in each.items()}
     marked = set().union(*named[:MARKED_ALARMS])
+    reasons = _reasons(advice, members)
     parts = {
         where: MapElement(
             where,
             curve,
             math.copysign(curve.size, curve.drift[0]) / limit if curve and curve.drift else None,
-            where in blind,
+            where in blind or any(each.status in ("blind", "unsettled") for each in curves[where]),
+            bool(curve and curve.status == "unsettled"),
             any(each.status == "restless" for each in curves[where]),
             counts[where],
-            where in marked,
+            where in marked and not is_back[where],
+            is_back.get(where, False),
+            reasons[where],
         )
         for where, curve in leaders.items()
     }
@@ -147,6 +173,7 @@ def _chip_map(
     coupling = next((each.header.coupling for each in sources if each.header.coupling), ())
     return ChipMap(
         _TITLES[unit],
+        _LETTERS[unit],
         members,
         parts,
         [parts[where] for _, where in sorted(clear, reverse=True)[:_LISTED]],
@@ -156,9 +183,18 @@ def _chip_map(
     )
 
 
-def _limit(sources: Sequence[WatchRecord], drifts: list[float]) -> float:
-    """Return a round drift that leaves noise pale, and that a few outliers do not stretch."""
-    floors = [2 * each.epsilon[0] for each in sources if each.epsilon] or [0.2]
-    least = max(*floors, float(np.percentile(drifts or [0.0], 95)))
+def _reasons(advice: Advice, members: list[int]) -> dict[Where, dict[Action, str]]:
+    """Return by place the advice that a map's watches gave, or that holds for all watches."""
+    reasons: dict[Where, dict[Action, str]] = defaultdict(dict)
+    for group in advice.groups:
+        for places, reason in group.points:
+            for place in (each for each in places if each.watch in (None, *members)):
+                reasons[place.qubits][group.action] = reason
+    return reasons
+
+
+def _limit(sources: Sequence[WatchRecord]) -> float:
+    """Return a round drift of about twice epsilon. No reading moves it, so none pales another."""
+    least = max([2 * each.epsilon[0] for each in sources if each.epsilon] or [_REJECTION_LIMIT])
     decade = 10.0 ** math.floor(math.log10(least))
     return next(m * decade for m in (1, 1.5, 2, 3, 5, 10) if m * decade >= least * (1 - 1e-9))

@@ -33,7 +33,8 @@ class Cost:
         shots: The shots that the watches took for themselves.
         seconds: All QPU seconds, or ``None`` if the files are too old to hold any.
         budget: The limit on them.
-        blocks_left: How many blocks like the recent ones the rest would buy.
+        blocks_left: How many blocks like the recent ones the rest would buy. It is 0 if the watch
+            has stopped at the budget, for which it also counts a job and its whole round of blocks.
         unrecorded: How many blocks are too old to have a cost.
         provisional: The seconds of the jobs for which IBM has given none.
     """
@@ -69,7 +70,9 @@ def cost(chip: ChipRecord, spent_elsewhere: float) -> Cost:
     blocks = events[events.kind == BLOCK].qpu_seconds
     recent = blocks.dropna().tail(_RECENT)
     left = None
-    if budget is not None and recent.sum() > 0:
+    if any(stop and stop.reason == "qpu_budget" for stop in chip.stops):
+        left = 0
+    elif budget is not None and recent.sum() > 0:
         left = int(max(budget - spent, 0.0) / recent.mean())
     is_recorded = spent or events.empty or events.qpu_seconds.notna().any()
     shots, unrecorded = int(events.shots.sum()), int(blocks.isna().sum())

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_hamcert.history.pooling import from_ideal
 from qiskit_hamcert.history.series import GATES, REJECTION_RATE, TimeSeries
 from qiskit_hamcert.measured.snapshot import (
     FRACTION,
@@ -18,6 +17,7 @@ from qiskit_hamcert.measured.snapshot import (
     T1,
     T2_STAR,
     Reading,
+    TermKey,
 )
 from qiskit_hamcert.measured.units import READABLE, in_words
 from qiskit_hamcert.report.drawing import Where
@@ -51,8 +51,7 @@ class Curve:
     @property
     def label(self) -> str:
         """Its name in sentences."""
-        name = self.series.key.name
-        return _LABELS.get(name, in_words(name)) if self.series.unit else f"{name} term"
+        return label_of(self.series.key)
 
     @property
     def places(self) -> list[Where]:
@@ -66,27 +65,17 @@ class Curve:
         return self.reading.status if self.reading else None
 
     @property
-    def is_lost(self) -> bool:
-        """Whether it is a term that was once settled and no longer is. It may be anywhere."""
-        was_settled = self.series.h0 is not None and self.series.latest is not None
-        return was_settled and self.status == "unsettled"
-
-    @property
     def drift(self) -> tuple[float, float] | None:
-        """How far it, or a restless term's recent mean, is from the start, with its error."""
+        """How far its latest reading is from the start, and the error of that."""
         series = self.series
-        if series.drift is None or series.start is None or self.status == "unsettled":
+        if series.drift is None or self.status == "unsettled":
             return None
-        if self.reading and self.status == "restless":
-            return self.reading.value - from_ideal(series.key, series.start), self.reading.error
         return series.drift, series.drift_error
 
     @property
     def size(self) -> float:
-        """The size of the drift. It is 0 if that is not known, or is a restless term's wander."""
-        size = abs(self.drift[0]) if self.drift else 0.0
-        is_wander = self.reading and self.status == "restless" and size < self.reading.usual_range
-        return 0.0 if is_wander else size
+        """The size of the drift, or 0 if that is not known."""
+        return abs(self.drift[0]) if self.drift else 0.0
 
     def in_words(self, number: float, error: float, sign: str = "") -> str:
         """Return a number and its error as people read them."""
@@ -119,8 +108,7 @@ class Curve:
             if latest is not None and not self.is_relative:
                 lines.append(f"Block {numbers[latest]} gave {value}")
         if self.drift is not None:
-            what = "Drift of its recent mean" if self.status == "restless" else "Drift"
-            lines.append(f"{what} since the start {self.drift_in_words()}")
+            lines.append(f"Drift since the start {self.drift_in_words()}")
         if usual := self.range_in_words():
             lines.append(
                 f"{'Restless: usual' if self.status == 'restless' else 'Usual'} range {usual}"
@@ -145,7 +133,8 @@ class Curve:
             "unsettled": unsettled.tolist(),
             "least": _rounded(least, least) if series.is_lifetime else None,
             "h0": None if series.h0 is None else _steps(series.h0, series.errors),
-            "allowed": series.ranges and [_rounded(x, np.abs(x)) for x in series.ranges],
+            "nextH0": series.next_h0,
+            "ranges": series.ranges and [_rounded(x, np.abs(x)) for x in series.ranges],
             "start": series.start,
             "isRelative": self.is_relative,
             "size": self.size,
@@ -156,6 +145,11 @@ class Curve:
         """Return the least that a lifetime can be: that of its decay rate, two errors up."""
         values, errors = self.series.values, self.series.errors
         return values**2 / (values + 2 * errors) if self.series.is_lifetime else values * np.nan
+
+
+def label_of(key: TermKey) -> str:
+    """Return what a figure is called in sentences."""
+    return _LABELS.get(key.name) or (in_words(key.name) if key.unit else f"{key.name} term")
 
 
 def readable(unit: str) -> tuple[float, str]:

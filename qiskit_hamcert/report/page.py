@@ -17,6 +17,7 @@ from qiskit_hamcert.chip.folder import BESIDE, SETTINGS
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.inputs import as_path, as_typed_path
+from qiskit_hamcert.report.advice import Advice, advise, qubits_of
 from qiskit_hamcert.report.alarms import alarms_of, most_alarmed
 from qiskit_hamcert.report.chip_map import MARKED_ALARMS, chip_maps, colour
 from qiskit_hamcert.report.cost import cost
@@ -26,7 +27,7 @@ from qiskit_hamcert.report.payload import packed
 from qiskit_hamcert.report.record import ChipRecord, WatchRecord
 from qiskit_hamcert.report.status import status
 from qiskit_hamcert.storage import PathLike, check_replaceable, write_atomically
-from qiskit_hamcert.wording import counted
+from qiskit_hamcert.wording import counted, named_qubits
 
 # Every release's page has named the package in its footer.
 _PAGE_PATTERN = rb"\s*<!DOCTYPE html>.*? UTC by qiskit-hamcert "
@@ -52,9 +53,22 @@ def write_report(
 
 
 class PageWriter:
-    """Writes the page of some checkpoints again and again, and reads only what they have gained."""
+    """Writes the page of some checkpoints again and again, and reads only what they have gained.
 
-    def __init__(self, checkpoints: Mapping[str, PathLike], path: PathLike) -> None:
+    Args:
+        checkpoints: Each by its name on the page.
+        path: The HTML file.
+        is_live: Whether their own watch writes it, which shows that this is not dead.
+
+    Attributes:
+        advice: That of the latest page, unless the attempt to write it failed.
+    """
+
+    def __init__(
+        self, checkpoints: Mapping[str, PathLike], path: PathLike, *, is_live: bool = False
+    ) -> None:
+        self.advice: Advice | None = None
+        self._is_live = is_live
         self._journals = {
             label: Journal(as_path("Each of checkpoints", each))
             for label, each in checkpoints.items()
@@ -63,6 +77,7 @@ class PageWriter:
 
     def write(self) -> Path:
         """Write the page as the checkpoints now stand, and return its path."""
+        self.advice = None
         for path in (each.path for each in self._journals.values()):
             if not (path and path.exists()):
                 raise FileNotFoundError(
@@ -75,7 +90,8 @@ class PageWriter:
             raise ValueError(
                 f"checkpoints must be of one device, got {devices}. Write a page for each."
             )
-        return write_page(sources, self._path)
+        self.advice = _write(sources, self._path, 0.0, self._is_live)
+        return self._path
 
 
 def write_page(
@@ -83,6 +99,13 @@ def write_page(
 ) -> Path:
     """Write the page of some watches. Others on their budget have spent ``spent_elsewhere``."""
     path = as_typed_path("path", path)
+    _write(sources, path, spent_elsewhere, is_live=False)
+    return path
+
+
+def _write(
+    sources: Sequence[WatchRecord], path: Path, spent_elsewhere: float, is_live: bool
+) -> Advice:
     target = path.resolve()
     for own in filter(None, (each.journal.path for each in sources)):
         if target in (own, own.with_name(SETTINGS), *(Path(f"{own}{end}") for end in BESIDE)):
@@ -90,7 +113,8 @@ def write_page(
     check_replaceable(path, "a page of qiskit-hamcert", _PAGE_PATTERN)
     chip = ChipRecord(sources)
     alarms = alarms_of(chip)
-    jobs, maps = jobs_of(chip, alarms), chip_maps(sources, alarms)
+    advice = advise(chip, alarms, jobs := jobs_of(chip, alarms))
+    maps, written = chip_maps(sources, alarms, advice), clock.now()
     noted = chip.events[chip.events.note.notna()]
     epsilons = {rounded_words(*each.epsilon, digits=3) for each in sources if each.epsilon}
     text = (
@@ -101,21 +125,23 @@ def write_page(
             watches=sources,
             blocks=sum(map(len, chip.numbers)),
             epsilons=sorted(epsilons),
-            status=status(chip, alarms),
+            advice=advice,
+            status=status(chip, written if is_live else None),
             alarms=alarms,
             places=most_alarmed(alarms),
             jobs=jobs,
             notes=noted[noted.note != noted.impact_note].to_dict("records")[::-1],
             maps=maps,
-            map_of={member: index for index, each in enumerate(maps) for member in each.members},
+            map_of={member: each.letter for each in maps for member in each.members},
+            on_a_map={where for each in maps for where in each.parts},
             cost=cost(chip, spent_elsewhere),
             numbers=packed(chip, alarms, jobs),
-            written=clock.now(),
+            written=written,
         )
     )
     # A name made from a file's may hold bytes that are no character.
     write_atomically(path, text.encode(errors="replace").decode())
-    return path
+    return advice
 
 
 def _labelled(checkpoints: Any) -> dict[str, PathLike]:
@@ -148,6 +174,7 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(counted=counted, utc=_utc, seconds=_seconds)
+    templates.filters.update(named_qubits=named_qubits, qubits_of=qubits_of)
     templates.globals.update(version=__version__, colour=colour, asset=_asset, marked=MARKED_ALARMS)
     return templates
 

@@ -14,8 +14,11 @@ from qiskit_hamcert.report.record import ChipRecord
 
 def packed(chip: ChipRecord, alarms: Sequence[AlarmSummary], jobs: Sequence[JobSummary]) -> str:
     """Return the series and the events of all watches, as compressed JSON."""
+    gates = {(each.watch, each.block): _gates(each) for each in alarms}
+    rows = zip(chip.events.watch, chip.events.block, chip.events.alarm, strict=True)
     events = chip.events.assign(
-        rerun=chip.events.index.isin([j.event for j in jobs if j.needs_rerun])
+        drifted_gates=[gates[watch, block] if alarm else None for watch, block, alarm in rows],
+        rerun=chip.events.index.isin([j.event for j in jobs if j.needs_rerun]),
     )
     watches = [
         {
@@ -23,7 +26,7 @@ def packed(chip: ChipRecord, alarms: Sequence[AlarmSummary], jobs: Sequence[JobS
             "epsilon": watch.epsilon and watch.epsilon[0],
             "blind": watch.blind_qubits,
             "moves": [
-                (each.block, move.qubits)
+                (each.block, move.qubits, move.is_back)
                 for each in alarms
                 if each.watch == index
                 for move in each.moves
@@ -35,8 +38,14 @@ def packed(chip: ChipRecord, alarms: Sequence[AlarmSummary], jobs: Sequence[JobS
     numbers = {
         "watches": watches,
         "events": json.loads(events.to_json(orient="records", date_format="iso", date_unit="ms")),
-        "columns": list(chip.events.columns.drop(["time", "label", "watch"])),
+        "columns": list(events.columns.drop(["time", "label", "watch", "rerun"])),
     }
     text = json.dumps(numbers, separators=(",", ":"), allow_nan=False)
     # Harder compression takes three times as long, for a tenth of the size.
     return base64.b64encode(zlib.compress(text.encode(), 4)).decode()
+
+
+def _gates(alarm: AlarmSummary) -> str:
+    # A spreadsheet would take "2-3" for a date.
+    pairs = sorted({pair for move in alarm.moves for pair in move.gates})
+    return "; ".join(" ".join(map(str, pair)) for pair in pairs)

@@ -14,9 +14,10 @@ from qiskit_hamcert.history.alarm import Alarm
 from qiskit_hamcert.history.chip_history import ChipHistory
 from qiskit_hamcert.history.header import Header
 from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.pending import Stop
 from qiskit_hamcert.history.rows import BLOCK
 from qiskit_hamcert.history.table import history_table
-from qiskit_hamcert.measured.snapshot import ChipSnapshot
+from qiskit_hamcert.measured.snapshot import BEAT, NOISE, ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.report.curves import Curve
 from qiskit_hamcert.storage import damage_reported
 
@@ -60,10 +61,22 @@ class WatchRecord:
         return bool(left_out) and left_out >= set(self.qubits)
 
     @property
+    def is_of_chip(self) -> bool:
+        """Whether it is a part of a chip's folder, and so has learned its own H0."""
+        return bool(self.header.part)
+
+    @cached_property
     def blind_qubits(self) -> list[int]:
-        """The qubits on which the latest block could not have seen epsilon."""
+        """The qubits on which the latest block could not have seen epsilon, or did not look."""
         last = self.history.last_block
-        return list(last.blind_qubits) if last else []
+        lost = (key.qubits for key, each in self.terms.items() if each.status == "blind")
+        alone = {qubits[0] for qubits in lost if len(qubits) == 1}
+        return sorted(alone.union(last.blind_qubits if last else ()))
+
+    def sees(self, qubits: Sequence[int]) -> bool:
+        """Tell whether some qubits are all watched, and none is blind."""
+        is_watched = not self.is_left_out and set(self.qubits).issuperset(qubits)
+        return is_watched and set(self.blind_qubits).isdisjoint(qubits)
 
     @property
     def backend(self) -> str | None:
@@ -75,6 +88,12 @@ class WatchRecord:
     def snapshot(self) -> ChipSnapshot:
         """What is known of its part of the chip now."""
         return self._alone.snapshot()
+
+    @cached_property
+    def terms(self) -> dict[TermKey, Reading]:
+        """What the model has of the Hamiltonian."""
+        readings = self.snapshot.readings.items()
+        return {key: each for key, each in readings if key.name not in (*NOISE, BEAT)}
 
     @cached_property
     def curves(self) -> list[Curve]:
@@ -90,9 +109,13 @@ class WatchRecord:
     def epsilon(self) -> tuple[float, str] | None:
         """Epsilon as the size of a one-qubit term, and its unit, if terms were measured."""
         unit = next((each.series.unit for each in self.curves if each.series.h0 is not None), None)
-        if self.subject is None or unit is None:
+        if unit is None or (size := self.epsilon_in(unit)) is None:
             return None
-        return self.history.series.epsilon_in(unit, self.subject.epsilon), unit
+        return size, unit
+
+    def epsilon_in(self, unit: str) -> float | None:
+        """Return epsilon as the size of a one-qubit term that has a unit, if it was saved."""
+        return self.history.series.epsilon_in(unit, self.subject.epsilon) if self.subject else None
 
     @cached_property
     def events(self) -> pd.DataFrame:
@@ -119,7 +142,7 @@ class ChipRecord:
     def __init__(self, watches: Sequence[WatchRecord]) -> None:
         self.watches = watches
         folders = {each.journal.path and each.journal.path.parent for each in watches}
-        are_parts = all(each.header.part for each in watches)
+        are_parts = all(each.is_of_chip for each in watches)
         self.is_joint = len(watches) > 1 and are_parts and len(folders) == 1
         if self.is_joint:
             # The parts learn in the order of their turns.
@@ -155,14 +178,9 @@ class ChipRecord:
         return sorted({qubit for each in self.watches for qubit in each.qubits})
 
     @property
-    def blind_qubits(self) -> list[int]:
-        """The qubits to which the latest block of any of them was blind."""
-        return sorted({qubit for each in self.watches for qubit in each.blind_qubits})
-
-    @property
-    def restless_qubits(self) -> list[int]:
-        """The qubits with a term whose usual range is wider than epsilon."""
-        return sorted({q for each in self.watches for q in each.snapshot.restless_qubits})
+    def stops(self) -> list[Stop | None]:
+        """How the latest run of each ended, if it has."""
+        return [each.journal.pending.stop for each in self.watches]
 
     @property
     def left_out(self) -> list[tuple[list[int], str]]:

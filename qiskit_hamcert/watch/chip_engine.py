@@ -24,6 +24,7 @@ from qiskit_hamcert.guard.collecting import Collector
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.rows import EXPERIMENT
 from qiskit_hamcert.redaction import Secrets
+from qiskit_hamcert.report.advice import Advice
 from qiskit_hamcert.report.page import PageWriter
 from qiskit_hamcert.storage import FormatError
 from qiskit_hamcert.watch.budget import Budget
@@ -113,9 +114,15 @@ class ChipEngine(Engine):
             )
         self.parts, self._survey = parts, OpeningSurvey(parts)
         self._catch_up()
-        self.page = PageKeeper(PageWriter(paths, folder.page).write, self.warn)
+        self._writer = PageWriter(paths, folder.page, is_live=True)
+        self.page = PageKeeper(self._writer.write, self.warn)
         self.observers += [self._move_made_up_drifts, self.page.observe]
         self.rides = Collector(CarriedSteps(self))
+
+    @property
+    def advice(self) -> Advice | None:
+        """What the page begins with, once a run has written it."""
+        return self._writer.advice
 
     def limits(self, blocks: int | None) -> RunLimits:
         """Return the limits of a run of so many more blocks."""

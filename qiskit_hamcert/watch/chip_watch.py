@@ -46,9 +46,9 @@ from qiskit_hamcert.watch.budget import Budget
 from qiskit_hamcert.watch.checking import JobChecker
 from qiskit_hamcert.watch.chip_engine import ChipEngine, MadeUpDrifts
 from qiskit_hamcert.watch.composite import CompositeSteps
-from qiskit_hamcert.watch.events import BlockCounted, Event
+from qiskit_hamcert.watch.events import Advised, BlockCounted, Event
 from qiskit_hamcert.watch.job_queue import Jobs
-from qiskit_hamcert.watch.lines import chip_lines
+from qiskit_hamcert.watch.lines import ChipLines
 from qiskit_hamcert.watch.tracking import TRACK
 from qiskit_hamcert.wording import counted
 
@@ -122,7 +122,7 @@ class ChipWatch(BaseWatch):
             backend,
             WatchFolder(as_path("folder", folder)),
             _scope(backend, qubits, parts, drift_hz, drift_rad, tolerance),
-            [line_writer(progress, chip_lines), pass_on_alarm],
+            [line_writer(progress, ChipLines()), pass_on_alarm],
             interval=checked_interval(interval, session),
             qpu_budget=qpu_budget if is_lifted else Budget(qpu_budget or 0.0).seconds,
             access=checked_access(session, sampler, timeout, rep_delay),
@@ -193,6 +193,8 @@ class ChipWatch(BaseWatch):
                 default interval of an hour and a default budget of 300 s.
         """
         self._engine.watch(None if blocks is None else _checks.integer("blocks", blocks, 0))
+        if advice := self._engine.advice:
+            self._engine.emit(Advised(advice))
         return self
 
     def experiment(self) -> HamiltonianLearning | ChangePointMonitor:

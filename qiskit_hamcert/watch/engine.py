@@ -22,6 +22,7 @@ from qiskit_ibm_runtime import Session
 
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
+from qiskit_hamcert.history.alarm import moved_terms
 from qiskit_hamcert.history.chip_history import ChipHistory, PartName
 from qiskit_hamcert.history.lock import RunLock
 from qiskit_hamcert.history.rows import BLOCK, JOB, BlockRow, JobRow, LearningRow, RestartRow, Row
@@ -425,6 +426,7 @@ class Engine:
     def _block_event(self, part: Part) -> BlockCounted:
         history, own = self.history, part.history
         row, number = own.block(own.blocks), history.latest(part.name)
+        alarm = history.alarm(part.name, own.blocks) if row.alarm else None
         return BlockCounted(
             row,
             part.layer,
@@ -432,15 +434,19 @@ class Engine:
             history.spent,
             block=number,
             step=own.series.step,
-            alarm=history.alarm(part.name, own.blocks) if row.alarm else None,
+            alarm=alarm,
+            returned=list(filter(own.series.is_back, moved_terms(alarm))),
             notices=[each for each in history.notices if each.block == number],
             judged_job=history.row_of(history.jobs[-1]).job if row.verdict else None,
             run=part.step.previous,
         )
 
     def _record_stop(self, reason: str = "interrupted", detail: str = "") -> None:
+        # The first part that is watched has the rows of the user's jobs.
+        first = next((part for part in self.parts if part.is_watched), self.parts[0])
+        unfinished = self.queue.names_not_in(first.history.jobs_done)
         for part in self.parts:
-            part.journal.stop(reason, detail)
+            part.journal.stop(reason, detail, unfinished, self.queue.has_more)
 
     def _close_sessions(self, but: Part | None = None) -> None:
         """Close the sessions of the parts that wait, which would be billed for that."""

@@ -13,7 +13,8 @@ from qiskit_hamcert.experiments.block_result import BlockResult
 from qiskit_hamcert.history.alarm import Alarm
 from qiskit_hamcert.history.notices import Notice
 from qiskit_hamcert.history.rows import BlockRow, JobRow, LearningRow, RestartRow, Row
-from qiskit_hamcert.statistics.fit import Fit
+from qiskit_hamcert.report.advice import Advice
+from qiskit_hamcert.statistics.fit import Fit, Quantity
 
 
 class Event:
@@ -33,6 +34,13 @@ class Stopped(Event):
     """The run has ended. If that was at the budget, ``shortfall`` says what it lacked."""
 
     shortfall: str | None
+
+
+@dataclass(frozen=True)
+class Advised(Event):
+    """After a run, the ``advice`` that its page begins with."""
+
+    advice: Advice
 
 
 @dataclass(frozen=True)
@@ -144,6 +152,7 @@ class BlockCounted(RowAdded):
         block: Its number over all parts.
         step: The time that one gate takes, if a layer was repeated.
         alarm: What it found.
+        returned: Those of the terms that it names which are back at their first values.
         notices: The worse noise that it showed.
         judged_job: The name of the job that its row has the verdict on.
         run: Its counts, unless an earlier process scored them.
@@ -153,6 +162,7 @@ class BlockCounted(RowAdded):
     block: int
     step: float | None
     alarm: Alarm | None
+    returned: list[Quantity]
     notices: list[Notice]
     judged_job: str | None
     run: ScoredRun | None

@@ -8,6 +8,19 @@ const charts = (() => {
   const SYMBOLS = ["circle", "square", "triangle-up", "cross", "triangle-down", "star"];
   // Evidence far past the threshold would flatten the rest of its chart.
   const TOP = 1.3;
+  // After a term's latest block there is room to show the range that holds now.
+  const AHEAD = 0.06;
+  // For charts too small for a legend: each kind of mark, its sign, its colour and what it means.
+  const MARKS = [
+    ["At least", "△", "good", "at least this: too long for one block to resolve"],
+    ["Not measured", "×", "bad", "not measured"],
+    ["Not settled", "×", "bad", "not settled"],
+    ["Alarm", "◆", "bad", "alarm"],
+    ["Back", "◇", "restless", "alarm, back at its first value"],
+    ["H0", "—", "quiet", "H0"],
+    ["Usual range", "▬", "edge", "usual range"],
+    ["H0 ± ε", "▬", "edge", "H0 ± ε"],
+  ];
 
   // Plotly reads tags, entities and TeX in every label.
   const plain = (text) => String(text).replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
@@ -33,10 +46,10 @@ const charts = (() => {
     }, { displayModeBar: false, responsive: true });
   }
 
-  function span(events) {
+  function span(events, share = 0.025) {
     const times = events.map((event) => Date.parse(event.time));
     const [first, last] = [Math.min, Math.max].map((pick) => times.reduce((a, b) => pick(a, b)));
-    const margin = Math.max(0.025 * (last - first), 3e3);
+    const margin = Math.max(share * (last - first), 3e3);
     return [first - margin, last + margin].map((time) => new Date(time).toISOString().slice(0, 23));
   }
 
@@ -78,7 +91,7 @@ const charts = (() => {
       showlegend: true,
       shapes: isCrowded ? [] : [level(1)],
       xaxis: { range: span(events), anchor: jobs.length ? "y2" : "y" },
-      yaxis: { ...(isCrowded ? qubits : evidence), domain: [jobs.length ? 0.16 : 0, 1] },
+      yaxis: { ...(isCrowded ? qubits : evidence), domain: [jobs.length ? 0.24 : 0, 1] },
       yaxis2: { domain: [0, 0.16], range: [-1, 1], fixedrange: true, showgrid: false, zeroline: false, tickvals: [0], ticktext: ["jobs"], visible: jobs.length > 0, automargin: true },
     });
   }
@@ -113,7 +126,7 @@ const charts = (() => {
     return {
       name: "At least", x: blocks.map(at), y, mode: "markers", hoverinfo: "text",
       text: blocks.map((block, place) => `${when(block)}<br>over ${Number(y[place].toPrecision(2))} ${series.shownUnit}`),
-      marker: { color, symbol: "y-up-open", size: series.watch.blocks.length > 150 ? 3 : 7 },
+      marker: { color, symbol: "triangle-up-open", size: series.watch.blocks.length > 150 ? 3 : 6 },
     };
   }
 
@@ -129,24 +142,35 @@ const charts = (() => {
   }
 
   // H0 as a staircase, in a band: the usual range if that is learned, or else epsilon either way.
+  // Each stair begins at a block and holds for the next, so the last one is what the caption gives.
   function expected(series, shown) {
-    const { blocks, epsilon } = series.watch, steps = new Map(series.h0), [first, last] = span(blocks);
+    const { blocks, epsilon } = series.watch, steps = new Map(series.h0), [first, last] = span(blocks, AHEAD);
     let h0 = series.h0[0][1];
-    const levels = blocks.map((_, index) => (h0 = steps.get(index) ?? h0));
-    const stairs = (shifts, line, more) => {
-      const y = levels.map((value, index) => shown(value + shifts(index)));
-      return { x: [first, ...blocks.slice(1).map(at), last], y: [...y, y.at(-1)], mode: "lines", hoverinfo: "skip", line: { shape: "hv", ...line }, ...more };
+    const levels = [...blocks.map((_, index) => (h0 = steps.get(index) ?? h0)), series.nextH0 ?? h0];
+    const stairs = (values, line, more) => {
+      const y = values.map(shown);
+      return { x: [first, ...blocks.map(at), last], y: [...y, y.at(-1)], mode: "lines", hoverinfo: "skip", line: { shape: "hv", ...line }, ...more };
     };
-    // The first block comes before any range.
-    const [low, high] = series.allowed?.map((ends) => (index) => ends[index] ?? 0) ?? [() => -epsilon, () => epsilon];
+    // The first block comes before any range, and one that learned none leaves the width as it was.
+    // Where H0 moved after a block, the range went with it.
+    const learned = (sign) => {
+      let width = 0, middle = levels[0];
+      return [middle, ...blocks.map((_, index) => {
+        const [low, high] = series.ranges.map((ends) => ends[index]);
+        if (low !== null) [width, middle] = [(high - low) / 2, levels[index] + (low + high) / 2];
+        if (Math.abs(levels[index + 1] - levels[index]) > 1e-3 * epsilon) middle = levels[index + 1];
+        return middle + sign * width;
+      })];
+    };
+    const [low, high] = [-1, 1].map((sign) => (series.ranges ? learned(sign) : levels.map((level) => level + sign * epsilon)));
     return [
       stairs(low, { width: 0 }, { isBand: true, showlegend: false }),
-      stairs(high, { width: 0 }, { isBand: true, name: series.allowed ? "Usual range" : "H0 ± ε", fill: "tonexty", fillcolor: "rgba(128,128,128,0.2)" }),
-      stairs(() => 0, { width: 1.3, color: tone("quiet") }, { name: "H0" }),
+      stairs(high, { width: 0 }, { isBand: true, name: series.ranges ? "Usual range" : "H0 ± ε", fill: "tonexty", fillcolor: "rgba(128,128,128,0.2)" }),
+      stairs(levels, { width: 1.3, color: tone("quiet") }, { name: "H0" }),
     ];
   }
 
-  // Some series of one quantity. Each entry has the series, a name, and the blocks of its alarms.
+  // Some series of one quantity. Each entry has the series, a name, and by block whether an alarm was a return.
   function quantity(element, entries, hasLegend) {
     const traces = [], values = [], errors = [], isNoise = entries[0].series.start === null;
     entries.forEach(({ series, name, alarms }, place) => {
@@ -155,16 +179,17 @@ const charts = (() => {
       const known = [...series.values.keys()].filter((index) => series.values[index] !== null && !open.has(index));
       const own = { ...points(series, shown, known, { color, symbol: SYMBOLS[place % 6] }), name: plain(name) };
       const guides = series.h0 ? expected(series, shown) : series.least ? [bounds(series, color)] : [];
-      const alarmed = known.filter((index) => alarms.has(series.watch.blocks[index].block));
+      const alarmed = (isBack) => known.filter((index) => alarms.get(series.watch.blocks[index].block) === isBack);
       traces.push(
         ...guides, own, gaps(series),
-        { ...points(series, shown, alarmed, { color: tone("bad"), symbol: "diamond", size: 10 }), name: "Alarm" },
+        { ...points(series, shown, alarmed(false), { color: tone("bad"), symbol: "diamond", size: 10 }), name: "Alarm" },
+        { ...points(series, shown, alarmed(true), { color: tone("restless"), symbol: "diamond-open", size: 10, line: { width: 2 } }), name: "Back" },
       );
       // A range that was briefly wide must not flatten the readings, so only the latest counts.
       for (const trace of [own, ...guides]) (trace.isBand ? trace.y.slice(-1) : trace.y).forEach((value) => values.push(value));
       own.error_y.array.forEach((error) => errors.push(error));
     });
-    const unit = entries[0].series.shownUnit, times = span(entries.flatMap(({ series }) => series.watch.blocks));
+    const unit = entries[0].series.shownUnit, times = span(entries.flatMap(({ series }) => series.watch.blocks), isNoise ? undefined : AHEAD);
     // Labels with seconds are wide.
     const labelWidth = Date.parse(times[1]) - Date.parse(times[0]) < 600e3 ? 95 : 60;
     return draw(element, traces, {
@@ -192,12 +217,25 @@ const charts = (() => {
     });
   }
 
-  // The mark of a chart's nth series, for a caption.
-  function swatch(place) {
-    const mark = Object.assign(document.createElement("span"), { textContent: `${"●■▲✚▼★"[place % 6]} `, ariaHidden: "true" });
-    mark.style.color = colour(place);
+  function sign(text, color) {
+    const mark = Object.assign(document.createElement("span"), { textContent: `${text} `, ariaHidden: "true" });
+    mark.style.color = color;
     return mark;
   }
 
-  return { timeline, quantity, spending, swatch };
+  // The mark of a chart's nth series, for a caption.
+  const swatch = (place) => sign("●■▲✚▼★"[place % 6], colour(place));
+
+  // The key to the marks that some charts have.
+  function key(elements) {
+    const drawn = new Set(elements.flatMap((element) => element.data).filter((trace) => trace.y.length).map((trace) => trace.name));
+    const entries = [["", "●", "good", "measured, with its error"], ...MARKS.filter(([name]) => drawn.has(name))];
+    return entries.filter(() => elements.length).map(([, text, color, meaning]) => {
+      const entry = document.createElement("span");
+      entry.append(sign(text, tone(color)), meaning);
+      return entry;
+    });
+  }
+
+  return { timeline, quantity, spending, swatch, key };
 })();

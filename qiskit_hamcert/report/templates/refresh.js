@@ -1,10 +1,19 @@
 "use strict";
 // A page on disk cannot ask for news, so it loads itself again, and keeps the reader's place.
+// A watch that has stopped may resume, so this never ends.
 const refresh = (() => {
   const KEY = `hamcert ${location.pathname}`, IDLE_MILLISECONDS = 10e3;
+  const FOCUSABLE = "a, button, select, summary, [data-part]";
   const all = (selector) => [...document.querySelectorAll(selector)];
-  // A summary ends in a count, which grows.
-  const nameOf = (details) => details.firstElementChild.textContent.split("(")[0];
+  // A summary may end in a count, which grows.
+  const nameOf = (details) => details.id || details.firstElementChild.textContent.split("(")[0];
+
+  // A name for a control that the next page will have too, though rows may have come before it.
+  function addressOf(control) {
+    if (control.matches("summary")) return nameOf(control.parentElement);
+    const { part, unfold } = control.dataset, around = control.closest(".map, [id]");
+    return [around.id || around.dataset.letter, part ?? unfold ?? control.getAttribute("href")].join(" ");
+  }
 
   // Some browsers deny storage to a file.
   function stored(action) {
@@ -15,23 +24,25 @@ const refresh = (() => {
   stored((storage) => storage.removeItem(KEY));
 
   function keepPlace() {
+    const { activeElement } = document;
     stored((storage) => storage.setItem(KEY, JSON.stringify({
       scroll: scrollY,
-      map: all(".map").findIndex((map) => !map.hidden),
-      open: all("section > details[open]").map(nameOf),
+      sideways: all(".window").map((each) => each.scrollLeft),
+      focus: activeElement?.matches(FOCUSABLE) ? addressOf(activeElement) : null,
+      open: all("details[open]").map(nameOf),
       unfolded: all(".unfolded").map((table) => table.id),
     })));
   }
 
   // Call it once the page has its final height.
   function start() {
-    all("section > details").forEach((details) => { details.open = place.open?.includes(nameOf(details)) ?? false; });
+    all("details").forEach((details) => { details.open = place.open?.includes(nameOf(details)) ?? false; });
     all("[data-unfold]").filter((button) => place.unfolded?.includes(button.dataset.unfold)).forEach((button) => button.click());
+    if (place.focus) all(FOCUSABLE).find((control) => addressOf(control) === place.focus)?.focus({ preventScroll: true });
+    if (place.sideways) all(".window").forEach((each, index) => { each.scrollLeft = place.sideways[index]; });
     if ("scroll" in place) scrollTo(0, place.scroll);
     addEventListener("pagehide", keepPlace);
-    const seconds = Number(document.getElementById("running")?.dataset.refresh);
-    if (!seconds) return;
-    let due = Date.now() + 1e3 * seconds;
+    let due = Date.now() + 1e3 * document.querySelector("[data-refresh]").dataset.refresh;
     for (const type of ["pointermove", "pointerdown", "keydown", "wheel"]) {
       addEventListener(type, () => { due = Math.max(due, Date.now() + IDLE_MILLISECONDS); }, { passive: true });
     }
@@ -42,5 +53,5 @@ const refresh = (() => {
     }, 1e3);
   }
 
-  return { start, map: place.map };
+  return { start };
 })();

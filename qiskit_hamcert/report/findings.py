@@ -1,0 +1,173 @@
+"""What stands against each qubit, coupler and gate, and what the user can do about it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from enum import Enum
+from typing import NamedTuple
+
+from qiskit_hamcert.history.history import Answer
+from qiskit_hamcert.history.pooling import from_ideal
+from qiskit_hamcert.measured.avoid import qubits_to_avoid
+from qiskit_hamcert.measured.snapshot import ChipSnapshot, Reading, TermKey
+from qiskit_hamcert.measured.units import HERTZ, RADIANS
+from qiskit_hamcert.report.alarms import AlarmSummary
+from qiskit_hamcert.report.curves import label_of, rounded_words
+from qiskit_hamcert.report.drawing import Where
+from qiskit_hamcert.report.record import ChipRecord, WatchRecord
+
+# A term is at its aim if it is within this many epsilons, which is a strict watch's tolerance.
+_NEAR = 0.25
+
+
+class Action(Enum):
+    """What to do about a part of the chip, the most urgent first."""
+
+    AVOID = "Avoid"
+    RECALIBRATE = "Recalibrate"
+    COMPENSATE = "Compensate"
+    CARE = "Use with care"
+    UNKNOWN = "Cannot tell"
+    LEFT_OUT = "Not watched"
+
+
+class Place(NamedTuple):
+    """The ``qubits`` of a qubit, a coupler or a gate, and the ``watch`` whose map shows it best."""
+
+    qubits: Where
+    is_gate: bool = False
+    watch: int | None = None
+
+
+class Finding(NamedTuple):
+    """A ``reason`` for an ``action`` on a ``place``.
+
+    A term that ``has_moved`` ranks first, and then the one of the larger ``size`` in epsilons.
+    """
+
+    action: Action
+    place: Place
+    reason: str
+    size: float = 0.0
+    has_moved: bool = False
+
+
+def findings_of(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> list[Finding]:
+    """Return all that speaks against using a part as it is. To avoid a qubit settles the rest."""
+    avoided = qubits_to_avoid(ChipSnapshot.merged(each.snapshot for each in chip.watches))
+    found = []
+    for index, watch in enumerate(chip.watches):
+        own = [each for each in alarms if each.watch == index]
+        found += _of_watch(watch, index, own, chip.numbers[index])
+    for qubits, reason in chip.left_out:
+        found += [Finding(Action.LEFT_OUT, Place((q,)), reason.rstrip(".")) for q in qubits]
+    return [
+        *(Finding(Action.AVOID, Place((qubit,)), reason) for qubit, reason in avoided.items()),
+        *(each for each in found if avoided.keys().isdisjoint(each.place.qubits)),
+    ]
+
+
+def _of_watch(
+    watch: WatchRecord, index: int, alarms: Sequence[AlarmSummary], numbers: Sequence[int]
+) -> list[Finding]:
+    starts = {each.series.key: each.series.start for each in watch.curves}
+    of_terms = [
+        finding
+        for key, reading in watch.terms.items()
+        for finding in _of_term(watch, index, key, reading, starts.get(key))
+    ]
+    of_alarms = list(_of_alarms(watch, alarms, numbers))
+    # After a repair the latest readings are of a device that is no more.
+    repaired = {each.place.qubits for each in of_alarms if each.action is Action.UNKNOWN}
+    of_terms = [each for each in of_terms if each.place.qubits not in repaired]
+    # A term's own figure says more than that it once alarmed.
+    sized = {each.place.qubits for each in of_terms if each.size}
+    blind = "a drift could hide there, since the latest block was blind to it"
+    return [
+        *of_terms,
+        *(each for each in of_alarms if each.place.qubits not in sized),
+        *(Finding(Action.UNKNOWN, Place((q,), False, index), blind) for q in watch.blind_qubits),
+        *_of_noise(watch, index),
+    ]
+
+
+def _of_term(
+    watch: WatchRecord, index: int, key: TermKey, reading: Reading, start: float | None
+) -> Iterator[Finding]:
+    is_gate = len(key.gate) == 2
+    place = Place(key.gate if is_gate else key.qubits, is_gate, index)
+    label = label_of(key) + f" of qubit {key.qubits[0]}" * (is_gate and len(key.qubits) == 1)
+    if reading.status == "unsettled" and watch.sees(key.qubits):
+        yield Finding(Action.UNKNOWN, place, f"{label} not settled, so it may be anywhere")
+    epsilon = watch.epsilon_in(key.unit)
+    if not reading.is_known or epsilon is None:
+        return
+
+    def words(number: float) -> str:
+        return f"{'+' * (number > 0)}{rounded_words(number, key.unit)}"
+
+    drift = 0.0 if start is None else reading.value - from_ideal(key, start)
+    has_moved = reading.status == "moved"
+    if reading.status == "restless":
+        reach = rounded_words(reading.usual_range, key.unit) if reading.usual_range > 0 else "ε"
+        reason = f"restless {label}, which wanders by ±{reach} without an alarm"
+        yield Finding(Action.CARE, place, reason)
+        has_moved = abs(drift) > epsilon
+    if not (key.unit == HERTZ or (key.unit == RADIANS and key.gate)):
+        if has_moved:
+            reason = f"{label} moved by {words(drift)}"
+            yield Finding(Action.RECALIBRATE, place, reason, abs(drift) / epsilon)
+        return
+    # A chip's watch has learned its H0, so there a term is off by all of its value, and not only by
+    # its drift. A pair's term must be twice a qubit's to have the same Pauli coefficient.
+    size = abs(reading.value if watch.is_of_chip else drift) / epsilon / len(key.qubits)
+    if (has_moved and size > _NEAR) or (watch.is_of_chip and size >= 1):
+        reason = f"{label} {words(reading.value)}" + f", moved by {words(drift)}" * has_moved
+        partly = " (compensation removes only a part)" * (len(key.qubits) > 1)
+        yield Finding(Action.COMPENSATE, place, reason + partly, size, has_moved)
+
+
+def _of_alarms(
+    watch: WatchRecord, alarms: Sequence[AlarmSummary], numbers: Sequence[int]
+) -> Iterator[Finding]:
+    """Yield what the latest alarm on each place has left open. ``alarms`` has the newest first."""
+    seen = set()
+    for each in alarms:
+        named = [(move.qubits, move.gate) for move in each.moves]
+        for qubits, gate in named or [((qubit,), None) for qubit in watch.qubits]:
+            if qubits in seen:
+                continue
+            seen.add(qubits)
+            place = Place(gate or qubits, bool(gate), each.watch)
+            found = f"block {each.block} found a change"
+            if each.answer in (Answer.OPEN, Answer.KEPT):
+                if not _came_back(watch, qubits, each.alarm.block):
+                    yield Finding(Action.RECALIBRATE, place, f"{found}, and nothing was updated")
+            elif each.answer is Answer.HOOK:
+                if each.block == numbers[-1]:
+                    reason = f"{found}, your hook has run, and no block has checked since"
+                    yield Finding(Action.UNKNOWN, place, reason)
+            elif not watch.terms:
+                reason = f"{found} of unknown size, which the watch now takes as normal"
+                yield Finding(Action.CARE, place, reason)
+        if not each.moves:  # It stands for every qubit, so no older alarm can add anything.
+            return
+
+
+def _came_back(watch: WatchRecord, qubits: Where, block: int) -> bool:
+    """Tell whether a block after an alarm has found all the terms on some qubits at H0."""
+    own = [c for c in watch.curves if c.series.key.qubits == qubits and c.series.h0 is not None]
+    seen = [each for each in own if each.series.latest is not None]
+    if not seen or watch.epsilon is None:
+        return False
+    return all(each.series.was_near_h0(_NEAR * watch.epsilon[0], block) for each in seen)
+
+
+def _of_noise(watch: WatchRecord, index: int) -> Iterator[Finding]:
+    by_figure = defaultdict(list)
+    for notice in watch.history.notices:
+        by_figure[notice.gate or (notice.qubit,), notice.quantity].append(notice)
+    for (qubits, _), (*_, latest) in by_figure.items():
+        if not latest.recovered:
+            yield Finding(Action.CARE, Place(qubits, len(qubits) > 1, index), latest.change)
