@@ -114,8 +114,7 @@ class Advice:
     @property
     def about_jobs(self) -> list[str]:
         """Sentences on the jobs. There are none if the watch has no jobs and saw no change."""
-        is_cleared = [f"None of your {counted(len(self.jobs), 'job')} needs to run again."]
-        return list(self._open_jobs()) or is_cleared * bool(self.jobs)
+        return list(self._open_jobs()) or ["No job needs to run again."] * bool(self.jobs)
 
     def qubits(self, action: Action) -> list[int]:
         """Return the qubits for which an action is advised."""

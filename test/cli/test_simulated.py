@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -57,6 +58,7 @@ def test_it_resumes_without_learning_and_tracks_the_jump(hamcert, folder):
     assert (change["term"], tuple(change["qubits"]), change["unit"]) == (*jump.quantity, "Hz")
     assert change["change"] == pytest.approx(jump.size, abs=2e3)
     assert (stop["reason"], stop["blocks_done"], stop["alarms"]) == ("blocks", 4, 1)
+    assert change["qubits"] == stop["advice"]["compensate"][0]["qubits"]
     assert (folder / "report.html").read_bytes() != page
 
 
@@ -69,8 +71,13 @@ def test_text_says_that_it_is_simulated_and_has_a_line_for_each_block(hamcert, f
     assert "simulated" in lines[0]
     blocks = [line for line in lines if line.startswith("Block")]
     assert [line.split(",")[0] for line in blocks] == ["Block 2", "Block 3"]
-    assert sum("ALARM" in line and "kHz" in line for line in blocks) == 1
-    assert sum(line.startswith("Tracked") for line in lines) == 1
+    (alarm,) = [line for line in blocks if "ALARM" in line]
+    assert re.match(r"  Qubits? [\d, ]+: .* kHz\.$", lines[lines.index(alarm) + 1])
+    assert max(len(line) for line in lines) <= 100
+    assert "" not in lines[: lines.index(blocks[-1])]
+    (headline,) = [line.split(":")[1].strip(" .") for line in lines if line.startswith("What to")]
+    assert headline.startswith("Compensate qubit")
+    assert f'class="headline">{headline}<' in (folder / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

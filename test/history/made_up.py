@@ -36,7 +36,9 @@ class MadeUp:
             None, replace(JournalFiles(FROZEN / "idle" / "idle.json").head().header, **header)
         )
 
-    def block(self, values=None, *, errors=None, alarm=(), blind=(), noise=None, **details):
+    def block(
+        self, values=None, *, errors=None, alarm=(), blind=(), noise=None, cusum=0.0, **details
+    ):
         """Add a block. An error over 2 kHz is not settled. ``noise`` changes qubit 0's."""
         terms = []
         for qubit in QUBITS:
@@ -48,7 +50,7 @@ class MadeUp:
             own = (noise or {}).get(name, usual)
             for index, column in enumerate((name, f"{name}_error")):
                 health[column] = [own[index], *[usual[index]] * 4]
-        fields = {"cusum": 20.0 * bool(alarm), "threshold": 10.0, "alarm": bool(alarm)}
+        fields = {"cusum": 20.0 if alarm else cusum, "threshold": 10.0, "alarm": bool(alarm)}
         if alarm:
             before = self.journal.history.blocks
             estimate = HamiltonianEstimate(Fit(QUBITS, (), tuple(terms), moved=tuple(alarm)))

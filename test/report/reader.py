@@ -8,6 +8,8 @@ import re
 #: A name that would be markup in HTML, in a script, in Jinja, in Plotly, in TeX and in CSV.
 MARKUP = "<b>a</b></script><img src=x> &amp; {{ 7*7 }} %{y} $\\frac$,  \"é'"
 ROTATION = {"strategy": "static", "drifts": "diagonal", "probe": "rotation"}
+#: The details of a made-up block in which qubit 1 is restless.
+WIDE = {"ranges": ((-1250, 1250), (-9e3, 9e3), *[(-1250, 1250)] * 3), "restless": (1,)}
 
 
 def text_of(path):
@@ -28,6 +30,12 @@ class Reader:
         self.page.goto(self.url)
         self.wait()
 
+    def refresh(self):
+        """Let the page load itself again. The page's clock must have been installed."""
+        with self.page.expect_navigation():
+            self.page.clock.fast_forward("02:15")
+        self.wait()
+
     def wait(self):
         assert not self.complaints, self.complaints
         self.page.wait_for_selector("body[data-ready]")
@@ -35,9 +43,9 @@ class Reader:
     def close(self):
         self.context.close()
         assert not self.complaints, self.complaints
-        assert {url for url in self.requests if not url.startswith("blob:")} == {self.url}, (
-            self.requests
-        )
+        assert {url for url in self.requests if not url.startswith(("blob:", "about:"))} == {
+            self.url
+        }, self.requests
 
     def text(self, selector):
         return self.page.inner_text(selector)
@@ -51,7 +59,10 @@ class Reader:
     def click(self, *qubits):
         """Press the mouse where a qubit or coupler is drawn."""
         self.page.locator(".map:visible svg").scroll_into_view_if_needed()
-        self.page.mouse.click(*self.part(*qubits).evaluate(_CENTRE))
+        self.page.mouse.click(*self.centre(*qubits))
+
+    def centre(self, *qubits):
+        return self.part(*qubits).evaluate(_CENTRE)
 
     def colour(self, *qubits):
         style = "fill" if len(qubits) == 1 else "stroke"
@@ -73,7 +84,7 @@ class Reader:
     def plotted(self, title):
         """The values and error bars of each series in the figure whose caption starts so."""
         traces = self.figure(title).locator(".chart").evaluate("chart => chart.data")
-        own = [t for t in traces if "error_y" in t and t["name"] != "Alarm"]
+        own = [t for t in traces if "error_y" in t and t["name"] not in ("Alarm", "Back")]
         return [(trace["y"], trace["error_y"]["array"]) for trace in own]
 
     def saved(self, name):

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -11,20 +12,15 @@ from qiskit.circuit.library import CPhaseGate
 import qiskit_hamcert as hc
 from qiskit_hamcert.cli.main import main
 from qiskit_hamcert.simulation import SimulatedDevice
-from test.history.made_up import FROZEN, MadeUp
-from test.report.reader import text_of
+from test.history.made_up import FROZEN, START, MadeUp
+from test.report.reader import WIDE, text_of
 from test.support import fake
 
 JUMP = {2: 15e3}
-WIDE = {"ranges": ((-1250, 1250), (-9e3, 9e3), *[(-1250, 1250)] * 3), "restless": (1,)}
 
 
 def page_of(history):
     return hc.write_report(history.done(), history.path.with_name("page.html"))
-
-
-def headline(history):
-    return re.search('class="headline">(.*?)<', page_of(history).read_text("utf-8"))[1]
 
 
 def test_a_gate_is_named_and_coloured_and_blocks_are_numbered_as_the_command_did(read, tmp_path):
@@ -44,6 +40,10 @@ def test_a_gate_is_named_and_coloured_and_blocks_are_numbered_as_the_command_did
     history = [row for row in reader.saved("history") if row["kind"] == "block"]
     assert [(row["block"], row["watch"]) for row in history] == blocks
     assert [row["changepoint"] for row in history if row["alarm"] == "true"] == ["3"]
+    assert [row["drifted_gates"] for row in history if row["drifted_gates"]] == ["2 3"]
+    assert re.search(
+        r"Gate 2–3 Z phase of qubit 3 \+2\d mrad a gate, moved", reader.text("#compensate")
+    )
     saved = reader.saved("measurements")
     assert {(row["block"], row["watch"]) for row in saved} == set(blocks)
     moved = [row for row in saved if row["drift"] and float(row["drift"]) > 0.01]
@@ -53,38 +53,25 @@ def test_a_gate_is_named_and_coloured_and_blocks_are_numbered_as_the_command_did
     }
 
 
-@pytest.mark.parametrize(
-    ("story", "answer"),
-    [
-        (lambda h: h.track(JUMP).block(JUMP, blind=[4]), "No: 1 term moved"),
-        (lambda h: h.ignore(), "No: the device has changed"),
-        (lambda h: h.ignore().block(JUMP), "No: an alarm is unanswered"),
-        (lambda h: h.ignore().block(JUMP, errors={2: 9e3}), "No: an alarm is unanswered"),
-        (lambda h: h.ignore().block(), "Yes, it is as it was"),
-        (lambda h: h.ignore().block().block({2: 3.3e3}), "No: 1 term moved"),
-        (lambda h: h.hook(), "It has just changed"),
-        (lambda h: h.hook().block(), "Yes, it is as it was"),
-        (lambda h: h.hook().block(JUMP), "No: 1 term moved"),
-        (lambda h: h.track(JUMP).block(JUMP, blind=[2]), "No: 1 term moved"),
-        (lambda h: h.hook().block(errors={0: 9e4}), "Cannot tell for 1 term"),
-    ],
-)
-def test_the_headline_is_no_kinder_than_the_facts(tmp_path, story, answer):
-    history = story(MadeUp(tmp_path).block().block(JUMP, alarm=[2]))
-    assert headline(history) == answer
-    is_ignored = answer == "No: the device has changed"
-    assert ("nothing was updated" in text_of(tmp_path / "page.html")) is is_ignored
-
-
 def test_charts_show_what_got_worse_and_what_was_not_measured(read, tmp_path):
     history = MadeUp(tmp_path)
     for _ in range(20):
         history.block()
     worse = {"readout_error": (0.13, 0.01), "t2_star": (None, None), "t1": (8490e-6, 0.237)}
-    history.block({0: 250e3}, errors={0: 90e3}, noise=worse).block(errors={0: 90e3}, noise=worse)
+    drifts = {2: 9e3, 3: 900e3}
+    history.block({0: 250e3}, errors={0: 90e3}, noise=worse)
+    history.block(drifts, errors={0: 90e3}, noise=worse, blind=[4])
     reader = read(page_of(history))
     assert "not settled" in reader.part(0).get_attribute("aria-label")
+    assert "hatch" in reader.part(0).locator(".fill").evaluate("e => getComputedStyle(e).fill")
+    table = hc.ChipModel.load(history.path).table().query("status == 'blind'")
+    assert reader.texts(".qubit.blind text") == ["0", "4"]
+    assert {qubit for qubits in table.qubits for qubit in qubits} == {0, 4}
+    # An outlier leaves a drift of nearly twice epsilon its deep colour.
+    assert reader.colour(2)[2] < 60 < 200 < reader.colour(1)[2]
     reader.click(0)
+    assert "△ at least this" in " ".join(reader.text("#marks").split())
+    assert "not measured" in reader.text("#marks")
 
     marks, (_, top) = reader.marks("Readout")
     assert max(marks[""]) == 13 < top
@@ -104,32 +91,24 @@ def test_charts_show_what_got_worse_and_what_was_not_measured(read, tmp_path):
     assert saved == ["true"] * 20 + ["false"] * 2
 
     assert "Qubit 0 readout error has risen from 1% to 13%" in reader.text("#notices")
-    assert "The noise of qubit 0 has doubled" in reader.text("#status")
-
-
-def test_a_noisy_qubit_is_in_the_headline_until_it_has_recovered(tmp_path):
-    history = MadeUp(tmp_path)
-    for noise in (
-        [{}] * 20 + [{"readout_error": (0.13, 0.01)}] * 4 + [{"readout_error": (0.03, 0.01)}]
-    ):
-        history.block(noise=noise)
-    assert "got noisier" in headline(history)
-    assert "noisier" not in headline(history.block().block().block())
+    assert "Qubit 0 it is misread in 13% of shots" in reader.text("#avoid")
+    assert reader.texts(".qubit:has(.cross) text") == ["0", "4"]
 
 
 def test_a_restless_qubit_is_marked_and_keeps_its_recent_mean(read, tmp_path):
     history, swings = MadeUp(tmp_path), np.tile([4e3, -2e3, -2e3, 4e3], 5)
-    for swing in swings:
-        history.block({1: swing}, **WIDE)
+    for swing in swings[:-1]:
+        history.block({1: swing}, ranges=((-1250, 1250),) * 5)
+    history.block({1: swings[-1]}, **WIDE)
     reader = read(page_of(history))
-    assert reader.text(".headline") == "Yes, but for 1 restless qubit"
-    assert reader.texts("#restless .pill") == ["Q1"]
+    assert reader.text(".headline") == "Use qubit 1 with care"
+    assert reader.texts("#care .pill") == ["Qubit 1"]
     assert reader.texts(".qubit:has(.wave) text") == ["1"]
-    assert reader.colour(1) == reader.colour(0)
-    reader.page.click("#restless .pill")
-    assert "Drift of its recent mean since the start +1.8" in reader.caption("Detuning")
+    reader.page.click("#care .pill")
+    assert "Drift since the start +4.0" in reader.caption("Detuning")
     assert "usual range ±9 kHz" in reader.caption("Detuning")
-    assert set(reader.marks("Detuning")[0]["Usual range"][1:]) == {9}
+    # The band ends in the range of the caption, which the latest block has only just learned.
+    assert reader.marks("Detuning")[0]["Usual range"][-3:] == [1.25, 9, 9]
 
     model = hc.ChipModel.load(history.path)
     row = model.table().iloc[1]
@@ -159,7 +138,7 @@ def test_a_folder_of_all_parts_has_two_maps_and_one_numbering(read, tmp_path):
     assert [alarm.block for alarm in watch.run(4).alarms] == [3, 4]
     reader = read(tmp_path / "report.html")
     assert reader.text("#stopped").endswith("It had run the blocks that were asked for.")
-    assert "a change on gate 0–1 and qubit 1." in reader.text("#status")
+    assert sorted(reader.texts("#compensate .pill")) == ["Gate 0–1", "Qubit 1"]
     assert re.findall(r"Block \d, \w+", reader.text("#alarms")) == [
         "Block 4, layer",
         "Block 3, idle",
@@ -168,6 +147,12 @@ def test_a_folder_of_all_parts_has_two_maps_and_one_numbering(read, tmp_path):
     for pill, title in ("Gate 0–1", "ZZ phase"), ("Qubit 1", "Detuning"):
         reader.page.click(f"#alarms .pill:text('{pill}')")
         assert reader.texts("#terms b")[0] == title
+    # A link's address opens the map that the link does, in a window that knows nothing yet.
+    address = reader.page.get_attribute("#alarms .pill:text('Gate 0–1')", "href")
+    reader.page.goto("about:blank")
+    reader.page.goto(reader.url + address)
+    reader.wait()
+    assert (reader.text("#chosen"), reader.texts("#terms b")[0]) == ("Coupler 0–1", "ZZ phase")
     saved = [(row["kind"], int(row["block"])) for row in reader.saved("history")]
     assert saved == list(zip(watch.history.kind, watch.history.block, strict=True))
     assert watch.model().gate_phases[0, 1].zz.n == pytest.approx(0.04, abs=0.005)
@@ -177,13 +162,20 @@ def test_many_alarms_are_summed_up_by_qubit(read, tmp_path):
     history = MadeUp(tmp_path).block()
     for number in range(40):
         qubit = 0 if number < 10 else 3 if number % 5 else 4
-        moved = {qubit: 9e3 * (number + 1)}
+        moved = {qubit: 9e3 * (number + 1) * (number < 39)}
         history.block({**history.h0, **moved}, alarm=[qubit]).track(moved)
     reader = read(page_of(history))
     assert reader.page.locator("#alarms tbody tr:visible").count() == 3
     assert reader.texts("#places .pill") == ["Qubit 3", "Qubit 0", "Qubit 4"]
     assert reader.texts("#places [data-label=Alarms]") == ["24", "10", "6"]
-    assert reader.texts(".qubit.alarmed text") == ["3", "4"]
+    # The last alarm found qubit 3 where it began, which is no new drift.
+    assert reader.texts(".qubit.alarmed text") == ["4"]
+    told = ["back at its first value" in row for row in reader.texts("#alarms tbody tr")]
+    assert told == [True] + [False] * 39
+    reader.click(3)
+    assert "back at its first value" in reader.text("#remarks")
+    marks, _ = reader.marks("Detuning")
+    assert (marks["Back"], len(marks["Alarm"]), marks["H0"][-1]) == ([0], 23, 0)
     qubits = reader.page.locator("#timeline").evaluate("chart => chart.data[0].y")
     assert np.bincount(qubits).tolist() == [10, 0, 0, 24, 6]
 
@@ -207,7 +199,8 @@ def test_jobs_are_ranked_by_impact_and_only_the_doubtful_run_again(read, tmp_pat
         "The watch was blind to qubit 4",
         "Unwatched",
     ]
-    assert reader.text("#again b") == "6 of 9"
+    assert reader.text(".headline").endswith("run 6 jobs again")
+    assert reader.texts("#again li")[0] == "Hurt, so run again: ruined; grazed."
 
 
 def test_a_job_that_raised_is_listed_until_it_has_run(tmp_path):
@@ -226,32 +219,44 @@ def test_a_job_that_raised_is_listed_until_it_has_run(tmp_path):
 
 
 def test_an_open_page_follows_the_watch_and_keeps_the_readers_place(read, tmp_path):
-    history = MadeUp(tmp_path).block().job("first").block()
+    history = MadeUp(tmp_path, interval=1800.0).block().job("first").block()
     reader = read(page_of(history))
     page = reader.page
-    page.clock.install()
+    page.clock.install(time=START + timedelta(minutes=10))
     page.reload()
     reader.wait()
+    # The latest block began four minutes after the start.
+    assert reader.text("#due time") == "2026-03-01 00:34:00"
+    assert (reader.text(".sign"), page.is_visible("#warning")) == ("✓", False)
     page.click("text=All your jobs")
-    reader.click(3)
+    reader.click(2)
+    page.keyboard.press("ArrowRight")
     scrolled = page.evaluate("scrollY")
-    page_of(history.block(JUMP, alarm=[2]))
+
+    # The watch is killed, and so writes nothing.
     with page.expect_navigation():
-        page.clock.fast_forward("03:00")
+        page.clock.fast_forward("30:00")
     reader.wait()
-    assert reader.text(".headline") == "No: the device has changed"
+    assert reader.text("#warning").startswith("The next block was due at Mar 01 00:34.")
+    assert reader.text(".sign") == "?"
     assert (reader.text("#chosen"), page.is_visible("#jobs")) == ("Qubit 3", True)
     assert page.evaluate("scrollY") == scrolled > 0
+    page.keyboard.press("ArrowRight")
+    assert reader.text("#chosen") == "Qubit 4"
 
     history.journal.stop("qpu_budget", "the next job needs 3 s.")
     page_of(history)
-    with page.expect_navigation():
-        page.clock.fast_forward("03:00")
-    reader.wait()
+    reader.refresh()
     assert reader.text("#stopped").endswith("The budget ran out: the next job needs 3 s.")
-    page.evaluate("window.isSame = true")
-    page.clock.fast_forward("10:00")
-    assert page.evaluate("window.isSame")
+    assert not page.is_visible("#warning")
+
+    # A guard takes the folder over. Its blocks are never due, and so never late.
+    history.block(JUMP, alarm=[2]).journal.stop("carried")
+    page_of(history)
+    reader.refresh()
+    assert reader.text(".headline") == "Compensate qubit 2"
+    assert reader.text("#carried b") == "With your next job"
+    assert (page.is_visible("#warning"), page.is_visible("#stopped")) == (False, False)
 
 
 def test_the_page_follows_the_readers_theme(read, tracked):

@@ -13,7 +13,6 @@ import qiskit_hamcert as hc
 from qiskit_hamcert.history.header import Header
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.journal_files import JournalFiles
-from qiskit_hamcert.history.rows import read_row
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.report.reader import MARKUP, ROTATION, text_of
 from test.support import noisy
@@ -33,13 +32,13 @@ def measured(checkpoint, *qubits):
     return np.array([(term[2], term[4]) for term in terms if term[5]]).T
 
 
-def replayed(tracked, folder, rows, edit=lambda row: row, **header):
+def replayed(tracked, folder, rows, **header):
     """The checkpoint as it stood after some rows. A job's row ends it, as those need no state."""
     source, journal = JournalFiles(tracked.checkpoint), Journal(folder / "replayed.json")
     journal.start(None, replace(source.head().header, **header))
     everything = list(source.rows())
     for row in [*everything[:rows], everything[1]][: rows and rows + 1]:
-        journal.commit(read_row(edit(row.to_dict())), None)
+        journal.commit(row, None)
     return journal.path
 
 
@@ -47,17 +46,17 @@ def test_the_page_answers_the_four_questions(read, tracked):
     reader, watch = read(tracked.page), tracked.watch
     history = watch.history
     assert reader.texts("h2") == [
-        "Is the device as calibrated?",
+        "What should I do?",
         "What moved, and when?",
         "Where?",
         "What did it cost?",
     ]
     assert "ε = 5 kHz" in reader.text("header")
     assert reader.text("#simulated").startswith("Simulated")
-    assert reader.text(".headline") == "No: 2 terms moved"
-    assert "the ZZ rate of qubits 1, 2: +1" in reader.text("#status")
+    assert reader.text(".headline") == "Avoid qubit 5; compensate qubits 1, 2 and 3"
+    assert sorted(reader.texts("#compensate .pill")) == ["Coupler 1–2", "Qubit 3"]
+    assert reader.text("#rest dd") == "The other qubit was fine at the latest check."
     assert reader.text("#stopped").endswith("It had run all your jobs.")
-    assert (reader.text("#blind b"), reader.texts("#blind .pill")) == ("1 qubit", ["Q5"])
     assert reader.text("#checked time") == f"{history.finished.iloc[-1]:%Y-%m-%d %H:%M:%S}"
 
     assert reader.texts("#alarms .pill") == ["Coupler 1–2", "Qubit 3"]
@@ -68,7 +67,8 @@ def test_the_page_answers_the_four_questions(read, tracked):
     assert sorted(names) == sorted(tracked.ids)
     assert reader.texts("#jobs code") == [tracked.ids[name] for name in names]
     # The alarms mark two jobs as suspect, but a bare measurement feels no phase.
-    assert (reader.texts("#jobs .verdict"), reader.text("#again b")) == (["Not hurt"] * 3, "None")
+    assert reader.texts("#jobs .verdict") == ["Not hurt"] * 3
+    assert reader.text("#again dd") == "No job needs to run again."
 
     assert float(reader.text("#spent")[:-2]) == pytest.approx(watch.qpu_seconds, abs=0.05)
     assert reader.text("#budget") == "90.0 s"
@@ -110,7 +110,7 @@ def test_a_click_or_a_key_shows_the_right_qubit(read, tracked):
         assert reader.plotted(title)[0][0] == pytest.approx(expected, rel=0.01)
     assert np.mean(reader.plotted("Readout")[0][0]) == pytest.approx(8, abs=2)
 
-    reader.page.click("#blind .pill")
+    reader.page.click("#avoid .pill")
     assert "Qubit 5 is blind" in reader.text("#remarks")
     reader.page.select_option("#choice", label="Coupler 2–3")
     reader.page.reload()
@@ -128,7 +128,7 @@ def test_names_stay_text_in_the_page_the_charts_and_the_files(read, tracked):
     assert reader.page.locator("#timeline .hovertext tspan.line").first.text_content() == MARKUP
 
     saved, history = reader.saved("history"), tracked.watch.history
-    assert list(saved[0]) == ["watch", *history.columns]
+    assert list(saved[0]) == ["watch", *history.columns, "drifted_gates"]
     assert [row["kind"] for row in saved] == list(history.kind)
     jobs = [(row["job"], row["suspect"], row["job_ids"]) for row in saved if row["job"]]
     names, suspects, ids = zip(*jobs, strict=True)
@@ -151,8 +151,8 @@ def test_names_stay_text_in_the_page_the_charts_and_the_files(read, tracked):
 def test_layers_of_gates_share_a_map_and_a_budget(read, layers, tmp_path):
     named = dict(zip(["=first", MARKUP], layers.paths, strict=True))
     reader = read(hc.write_report(named, tmp_path / "page.html"))
-    assert reader.text(".headline") == "No: the device has changed"
-    assert reader.text("#again b") == "Not known"
+    assert reader.text(".headline") == "Compensate qubits {} and {}".format(*layers.pair)
+    assert "does not know your jobs" in reader.text("#again")
     assert reader.texts("#timeline .legendtext")[:2] == list(named)
     assert reader.text("#chosen") == "Coupler {}–{}".format(*layers.pair)
     (((phase,), (error,)),) = reader.plotted(f"ZZ phase, {MARKUP}")
@@ -176,6 +176,14 @@ def test_idle_qubits_and_gates_get_a_map_each_and_fit_a_phone(read, tracked, lay
     reader = read(page, width=360, has_touch=True, is_mobile=True)
     reader.page.click("text=All your jobs")
     reader.page.click("button:text('Gate phase')")
+    # A finger finds a coupler between its qubits, and the numbers can be read.
+    left, right = (reader.part(each).locator(".fill").bounding_box() for each in (0, 1))
+    assert right["x"] - left["x"] - left["width"] >= 23
+    assert reader.part(0).locator("text").bounding_box()["height"] >= 14
+    reader.part(0, 1).locator(".halo").scroll_into_view_if_needed()
+    x, y = reader.centre(0, 1)
+    reader.page.touchscreen.tap(x + 8, y + 12)
+    assert reader.text("#chosen") == "Coupler 0–1"
     reader.part(0).tap()
     assert reader.texts("#terms b")[0].startswith("Z phase in gate 0–1, layer-")
     reader.page.click("#alarms .pill:text('Qubit 3')")
@@ -209,7 +217,7 @@ def test_the_papers_probe_shows_rejection_rates(read, tmp_path):
 
     watch = hc.Watch(monitor, [drift], progress=False).run()
     reader = read(watch.report(tmp_path / "page.html"))
-    assert reader.text(".headline") == "No: the device has changed"
+    assert reader.text(".headline") == "Recalibrate qubit 1; run 1 job again"
     assert reader.text("#chosen") == "Qubit 1"
     ((rates, _),) = reader.plotted("Rejection rate")
     assert rates[1] > rates[0] + 10
@@ -234,7 +242,7 @@ def test_a_checkpoint_of_the_release_and_an_old_check(read, tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.iterdir() if path != page} == before
     reader = read(page, timezone_id="Asia/Tokyo")
     assert reader.texts("#suspects .typed") == ["drift"]
-    assert (reader.text("#chosen"), reader.text("#blind")) == ("Qubit 1", "Not recorded")
+    assert reader.text("#chosen") == "Qubit 1"
     assert "recorded no shots" in reader.text("#cost")
     assert "13:07:5" in reader.texts("#timeline .xtick text")[0]
     checked = list(JournalFiles(RELEASED).rows())[-1].finished.isoformat()
@@ -242,7 +250,7 @@ def test_a_checkpoint_of_the_release_and_an_old_check(read, tmp_path):
         reader.page.clock.set_fixed_time(datetime.fromisoformat(checked) + timedelta(minutes=later))
         reader.page.reload()
         reader.wait()
-        assert (reader.text("#age"), reader.page.is_visible("#overdue")) == (age, is_old)
+        assert (reader.text("#age"), reader.page.is_visible("#old")) == (age, is_old)
 
 
 def test_a_checkpoint_alone_gives_the_page_of_its_watch(tracked, tmp_path):
@@ -252,34 +260,13 @@ def test_a_checkpoint_alone_gives_the_page_of_its_watch(tracked, tmp_path):
     assert "Qubit 3: detuning -1" in own
 
 
-@pytest.mark.parametrize(
-    ("rows", "change", "words"),
-    [
-        (0, {}, "Not checked yet"),
-        (1, {"blind_qubits": []}, "Yes, no drift found"),
-        (1, {}, "Yes, on all but 1 blind qubit"),
-        (1, {"blind_qubits": [1, 2, 3, 4, 5]}, "Cannot tell"),
-        (1, {"cusum": 7.5, "threshold": 10}, "75% of the way"),
-        (1, {}, "No block has followed <b>a</b>"),
-        (3, {}, "No: the device has changed The latest block found a change on qubit 3"),
-        (4, {}, "It has just changed"),
-        (4, {"changes": []}, "No: the device has changed"),
-        (5, {"blind_qubits": []}, "No: 1 term moved"),
-    ],
-)
-def test_the_answer_follows_the_latest_block(tracked, tmp_path, rows, change, words):
-    kind = "restart" if "changes" in change else "block"
-    path = replayed(tracked, tmp_path, rows, lambda r: r | change if r["kind"] == kind else r)
-    assert words in text_of(hc.write_report(path, tmp_path / "page.html"))
-
-
 def test_hardware_is_not_called_simulated_and_left_out_qubits_are_named(tracked, tmp_path):
     about = {"backend": "ibm_fez", "qpu_budget": 1}
     about["left_out"] = [[7, "faulty"], [9, "faulty"], [12, "deaf"], [100, "faulty"]]
     text = text_of(hc.write_report(replayed(tracked, tmp_path, 1, **about), tmp_path / "p.html"))
     assert "imulated" not in text
     assert "Nothing was billed" not in text
-    assert "Qubits 7, 9: faulty. Qubit 12: deaf. Qubit 100: faulty." in text
+    assert "Qubits 7, 9, 12, 100 Qubit 7 Qubit 9 Qubit 100 faulty Qubit 12 deaf" in text
     assert "over the budget" in text
 
 
@@ -287,7 +274,7 @@ def test_a_layer_that_has_not_begun_is_not_vouched_for(tracked, tmp_path):
     Journal(tmp_path / "next.json").start(None, Header())
     begun = replayed(tracked, tmp_path, 1)
     page = hc.write_report([begun, tmp_path / "next.json"], tmp_path / "page.html")
-    assert "Yes, as far as checked" in text_of(page)
+    assert "were fine" not in text_of(page)
     assert "No block yet: next." in text_of(page)
     assert "Not checked yet" in text_of(hc.write_report(tmp_path / "next.json", page))
     Journal(tmp_path / "lost.json").start(
@@ -295,7 +282,7 @@ def test_a_layer_that_has_not_begun_is_not_vouched_for(tracked, tmp_path):
     )
     text = text_of(hc.write_report([begun, tmp_path / "lost.json"], page))
     assert "Not watched, since learning did not settle it: lost." in text
-    assert "1 qubit left out" in text
+    assert "Qubit 9 unsettled" in text
 
 
 def test_a_failed_write_leaves_the_old_page(tracked, tmp_path, monkeypatch):

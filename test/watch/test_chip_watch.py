@@ -90,7 +90,8 @@ def test_all_parts_share_one_numbering_and_the_jobs(tmp_path):
     assert history.set_index("job").impact["late"] == pytest.approx(math.sin(0.4) ** 2, rel=0.2)
     (line,) = [each for each in lines if "ALARM" in each]
     assert line.startswith(f"Block {alarm.block}, {alarm.part}")
-    assert "gate 2-3, qubit 3: Z phase" in line
+    assert lines[lines.index(line) + 1].startswith("  Gate 2-3, qubit 3: Z phase")
+    assert any(each.startswith("Compensate:    Gate 2-3: Z phase of qubit 3") for each in lines)
 
     model = chip.model()
     assert model.gate_phases[2, 3][1].n == pytest.approx(0.04, abs=0.01)

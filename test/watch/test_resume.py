@@ -162,8 +162,8 @@ def test_an_alarms_estimate_and_blind_qubits_survive_a_restart(path):
     monitor = ChangePointMonitor([0, 1], {"II": 0.0}, 1e-5, 3e4, device, **keywords)
     (alarm,) = quiet(monitor, checkpoint=path, progress=lines.append).run().alarms
     assert alarm.estimate.detunings[0].n == pytest.approx(6e4 / math.pi, rel=0.3)
-    assert lines[0].startswith("Qubits [1] went blind")
-    assert alarm.estimate.changes()[0] in lines[-1]
+    assert lines[0].startswith("Qubit 1 went blind")
+    assert lines[-1] == f"  Q{alarm.estimate.changes()[0][1:]}."
     again = quiet(monitor, checkpoint=path)
     assert (again.alarms, again.history.blind_qubits[0]) == ([alarm], [1])
 

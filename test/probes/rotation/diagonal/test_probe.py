@@ -123,7 +123,7 @@ def test_a_watch_says_when_a_qubit_goes_blind_and_what_moved():
         "drift": lambda: drift(device, {16: -8e3}),
     }
     watch = hc.Watch(monitor(device), jobs, progress=lines.append).run()
-    assert next(line for line in lines if "blind" in line).startswith("Qubits [1] went blind")
+    assert next(line for line in lines if "blind" in line).startswith("Qubit 1 went blind")
     (alarm,) = watch.alarms
     assert "drift" in alarm.suspect_jobs
     assert alarm.estimate.changes()[0].startswith("qubit 16: detuning -")
