@@ -114,7 +114,9 @@ class Advice:
     @property
     def about_jobs(self) -> list[str]:
         """Sentences on the jobs. There are none if the watch has no jobs and saw no change."""
-        return list(self._open_jobs()) or ["No job needs to run again."] * bool(self.jobs)
+        lines = list(self._open_jobs()) or ["No job needs to run again."] * bool(self.jobs)
+        repeated = list(dict.fromkeys(job.name for job in self.jobs if job.ran_again))
+        return lines + [f"Ran again after a repair: {first_few(repeated)}."] * bool(repeated)
 
     def qubits(self, action: Action) -> list[int]:
         """Return the qubits for which an action is advised."""
@@ -132,7 +134,8 @@ class Advice:
         ):
             if names := [job.name for job in self.reruns if job.verdict is standing]:
                 yield f"{words}: {first_few(names)}."
-        if names := [job.name for job in self.jobs if job.verdict is JobStanding.UNCHECKED]:
+        current = (job for job in self.jobs if not job.ran_again)
+        if names := [job.name for job in current if job.verdict is JobStanding.UNCHECKED]:
             yield f"No block has followed yet: {first_few(names)}."
         yield from self.other_jobs
 

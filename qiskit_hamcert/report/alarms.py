@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from qiskit_hamcert.history.alarm import Alarm
-from qiskit_hamcert.history.history import Answer
-from qiskit_hamcert.history.series import PartSeries
+from qiskit_hamcert.history.history import Answer, History
+from qiskit_hamcert.history.rows import RepairOutcome
 from qiskit_hamcert.measured.units import describe_change, gates_of
 from qiskit_hamcert.report.drawing import Where
 from qiskit_hamcert.report.record import ChipRecord
@@ -24,6 +24,7 @@ class Move(NamedTuple):
         words: Its change.
         gates: That gate, or both of those that it lies between.
         is_back: Whether the change took it back to its first value.
+        repair: What the next block made of the user's repair of it, if there was one.
     """
 
     qubits: Where
@@ -31,11 +32,18 @@ class Move(NamedTuple):
     words: str
     gates: tuple[Where, ...] = ()
     is_back: bool = False
+    repair: RepairOutcome | None = None
 
     @property
     def place(self) -> Where:
         """Where the map shows it."""
         return self.gate or self.qubits
+
+    @property
+    def about_repair(self) -> str:
+        """Whether the repair worked, in words."""
+        subject = "whether the repair worked" if self.repair == "is not known" else "the repair"
+        return f"{subject} {self.repair}" if self.repair else ""
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,7 @@ def alarms_of(chip: ChipRecord) -> list[AlarmSummary]:
             index,
             chip.numbers[index][alarm.block - 1],
             alarm,
-            _moves(alarm, watch.history.series),
+            _moves(alarm, watch.history),
             watch.history.answers[alarm.block],
         )
         for index, watch in enumerate(chip.watches)
@@ -91,12 +99,15 @@ def most_alarmed(alarms: Sequence[AlarmSummary]) -> list[AlarmedPlace]:
     return sorted(places, key=lambda each: -each.alarms)
 
 
-def _moves(alarm: Alarm, series: PartSeries) -> list[Move]:
+def _moves(alarm: Alarm, history: History) -> list[Move]:
     if alarm.estimate is None or not alarm.estimate.fit.moved:
         what = "preparation or readout" if alarm.cause == "spam" else "evolution"
         return [Move((qubit,), None, f"{what} changed") for qubit in alarm.drifted_qubits]
     fit, moves = alarm.estimate.fit, []
     gates = gates_of(fit.quantities, fit.step)
+    later = map(history.block, range(alarm.block + 1, history.blocks + 1))
+    checks = next((row.repairs for row in later if not row.is_reading_only), ())
+    repairs = {each[:2]: each.outcome for each in checks}
     for term in (fit.quantities[index] for index in fit.moved):
         own = {gates.get(qubit) for qubit in term.qubits}
         gate, words = next(iter(own)) if len(own) == 1 else None, describe_change(term, fit.step)
@@ -105,5 +116,6 @@ def _moves(alarm: Alarm, series: PartSeries) -> list[Move]:
         elif gates and not gate and len(term.qubits) == 2:
             words = f"between gates: {words}"
         near = tuple(sorted(filter(None, own)))
-        moves.append(Move(term.qubits, gate, words, near, series.is_back(term)))
+        is_back, repair = history.series.is_back(term), repairs.get(term[:2])
+        moves.append(Move(term.qubits, gate, words, near, is_back, repair))
     return moves

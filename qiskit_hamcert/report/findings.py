@@ -12,7 +12,7 @@ from qiskit_hamcert.history.pooling import from_ideal
 from qiskit_hamcert.measured.avoid import qubits_to_avoid
 from qiskit_hamcert.measured.snapshot import ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.measured.units import HERTZ, RADIANS
-from qiskit_hamcert.report.alarms import AlarmSummary
+from qiskit_hamcert.report.alarms import AlarmSummary, Move
 from qiskit_hamcert.report.curves import label_of, rounded_words
 from qiskit_hamcert.report.drawing import Where
 from qiskit_hamcert.report.record import ChipRecord, WatchRecord
@@ -59,7 +59,7 @@ def findings_of(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> list[Findin
     found = []
     for index, watch in enumerate(chip.watches):
         own = [each for each in alarms if each.watch == index]
-        found += _of_watch(watch, index, own, chip.numbers[index])
+        found += _of_watch(watch, index, own)
     for qubits, reason in chip.left_out:
         found += [Finding(Action.LEFT_OUT, Place((q,)), reason.rstrip(".")) for q in qubits]
     return [
@@ -68,24 +68,25 @@ def findings_of(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> list[Findin
     ]
 
 
-def _of_watch(
-    watch: WatchRecord, index: int, alarms: Sequence[AlarmSummary], numbers: Sequence[int]
-) -> list[Finding]:
+def _of_watch(watch: WatchRecord, index: int, alarms: Sequence[AlarmSummary]) -> list[Finding]:
+    """Return what one watch has found. ``alarms`` are its own, the newest first."""
     starts = {each.series.key: each.series.start for each in watch.curves}
     of_terms = [
         finding
         for key, reading in watch.terms.items()
         for finding in _of_term(watch, index, key, reading, starts.get(key))
     ]
-    of_alarms = list(_of_alarms(watch, alarms, numbers))
-    # After a repair the latest readings are of a device that is no more.
-    repaired = {each.place.qubits for each in of_alarms if each.action is Action.UNKNOWN}
+    of_alarms = list(_of_alarms(watch, alarms))
+    of_repairs = list(_of_repairs(watch, alarms))
+    # Until a block has checked a repair, the latest readings are of a device that is no more.
+    repaired = {each.place.qubits for each in of_repairs if each.action is Action.UNKNOWN}
     of_terms = [each for each in of_terms if each.place.qubits not in repaired]
     # A term's own figure says more than that it once alarmed.
     sized = {each.place.qubits for each in of_terms if each.size}
     blind = "a drift could hide there, since the latest block was blind to it"
     return [
         *of_terms,
+        *of_repairs,
         *(each for each in of_alarms if each.place.qubits not in sized),
         *(Finding(Action.UNKNOWN, Place((q,), False, index), blind) for q in watch.blind_qubits),
         *_of_noise(watch, index),
@@ -128,31 +129,45 @@ def _of_term(
         yield Finding(Action.COMPENSATE, place, reason + partly, size, has_moved)
 
 
-def _of_alarms(
-    watch: WatchRecord, alarms: Sequence[AlarmSummary], numbers: Sequence[int]
-) -> Iterator[Finding]:
-    """Yield what the latest alarm on each place has left open. ``alarms`` has the newest first."""
+def _latest_moves(
+    watch: WatchRecord, alarms: Sequence[AlarmSummary]
+) -> Iterator[tuple[AlarmSummary, Move, Place]]:
+    """Yield the latest alarm on each term's qubits. One that names none stands for them all."""
     seen = set()
     for each in alarms:
-        named = [(move.qubits, move.gate) for move in each.moves]
-        for qubits, gate in named or [((qubit,), None) for qubit in watch.qubits]:
-            if qubits in seen:
-                continue
-            seen.add(qubits)
-            place = Place(gate or qubits, bool(gate), each.watch)
-            found = f"block {each.block} found a change"
-            if each.answer in (Answer.OPEN, Answer.KEPT):
-                if not _came_back(watch, qubits, each.alarm.block):
-                    yield Finding(Action.RECALIBRATE, place, f"{found}, and nothing was updated")
-            elif each.answer is Answer.HOOK:
-                if each.block == numbers[-1]:
-                    reason = f"{found}, your hook has run, and no block has checked since"
-                    yield Finding(Action.UNKNOWN, place, reason)
-            elif not watch.terms:
-                reason = f"{found} of unknown size, which the watch now takes as normal"
-                yield Finding(Action.CARE, place, reason)
-        if not each.moves:  # It stands for every qubit, so no older alarm can add anything.
-            return
+        for move in each.moves or [Move((qubit,), None, "") for qubit in watch.qubits]:
+            if move.qubits not in seen:
+                seen.add(move.qubits)
+                yield each, move, Place(move.place, bool(move.gate), each.watch)
+
+
+def _of_alarms(watch: WatchRecord, alarms: Sequence[AlarmSummary]) -> Iterator[Finding]:
+    for each, move, place in _latest_moves(watch, alarms):
+        found = f"block {each.block} found a change"
+        if each.answer in (Answer.OPEN, Answer.KEPT):
+            if not _came_back(watch, move.qubits, each.alarm.block):
+                yield Finding(Action.RECALIBRATE, place, f"{found}, and nothing was updated")
+        elif each.answer is not Answer.HOOK and not watch.terms:
+            reason = f"{found} of unknown size, which the watch now takes as normal"
+            yield Finding(Action.CARE, place, reason)
+
+
+def _of_repairs(watch: WatchRecord, alarms: Sequence[AlarmSummary]) -> Iterator[Finding]:
+    repairs = watch.history.repairs
+    by_qubits = {each.term.qubits: each for each in repairs.open.values()}
+    for each, move, place in _latest_moves(watch, alarms) if by_qubits else ():
+        is_latest = each.alarm.block == repairs.latest_block and each.answer is Answer.HOOK
+        # A repair without qubits is one of the whole device.
+        repair = by_qubits.get(move.qubits) or (by_qubits.get(()) if is_latest else None)
+        if repair is None:
+            continue
+        if not repair.is_checked:
+            reason = f"no block has checked your repair after block {each.block}"
+            yield Finding(Action.UNKNOWN, place, reason)
+        elif move.repair == "is not known":
+            yield Finding(Action.UNKNOWN, place, move.about_repair)
+        else:
+            yield Finding(Action.RECALIBRATE, place, "your repair did not bring it back")
 
 
 def _came_back(watch: WatchRecord, qubits: Where, block: int) -> bool:

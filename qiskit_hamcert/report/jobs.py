@@ -43,6 +43,8 @@ class JobSummary:
         reason: What the verdict rests on.
         event: The index of its row among the page's events, if it has one.
         noise_impact: The infidelity from noise that got worse, if that is known.
+        attempt: 1, or more if it ran again after a repair.
+        ran_again: Whether a later attempt has taken its place.
     """
 
     name: str
@@ -53,6 +55,8 @@ class JobSummary:
     reason: str = ""
     event: int | None = None
     noise_impact: float | None = None
+    attempt: int = 1
+    ran_again: bool = False
 
     @property
     def loss(self) -> float:
@@ -61,8 +65,9 @@ class JobSummary:
 
     @property
     def needs_rerun(self) -> bool:
-        """Whether it was hurt, or may have been."""
-        return self.verdict in (JobStanding.HURT, JobStanding.FAILED, JobStanding.UNJUDGED)
+        """Whether it was hurt, or may have been, and has not run again since."""
+        spoiled = JobStanding.HURT, JobStanding.FAILED, JobStanding.UNJUDGED
+        return self.verdict in spoiled and not self.ran_again
 
 
 def jobs_of(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> list[JobSummary]:
@@ -77,7 +82,7 @@ def jobs_of(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> list[JobSummary
         judge = _Judge(chip, members, [each for each in alarms if each.watch in members])
         found += map(judge.summary, own.itertuples())
     found.sort(key=lambda job: job.time, reverse=True)
-    return sorted(found, key=lambda job: (ranks.index(job.verdict), -job.loss))
+    return sorted(found, key=lambda job: (job.ran_again, ranks.index(job.verdict), -job.loss))
 
 
 class _Judge:
@@ -112,9 +117,8 @@ class _Judge:
             verdict, note = JobStanding.UNJUDGED, f"{doubt} {note or ''}".strip()
         else:
             verdict, note = JobStanding.QUIET, None
-        return JobSummary(
-            job.job, job.job_ids, job.time, verdict, impact, note or "", job.Index, noise
-        )
+        found = verdict, impact, note or "", job.Index, noise
+        return JobSummary(job.job, job.job_ids, job.time, *found, job.attempt, job.ran_again)
 
     def _doubt(self, job: Any) -> str | None:
         """Say why a job of unknown impact may have been hurt, if anything speaks for that."""

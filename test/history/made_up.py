@@ -36,9 +36,7 @@ class MadeUp:
             None, replace(JournalFiles(FROZEN / "idle" / "idle.json").head().header, **header)
         )
 
-    def block(
-        self, values=None, *, errors=None, alarm=(), blind=(), noise=None, cusum=0.0, **details
-    ):
+    def block(self, values=None, *, errors=None, alarm=(), blind=(), noise=None, **details):
         """Add a block. An error over 2 kHz is not settled. ``noise`` changes qubit 0's."""
         terms = []
         for qubit in QUBITS:
@@ -50,12 +48,17 @@ class MadeUp:
             own = (noise or {}).get(name, usual)
             for index, column in enumerate((name, f"{name}_error")):
                 health[column] = [own[index], *[usual[index]] * 4]
-        fields = {"cusum": 20.0 if alarm else cusum, "threshold": 10.0, "alarm": bool(alarm)}
+        fields = {
+            "cusum": 20.0 if alarm else details.pop("cusum", 0.0),
+            "threshold": 10.0,
+            "alarm": bool(alarm),
+        }
         if alarm:
             before = self.journal.history.blocks
             estimate = HamiltonianEstimate(Fit(QUBITS, (), tuple(terms), moved=tuple(alarm)))
             fields.update(changepoint=before, earliest=before, drifted_qubits=tuple(alarm))
             fields.update(cause="evolution", estimate=estimate.__json_encode__())
+        fields["repairs"] = details.pop("repairs", ())
         fields["verdict"], self._verdict = self._verdict, None
         readings = tuple(TermReading(*each) for each in terms)
         found = BlockDetails(terms=readings, health=health, **details)
@@ -77,10 +80,10 @@ class MadeUp:
         """Go on after an alarm as a watch does that has no hook."""
         return self.add(RestartRow, first="first")
 
-    def job(self, name, *verdict):
+    def job(self, name, *verdict, **fields):
         """Add a function. With a verdict, which the next block gives, it returned a job."""
         self._verdict = from_plain(JobVerdict, list(verdict)) if verdict else None
-        return self.add(JobRow, job=name, job_ids=(f"id-{name}",) * bool(verdict))
+        return self.add(JobRow, job=name, job_ids=(f"id-{name}",) * bool(verdict), **fields)
 
     def add(self, kind, **fields):
         started, self.time = self.time, self.time + PAUSE

@@ -1,8 +1,11 @@
 """What the user is told to do, from made-up histories. Epsilon is 5 kHz."""
 
+import re
+
 import pytest
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.history.rows import RepairCheck, RestartRow, TermChange
 from qiskit_hamcert.report.findings import Action
 from qiskit_hamcert.report.page import PageWriter
 from qiskit_hamcert.simulation import SimulatedDevice
@@ -34,7 +37,7 @@ def printed(advice):
         (lambda h: h.ignore().block(JUMP), "Compensate qubit 2"),
         (lambda h: h.ignore().block(JUMP, errors={2: 9e3}), "Recalibrate qubit 2"),
         (lambda h: h.ignore().block(), ALL_CLEAR),
-        (lambda h: h.ignore().block().block({2: 4.5e3}), "Compensate qubit 2"),
+        (lambda h: h.track(JUMP).block({2: 4.5e3}, alarm=[2]), "Compensate qubit 2"),
         (lambda h: h.hook(), "Cannot tell for qubit 2"),
         (lambda h: h.hook().block(), ALL_CLEAR),
         (lambda h: h.hook().block(JUMP), "Compensate qubit 2"),
@@ -132,6 +135,33 @@ def test_jobs_that_never_started_are_named_until_they_have_run(tmp_path, kind, w
     assert (words in printed(advice), advice.level) == (True, "warn")
     assert words in text_of(tmp_path / "page.html")
     assert run().level == "good"
+
+
+@pytest.mark.parametrize(
+    ("left", "outcome", "headline"),
+    [
+        (0.0, "worked", ALL_CLEAR),
+        (9e3, "fell short", "Recalibrate qubit 2; compensate qubit 2"),
+        (0.0, "is not known", "Cannot tell for qubit 2"),
+    ],
+)
+def test_a_repair_counts_once_a_block_has_shown_that_it_worked(tmp_path, left, outcome, headline):
+    history, term = MadeUp(tmp_path).block().block(JUMP, alarm=[2]), ("detuning", (2,), 15e3)
+    history.add(RestartRow, first="first", is_hooked=True, repaired=(TermChange(*term, 400.0),))
+    assert advice_of(history.done()).headline == "Cannot tell for qubit 2"
+    history.block({2: left}, repairs=(RepairCheck(*term, left, 400.0, outcome),))
+    assert advice_of(history.done()).headline == headline
+    page = text_of(tmp_path / "page.html")
+    assert re.search(rf"detuning \+15.0 ± 0.4 kHz; [a-z ]*the repair[a-z ]* {outcome}", page)
+
+
+def test_a_job_that_has_run_again_is_not_asked_for_once_more(tmp_path):
+    history = MadeUp(tmp_path).block().job("ghz", 0.4, "Hurt.").block(JUMP, alarm=[2])
+    history.hook().block().job("ghz", 0.001, "", repeats=0).block()
+    advice = advice_of(history.done())
+    assert advice.about_jobs == ["No job needs to run again.", "Ran again after a repair: ghz."]
+    assert re.search("ghz attempt 2 .* ghz has run again", text_of(tmp_path / "page.html"))
+    assert advice.level == "good"
 
 
 def test_a_watch_that_stopped_at_its_budget_promises_no_further_block(tmp_path):

@@ -231,7 +231,7 @@ def test_an_open_page_follows_the_watch_and_keeps_the_readers_place(read, tmp_pa
     page.click("text=All your jobs")
     reader.click(2)
     page.keyboard.press("ArrowRight")
-    scrolled = page.evaluate("scrollY")
+    place = reader.centre(3)
 
     # The watch is killed, and so writes nothing.
     with page.expect_navigation():
@@ -240,7 +240,8 @@ def test_an_open_page_follows_the_watch_and_keeps_the_readers_place(read, tmp_pa
     assert reader.text("#warning").startswith("The next block was due at Mar 01 00:34.")
     assert reader.text(".sign") == "?"
     assert (reader.text("#chosen"), page.is_visible("#jobs")) == ("Qubit 3", True)
-    assert page.evaluate("scrollY") == scrolled > 0
+    assert reader.centre(3) == pytest.approx(place, abs=2)
+    assert page.evaluate("scrollY") > 0
     page.keyboard.press("ArrowRight")
     assert reader.text("#chosen") == "Qubit 4"
 

@@ -262,7 +262,7 @@ def test_a_checkpoint_alone_gives_the_page_of_its_watch(tracked, tmp_path):
 
 def test_hardware_is_not_called_simulated_and_left_out_qubits_are_named(tracked, tmp_path):
     about = {"backend": "ibm_fez", "qpu_budget": 1}
-    about["left_out"] = [[7, "faulty"], [9, "faulty"], [12, "deaf"], [100, "faulty"]]
+    about["left_out"] = (7, "faulty"), (9, "faulty"), (12, "deaf"), (100, "faulty")
     text = text_of(hc.write_report(replayed(tracked, tmp_path, 1, **about), tmp_path / "p.html"))
     assert "imulated" not in text
     assert "Nothing was billed" not in text

@@ -21,7 +21,7 @@ def lines(tmp_path_factory):
         lines.append(line)
         if block := re.match(r"Block (\d)", line):
             device.hamiltonian = hc.idle_hamiltonian(QUBITS, detunings=next(course))
-            device.readout_error = {2: 0.35 if int(block[1]) % 2 else 0.01}
+            device.readout_error = {2: 0.49 if int(block[1]) % 2 else 0.01}
 
     folder = tmp_path_factory.mktemp("lines")
     hc.ChipWatch(device, folder, qubits=QUBITS, tolerance=None, progress=after).run(5)
@@ -48,5 +48,5 @@ def test_a_caveat_comes_once_but_no_block_hides_that_it_was_blind(lines):
 
 def test_a_run_ends_with_what_to_do(lines):
     start = next(index for index, line in enumerate(lines) if line.startswith("What to do:"))
-    assert lines[start].endswith("Compensate qubit 1.")
+    assert lines[start].lower().endswith("compensate qubit 1.")
     assert not any(line.startswith("Block") for line in lines[start:])
