@@ -51,7 +51,7 @@ def test_a_worse_qubit_is_told_once_and_is_no_alarm(
     assert (notice.qubit, notice.quantity, watch.alarms) == (qubit, quantity, [])
     assert notice.block > 2
     assert notice.after == pytest.approx(after, rel=0.3)
-    assert [line for line in lines if words in line] == [str(notice)]
+    assert [line for line in lines if words in line] == [f"  {notice}"]
     assert watch.history.notices.sum() == [str(notice)]
     assert hc.Watch(monitor, checkpoint=path).notices == [notice]
 

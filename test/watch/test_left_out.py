@@ -60,7 +60,8 @@ def test_a_qubit_comes_back_and_the_others_keep_their_h0_and_ranges(device, tmp_
     chip.run(blocks=2)
     assert "".join(kind[0] for kind in chip.history.kind) == "eebebrbeb"
     assert [alarm.drifted_qubits for alarm in chip.alarms] == [[4]]
-    assert ["Now watched too: qubit 2" in each for each in lines if "Tried" in each] == [0, 0, 1]
+    tries = "\n".join(lines).split("Tried")[1:]
+    assert ["Now watched too: qubit 2" in each for each in tries] == [0, 0, 1]
     readings = {each.qubits: each.blocks for each in state_of(tmp_path).ranges}
     assert readings == {(1,): 4, (2,): 1, (3,): 4, (4,): 4, (1, 2): 1, (2, 3): 1, (3, 4): 4}
 

@@ -56,7 +56,8 @@ def test_figure_1(tmp_path):
         (5, 1, False),
         (6, 2, False),
     ]
-    assert len(lines) == 10
+    assert len([line for line in lines if not line.startswith(" ")]) == 10
+    assert any(line.startswith("  Jobs that may have met the change: ") for line in lines)
 
     (alarm,), table = watch.alarms, watch.history
     assert (alarm.changepoint, alarm.drifted_qubits, alarm.cause) == (3, [0], "evolution")
@@ -227,7 +228,7 @@ def test_a_kill_after_any_write_loses_no_block_and_counts_none_twice(tmp_path):
         reported = [
             line.split(":")[0] for line in path.with_suffix(".json.log").read_text().splitlines()
         ]
-        quiet_lines = [line for line in reported if not line.startswith("Alarm")]
+        quiet_lines = [line for line in reported if not line.startswith(("Alarm", " "))]
         assert len(quiet_lines) == len(set(quiet_lines)) >= 2
         assert "Alarm at block 1" in reported
 
