@@ -33,6 +33,7 @@ NAMES = [
     "rotation_truth",
     "rotation_cost",
     "learning",
+    "transverse_terms",
     "cz_layers",
     "survey",
     "layout",
