@@ -43,7 +43,7 @@ def device():
 
 @pytest.fixture(scope="module")
 def data(device):
-    return hc.ChipSurvey(device, QUBITS).run().block_for_results()
+    return hc.ChipSurvey(device, QUBITS).run(backend_run=True).block_for_results()
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_it_runs_in_a_composite(composite):
     parts = [quiet(hc.ChipSurvey(device, [1, 2])), quiet(hc.HamiltonianLearning([5], device))]
     both = composite(parts, device)
     both.set_run_options(shots=40)
-    model = hc.ChipModel.from_data(both.run())
+    model = hc.ChipModel.from_data(both.run(backend_run=True))
     assert [*model.gate_errors] == [(1, 2)]
     assert model.detunings[5].n == pytest.approx(9e3, abs=1e3)
 
@@ -140,7 +140,7 @@ def test_a_chip_without_cz_has_the_rest_measured_and_is_told():
     device = simulated("Brisbane", [0, 1], detunings={0: -12e3})
     with pytest.warns(UserWarning, match="has no CZ gate"):
         survey = hc.ChipSurvey(device, [0, 1])
-    data = survey.run().block_for_results()
+    data = survey.run(backend_run=True).block_for_results()
     model = hc.ChipModel.from_data(data)
     assert "has no CZ gate" in data.analysis_results("model", dataframe=True).message.item()
     assert (model.gate_errors, model.detunings[0].n) == ({}, pytest.approx(-12e3, abs=1e3))
@@ -148,7 +148,8 @@ def test_a_chip_without_cz_has_the_rest_measured_and_is_told():
 
 
 def test_a_gate_that_is_out_of_order_is_left_out_and_named():
-    data = quiet(hc.ChipSurvey(simulated(qubits=[27, 28]), [27, 28])).run().block_for_results()
+    survey = quiet(hc.ChipSurvey(simulated(qubits=[27, 28]), [27, 28]))
+    data = survey.run(backend_run=True).block_for_results()
     message = data.analysis_results("model", dataframe=True).message.item()
     assert "No working CZ is reported on the pairs 27-28." in message
 
@@ -170,6 +171,7 @@ def test_a_mistake_is_named(arguments, error, words):
 
 def test_a_run_without_an_estimate_gives_no_model():
     h0 = hc.idle_hamiltonian([0])
-    run = hc.HamiltonianCertification([0], h0, 1.0, 0.5, SimulatedDevice(h0, 1)).run(analysis=None)
+    test = hc.HamiltonianCertification([0], h0, 1.0, 0.5, SimulatedDevice(h0, 1))
+    run = test.run(analysis=None, backend_run=True)
     with pytest.raises(ValueError, match="must come from ChipSurvey"):
         hc.ChipModel.from_data(run)
