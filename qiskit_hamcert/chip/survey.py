@@ -16,6 +16,7 @@ from qiskit_hamcert.chip.layers import GateLayer, gate_layers
 from qiskit_hamcert.chip.selection import LENIENT
 from qiskit_hamcert.chip.survey_analysis import SURVEY_KEY, ReportedChip, SurveyAnalysis
 from qiskit_hamcert.execution.backend_status import load_and_check
+from qiskit_hamcert.experiments.base import DriftExperiment
 from qiskit_hamcert.experiments.joint_learning import JointLearning
 from qiskit_hamcert.experiments.learning import HamiltonianLearning
 from qiskit_hamcert.measured.snapshot import GATE_ERROR, READOUT_ERROR, T1, TermKey
@@ -107,6 +108,9 @@ class ChipSurvey(JointLearning):
         if not self._learnings:
             raise ValueError("This survey has no backend yet. Set its backend, or give run one.")
         return max(_SHOTS_A_LEARNING * len(self._learnings) // self.num_circuits, 1)
+
+    def _repeats(self, learning: DriftExperiment) -> int:
+        return 1
 
     def _metadata(self) -> dict[str, Any]:
         assert self._chip is not None

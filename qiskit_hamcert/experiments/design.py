@@ -115,6 +115,8 @@ def runs_in(metadata: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
     """Yield the metadata of each of our experiments in a run's, however composites nest them."""
     if DESIGN_KEY in metadata:
         yield metadata
+    for design in metadata.get(DESIGNS_KEY, ()):
+        yield {DESIGN_KEY: design, START_KEY: metadata[START_KEY]}
     for part in metadata.get("component_metadata", ()):
         yield from runs_in(part)
 

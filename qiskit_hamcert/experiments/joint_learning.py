@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from qiskit.circuit import QuantumCircuit
@@ -24,7 +25,8 @@ from qiskit_hamcert.experiments.runnable import Runnable
 class JointLearning(Runnable):
     """The circuits of some learnings, one after the other. Each keeps the mark of its own.
 
-    Unlike a ``BatchExperiment`` it knows its shots and its cost, and a watch can send it.
+    Unlike a ``BatchExperiment`` it knows its shots and its cost, and a watch can send it. A job
+    gives all its circuits the same shots, so a learning that needs more has its circuits repeated.
 
     Args:
         physical_qubits: Every qubit of the learnings.
@@ -61,7 +63,7 @@ class JointLearning(Runnable):
     @property
     def num_circuits(self) -> int:
         """How many circuits the job has."""
-        return sum(each.num_samples for each in self._learnings)
+        return sum(each.num_samples for each, _ in self._turns())
 
     def set_experiment_options(self, **fields: Any) -> None:
         """Set a job's budget: ``max_job_shots`` or ``max_circuits``."""
@@ -74,13 +76,13 @@ class JointLearning(Runnable):
         """Return the circuits on qubits 0 to n-1."""
         position = {qubit: index for index, qubit in enumerate(self.physical_qubits)}
         circuits = []
-        for learning in self._learnings:
+        for learning, repeat in self._turns():
             places = [position[qubit] for qubit in learning.physical_qubits]
             for own in learning.circuits():
                 wide = QuantumCircuit(self.num_qubits, name=own.name, metadata=own.metadata)
                 wide.add_register(*own.cregs)
                 wide.compose(own, places, inplace=True, copy=False)
-                circuits.append(wide)
+                circuits.append(_marked(wide, repeat))
         return circuits
 
     def native_circuits(self) -> list[QuantumCircuit]:
@@ -101,7 +103,14 @@ class JointLearning(Runnable):
         self._lengths: list[float] = []
 
     def _derived_shots(self) -> int:
-        return max(each.shots for each in self._learnings)
+        return min(each.shots for each in self._learnings)
+
+    def _repeats(self, learning: DriftExperiment) -> int:
+        return math.ceil(learning.shots / min(each.shots for each in self._learnings))
+
+    def _turns(self) -> Iterator[tuple[DriftExperiment, int]]:
+        """Yield each learning as often as its circuits run, with the number of that repeat."""
+        return ((each, k) for each in self._learnings for k in range(self._repeats(each)))
 
     def _set_backend(self, backend: BackendV2) -> None:
         super()._set_backend(backend)
@@ -119,7 +128,7 @@ class JointLearning(Runnable):
         self._shots_asked = shots_within(composites, self.shots)
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
-        return [circuit for each in self._learnings for circuit in transpiled_circuits(each)]
+        return [_marked(x, k) for each, k in self._turns() for x in transpiled_circuits(each)]
 
     def _circuit_lengths(self) -> list[float]:
         if not self._lengths:
@@ -127,5 +136,14 @@ class JointLearning(Runnable):
         return self._lengths
 
     def _metadata(self) -> dict[str, Any]:
-        designs = [each.design(self._shots_asked).__json_encode__() for each in self._learnings]
+        shots = self._shots_asked
+        own = (each.design(shots and shots * self._repeats(each)) for each in self._learnings)
+        designs = [design.__json_encode__() for design in own]
         return {**super()._metadata(), DESIGNS_KEY: designs, START_KEY: clock.now().isoformat()}
+
+
+def _marked(circuit: QuantumCircuit, repeat: int) -> QuantumCircuit:
+    """Tell a repeat from the first run, or its counts would be taken for the same added twice."""
+    if repeat:
+        circuit.metadata = {**circuit.metadata, "repeat": repeat}
+    return circuit

@@ -101,8 +101,11 @@ class NoticeFinder:
         badness = np.full((2, len(self._places)), np.nan)
         badness[:, places] = values, errors
         changes, known = self._test.add(*badness), list(self._places)
-        for change in changes if run.is_block else ():
-            self._notices.append(self._notice(change, known[change.figure], run, series))
+        if run.is_block:
+            found = [self._notice(each, known[each.figure], run, series) for each in changes]
+            # A worse CZ also shortens its qubits' lifetimes in gates, which is no further news.
+            told = {qubit for each in found for qubit in each.gate}
+            self._notices += [each for each in found if not (each.unit and each.qubit in told)]
 
     def _notice(self, change: Change, column: int, run: RunReadings, series: PartSeries) -> Notice:
         """Put a change of badness back in its figure's unit."""

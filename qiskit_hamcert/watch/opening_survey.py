@@ -19,6 +19,8 @@ from qiskit_hamcert.watch.step import FinishedRun
 
 #: The kind of the step in the journal. Its rows are those of learnings.
 SURVEY = "survey"
+# Parts whose shots differ by more would make a job of too many circuits.
+_MOST_REPEATS = 4
 
 
 class OpeningSurvey:
@@ -52,7 +54,7 @@ class OpeningSurvey:
 
     @cached_property
     def experiment(self) -> JointLearning:
-        """Each part's first learning, with the shots of the one that needs most."""
+        """Each part's first learning, in one job."""
         learnings = [part.first_learning() for part in self.parts]
         qubits = sorted({qubit for each in learnings for qubit in each.physical_qubits})
         return JointLearning(qubits, learnings, learnings[0].backend)
@@ -88,6 +90,9 @@ class OpeningSurvey:
     @cached_property
     def _is_cheaper(self) -> bool:
         """Tell whether the jobs saved are worth the shots that some parts get beyond their need."""
-        if len({part.first_learning().shots for part in self.parts}) == 1:
+        shots = [part.first_learning().shots for part in self.parts]
+        if max(shots) > _MOST_REPEATS * min(shots):
+            return False
+        if not any(each % min(shots) for each in shots):
             return True
         return self.seconds() <= sum(part.learning_seconds() for part in self.parts)

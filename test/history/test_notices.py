@@ -91,7 +91,7 @@ def test_a_worse_cz_gives_a_notice_and_shows_in_the_model_and_on_the_page(tmp_pa
     watch = hc.ChipWatch(device, tmp_path, qubits=[1, 2], parts="gates", progress=False)
     assert not watch.run(blocks=1).notices
     device.gate_errors = 0.03
-    (notice,) = (each for each in watch.run(blocks=1).notices if each.quantity == "gate_error")
+    (notice,) = watch.run(blocks=1).notices
     assert (notice.gate, notice.after) == ((1, 2), pytest.approx(0.03, rel=0.3))
     assert str(notice).startswith("Qubits 1, 2: CZ error has risen from 0.")
     assert watch.model().gate_errors[1, 2].n == pytest.approx(0.03, rel=0.3)

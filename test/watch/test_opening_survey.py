@@ -69,5 +69,11 @@ def test_a_folder_that_began_with_a_learning_of_its_own_goes_on_so(service, tmp_
     assert chip.history.note.isna().all()
 
 
+def test_a_part_that_needs_twice_the_shots_gets_them_in_the_same_job(service, tmp_path):
+    chip = watch(service, tmp_path, drift_hz=2e3 * 2**0.5).run(blocks=0)
+    check_learned(chip, service, jobs=1)
+    assert list(chip.history.shots) == [200 * 160, 100 * 160]
+
+
 def test_parts_that_need_very_different_shots_are_learned_apart(service, tmp_path):
-    check_learned(watch(service, tmp_path, drift_hz=700).run(blocks=0), service, jobs=2)
+    check_learned(watch(service, tmp_path, drift_hz=1.7e3).run(blocks=0), service, jobs=2)
