@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -126,6 +127,7 @@ class IdleQubits(ChipPart):
 
     def resized(self, backend: BackendV2, measured: tuple[int, ...], health: Health) -> ChipPart:
         """Plan again with the free decay times and the readout errors."""
+        health = _with_average_beats(health, self.time)
         part = self.sized(MeasuredBackend(backend, measured, health))
         shots = min(part.shots, MOST_GROWTH * self.shots)
         if not self.is_strict:
@@ -203,3 +205,19 @@ def _sized_for(learning: HamiltonianLearning, precision: float) -> HamiltonianLe
     least, most = _LEARNING_FACTORS
     learning.set_run_options(shots=round(learning.shots * min(max(precision**2, least), most)))
     return learning
+
+
+def _with_average_beats(health: Health, time: float) -> Health:
+    """Let no beat shorten T2* by more than it does on average at a block's longest time.
+
+    A beat changes in size from hour to hour, and the mean of ``|cos|`` is 2 / π. A plan for the
+    beats of one moment would buy too many shots for all later blocks.
+    """
+    if "t2_envelope" not in health or not time:
+        return health
+    rate = math.log(math.pi / 2) / time
+    lifetimes = [
+        max(plain, 1 / (1 / envelope + rate)) if plain and envelope else plain
+        for plain, envelope in zip(health["t2_star"], health["t2_envelope"], strict=True)
+    ]
+    return {**health, "t2_star": lifetimes}
