@@ -56,7 +56,8 @@ def advice_fields(advice: Advice) -> Fields:
             for places, reason in group.points
             for place in places
         ]
-    return {"headline": advice.headline, **found, "fine": [] if advice.doubts else advice.fine}
+    fine = [] if advice.doubts else advice.fine
+    return {"headline": advice.headline, "checked": advice.checked, **found, "fine": fine}
 
 
 def _learned(event: events.Learned) -> Fields:

@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import NamedTuple
 
 from qiskit_hamcert.history.pending import CARRIED, JobPlan
@@ -60,6 +61,7 @@ class Advice:
         unwatched: A sentence on the kind of term that nothing here speaks of, or none.
         jobs: The user's jobs that the watch knows, the worst first.
         other_jobs: Sentences on those that it never came to, or does not know.
+        checked: When the latest block ended. Of several watches, the one that ended longest ago.
     """
 
     groups: list[Group]
@@ -68,6 +70,7 @@ class Advice:
     unwatched: str
     jobs: Sequence[JobSummary]
     other_jobs: list[str]
+    checked: datetime | None
 
     @property
     def reruns(self) -> list[JobSummary]:
@@ -153,7 +156,8 @@ def advise(chip: ChipRecord, alarms: Sequence[AlarmSummary], jobs: Sequence[JobS
     other_jobs = list(_unstarted(chip))
     if (alarms or chip.notices) and not (jobs or other_jobs):
         other_jobs.append(_ask_elsewhere(chip))
-    return Advice(groups, fine, list(_doubts(chip)), _unwatched(chip), jobs, other_jobs)
+    doubts = list(_doubts(chip))
+    return Advice(groups, fine, doubts, _unwatched(chip), jobs, other_jobs, chip.checked)
 
 
 def qubits_of(points: Iterable[Point]) -> list[int]:

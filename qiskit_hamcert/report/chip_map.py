@@ -52,7 +52,7 @@ class MapElement:
         is_restless: Whether one of its terms is.
         alarms: How many alarms named it.
         is_marked: Whether one of the latest alarms did, for a change that was no return.
-        is_back: Whether the latest that did found it back at its first value.
+        is_back: Whether the latest that did found it back near its first value.
         advice: What to do about it, and why.
     """
 

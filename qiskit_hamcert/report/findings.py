@@ -10,7 +10,7 @@ from typing import NamedTuple
 from qiskit_hamcert.history.history import Answer
 from qiskit_hamcert.history.pooling import from_ideal
 from qiskit_hamcert.measured.avoid import qubits_to_avoid
-from qiskit_hamcert.measured.snapshot import ChipSnapshot, Reading, TermKey
+from qiskit_hamcert.measured.snapshot import ChipSnapshot, TermKey
 from qiskit_hamcert.measured.units import HERTZ, RADIANS
 from qiskit_hamcert.report.alarms import AlarmSummary, Move
 from qiskit_hamcert.report.curves import label_of, rounded_words
@@ -71,10 +71,11 @@ def findings_of(chip: ChipRecord, alarms: Sequence[AlarmSummary]) -> list[Findin
 def _of_watch(watch: WatchRecord, index: int, alarms: Sequence[AlarmSummary]) -> list[Finding]:
     """Return what one watch has found. ``alarms`` are its own, the newest first."""
     starts = {each.series.key: each.series.start for each in watch.curves}
+    returned = {move.qubits for _, move, _ in _latest_moves(watch, alarms) if move.is_back}
     of_terms = [
         finding
-        for key, reading in watch.terms.items()
-        for finding in _of_term(watch, index, key, reading, starts.get(key))
+        for key in watch.terms
+        for finding in _of_term(watch, index, key, starts.get(key), key.qubits in returned)
     ]
     of_alarms = list(_of_alarms(watch, alarms))
     of_repairs = list(_of_repairs(watch, alarms))
@@ -94,9 +95,9 @@ def _of_watch(watch: WatchRecord, index: int, alarms: Sequence[AlarmSummary]) ->
 
 
 def _of_term(
-    watch: WatchRecord, index: int, key: TermKey, reading: Reading, start: float | None
+    watch: WatchRecord, index: int, key: TermKey, start: float | None, is_back: bool
 ) -> Iterator[Finding]:
-    is_gate = len(key.gate) == 2
+    reading, is_gate = watch.terms[key], len(key.gate) == 2
     place = Place(key.gate if is_gate else key.qubits, is_gate, index)
     label = label_of(key) + f" of qubit {key.qubits[0]}" * (is_gate and len(key.qubits) == 1)
     if reading.status == "unsettled" and watch.sees(key.qubits):
@@ -109,11 +110,13 @@ def _of_term(
         return f"{'+' * (number > 0)}{rounded_words(number, key.unit)}"
 
     drift = 0.0 if start is None else reading.value - from_ideal(key, start)
-    has_moved = reading.status == "moved"
+    # What is left after a return is no news, unless it would count by itself.
+    has_moved = reading.status == "moved" and (not is_back or abs(drift) > epsilon)
     if reading.status == "restless":
-        reach = rounded_words(reading.usual_range, key.unit) if reading.usual_range > 0 else "ε"
-        reason = f"restless {label}, which wanders by ±{reach} without an alarm"
-        yield Finding(Action.CARE, place, reason)
+        # A block that is only a reading learns no range.
+        reach = reading.usual_range if reading.usual_range > 0 else 0.0
+        usual = f", usual range ±{rounded_words(reach, key.unit)}" * bool(reach)
+        yield Finding(Action.CARE, place, f"restless {label}{usual}", reach / epsilon)
         has_moved = abs(drift) > epsilon
     if not (key.unit == HERTZ or (key.unit == RADIANS and key.gate)):
         if has_moved:
@@ -125,7 +128,7 @@ def _of_term(
     size = abs(reading.value if watch.is_of_chip else drift) / epsilon / len(key.qubits)
     if (has_moved and size > _NEAR) or (watch.is_of_chip and size >= 1):
         reason = f"{label} {words(reading.value)}" + f", moved by {words(drift)}" * has_moved
-        partly = " (compensation removes only a part)" * (len(key.qubits) > 1)
+        partly = " (helps only in part)" * (len(key.qubits) > 1)
         yield Finding(Action.COMPENSATE, place, reason + partly, size, has_moved)
 
 

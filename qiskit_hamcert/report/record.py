@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from datetime import datetime
 from functools import cached_property
 from itertools import groupby
 
@@ -176,6 +177,12 @@ class ChipRecord:
     def qubits(self) -> list[int]:
         """The qubits that any of them watches."""
         return sorted({qubit for each in self.watches for qubit in each.qubits})
+
+    @property
+    def checked(self) -> datetime | None:
+        """When the latest block ended. Of several watches, the one that ended longest ago."""
+        latest = filter(None, (each.history.last_block for each in self.watches))
+        return min((row.span[1] for row in latest), default=None)
 
     @property
     def stops(self) -> list[Stop | None]:

@@ -25,15 +25,13 @@ class WatchStatus:
     Attributes:
         stop: The end of the latest run, unless a watch may still be running.
         refresh: The seconds after which an open page loads itself again.
-        checked: When the latest block ended. Of several watches, the one that ended longest ago.
-        old_after: The seconds after that at which the advice is too old to trust.
+        old_after: The seconds after the latest check at which the advice is too old to trust.
         due: When the next block should begin, if a watch may be running.
         grace: The seconds after that at which it is late.
     """
 
     stop: Stop | None
     refresh: float
-    checked: datetime | None
     old_after: float
     due: datetime | None
     grace: float
@@ -43,13 +41,12 @@ def status(chip: ChipRecord, alive: datetime | None) -> WatchStatus:
     """Answer for all the watches together. ``alive`` is a time at which they were seen to run."""
     started = [each for each in chip.watches if len(each.blocks)]
     pause = max((each.header.interval or _usual_pause(each) for each in started), default=0)
-    checked = min((each.blocks.time.iloc[-1] for each in started), default=None)
     old_after = max(_PAUSES * pause, _HOUR)
     if all(chip.stops):
         stop = max(filter(None, chip.stops), key=lambda each: each.time)
         # Blocks that ride in the user's jobs keep no pace.
         old_after = STALE_AFTER.total_seconds() if stop.reason == CARRIED else old_after
-        return WatchStatus(stop, _SLOWEST_REFRESH, checked, old_after, None, 0.0)
+        return WatchStatus(stop, _SLOWEST_REFRESH, old_after, None, 0.0)
     refresh = min(max(pause, _QUICKEST_REFRESH), _SLOWEST_REFRESH)
     running = [each for each, stop in zip(chip.watches, chip.stops, strict=True) if not stop]
     # No part's block can begin before the step of another has ended.
@@ -59,7 +56,7 @@ def status(chip: ChipRecord, alive: datetime | None) -> WatchStatus:
     turns = [_next_turn(each) for each in running if each.history.blocks]
     due = max(filter(None, [min(turns, default=None), *times]), default=None)
     grace = max([_LEAST_GRACE, *(2 * _usual_wait(each) for each in started)])
-    return WatchStatus(None, refresh, checked, old_after, due, grace)
+    return WatchStatus(None, refresh, old_after, due, grace)
 
 
 def _next_turn(watch: WatchRecord) -> datetime:

@@ -30,7 +30,7 @@ from qiskit_hamcert.experiments.record import Record, whole
 from qiskit_hamcert.guard.folder import DueStep, FolderBusy
 from qiskit_hamcert.history.chip_history import ChipHistory
 from qiskit_hamcert.history.journal import Journal
-from qiskit_hamcert.history.pending import RunPlan
+from qiskit_hamcert.history.pending import CARRIED, RunPlan
 from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, RESTART, Row
 from qiskit_hamcert.measured.snapshot import ChipSnapshot, Pair
 from qiskit_hamcert.measured.verdict import JobVerdict
@@ -80,7 +80,7 @@ class CarriedSteps:
                 yield
             finally:
                 for part in engine.parts:
-                    part.journal.stop("carried")
+                    part.journal.stop(CARRIED)
         if time.monotonic() >= self._next_page:
             self._write_page()
 

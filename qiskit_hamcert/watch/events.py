@@ -152,7 +152,7 @@ class BlockCounted(RowAdded):
         block: Its number over all parts.
         step: The time that one gate takes, if a layer was repeated.
         alarm: What it found.
-        returned: Those of the terms that it names which are back at their first values.
+        returned: Those of the terms that it names which are back near their first values.
         notices: The worse noise that it showed.
         judged_job: The name of the job that its row has the verdict on.
         run: Its counts, unless an earlier process scored them.

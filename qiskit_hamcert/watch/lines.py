@@ -10,10 +10,14 @@ import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 
+from qiskit_hamcert.execution import clock
 from qiskit_hamcert.history.alarm import alarm_headline, describe_recalibration, moved_terms
 from qiskit_hamcert.measured.units import describe
+from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.report.advice import Advice, Group, Point, qubits_of
+from qiskit_hamcert.report.findings import Place
 from qiskit_hamcert.statistics.fit import Quantity
+from qiskit_hamcert.transpiler.compensation import STALE_AFTER
 from qiskit_hamcert.watch import events, news
 from qiskit_hamcert.wording import counted, first_few, named_qubits, show_qpu
 
@@ -115,6 +119,10 @@ def advice_lines(advice: Advice) -> Iterator[str]:
     rows = {group.action.value: list(_points(group)) for group in advice.groups}
     rows = {"What to do": [f"{advice.headline}."], **rows}
     rows.update({"The rest": [advice.about_the_rest], "Your jobs": advice.about_jobs})
+    if advice.checked and clock.now() - advice.checked > STALE_AFTER:
+        rows["Beware"] = [
+            f"The check of {advice.checked:%Y-%m-%d %H:%M} UTC is too old to rely on."
+        ]
     for label, texts in rows.items():
         for index, text in enumerate(texts):
             yield from labelled("" if index else label, text, _ADVICE_INDENT)
@@ -183,13 +191,23 @@ def _found(event: events.BlockCounted) -> Iterator[str]:
     for term in terms:
         gates = [f"{first}-{second}" for first, second in gates_at(term, event.pairs)]
         named = f"gate{'s' * (len(gates) > 1)} {' and '.join(gates)}, " if gates else ""
-        back = ", back at its first value" * (term in event.returned)
+        back = ", back near its first value" * (term in event.returned)
         yield _sentence(named + describe(term, event.step) + back)
     if alarm and alarm.recalibrated:
         yield describe_recalibration(alarm.recalibrated)
     yield from map(str, event.notices)
     if verdict and (verdict.hurt or (verdict.hurt is None and verdict.qubits)):
-        yield f"Job {event.judged_job}: {verdict}"
+        yield f"Job {event.judged_job} {_harm(verdict)}."
+
+
+def _harm(verdict: JobVerdict) -> str:
+    """Say a verdict in short. The page and the history have its whole note."""
+    causes = (verdict.impact, "drift"), (verdict.noise_impact, "worse noise")
+    losses = " and ".join(f"{loss:.1%} to {cause}" for loss, cause in causes if (loss or 0) >= 1e-3)
+    where = f" on {named_qubits(verdict.qubits)}" * bool(verdict.qubits)
+    if not verdict.hurt:
+        return f"may have been hurt{where}"
+    return f"was hurt{where}" + f": it lost {losses}" * bool(losses)
 
 
 def _jobs_in_doubt(event: events.BlockCounted) -> Iterator[str]:
@@ -210,12 +228,16 @@ def _points(group: Group) -> Iterator[str]:
 
 def _places(point: Point) -> str:
     qubits = [each.qubits[0] for each in point.places if len(each.qubits) == 1]
-    others = (
-        f"{'gate' if each.is_gate else 'qubits'} {'-'.join(map(str, each.qubits))}"
+    others = [
+        f"{_noun(each)} {'-'.join(map(str, each.qubits))}"
         for each in point.places
-        if len(each.qubits) > 1
-    )
-    return ", ".join([*[named_qubits(qubits)] * bool(qubits), *others])
+        if each.qubits[1:]
+    ]
+    return ", ".join([named_qubits(qubits)] * bool(qubits) + others)
+
+
+def _noun(place: Place) -> str:
+    return "gate" if place.is_gate else "coupler" if len(place.qubits) == 2 else "qubits"
 
 
 def _sentence(words: str) -> str:

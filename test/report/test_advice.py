@@ -14,6 +14,7 @@ from test.history.made_up import MadeUp
 from test.report.reader import WIDE, text_of
 
 JUMP = {2: 15e3}
+NEAR = {2: 2.3e3}
 ALL_CLEAR = "Use the 5 watched qubits"
 
 
@@ -34,6 +35,7 @@ def printed(advice):
         (lambda h: h.track(JUMP).block(JUMP, blind=[4]), "Avoid qubit 4; compensate qubit 2"),
         (lambda h: h.track(JUMP).block(JUMP, blind=[2]), "Avoid qubit 2"),
         (lambda h: h.track(JUMP).block(alarm=[2]).track({2: 0.0}), ALL_CLEAR),
+        (lambda h: h.track(JUMP).block(NEAR, alarm=[2]).track(NEAR).block(NEAR), ALL_CLEAR),
         (lambda h: h.ignore().block(JUMP), "Compensate qubit 2"),
         (lambda h: h.ignore().block(JUMP, errors={2: 9e3}), "Recalibrate qubit 2"),
         (lambda h: h.ignore().block(), ALL_CLEAR),
@@ -66,12 +68,13 @@ def test_every_qubit_gets_its_own_advice_on_the_page_and_in_the_terminal(tmp_pat
         "What to do: Avoid qubit 0; compensate qubits 2 and 3; run 1 job again. "
         "Avoid: Qubit 0: it is misread in 20% of shots. "
         "Compensate: Qubit 2: detuning +15 kHz, moved by +15 kHz. Qubit 3: detuning -22 kHz. "
-        "Use with care: Qubit 1: restless detuning, which wanders by ±9 kHz without an alarm. "
+        "Use with care: Qubit 1: restless detuning, usual range ±9 kHz. "
         "The rest: The other qubit was fine at the latest check. Gates are not watched. "
-        "Your jobs: Hurt, so run again: ghz."
+        "Your jobs: Hurt, so run again: ghz. "
+        "Beware: The check of 2026-03-01 00:12 UTC is too old to rely on."
     )
     first_screen = text_of(tmp_path / "page.html").split("What moved")[0]
-    for sentence in printed(advice).split(". "):
+    for sentence in printed(advice).split(". ")[:-1]:
         assert sentence.split(": ")[-1] in first_screen
 
 

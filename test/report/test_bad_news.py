@@ -170,10 +170,10 @@ def test_many_alarms_are_summed_up_by_qubit(read, tmp_path):
     assert reader.texts("#places [data-label=Alarms]") == ["24", "10", "6"]
     # The last alarm found qubit 3 where it began, which is no new drift.
     assert reader.texts(".qubit.alarmed text") == ["4"]
-    told = ["back at its first value" in row for row in reader.texts("#alarms tbody tr")]
+    told = ["back near its first value" in row for row in reader.texts("#alarms tbody tr")]
     assert told == [True] + [False] * 39
     reader.click(3)
-    assert "back at its first value" in reader.text("#remarks")
+    assert "back near its first value" in reader.text("#remarks")
     marks, _ = reader.marks("Detuning")
     assert (marks["Back"], len(marks["Alarm"]), marks["H0"][-1]) == ([0], 23, 0)
     qubits = reader.page.locator("#timeline").evaluate("chart => chart.data[0].y")

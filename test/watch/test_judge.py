@@ -115,7 +115,7 @@ def test_a_restless_qubit_is_told_once_and_starves_no_job():
         device.hamiltonian = hc.idle_hamiltonian([0], detunings={0: 9e3 * (-1) ** report.block})
     assert sum("no history yet" in line for line in lines) == 1
     (told,) = [line for line in lines if "restless" in line.lower() and "±" in line]
-    assert told.startswith("Qubit 0: restless detuning, which wanders by ±")
+    assert told.startswith("Qubit 0: restless detuning, which may move by ±")
     blocks, jobs = (watch.history.query(f"kind == '{kind}'") for kind in ("block", "job"))
     assert blocks.restless_qubits.iloc[-1] == [0]
     assert not blocks.alarm.iloc[-2:].any()

@@ -35,7 +35,7 @@ def test_a_block_has_one_short_line_and_a_moved_term_one_more(lines):
     assert not re.search(r"[\[\]\n]", " ".join(lines))
     terms = [line for line in lines if re.match(r"  Qubit \d: detuning", line)]
     assert sorted(line[8] for line in terms[:2]) == ["0", "1"]
-    assert re.match(r"  Qubit 0: detuning -\d\d\.\d ± .* back at its first value\.", terms[2])
+    assert re.match(r"  Qubit 0: detuning -\d\d\.\d ± .* back near its first value\.", terms[2])
     assert [("back" in line) for line in terms] == [False, False, True]
 
 

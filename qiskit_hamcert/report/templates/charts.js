@@ -16,7 +16,7 @@ const charts = (() => {
     ["Not measured", "×", "bad", "not measured"],
     ["Not settled", "×", "bad", "not settled"],
     ["Alarm", "◆", "bad", "alarm"],
-    ["Back", "◇", "restless", "alarm, back at its first value"],
+    ["Back", "◇", "restless", "alarm, back near its first value"],
     ["H0", "—", "quiet", "H0"],
     ["Usual range", "▬", "edge", "usual range"],
     ["H0 ± ε", "▬", "edge", "H0 ± ε"],
