@@ -91,6 +91,8 @@ class ChipLines:
         for sentence in *told, *self._mishaps:
             note = note.replace(sentence, "")
         self._mishaps.clear()
+        if isinstance(event, events.BlockCounted) and event.row.is_reading_only:
+            note = "".join(self._once(note))
         is_paid = isinstance(event, events.Restarted) and row.qpu_seconds
         more.append(" ".join(note.split() + [_cost(event)] * bool(is_paid)))
         more += self._once(_PROVISIONAL) if row.provisional else ()

@@ -102,6 +102,7 @@ def test_a_restless_qubit_is_marked_and_keeps_its_recent_mean(read, tmp_path):
     history.block({1: swings[-1]}, **WIDE)
     reader = read(page_of(history))
     assert reader.text(".headline") == "Use qubit 1 with care"
+    assert reader.text(".sign") == "!"
     assert reader.texts("#care .pill") == ["Qubit 1"]
     assert reader.texts(".qubit:has(.wave) text") == ["1"]
     reader.page.click("#care .pill")
@@ -219,7 +220,7 @@ def test_a_job_that_raised_is_listed_until_it_has_run(tmp_path):
 
 
 def test_an_open_page_follows_the_watch_and_keeps_the_readers_place(read, tmp_path):
-    history = MadeUp(tmp_path, interval=1800.0).block().job("first").block()
+    history = MadeUp(tmp_path, interval=1800.0, qpu_budget=15.0).block().job("first").block()
     reader = read(page_of(history))
     page = reader.page
     page.clock.install(time=START + timedelta(minutes=10))
@@ -245,11 +246,13 @@ def test_an_open_page_follows_the_watch_and_keeps_the_readers_place(read, tmp_pa
     page.keyboard.press("ArrowRight")
     assert reader.text("#chosen") == "Qubit 4"
 
-    history.journal.stop("qpu_budget", "the next job needs 3 s.")
+    history.journal.stop("qpu_budget", "the next job needs 3 s.", ("second", "third"))
     page_of(history)
     reader.refresh()
     assert reader.text("#stopped").endswith("The budget ran out: the next job needs 3 s.")
     assert not page.is_visible("#warning")
+    assert reader.text("#again dd") == "Never started: second; third."
+    assert "left are too little to go on" in reader.text("#cost")
 
     # A guard takes the folder over. Its blocks are never due, and so never late.
     history.block(JUMP, alarm=[2]).journal.stop("carried")

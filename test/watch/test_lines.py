@@ -1,11 +1,15 @@
 """What a chip's watch prints as it runs."""
 
 import re
+from datetime import datetime, timezone
 
 import pytest
 
 import qiskit_hamcert as hc
+from qiskit_hamcert.history.rows import BlockRow
 from qiskit_hamcert.simulation import SimulatedDevice
+from qiskit_hamcert.watch.events import BlockCounted
+from qiskit_hamcert.watch.lines import ChipLines
 from test.support import fake
 
 QUBITS = [0, 1, 2]
@@ -50,3 +54,13 @@ def test_a_run_ends_with_what_to_do(lines):
     start = next(index for index, line in enumerate(lines) if line.startswith("What to do:"))
     assert lines[start].lower().endswith("compensate qubit 1.")
     assert not any(line.startswith("Block") for line in lines[start:])
+
+
+def test_a_block_that_is_only_a_reading_does_not_claim_that_all_was_quiet():
+    now, of = datetime.now(timezone.utc), ChipLines()
+    cost = {"started": now, "finished": now, "qpu_seconds": 1.0, "note": "H0 moved meanwhile."}
+    row = BlockRow(**cost, cusum=0.0, threshold=9.0, alarm=False, is_reading_only=True)
+    event = BlockCounted(row, None, (), 5.0, 2, None, None, [], [], None, None)
+    (line, caveat), again = list(of(event)), list(of(event))
+    assert "only a reading" in line
+    assert (caveat, again) == ("  H0 moved meanwhile.", [line])
