@@ -97,13 +97,18 @@ def interrupted(line, is_same_object, is_chip=False):
         state = JournalFiles(Path(folder, "w", *["idle.json"] * is_chip)).head().state
     kinds = ["block", "job", "block", "restart", "block"]
     kinds = ["experiment", *kinds, "job", "block"] if is_chip else kinds
+    # Ctrl-C may come just before the repair. The watch then measures before it asks for one.
+    if is_chip and list(table.kind).count("restart") == 2:
+        kinds[4:4] = ["restart", "block"]
+    blocks = kinds.count("block")
     own = [job_id for ids in table.job_ids[table.kind != "job"] for job_id in ids]
     assert list(table.kind) == kinds, where
     assert own == [name for name, job in service.jobs.items() if job["tags"]], where
     assert {len(ids) for ids in table.job_ids[table.kind == "job"]} == {2}, where
-    assert (len(own), state.blocks) == ((5, 4) if is_chip else (3, 1)), where
+    assert (len(own), state.blocks) == ((blocks + 1, blocks) if is_chip else (3, 1)), where
     assert any(re.match("Alarm at block 2|Block 2, .*ALARM", each) for each in lines), where
-    assert not is_same_object or calls == {"job": 1 + is_chip, "hook": 1}, where
+    assert not is_same_object or calls["job"] == 1 + is_chip, where
+    assert calls["hook"] == 1 or not (is_same_object or is_chip), where
     return places
 
 

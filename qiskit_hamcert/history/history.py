@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
@@ -204,8 +205,12 @@ class History:
         # Tracking writes H0 down even if it could settle no term.
         if row.hamiltonian is not None and row.changes != ():
             answer = Answer.H0
-        if self.blocks in self.answers:  # Tracking also follows a term that has come to rest.
-            self.answers[self.blocks] = answer
+        # A block that was in flight may have alarmed again before the answer. And there may be no
+        # alarm at all, since tracking also follows a term that has come to rest.
+        for block in itertools.takewhile(
+            lambda b: self.answers[b] is Answer.OPEN, reversed(self.answers)
+        ):
+            self.answers[block] = answer
 
     def _estimate(self, block: int) -> HamiltonianEstimate | None:
         estimate = self._estimates.get(block)

@@ -146,6 +146,7 @@ class Pending:
         step: The latest step that began.
         after_rows: How many rows came before that step. With one more, it has ended.
         reported: The latest alarm that has reached the user, by its block.
+        repairing: The latest alarm that was handed to the user's ``recalibrate``.
         unlearned: What the latest learning after an alarm left open.
         failed_jobs: By name, the latest failure of each of the user's functions.
         handed_out: By fingerprint, the latest experiments that the user was given to run.
@@ -161,6 +162,7 @@ class Pending:
     step: Step | None = None
     after_rows: int | None = None
     reported: int | None = None
+    repairing: int | None = None
     unlearned: Unlearned | None = None
     failed_jobs: dict[str, FailedJob] = field(default_factory=dict)
     handed_out: dict[str, HandedOut] = field(default_factory=dict)

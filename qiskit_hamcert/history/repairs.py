@@ -6,8 +6,12 @@ from dataclasses import dataclass
 
 from qiskit_hamcert.history.rows import WORKED, BlockRow, RestartRow, TermChange
 
-#: A term is handed to the user's function at most this many times in a row.
+#: A term is handed to the user's function at most this many times in a row. That is a judgement:
+#: with one, a new drift during a good repair would end all repairs of its term.
 MOST_ATTEMPTS = 2
+# The paper's probe is sized to alarm in three blocks on average, so it takes twice as many quiet
+# ones to show that a repair worked. test/benchmarks/figure_1.py counts the jobs that this spoils.
+_QUIET_BLOCKS = 6
 #: A term's kind and its qubits.
 Key = tuple[str, tuple[int, ...]]
 #: Stands for all terms, where an alarm names none, as with the paper's probe.
@@ -22,7 +26,7 @@ class OpenRepair:
         term: Its change from H0 when it was last handed over.
         since: The block whose alarm first named it.
         attempts: How often it has been handed over.
-        is_checked: Whether a block has followed the latest attempt.
+        is_checked: Whether the blocks have shown how the latest attempt went.
         is_worse: Whether that attempt took it further from H0.
         followed: How far H0 has followed it, once repairs were given up.
     """
@@ -47,18 +51,24 @@ class Repairs:
         open: The terms that are not known to be repaired.
         latest: The row of the latest restart that called the user's function.
         latest_block: The block whose alarm that answered.
+        latest_on: The same for each qubit, and under ``None`` for an answer that named no term.
     """
 
     def __init__(self) -> None:
         self.open: dict[Key, OpenRepair] = {}
         self.latest: RestartRow | None = None
         self.latest_block = 0
+        self.latest_on: dict[int | None, int] = {}
+        self._quiet_blocks = 0
 
     def add_restart(self, row: RestartRow, block: int) -> None:
         """Take in the answer to a block's alarm."""
         if row.is_hooked:
-            self.latest, self.latest_block = row, block
-            for term in row.repaired or [WHOLE_DEVICE]:
+            self.latest, self.latest_block, self._quiet_blocks = row, block, 0
+            qubits = [qubit for term in row.repaired for qubit in term.qubits] or [None]
+            self.latest_on.update(dict.fromkeys(qubits, block))
+            # Only the paper's probe restarts all its charts, and it names no term.
+            for term in row.repaired if row.is_local else [WHOLE_DEVICE]:
                 repair = self.open.setdefault(term[:2], OpenRepair(term, block))
                 repair.term, repair.attempts, repair.is_checked = term, repair.attempts + 1, False
         for change in row.changes or ():
@@ -73,11 +83,12 @@ class Repairs:
         if row.is_reading_only:
             return
         for repair in self.open.values():
-            repair.is_checked = True
+            repair.is_checked |= row.alarm or repair.term is not WHOLE_DEVICE
         for check in row.repairs:
             if check.outcome == WORKED:
                 self.open.pop(check[:2], None)
             elif check[:2] in self.open:
                 self.open[check[:2]].is_worse = check.outcome == "made it worse"
-        if not row.alarm:
+        self._quiet_blocks += not row.alarm
+        if self._quiet_blocks >= _QUIET_BLOCKS:
             self.open.pop(WHOLE_DEVICE[:2], None)

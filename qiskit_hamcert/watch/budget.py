@@ -5,6 +5,7 @@ from __future__ import annotations
 from qiskit_hamcert import _checks
 from qiskit_hamcert.history.journal import Journal
 
+# Judgements, with which test/benchmarks/service.py never passes its budget in a session.
 _SHORT_SECONDS, _RESERVE_SECONDS = 120.0, 20.0
 
 

@@ -12,10 +12,12 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
+from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 from qiskit_ibm_runtime import QuantumProgram
 
@@ -34,13 +36,11 @@ from qiskit_hamcert.history.pending import CARRIED, RunPlan
 from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, RESTART, Row
 from qiskit_hamcert.measured.snapshot import ChipSnapshot, Pair
 from qiskit_hamcert.measured.verdict import JobVerdict
+from qiskit_hamcert.watch.engine import Engine, RunLimits
 from qiskit_hamcert.watch.judge import JobJudge
 from qiskit_hamcert.watch.learning_part import LearningPart
-from qiskit_hamcert.watch.page_keeper import REST
+from qiskit_hamcert.watch.page_keeper import REST, PageKeeper
 from qiskit_hamcert.watch.step import FinishedRun, PlannedStep
-
-if TYPE_CHECKING:
-    from qiskit_hamcert.watch.chip_engine import ChipEngine
 
 # A step of this plan has no jobs of its own. It only holds what failed jobs have cost.
 _NO_PLAN = RunPlan("", {}, 0, 0, ())
@@ -54,22 +54,38 @@ class _NeedsLearning(Exception):
 
 
 class CarriedSteps:
-    """A chip's engine as a :class:`~qiskit_hamcert.guard.folder.GuardedFolder`."""
+    """A chip's engine as a :class:`~qiskit_hamcert.guard.folder.GuardedFolder`.
 
-    def __init__(self, engine: ChipEngine) -> None:
-        self._engine, self.path, self.backend = engine, engine.folder.path, engine.backend
+    Args:
+        engine: The engine, with its parts.
+        path: Its folder.
+        backend: The device.
+        limits: Gives the folder's budget.
+        page: Keeps the folder's page.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        path: Path,
+        backend: BackendV2,
+        limits: Callable[[], RunLimits],
+        page: PageKeeper,
+    ) -> None:
+        self._engine, self.path, self.backend = engine, path, backend
+        self._limits, self._page = limits, page
+        self._parts = [part for part in engine.parts if isinstance(part, LearningPart)]
         self._relearnings: dict[str | None, DriftExperiment] = {}
         self._next_page = -math.inf
         # The engine's own journals may be in use by a run, or be behind another process.
-        paths = engine.folder.checkpoints(engine.settings)
-        self._reader = ChipHistory({name: Journal(path) for name, path in paths.items()})
+        self._reader = ChipHistory({part.name: Journal(part.journal.path) for part in self._parts})
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
         """Lock the folder, and catch up with it."""
         engine = self._engine
         try:
-            run = engine.locked(lambda: engine.limits(0), lambda _: [None])
+            run = engine.locked(self._limits, lambda _: [None])
             next(run)
         except (RuntimeError, FolderInUseError) as error:
             raise FolderBusy(str(error)) from error
@@ -88,7 +104,7 @@ class CarriedSteps:
         """Return the next steps of the idle qubits, and of each layer with one of these gates."""
         self._answer_alarms()
         steps = []
-        for part in self._engine.parts:
+        for part in self._parts:
             is_used = not part.layer or any(tuple(sorted(each)) in gates for each in part.pairs)
             # Those of ECR and CX gates take dynamic circuits, and nothing compensates them.
             if not is_used or isinstance(part.watched, GeneralLayer):
@@ -107,14 +123,14 @@ class CarriedSteps:
     def next_step(self) -> PlannedStep:
         """Return the one step that is due first: a learning that an alarm waits for, if any."""
         self._answer_alarms()
-        for part in self._engine.parts:
+        for part in self._parts:
             if part.history.is_alarm_open:
                 return PlannedStep(part.name, RESTART, self._relearnings[part.name])
         return self._engine.plan()
 
     def seconds_left(self) -> float:
         """Return what is left of the budget, beside the checks that are under way."""
-        budget = self._engine.parts[0].connection.budget
+        budget = self._parts[0].connection.budget
         return math.inf if budget is None else budget.left
 
     def take_in(
@@ -157,11 +173,15 @@ class CarriedSteps:
             failed_job_ids=tuple(each.id for each in wasted),
             shots=sum(outcome.shots for outcome in record.outcomes),
         ).noting(*(step.notes if step and wasted else ()))
-        run = FinishedRun(ExperimentData(), record, cost)
+        repairs = filter(None, (each.history.repairs.latest for each in self._parts))
+        is_outdated = any(cost.started < repair.finished for repair in repairs)
+        run = FinishedRun(ExperimentData(), record, cost, is_before_repair=is_outdated)
         try:
             if kind != RESTART:
                 self._engine.take_in(part, kind, run)
             self._answer_alarms({part: run} if kind == RESTART else {})
+            if not own.history.is_alarm_open:
+                self._engine.follow_resting_terms(own)
         finally:
             # A row ends the step under way, but a run that was killed still has its jobs to fetch.
             if step is not None and step.jobs:
@@ -196,7 +216,7 @@ class CarriedSteps:
         return self._engine.secrets.hide(text)
 
     def _part(self, name: str) -> LearningPart:
-        return next(part for part in self._engine.parts if part.name == name)
+        return next(part for part in self._parts if part.name == name)
 
     def _is_wanted(self, part: LearningPart, kind: str, record: Record) -> bool:
         """Tell whether a step still has a use. Another job may have brought the same learning."""
@@ -213,7 +233,7 @@ class CarriedSteps:
 
     def _answer_alarms(self, learned: Mapping[str, FinishedRun] | None = None) -> None:
         """Follow each open alarm, or note the learning that it has to wait for."""
-        for part in self._engine.parts:
+        for part in self._parts:
             if not part.history.is_alarm_open:
                 continue
 
@@ -230,5 +250,5 @@ class CarriedSteps:
     def _write_page(self) -> None:
         """Bring the page up to date, in at most a tenth of the time."""
         started = time.monotonic()
-        self._engine.page.finish()
+        self._page.finish()
         self._next_page = (now := time.monotonic()) + REST * (now - started)

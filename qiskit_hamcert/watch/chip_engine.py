@@ -77,6 +77,7 @@ class ChipEngine(Engine):
     Attributes:
         settings: What was asked for and chosen.
         page: Keeps the folder's page current during a run.
+        carried: Takes the steps that someone else's jobs run.
         rides: The checks that the user's guarded jobs are carrying.
     """
 
@@ -117,7 +118,8 @@ class ChipEngine(Engine):
         self._writer = PageWriter(paths, folder.page, is_live=True)
         self.page = PageKeeper(self._writer.write, self.warn)
         self.observers += [self._move_made_up_drifts, self.page.observe]
-        self.rides = Collector(CarriedSteps(self))
+        self.carried = CarriedSteps(self, folder.path, backend, lambda: self.limits(0), self.page)
+        self.rides = Collector(self.carried)
 
     @property
     def advice(self) -> Advice | None:

@@ -24,13 +24,13 @@ from qiskit_hamcert.history.pending import HandedOut
 from qiskit_hamcert.history.rows import BLOCK, Row
 from qiskit_hamcert.storage import digest
 from qiskit_hamcert.watch.budget import OverBudget
-from qiskit_hamcert.watch.carried import CarriedSteps
 from qiskit_hamcert.watch.chip_engine import ChipEngine
 from qiskit_hamcert.watch.part import Part
 
 # A part remembers this many of the experiments that it has handed out, one for each H0.
 _REMEMBERED = 100
 # With less than this part of its shots, a learning would leave qubits out, or give a rough H0.
+# That is a judgement: such a learning's errors are 1.4 times those that it was sized for.
 _FEWEST_FOR_LEARNING = 0.5
 
 
@@ -38,7 +38,7 @@ class CompositeSteps:
     """Hands out what is due, and takes its data back, in this process or in any later one."""
 
     def __init__(self, engine: ChipEngine) -> None:
-        self._engine, self._carried = engine, CarriedSteps(engine)
+        self._engine, self._carried = engine, engine.carried
 
     def experiment(self) -> DriftExperiment:
         """Return what is due next, and remember it, so that its data will be recognised."""
@@ -117,6 +117,7 @@ class CompositeSteps:
             ran_until=ended,
             counts=counts,
         )
+        cost = part.connection.with_report(cost, record.design.conditions.physical_qubits, ended)
         if shots < asked:
             cost = cost.noting(f"{shortage} So it may miss a drift of epsilon.")
         if not self._carried.count(name, kind, record, cost):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,6 +22,7 @@ from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.experiments.runnable import Runnable
 from qiskit_hamcert.history.header import NOT_SAVED
 from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.rows import Row
 from qiskit_hamcert.watch.budget import Budget
 
 #: How long a watch keeps trying while the service is out of reach, in seconds.
@@ -154,6 +155,15 @@ class Connection:
             if self.sessions is not None and self._journal.pending.pays_for_sessions:
                 more += self.budget.session_reserve
             self.budget.require(self.forecast(kind, experiment) + more)
+
+    def with_report(self, row: Row, qubits: Sequence[int], time: datetime | None) -> Row:
+        """Add to a run's row what IBM reported at its time, if that is news."""
+        known, report = self._journal.history.backend_report, self.status.report(qubits, time)
+        if report is None or report == known:
+            return row
+        for note in (notes := report.changes_since(known)):
+            self.retry.say(note)
+        return dataclasses.replace(row, backend_report=report).noting(*notes)
 
     def settle(self) -> None:
         """Ask the service again for the costs of the jobs and sessions that were still pending."""

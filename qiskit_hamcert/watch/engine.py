@@ -25,24 +25,18 @@ from qiskit_hamcert.execution.cost import SECONDS_PER_JOB
 from qiskit_hamcert.history.alarm import moved_terms
 from qiskit_hamcert.history.chip_history import ChipHistory, PartName
 from qiskit_hamcert.history.lock import RunLock
-from qiskit_hamcert.history.rows import BLOCK, JOB, BlockRow, JobRow, LearningRow, RestartRow, Row
-from qiskit_hamcert.measured.verdict import JobVerdict
+from qiskit_hamcert.history.rows import BLOCK, BlockRow, JobRow, LearningRow, RestartRow, Row
 from qiskit_hamcert.redaction import Secrets
 from qiskit_hamcert.watch import events
 from qiskit_hamcert.watch.budget import Budget, OverBudget
 from qiskit_hamcert.watch.events import BlockCounted, Event, Observer
-from qiskit_hamcert.watch.job_queue import JobQueue, QueuedJob
-from qiskit_hamcert.watch.judge import JobJudge
+from qiskit_hamcert.watch.job_queue import JobQueue
+from qiskit_hamcert.watch.job_turns import JobTurns
 from qiskit_hamcert.watch.learning_part import LearningPart
 from qiskit_hamcert.watch.part import Part
-from qiskit_hamcert.watch.reruns import reruns_due
 from qiskit_hamcert.watch.resting import following_rest
 from qiskit_hamcert.watch.step import FinishedRun, Learn, Outcome, PlannedStep
-from qiskit_hamcert.watch.user_jobs import UserJobs
-from qiskit_hamcert.wording import first_few, show_duration
-
-# Where alarms are routine, a job waits for a quiet round at most this many rounds more.
-_ROUNDS_OF_WAITING = 1
+from qiskit_hamcert.wording import show_duration
 
 _T = TypeVar("_T")
 #: Makes what a run yields for a block.
@@ -90,7 +84,7 @@ class Engine:
         self.parts: Sequence[Part] = ()
         self.queue, self.observers, self.secrets = queue, list(observers), secrets or Secrets()
         self.stop_reason: str | None = None
-        self._lock, self._user_jobs, self._is_running = RunLock(), UserJobs(), False
+        self._lock, self._jobs, self._is_running = RunLock(), JobTurns(queue, self.warn), False
 
     @property
     def history(self) -> ChipHistory:
@@ -145,7 +139,7 @@ class Engine:
         part = self.part(name)
         outcome = part.outcome_of(kind, run)
         if isinstance(outcome.row, BlockRow):
-            verdict = self._verdict(part, outcome.row)
+            verdict = self._jobs.verdict(part, outcome.row, self._watched(), self.history)
             outcome = outcome._replace(row=dataclasses.replace(outcome.row, verdict=verdict))
         row = self._commit(part, outcome)
         if part.history.is_alarm_open:
@@ -175,6 +169,11 @@ class Engine:
         answer = partial(part.answer, self.history.alarm(part.name, block), learn)
         outcome = self._attempt(events.Working("Following the alarm", round=block), answer)
         self.emit(self._event(part, self._commit(part, outcome)))
+
+    def follow_resting_terms(self, part: Part) -> None:
+        """Let H0 follow a part's restless terms that came to rest in its latest block."""
+        if part.is_watched and (outcome := following_rest(part)):
+            self.emit(self._event(part, self._commit(part, outcome)))
 
     def run(self, limits: RunLimits, report: Report[_T]) -> Iterator[_T]:
         """Take steps until a limit, and report each block. This is work for :meth:`locked`."""
@@ -253,16 +252,14 @@ class Engine:
                 if part.recalibrate is None:
                     return "alarm"
             for part in self._watched():
-                if outcome := following_rest(part):
-                    self.emit(self._event(part, self._commit(part, outcome)))
+                self.follow_resting_terms(part)
             if limits.blocks is not None and self.history.blocks >= limits.blocks:
                 return "max_blocks"
             step = self.plan()
             part = self.part(step.part)
             self._close_sessions(but=part)
             if step.kind == BLOCK and not part.is_block_sent:
-                is_out_of_jobs = self._is_time_for_a_job(part) and not self._run_job(part)
-                if is_out_of_jobs and limits.blocks is None and self._are_jobs_done():
+                if self._take_job(part) and limits.blocks is None:
                     return "jobs"
                 part.connection.require_budget(BLOCK, step.experiment)
                 self._pause(part, limits.interval)
@@ -301,64 +298,15 @@ class Engine:
             "detuned by megahertz. To try again, use a new folder."
         )
 
-    def _is_time_for_a_job(self, part: Part) -> bool:
-        """Tell whether a job comes before a part's block. It does if that starts a round."""
-        histories = [each.history for each in self._watched()]
-        first = histories[0]
-        if part.history is not first or first.last_kind == JOB:
+    def _take_job(self, part: Part) -> bool:
+        """Run one of the user's jobs, if it is time for one. Return whether they are all done."""
+        watched = self._watched()
+        if not self._jobs.is_due(part, watched, may_be_overdue=self.are_alarms_routine()):
             return False
-        waited = first.blocks - max(first.jobs.values(), default=0)
-        is_overdue = waited > _ROUNDS_OF_WAITING and self.are_alarms_routine()
-        return is_overdue or all(each.last_kind == BLOCK for each in histories)
-
-    def _run_job(self, part: Part) -> bool:
-        """Run the user's next job, or pick up the one under way. Return whether there was one."""
-        row = self._user_jobs.pick_up(part)
-        if row is None:
-            if (entry := self._next_job(part)) is None:
-                return False
-            # A job is worth running only if the round of blocks that vouches for it can follow.
-            others = (each for each in self._watched() if each is not part)
-            more = sum(each.connection.forecast(BLOCK, each.monitor) for each in others)
-            more += part.history.bill.dearest_recent_job()
-            part.connection.require_budget(BLOCK, part.monitor, more)
-            row = self._user_jobs.run(part, entry)
+        if (row := self._jobs.run(watched, self.history)) is None:
+            return self._jobs.are_done(self.history)
         self.emit(self._event(part, self._commit(part, Outcome(row))))
-        return True
-
-    def _next_job(self, part: Part) -> QueuedJob | None:
-        """Return a job that is to run again, or else the next new one."""
-        queue = self.queue
-        new = queue.first_not_in(part.history.jobs_done)
-        if skipped := queue.skipped:
-            self.warn(f"Skipped, as the history has their names: {first_few(skipped)}.")
-            queue.skipped = []
-        return next((job for job, is_ready in self._reruns() if is_ready), new)
-
-    def _reruns(self) -> Iterator[tuple[QueuedJob, bool]]:
-        """Yield each spoiled job that the queue has, and whether its repair has been checked."""
-        for name, is_ready in reruns_due(self.history) if self.queue.keeps_finished else ():
-            if job := self.queue.again(*name):
-                yield job, is_ready
-
-    def _are_jobs_done(self) -> bool:
-        return self.queue.is_given and next(self._reruns(), None) is None
-
-    def _verdict(self, part: Part, row: BlockRow) -> JobVerdict | None:
-        """Judge the latest job, if this row ends the round of blocks that follows it."""
-        history, watched = self.history, self._watched()
-        job = next(reversed(history.jobs), None)
-        if job is None or [p for p in watched if history.latest(p.name) <= job.after] != [part]:
-            return None
-        if not part.monitor.subject.measures_terms:
-            return JobVerdict.unknown("only probe='rotation' measures the terms")
-        connection, sent = self.part(job.part).connection, history.row_of(job)
-        played = self._user_jobs.played(sent, connection.route)
-        series = [
-            each.history.series.with_row(row) if each is part else each.history.series
-            for each in watched
-        ]
-        return JobJudge(series, connection.status.blueprint).verdict(played, *sent.span)
+        return False
 
     def _pause(self, part: Part, interval: float | None) -> None:
         last = part.history.last_block

@@ -20,6 +20,7 @@ from qiskit_hamcert.storage import damage_reported
 from qiskit_hamcert.terms import TermSum
 from qiskit_hamcert.watch.relearning import blocks_before_retry, largest_term
 
+# These numbers are judgements, which test/watch/test_left_out.py holds to their cost and reach.
 # Another try takes this part of the first learning's shots, and this many times a block's time.
 _SHARE, _LONGER = 0.4, 2
 # It finds a qubit that is off by this many periods in a block's time, which is usually 2 MHz.

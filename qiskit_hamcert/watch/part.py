@@ -11,6 +11,7 @@ from qiskit_hamcert.calibration import couplers
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.experiments.analysis import ChangePointAnalysis
 from qiskit_hamcert.experiments.base import DriftExperiment
+from qiskit_hamcert.experiments.baseline import Baseline
 from qiskit_hamcert.experiments.block_result import BlockResult
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.experiments.runnable import Runnable
@@ -27,9 +28,9 @@ from qiskit_hamcert.watch.connection import Connection
 from qiskit_hamcert.watch.events import ScoredRun
 from qiskit_hamcert.watch.news import news
 from qiskit_hamcert.watch.repairing import (
+    changes_in,
     checked_repairs,
     describe_repairs,
-    terms_of,
     without_terms,
 )
 from qiskit_hamcert.watch.resume import is_current, restart, resumed
@@ -59,7 +60,8 @@ class Part:
 
     name: PartName = None
     layer: int | None = None
-    #: Whether H0 follows a term that repairs did not bring back. In a ``Watch`` it does not.
+    #: Whether the user's function is kept from looping: it gets an alarm only once, and H0 follows
+    #: a term that it did not bring back. A ``Watch`` calls it for every alarm, until it returns.
     bounds_repairs = False
 
     def __init__(
@@ -149,24 +151,15 @@ class Part:
         false-alarm rate needs.
         """
         monitor, record = self.connection.bound(self.monitor), run.record
-        repair = self.history.repairs.latest
-        is_before_repair = (
-            repair and run is not self.step.run and run.cost.started < repair.finished
-        )
-        if is_before_repair or any(Subject.of(record.design).differences(monitor.subject)):
-            return Outcome(
-                reading_row(BlockResult.of(record, run.cost.span[1]), run.cost, monitor.state)
-            )
-        options = {
-            **record.design.options,
-            "state": monitor.state and monitor.state.__json_encode__(),
-        }
-        record = dataclasses.replace(
-            record, design=dataclasses.replace(record.design, options=options)
-        )
+        time, state = run.cost.span[1], monitor.state
+        if run.is_before_repair or any(Subject.of(record.design).differences(monitor.subject)):
+            return Outcome(reading_row(BlockResult.of(record, time), run.cost, state))
+        options = {**record.design.options, "state": state and state.__json_encode__()}
+        design = dataclasses.replace(record.design, options=options)
+        record = dataclasses.replace(record, design=design)
         if isinstance(monitor.analysis, ChangePointAnalysis):
             record = monitor.analysis.with_options(record)
-        result = BlockResult.of(record, run.cost.span[1])
+        result = BlockResult.of(record, time)
         row = block_row(result, run.cost, self.history)
         row = dataclasses.replace(row, repairs=checked_repairs(self.history.repairs, result))
         notes = (
@@ -192,9 +185,11 @@ class Part:
         answer, given_up = None, self._given_up(alarm)
         alarm = without_terms(alarm, given_up)
         if callable(self.recalibrate) and (alarm.drifted_qubits or not given_up):
-            self.step.answer = self.step.answer or [self.recalibrate(alarm)]
-            answer = self.step.answer[0]
-            row = dataclasses.replace(row, is_hooked=True, repaired=terms_of(alarm))
+            answer = self._repair(self.recalibrate, alarm)
+            # With a new H0, the terms are no longer meant to come back.
+            is_followed = answer is not None and not isinstance(answer, Baseline)
+            repaired = () if is_followed else changes_in(alarm)
+            row = dataclasses.replace(row, is_hooked=True, repaired=repaired)
         if self.recalibrate == TRACK or (given_up and answer is None):
             # A learning that another's job carries takes a block's place, so it is only for doubt.
             own_job = functools.partial(self.run, RESTART)
@@ -217,11 +212,9 @@ class Part:
             raise
         if self.bounds_repairs and row.repaired and monitor.state and alarm.estimate:
             # The readings since the change describe a device that is no more.
-            blocks = self.history.blocks - (
-                self.history.block(self.history.blocks).changepoint or 0
-            )
-            state = monitor.state.forgetting(alarm.estimate.fit.moved, max(blocks, 1))
-            monitor = monitor.with_state(state)
+            since = self.history.block(self.history.blocks).changepoint or 0
+            blocks = max(self.history.blocks - since, 1)
+            monitor = monitor.with_state(monitor.state.forgetting(alarm.estimate.fit.moved, blocks))
         return Outcome(row, monitor)
 
     def commit(self, outcome: Outcome) -> Row:
@@ -234,9 +227,22 @@ class Part:
         self.connection.forget_jobs()
         return self.history.rows[-1]
 
+    def _repair(self, recalibrate: Callable[[Alarm], Any], alarm: Alarm) -> Any:
+        """Call the user's function, unless an earlier call may have got part of the way.
+
+        A second call would move the terms by the same change again. The next block shows what
+        is left to do.
+        """
+        if self.step.answer is None:
+            if self.bounds_repairs and self.journal.pending.repairing == self.history.blocks:
+                return None
+            self.journal.remember(repairing=self.history.blocks)
+            self.step.answer = [recalibrate(alarm)]
+        return self.step.answer[0]
+
     def _given_up(self, alarm: Alarm) -> set[Key]:
         """Return the terms of an alarm that the user's function has failed to repair."""
         if not (self.bounds_repairs and callable(self.recalibrate)):
             return set()
         failed = {key for key, each in self.history.repairs.open.items() if each.is_given_up}
-        return failed.intersection(each[:2] for each in terms_of(alarm))
+        return failed.intersection(each[:2] for each in changes_in(alarm))

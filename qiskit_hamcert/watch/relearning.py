@@ -15,6 +15,9 @@ from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.rows import BLOCK, RestartRow
 from qiskit_hamcert.statistics.fit import Fit, Quantity
 
+# These numbers are judgements. test/benchmarks/tracking.py shows how far a learning reaches, and
+# test/benchmarks/real_traces.py its share of the shots.
+
 #: After a learning that did not settle a qubit, the blocks until the next. Each failure doubles it.
 BLOCKS_BEFORE_RETRY = 20
 _MOST_DOUBLINGS = 5

@@ -13,21 +13,20 @@ from collections.abc import Collection, Iterator
 
 from qiskit_hamcert.experiments.block_result import BlockResult
 from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
-from qiskit_hamcert.history.alarm import Alarm
+from qiskit_hamcert.history.alarm import Alarm, moved_terms
 from qiskit_hamcert.history.repairs import WHOLE_DEVICE, Key, Repairs
 from qiskit_hamcert.history.rows import WORKED, BlockRow, RepairCheck, RepairOutcome, TermChange
 from qiskit_hamcert.measured.units import describe, describe_change
 from qiskit_hamcert.statistics.fit import Quantity
 from qiskit_hamcert.wording import named_qubits
 
+# The usual convention. It only chooses the word for a repair that did not work.
 _CLEAR_ERRORS = 3.0
 
 
-def terms_of(alarm: Alarm) -> tuple[TermChange, ...]:
-    """Return the terms that an alarm names."""
-    fit = None if alarm.estimate is None else alarm.estimate.fit
-    named = [fit.quantities[index] for index in fit.moved] if fit else []
-    return tuple(TermChange(each.kind, each.qubits, each.change, each.error) for each in named)
+def changes_in(alarm: Alarm) -> tuple[TermChange, ...]:
+    """Return the terms that an alarm names, as a row keeps them."""
+    return tuple(TermChange(*each[:2], each.change, each.error) for each in moved_terms(alarm))
 
 
 def without_terms(alarm: Alarm, terms: Collection[Key]) -> Alarm:
@@ -78,7 +77,7 @@ def describe_repairs(repairs: Repairs, row: BlockRow) -> Iterator[str]:
             yield f"{what} {each.outcome}. It was for {before}, and left {now}."
     whole = repairs.open.get(WHOLE_DEVICE[:2])
     if row.alarm and whole is not None and not whole.is_checked:
-        yield "The repair may have failed, for the block after it alarms again."
+        yield "The repair may have failed, for an alarm has followed it closely."
 
 
 def _outcome(before: TermChange, now: Quantity, has_alarmed: bool) -> RepairOutcome:

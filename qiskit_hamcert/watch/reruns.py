@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from qiskit_hamcert.history.chip_history import ChipHistory, JobEntry, JobName
-from qiskit_hamcert.history.repairs import OpenRepair
+from qiskit_hamcert.history.repairs import MOST_ATTEMPTS, OpenRepair
 
-#: A job runs again at most this many times, however often it is hurt.
+#: A job runs again at most this many times, however often it is hurt. It is a bound on cost.
 MOST_RERUNS = 2
 
 
@@ -26,27 +26,37 @@ def reruns_due(history: ChipHistory) -> Iterator[Rerun]:
     would only be paid for and spoiled once more.
     """
     verdicts, suspects = history.verdicts(), history.suspects()
-    repaired = max(
-        history.number(name, journal.history.repairs.latest_block)
-        for name, journal in history.journals.items()
-    )
     for name, attempts in history.attempts().items():
         job, verdict = attempts[-1], verdicts.get(attempts[-1])
         is_spoiled = job in suspects if verdict is None or verdict.hurt is None else verdict.hurt
-        if is_spoiled and job.after < repaired and len(attempts) <= MOST_RERUNS:
-            needed = list(_open_repairs(history, job, verdict.qubits if verdict else ()))
-            if not any(each.is_checked for each in needed):
+        qubits = verdict.qubits if verdict and verdict.hurt else ()
+        if is_spoiled and len(attempts) <= MOST_RERUNS and _is_repaired(history, job, qubits):
+            needed = list(_open_repairs(history, job, qubits))
+            if not any(each.is_checked or each.attempts > MOST_ATTEMPTS for each in needed):
                 yield Rerun(name, is_ready=history.is_checked(job) and not needed)
+
+
+def _is_repaired(history: ChipHistory, job: JobEntry, qubits: tuple[int, ...]) -> bool:
+    """Tell whether a repair has followed a job: on one of its hurt qubits, if those are known."""
+    return any(
+        history.number(name, block) > job.after
+        for name, journal in history.journals.items()
+        for qubit, block in journal.history.repairs.latest_on.items()
+        if qubit is None or not qubits or qubit in qubits
+    )
 
 
 def _open_repairs(
     history: ChipHistory, job: JobEntry, qubits: tuple[int, ...]
 ) -> Iterator[OpenRepair]:
-    """Yield the repairs on a job's hurt qubits or, without those, of the alarms that suspect it."""
+    """Yield the open repairs on a job's hurt qubits or, without those, all that it may need."""
     for name, journal in history.journals.items():
         for repair in journal.history.repairs.open.values():
             if qubits and repair.term.qubits:
-                if not set(qubits).isdisjoint(repair.term.qubits):
-                    yield repair
-            elif job in history.suspects_of(name, repair.since):
+                is_needed = not set(qubits).isdisjoint(repair.term.qubits)
+            elif history.number(name, repair.since) <= job.after:
+                is_needed = repair.followed is None  # The job ran while that repair was open.
+            else:
+                is_needed = job in history.suspects_of(name, repair.since)
+            if is_needed:
                 yield repair

@@ -41,12 +41,14 @@ class FinishedRun(NamedTuple):
         record: Its counts, decoded and complete.
         cost: Its times, its jobs and its QPU seconds, for its row.
         earlier: Of a run with several records, those before ``record``.
+        is_before_repair: Whether someone else's job ran it before the chip was last repaired.
     """
 
     data: ExperimentData
     record: Record
     cost: Row
     earlier: tuple[Record, ...] = ()
+    is_before_repair: bool = False
 
     def estimate(self) -> HamiltonianEstimate:
         """Return the terms that it measured."""

@@ -31,7 +31,7 @@ from qiskit_hamcert.watch.connection import Connection
 from qiskit_hamcert.watch.step import FinishedRun
 
 # How often a job is sent when it fails for a cause that we can remove.
-_ROUNDS = 3
+_TRIES = 3
 
 
 class Submitter(JobSubmitter):
@@ -82,12 +82,12 @@ class Submitter(JobSubmitter):
         self._shots = options["shots"] * len(circuits)
         self._open_step(circuits, per_job, options)
         parts = split(circuits, self._plan.per_job)
-        for rounds_left in reversed(range(_ROUNDS)):
+        for tries_left in reversed(range(_TRIES)):
             try:
                 self._send_missing(parts, options)
             except IBMRuntimeError as error:
                 # The service refuses circuits on a qubit that has turned faulty.
-                if is_transient(error) or not rounds_left or not self._status.refresh():
+                if is_transient(error) or not tries_left or not self._status.refresh():
                     raise
                 continue
             failures, can_repeat = self._wait()
@@ -95,7 +95,7 @@ class Submitter(JobSubmitter):
                 failures, can_repeat = self._download(), True
             if not failures:
                 break
-            if not rounds_left or not (can_repeat or self._status.refresh()):
+            if not tries_left or not (can_repeat or self._status.refresh()):
                 raise JobError(" ".join(failures))
             self.route.retry.say(" ".join([*failures, "Sending it again."]))
         return [self._jobs[str(number)] for number in range(len(parts))]
@@ -113,20 +113,12 @@ class Submitter(JobSubmitter):
     def _cost(self, qubits: Sequence[int]) -> Row:
         """Return the times and the cost of the delivered jobs, and what IBM reported meanwhile."""
         receipts = [self._receipt(str(number)) for number in range(len(self._plan.estimates))]
-        known = self._journal.history.backend_report
-        report = self._status.report(qubits, in_utc(max(r.ran_from or "" for r in receipts)))
-        notes = report.changes_since(known) if report else []
-        for note in notes:
-            self.route.retry.say(note)
         self._connection.read_meter()
-        row = self._journal.row(receipts, notes)
+        row = self._journal.row(receipts, [])
         useful = (row.qpu_seconds or 0.0) - sum(receipt.seconds for receipt in self._step.wasted)
-        return replace(
-            row,
-            shots=self._shots,
-            rate=useful / sum(self._plan.estimates),
-            backend_report=None if report == known else report,
-        )
+        row = replace(row, shots=self._shots, rate=useful / sum(self._plan.estimates))
+        last_start = in_utc(max(receipt.ran_from or "" for receipt in receipts))
+        return self._connection.with_report(row, qubits, last_start)
 
     def _write_off_all(self, note: str | None) -> None:
         """Give up every job of the step, once it has ended."""

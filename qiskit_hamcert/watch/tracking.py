@@ -12,6 +12,7 @@ from qiskit.quantum_info import SparseObservable
 
 from qiskit_hamcert.experiments.monitor import ChangePointMonitor
 from qiskit_hamcert.history.journal import Journal
+from qiskit_hamcert.history.repairs import Key
 from qiskit_hamcert.history.rows import RestartRow, Row, TermChange
 from qiskit_hamcert.measured.units import describe
 from qiskit_hamcert.statistics.fit import DETUNING, ZZ_RATE, Fit, Quantity
@@ -21,6 +22,9 @@ from qiskit_hamcert.watch.step import Learn
 from qiskit_hamcert.wording import named_qubits
 
 TRACK = "track"
+
+# The five numbers below are judgements. test/benchmarks/tracking.py shows whether H0 follows the
+# right values, and test/benchmarks/real_traces.py what learning again costs.
 
 # A chart climbs only once a field is this far along the way from the tolerance to epsilon.
 _HARMLESS = 0.2
@@ -32,8 +36,6 @@ _FAR = 20
 _MOST_BLOCKS = 8
 # With their neighbours at rest and a longer time, idle qubits need this many times fewer shots.
 _IDLE_GAIN = 3
-
-_Key = tuple[str, tuple[int, ...]]
 
 
 def check_trackable(monitor: ChangePointMonitor) -> None:
@@ -66,7 +68,7 @@ class Tracker:
         self._journal, self._run, self._pays_for_precision = journal, run, pays_for_precision
 
     def follow(
-        self, monitor: ChangePointMonitor, row: RestartRow, only: Collection[_Key] | None = None
+        self, monitor: ChangePointMonitor, row: RestartRow, only: Collection[Key] | None = None
     ) -> tuple[SparseObservable, RestartRow]:
         """Return the new H0, and the restart's row with how it was found.
 
@@ -105,7 +107,7 @@ class Tracker:
         return PaidLearnings(self._journal)
 
     def _needs(
-        self, monitor: ChangePointMonitor, named: Iterable[Quantity], ranges: dict[_Key, UsualRange]
+        self, monitor: ChangePointMonitor, named: Iterable[Quantity], ranges: dict[Key, UsualRange]
     ) -> list[_Need]:
         """Return the terms that are worth a learning."""
         history, needs = self._journal.history, []
@@ -129,7 +131,7 @@ class Tracker:
 
     def _learn(
         self, monitor: ChangePointMonitor, fit: Fit, needs: list[_Need]
-    ) -> tuple[Row, dict[_Key, Quantity]]:
+    ) -> tuple[Row, dict[Key, Quantity]]:
         qubits = _qubits(need.term for need in needs)
         gain = _IDLE_GAIN if fit.step is None else 1
         wanted = fit.blocks * max(need.shortage for need in needs) ** 2 / gain
@@ -169,5 +171,5 @@ def _qubits(quantities: Iterable[Quantity]) -> tuple[int, ...]:
     return tuple(sorted({qubit for each in quantities for qubit in each.qubits}))
 
 
-def _key(term: Quantity | UsualRange) -> _Key:
+def _key(term: Quantity | UsualRange) -> Key:
     return term.kind, term.qubits

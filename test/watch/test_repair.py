@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2
 from qiskit.providers.fake_provider import GenericBackendV2
 
@@ -161,6 +162,65 @@ def test_only_the_spoiled_jobs_run_again_and_a_kill_loses_none(lab):
     assert [line for line in lab.lines if "Skipped" in line] == [
         "Skipped, as the history has their names: before; hurt."
     ]
+
+
+def test_a_repair_that_raises_is_not_applied_twice(lab):
+    def retune_and_fail(alarm):
+        lab.retune(alarm)
+        raise OSError("The lab's database is down.")
+
+    lab.detune(1, 24e3)
+    with pytest.raises(OSError, match="database"):
+        lab.watch(recalibrate=retune_and_fail).run(blocks=1)
+    assert list(lab.watch().run(blocks=1).history.repair.dropna()) == ["worked"]
+    assert len(lab.asked) == 1
+
+
+def test_a_new_h0_is_not_called_a_repair(lab):
+    lab.detune(1, 24e3)
+    watch = lab.watch(recalibrate=lambda alarm: alarm.estimate.hamiltonian).run(blocks=2)
+    assert (len(watch.alarms), watch.history.repair.count()) == (1, 0)
+
+
+def test_the_repair_of_another_qubit_runs_no_job_again(lab):
+    jobs = {"hurt": lab.job("hurt", drift_in=[1])}
+    lab.watch(jobs=jobs, recalibrate="track").run()
+    lab.detune(0, 20e3)
+    lab.watch(jobs=jobs, rerun=True).run(blocks=3)
+    assert (lab.asked, lab.calls["hurt"]) == ([[("detuning", (0,))]], 1)
+
+
+def test_a_job_is_not_cleared_by_a_layer_that_was_repaired_before_its_block(tmp_path):
+    heron = GenericBackendV2(2, ["cz", "rz", "sx", "x"], seed=1)
+    h0, calls = hc.idle_hamiltonian(QUBITS), []
+    device = SimulatedDevice.from_backend(heron, QUBITS, h0, seed=1)
+    circuit = QuantumCircuit(2)
+    circuit.sx(1)
+    for _ in range(10):
+        circuit.cz(0, 1)
+    circuit.sx(1)
+    circuit.measure_all()
+
+    def set_chip(hertz, angle):
+        device.hamiltonian = hc.idle_hamiltonian(QUBITS, detunings={0: hertz})
+        device.miscalibrate("cz", (0, 1), np.diag(np.exp(-0.5j * angle * np.array([1, 1, -1, -1]))))
+
+    def job():
+        calls.append(set_chip(0.0, 0.0) if calls else set_chip(20e3, 0.15))
+        return device.run(circuit, shots=10)
+
+    options = {"jobs": [job], "recalibrate": lambda alarm: set_chip(0.0, 0.0), "rerun": True}
+    watch = hc.ChipWatch(device, tmp_path, parts="all", progress=False, **options).run()
+    assert list(watch.history.query("kind == 'job'").hurt) == [None, False]
+
+
+def test_the_papers_monitor_runs_nothing_again_while_its_repairs_fail():
+    monitor, calls = small_monitor(truth={"Z": 1.0, "X": 5.0}), Counter()
+    jobs = {name: lambda name=name: calls.update([name]) for name in "abcd"}
+    watch = quiet(monitor, jobs, recalibrate=lambda alarm: None, rerun=True, max_blocks=20).run()
+    assert watch.history.suspect.any()
+    assert set(calls.values()) == {1}
+    assert watch.history.note.str.contains("may have failed").any()
 
 
 def test_a_job_runs_again_at_most_twice(lab):
