@@ -22,6 +22,8 @@ from samplomatic.exceptions import BuildError
 
 #: In a program's ``passthrough_data``, the note of a guard. It says how many items are the user's.
 GUARD_KEY = "hamcert"
+#: Enough draws of a template to show whether its gates are twirled.
+TWIRL_DRAWS = 8
 #: A random one-qubit gate has three angles.
 _ANGLES = 3
 
@@ -139,6 +141,7 @@ def _from_program(program: Any) -> Played:
         if task is not None and task["mitigation"] == "trex":
             continue  # It calibrates the readout, and is no part of the computation.
         if hasattr(sent, "samplex"):
+            sent.samplex.finalize()  # One that came back from the service is not.
             settings = _distinct(sent.samplex_arguments, ignores_bases=task is not None)
             item = Item(sent.circuit, sent.circuit.metadata or {}, settings, sent.samplex)
         else:

@@ -68,6 +68,9 @@ class GuardedFolder(Protocol):
     def snapshot(self) -> ChipSnapshot:
         """Return all that is known of the chip now."""
 
+    def counted(self, job_id: str) -> list[tuple[str, str]]:
+        """Return the part and the kind of each row that rests on a job."""
+
     def judge(self, program: QuantumProgram, start: datetime, end: datetime) -> JobVerdict:
         """Judge a program that ran from one time to another."""
 

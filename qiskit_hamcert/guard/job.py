@@ -120,7 +120,9 @@ class GuardedJob(BasePrimitiveJob):
         elif ride is not None and carrier is not None:
             ours = sorted(span for step in ride.steps for span in carrier.spans(step.items))
             seconds = max(_distance(moment, ours) for span in spans for moment in span)
-            note = _nearness(ride, carrier is sent, seconds)
+            with self._collector.lock:
+                counted = self._folder.counted(carrier.job.job_id())
+            note = _nearness(counted, carrier is sent, seconds)
             spans = sorted([*spans, *ours]) if seconds <= _NEAR_SECONDS else spans
         with self._collector.lock:
             return self._folder.judge(passage.sent, spans[0][0], spans[-1][1]), note
@@ -169,8 +171,15 @@ def _distance(moment: datetime, spans: Sequence[Span]) -> float:
     return max(min(gaps), 0.0)
 
 
-def _nearness(ride: Ride, is_inside: bool, seconds: float) -> str:
-    what = "block" if ride.steps[0].kind == BLOCK else "learning"
+def _nearness(counted: Sequence[tuple[str, str]], is_inside: bool, seconds: float) -> str:
+    """Say which of a job's checks went into the folder, and how near to its shots they ran."""
+    if not counted:
+        return "Its check could not be counted."
+    part = next((part for part, kind in counted if kind == BLOCK), None)
+    if part is None:
+        what = "A learning, and no block,"
+    else:
+        what = "The block" if part == "idle" else f"A block of {part}, and of no idle qubit,"
     where = "in this job" if is_inside else "in a job of its own"
     when = f", within {show_duration(seconds)} of all your shots" if seconds else ""
-    return f"The {what} ran {where}{when}."
+    return f"{what} ran {where}{when}."

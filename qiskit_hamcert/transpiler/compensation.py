@@ -108,8 +108,14 @@ class Compensated(NamedTuple):
     doubts: list[str]
 
 
-def compensate(dag: DAGCircuit, snapshot: ChipSnapshot, target: Target) -> Compensated:
-    """Cancel the known terms of a snapshot, which must be :func:`as_played`."""
+def compensate(
+    dag: DAGCircuit, snapshot: ChipSnapshot, target: Target, angles: np.ndarray | None = None
+) -> Compensated:
+    """Cancel the known terms of a snapshot, which must be :func:`as_played`.
+
+    ``angles`` are the :func:`needed_angles` of the circuit with values for its parameters. Without
+    them, a qubit whose state depends on a parameter is taken to be in 1 half of the time.
+    """
     timed, readings = schedule(dag, target), snapshot.readings
     stamp.taken_out(dag.metadata, timed)
     phases = Phases(timed, (key for key, each in readings.items() if each.is_known))
@@ -126,7 +132,7 @@ def compensate(dag: DAGCircuit, snapshot: ChipSnapshot, target: Target) -> Compe
             "delays that compensation adds could then make it longer, and its phases wrong."
         )
 
-    angles = -(phases.matrix @ np.array([each.value for each in used]))[: len(phases.qubits)]
+    angles = _angles(phases, snapshot) if angles is None else angles
     rows = np.flatnonzero(np.abs(angles) > _NEGLIGIBLE_RADIANS)
     places = phases.qubits.site[rows], phases.qubits.end[rows]
     result = dag.copy_empty_like()
@@ -134,6 +140,17 @@ def compensate(dag: DAGCircuit, snapshot: ChipSnapshot, target: Target) -> Compe
     note = stamp.stamp(snapshot, phases.terms, len(rows))
     result.metadata = {**(dag.metadata or {}), KEY: note}
     return Compensated(result, used, doubts)
+
+
+def needed_angles(dag: DAGCircuit, snapshot: ChipSnapshot, target: Target) -> np.ndarray:
+    """Return the angle that :func:`compensate` would put before each of a circuit's pulses."""
+    known = (key for key, each in snapshot.readings.items() if each.is_known)
+    return _angles(Phases(schedule(dag, target), known), snapshot)
+
+
+def _angles(phases: Phases, snapshot: ChipSnapshot) -> np.ndarray:
+    values = np.array([snapshot.readings[key].value for key in phases.terms])
+    return np.asarray(-(phases.matrix @ values)[: len(phases.qubits)])
 
 
 def _instructions(

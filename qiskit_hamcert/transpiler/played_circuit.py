@@ -13,7 +13,7 @@ from qiskit.transpiler import Target
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from qiskit_hamcert.execution.played import Item
+from qiskit_hamcert.execution.played import TWIRL_DRAWS, Item
 from qiskit_hamcert.measured.snapshot import TermKey
 from qiskit_hamcert.measured.verdict import HURT
 from qiskit_hamcert.transpiler import stamp
@@ -117,7 +117,12 @@ class PlayedCircuit:
         if not self.compensated and found.any():
             raise UnsupportedCircuitError("compensated circuit has lost its metadata.")
         values = [self.compensated[k].value if k in self.compensated else 0.0 for k in self.terms]
-        needed = -(self.matrix(phases) @ np.array(values))
+        # A ZZ term's share follows from the parameters' values, unless twirling makes it a half.
+        draws = (
+            self.item.circuits(0, TWIRL_DRAWS) if self.compensated and self.item.settings else []
+        )
+        bound = self.phases_of(draws[0]) if len(draws) == 1 else phases
+        needed = -(self.matrix(bound) @ np.array(values))
         needed[len(own) :] = 0.0
         self.corrections, self.misfit = found, found - needed
         if missing <= 0:

@@ -202,6 +202,12 @@ class CarriedSteps:
         """Return all that is known of the chip now."""
         return self._reader.load().snapshot()
 
+    def counted(self, job_id: str) -> list[tuple[str, str]]:
+        """Return the part and the kind of each row that rests on a job."""
+        journals = self._reader.load().journals.items()
+        rows = ((str(name), row) for name, journal in journals for row in journal.history.rows)
+        return [(name, row.kind) for name, row in rows if job_id in row.job_ids]
+
     def judge(self, program: QuantumProgram, start: datetime, end: datetime) -> JobVerdict:
         """Judge a program that ran from one time to another."""
         judge = JobJudge(self._reader.load().series, self.backend)

@@ -3,11 +3,14 @@
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.exceptions import IBMRuntimeError, RuntimeJobFailureError
 
+import qiskit_hamcert as hc
 from qiskit_hamcert.chip.folder import WatchFolder
 from qiskit_hamcert.experiments.record import Record
 from test.guard.support import (
@@ -42,6 +45,14 @@ def service():
 @pytest.fixture
 def folder(watched, tmp_path):
     return shutil.copytree(watched, tmp_path / "folder")
+
+
+@pytest.fixture(scope="module")
+def coupled(tmp_path_factory):
+    with new_service(noise=False).keeping_time() as service:
+        service.device.hamiltonian = hc.idle_hamiltonian([0, 1], zz_rates={(0, 1): 8e3})
+        watch = watch_of(service, tmp_path_factory.mktemp("coupled")).run(1)
+    return service, watch
 
 
 def guard(service, folder, share=1, **options):
@@ -114,6 +125,38 @@ def test_a_stale_model_is_not_used_and_the_block_refreshes_it(service, folder, c
     stale = ghz_job(service, sampler)
     assert "sent as they were, since the model was stale" in stale.verdict().note
     assert parity_of(stale.result()) < 0.6 < 0.7 < parity_of(ghz_job(service, sampler).result())
+
+
+@pytest.mark.parametrize(
+    ("turns", "options"),
+    [
+        ([1], {}),
+        ([0], {"twirling": {"enable_measure": True}}),
+        ([0, 1], {"twirling": {"enable_measure": True}}),
+        ([0, 1, 0.99, 1.01, 1.02], {}),
+    ],
+)
+def test_zz_is_compensated_by_the_neighbours_own_values_or_not_at_all(coupled, turns, options):
+    """Qubit 0 waits for 20 µs beside a neighbour that a half turn leaves in 0, and none in 1."""
+    service, watch = coupled
+    circuit = QuantumCircuit(2, 1)
+    circuit.sx([0, 1])
+    circuit.rz(Parameter("angle"), 1)
+    circuit.sx(1)
+    circuit.barrier()
+    circuit.delay(90000)
+    circuit.barrier()
+    circuit.sx(0)
+    circuit.measure(0, 0)
+    sampler = SamplerV2(service.backend, options)
+    with service.keeping_time():
+        pubs = [(circuit, np.pi * np.array(turns)[:, None])]
+        jobs = [each.run(pubs, shots=640) for each in (sampler, watch.guard(sampler, share=1))]
+        plain, guarded = (1 - job.result()[0].data.c.array.mean(axis=(1, 2)) for job in jobs)
+        assert jobs[1].verdict().hurt is False
+    assert list(plain > 0.08) == [turn == 0 for turn in turns]
+    assert guarded[plain < 0.08].max(initial=0) < 0.015
+    assert guarded == pytest.approx(plain if len(turns) > 1 else [0], abs=0.07)
 
 
 def test_a_dynamic_circuit_goes_as_it_is(service, folder):
@@ -232,10 +275,13 @@ def test_only_the_layers_that_a_circuit_uses_take_turns(tmp_path):
     with new_service("fez", [0, 1, 2]).keeping_time() as service:
         watch, sampler = guard(service, tmp_path, qubits=[0, 1, 2], parts="all")
         circuit = waiting_ghz(service.backend, [0, 1], measured=True)
+        notes = []
         for _ in range(4):
-            sampler.run([circuit], shots=100).result()
+            notes.append(sampler.run([circuit], shots=100).verdict().note)
     table = watch.history
     assert list(table.kind) == ["experiment"] * 2 + ["block"] * 3
     assert list(table.part[2:4]) == list(table.part[:2]) != list(table.part[3:])
     assert list(watch.model().gate_phases) == [(0, 1)]
     assert table.shots[2:].max() <= 8000
+    assert "A learning, and no block, ran" in notes[0]
+    assert ["and of no idle qubit" in note for note in notes[1:]] == [False, True, False]

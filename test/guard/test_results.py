@@ -141,6 +141,7 @@ def test_an_estimator_is_compensated_under_each_option(service, watch, options, 
         k: v.shape for k, v in plain[0].data.items()
     }
     assert job_ids(watch) == [job.job_id()]
+    assert options or watch.check(job.job_id()).hurt is False
 
 
 @pytest.mark.filterwarnings("ignore:No positive, finite standard errors")
@@ -157,6 +158,7 @@ def test_injected_noise_survives_more_randomizations(service, watch, resilience)
     job = estimator.run(pubs, precision=0.03)
     assert job.result()[0].data.evs == pytest.approx(1, abs=0.05)
     assert job_ids(watch) == [job.job_id()]
+    assert "sent as they were, since PEC and PEA" in job.verdict().note
 
 
 @pytest.mark.parametrize(("shots", "jobs"), [(20, 1), (1000, 2)])
