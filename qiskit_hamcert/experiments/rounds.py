@@ -8,6 +8,13 @@ each look gets a share of it, and the union bound adds them up. With K looks::
     share = 1 / (2 (K - 1))  for each early look,        1/2  for the last.
 
 A run that a budget ends sooner spends all that is left on its last look.
+
+The paper's probe gives such a product. Each round tests every target equally often with fresh
+settings, or replays a baseline's whole panel, so its e-value has a mean of at most 1 whatever came
+before. To reject, a fixed average of products must reach ``1/delta``. To accept, that of every
+certifying series must, and a covered drift raises the rate of the same one in each round. With a
+baseline, condition on it: the bounds that either verdict needs hold with probability at least
+``1 - delta/2``, the rounds are then independent, and the threshold is ``2/delta``.
 """
 
 from __future__ import annotations

@@ -6,7 +6,9 @@ wedge* in the plane. The signed distance from the line at an angle α is::
 
     D(α) = I sin α - Q cos α,        with the mean c sin(α - φ).
 
-D is a weighted sum of independent outcomes of ±1. Let v be the variance that fair coins would give
+I and Q are half the difference of the mean outcomes in an axis's two directions, so readout bias
+drops out. Fix the readings of all qubits that are not targets, and with them the shots kept. Then D
+is a weighted sum of independent outcomes of ±1. Let v be the variance that fair coins would give
 it. By Hoeffding's lemma, for any *stake* m that does not depend on those outcomes::
 
     E exp(m (D - m/2) / v) ≤ 1        whenever the mean of m D is at most 0.

@@ -9,6 +9,10 @@ So ``exp(k (Σx - bound) - ψ k² Σx²)`` has mean at most 1 whenever the mean 
 ``bound``. It is a *bet* that the mean is larger. Unlike Hoeffding's bound, it pays only for the
 spread that the shots really have, which matters since rare branches carry large weights.
 
+Several targets may share a shot, and be correlated, so ``Σx²`` is bounded from above by the
+Cauchy-Schwarz inequality from each target's own counts. Widening ``bound`` after seeing the data
+only lowers the value.
+
 The best stake is about the excess over the variance. The excess is unknown, so each series mixes
 several stakes. They depend on the panel and the shots, never on the outcomes. A *region* of terms
 also mixes over all directions of a drift within it. Sizes are angles: ``time * coefficient``.
