@@ -37,10 +37,19 @@ def idle_hamiltonian_from_data(
 ) -> SparsePauliOp:
     """Return the idle Hamiltonian, in rad/s, that ``RamseyXY`` and ``ZZRamsey`` measured.
 
-    Each fit is checked against its points, and an aliased ``RamseyXY`` is unfolded. A ``RamseyXY``
-    must have run with its qubit's coupled neighbours in the ground state, so not in parallel with
-    theirs. Qubits and pairs that were not measured get zero, with a warning if others were. Results
-    elsewhere are ignored.
+    A ``RamseyXY`` must have run with its qubit's coupled neighbours in the ground state, so batch
+    them. Qubits and pairs that were not measured get zero, with a warning if others were. Results
+    elsewhere are ignored. The quality flags err both ways, so each fit is checked against its
+    points:
+
+    - A ``RamseyXY`` is used if it is flagged bad only for a frequency near or below zero, or for a
+      misfit under a fifth of the fringe. An alias is unfolded to the smallest detuning, unless two
+      values are plausible.
+    - A fit is refused if it failed, shows no fringe or misses its points, or ran in parallel with a
+      neighbour whose ZZ rate was measured. So is a ``ZZRamsey`` whose fringes do not lie either
+      side of its virtual frequency.
+    - An error above 5 kHz and half the value gives a warning, and so does any other neighbour in
+      parallel.
 
     Args:
         physical_qubits: Qubit ``i`` of the result is ``physical_qubits[i]``.

@@ -45,7 +45,9 @@ def sample_rejections(
 
     Each run has its own random stabilizer product state and its own random target. The work grows
     with the number of runs that come close to rejecting, so small drifts are the fastest. Apart
-    from the result, memory does not grow with ``num_samples``.
+    from the result, memory does not grow with ``num_samples``. It refuses a matrix of more than
+    ``2**24`` entries (a Rydberg chain of 20 atoms), and, above 11 qubits, ``t‖H‖ > 10⁴`` unless H
+    is diagonal.
 
     Args:
         h0: The Hamiltonian that the device should have, on at most 20 qubits.

@@ -152,7 +152,13 @@ class StepwiseMeasurement:
         """A bound on the distance between the series and the exact state; 0 for the exact method.
 
         A device that has exactly the given Hamiltonian is rejected with a probability of at most
-        its square. That includes rare true outcomes which the series takes for forbidden.
+        its square. That includes rare true outcomes which the series takes for forbidden. Keep it
+        well below the rate that you want to detect.
+
+        With this error η, a state of infidelity ``f ≥ η²`` on n qubits is rejected at a rate
+        between ``(√f - η)² / n`` and ``(√f + η)²``, averaged over targets. For one setting the rate
+        can differ from the exact method's by more than η. The :attr:`order` is the lowest whose η,
+        with rounding errors, is within ``tolerance``.
         """
         return self._error
 
