@@ -44,12 +44,12 @@ _scratch.cleanup()
 """
 
 
-def name_the_untagged_release(_app, doctree):
-    # reno calls it 0.0.0 until the repository has a tag.
-    for title in doctree.findall(nodes.title):
-        if title.astext() == "0.0.0":
-            title[:] = [nodes.Text(release)]
+def name_the_untagged_releases(_app, doctree):
+    # reno calls each folder of notes 0.0.0 until the repository has a tag.
+    untagged = [title for title in doctree.findall(nodes.title) if title.astext() == "0.0.0"]
+    for title, name in zip(untagged, (release, "0.2.0 and 0.3.0"), strict=False):
+        title[:] = [nodes.Text(name)]
 
 
 def setup(app):
-    app.connect("doctree-read", name_the_untagged_release)
+    app.connect("doctree-read", name_the_untagged_releases)

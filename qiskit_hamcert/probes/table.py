@@ -1,4 +1,20 @@
-"""The probes, by the name that users give. A new probe is one more entry here."""
+"""The probes, by the name that users give.
+
+A new probe is one package under ``probes/``, with three classes. Their abstract methods, and the
+probe's ``scorer_type``, list all that you must write.
+
+1. A ``Probe`` (``probe.py``) works before the run. It says which ``DriftSpec`` it refuses, and
+   chooses the default shots and the *settings*, one for each circuit. It gives each setting a
+   ``Recipe``: a measurement plan, a time and the JSON that its counts will need.
+2. A ``Scorer`` (``scorer.py``) travels to the analysis as JSON, under its own ``key``. It reduces
+   each circuit's counts to an outcome, reads saved outcomes back, and says whether it
+   ``measures_terms``.
+3. An ``Assessment`` is one scored run. Its ``evidence`` holds the series. The exponential of each
+   score must have a mean of at most 1 on a healthy device, for the error rates rest on that alone.
+   It also says what changed and which qubits are blind, and may give an estimate.
+4. List the ``Probe`` here, and a new name in ``ProbeName`` of ``spec.py``.
+5. Test its error rates by seeded simulation.
+"""
 
 from __future__ import annotations
 

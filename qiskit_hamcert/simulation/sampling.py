@@ -1,4 +1,16 @@
-"""Samples the circuits of one job, each with the first engine that fits it."""
+"""Samples the circuits of one job, each with the first engine that fits it.
+
+1. ``layered`` takes all qubits and shots at once. It needs the evolution between full barriers and
+   one-qubit gates. That must be gates on disjoint pairs, or delays under Z and ZZ terms where one
+   of any two coupled qubits is prepared or read along Z.
+2. ``trajectories`` takes a diagonal Hamiltonian if at most eight qubits need a joint state. It is
+   used for clusters of more than eight qubits, or with beats.
+3. ``histories`` takes circuits with conditions and without beats. It keeps one state for all shots
+   that have read the same bits, in clusters of 10 qubits, or 8 with noise.
+4. Aer takes the rest, one cluster of interacting qubits at a time.
+
+The first two are exact. The others alternate up to 64 slices of the Hamiltonian and of relaxation.
+"""
 
 from __future__ import annotations
 

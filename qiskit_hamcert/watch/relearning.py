@@ -1,4 +1,8 @@
-"""Learning some terms again after an alarm: who may be paid for, and the least job that will do."""
+"""Learning some terms again after an alarm: who may be paid for, and the least job that will do.
+
+For an estimate that is merely rough, a qubit is learned at most once in 20 blocks. A watch never
+pays for a restless term, nor for what a single one of the first ten blocks leaves open.
+"""
 
 from __future__ import annotations
 

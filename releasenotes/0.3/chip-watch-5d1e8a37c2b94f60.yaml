@@ -6,7 +6,7 @@ features:
   - |
     A watch's history gives each job's ``impact``, and ``hamcert check`` does so for other jobs.
   - |
-    ``--fail-on-alarm`` and ``--on-alarm`` serve :doc:`a nightly check </how-to/nightly>`.
+    ``--fail-on-alarm`` and ``--on-alarm`` serve :doc:`a nightly check </how-to/service>`.
 upgrade:
   - |
     A new folder allows each term its usual range, unless ``--strict`` is given. Old ones keep their tolerance.
