@@ -19,6 +19,7 @@ NAMES = [
     "readings",
     "notices",
     "compensation",
+    "guard",
     "estimates",
     "verdicts",
     "page",
