@@ -12,7 +12,7 @@ of them. To add one:
 3. Write ``_plan_group``, and ``check_size`` if there is a limit.
 4. List it here, and its name in ``StrategyName`` of ``probes/spec.py``.
 5. Test ``floor``, ``signal`` and ``dispersion`` against exact simulation, as
-   ``test/protocol/test_local.py`` does.
+   ``test/protocol/test_local.py`` and ``test/probes/fidelity/test_fresh.py`` do.
 """
 
 from qiskit_hamcert.protocol.adaptive import AdaptiveStrategy

@@ -6,8 +6,9 @@ features:
   - |
     ``HamiltonianLearning`` warns where the counts show more than Z and ZZ terms.
   - |
-    ``ChipWatch(rep_delay=...)`` and ``--rep-delay`` set the pause between shots. Both warn, before
-    anything is spent, of what layers of gates other than CZ will cost.
+    ``ChipWatch(rep_delay=...)`` and ``--rep-delay`` set the pause between shots.
+  - |
+    A chip's watch warns, before anything is spent, of what layers of gates other than CZ will cost.
 upgrade:
   - |
     ``--on-alarm`` refuses at the start what only a shell can read, such as ``>>`` or ``$HOME``, and a
@@ -18,7 +19,7 @@ upgrade:
 fixes:
   - |
     ``ChipModel.save`` could replace a watch's own files, and a page or a figure could replace a file of
-    any kind. Every path now knows ``~``.
+    any kind. Every path may now start with ``~``.
   - |
     An estimate from a composite's part, or from saved counts, had no time.
   - |
