@@ -70,6 +70,9 @@ def _report(table, device):
         )
     for name, own in table[table.settled & table.term.isin(truths)].groupby("term"):
         truth = np.array([truths[name][qubit] for (qubit,) in own.qubits])
+        if not truth.any():
+            print(f"  {name}: {len(own)} false ones, of up to {own.value.max():,.0f}.")
+            continue
         value, error = own.value.to_numpy(), own.error.to_numpy()
         if name in ("t1", "t2_star"):
             truth, value, error = 1 / truth, 1 / value, error / value**2
