@@ -77,6 +77,23 @@ class StepwiseMeasurement:
     >>> measurement.record(1)  # ZZ cannot flip qubit 0.
     >>> measurement.verdict()
     'reject'
+
+    Here is a whole shot, in which a ``Statevector`` stands in for a healthy device:
+
+    >>> from qiskit.circuit.library import HamiltonianGate, UGate
+    >>> from qiskit.quantum_info import Statevector
+    >>> from qiskit_hamcert import rydberg_chain
+    >>> h0 = rydberg_chain(3)
+    >>> measurement = StepwiseMeasurement(h0, time=0.1, preparation="0+r", target=1)
+    >>> state = Statevector.from_label(measurement.preparation)
+    >>> state = state.evolve(HamiltonianGate(h0.to_matrix(), 0.1))
+    >>> while not measurement.done:
+    ...     qubit, (x, y, z) = measurement.next_basis()
+    ...     onto_z = UGate(-np.arctan2(np.hypot(x, y), z), 0, -np.arctan2(y, x))
+    ...     outcome, state = state.evolve(onto_z, [qubit]).measure([qubit])
+    ...     measurement.record(int(outcome))
+    >>> measurement.verdict()
+    'accept'
     """
 
     def __init__(

@@ -1,4 +1,14 @@
-"""Whole simulated chips for the rotation probe's benchmarks, and the measured data they replay."""
+"""Whole simulated chips for the rotation probe's benchmarks, and the measured data they replay.
+
+The measured files, whose sources docs/reference/benchmarks-rotation.rst names, have these columns:
+
+- fez_noise.csv: time, qubit, t1_us, t2_us, p1_given_0, p0_given_1; 24 rounds, 13 to 16 May 2026.
+- fez_zz.csv: first, second, zz_hz; each pair's median reported rate in that week.
+- fez_cz.csv: time, first, second, error; each CZ in five calibrations.
+- algiers_fits.csv: decay_us, beat_khz. They are dealt to a chip's qubits in turn.
+- frequency_minutes.csv and cusco_days.csv: chip, qubit, time_s, detuning_hz, error_hz, beat_hz.
+  The second has runs on several days.
+"""
 
 import os
 import sys
