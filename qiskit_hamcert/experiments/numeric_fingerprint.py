@@ -4,6 +4,10 @@ A hash cannot allow for a coefficient that was printed and typed in again. So th
 and two count as the same if they agree as far as they were printed, and their difference turns no
 qubit noticeably. Of too many numbers x, only 64 sums ``Σ w x`` are kept, with a bin and a weight w
 that follow from a hash of each number's name. Saved files call all this an *outline*.
+
+Exactly: each number must agree to eight digits or eight decimals, or be the other printed with at
+least six digits, and no difference may turn a qubit by more than 0.001 rad. Names, nesting and
+barriers of a circuit do not count.
 """
 
 from __future__ import annotations
