@@ -56,6 +56,9 @@ class Item:
         else:
             drawn = self.samplex.sample(self.settings[setting], draws, rng=setting, max_workers=1)
             rows = drawn["parameter_values"].astype(float)
+            # They come in single precision, in which no qubit would be exactly at a pole.
+            quarters = np.round(rows / (np.pi / 2)) * (np.pi / 2)
+            rows = np.where(np.abs(rows - quarters) < 1e-6, quarters, rows)
             rows = rows if self._twirls_gates(rows) else rows[:1]
         return [self.circuit.assign_parameters(row) if len(row) else self.circuit for row in rows]
 

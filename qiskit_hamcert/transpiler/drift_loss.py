@@ -34,6 +34,8 @@ _LEAST_WEIGHT = 0.03
 _STRINGS_A_QUBIT = 600
 #: No more are, once every source has dropped less than this share of itself.
 _NEGLIGIBLE = 0.01
+#: From this share on, it is not known how a source adds up with the others.
+_MOSTLY = 0.25
 #: A watch waits for its verdicts, so a state vector multiplies no more amplitudes than this.
 _MAX_WORK, _MAX_SIZE = 1e8, 2**16
 
@@ -46,6 +48,7 @@ class Loss(NamedTuple):
         noise: What their shot noise adds to that, on average.
         along: The part of ``noise`` in the direction that was seen.
         unseen: What the wander between the readings and the job would add to a loss of 0.
+        swing: The same for a ``Drift``'s swing.
         doubt: How far the calculation may be off, for the strings and twirls that it left out.
     """
 
@@ -53,6 +56,7 @@ class Loss(NamedTuple):
     noise: float
     along: float
     unseen: float
+    swing: float
     doubt: float
 
     @property
@@ -74,7 +78,8 @@ class Loss(NamedTuple):
 class Response:
     """The products C for one setting of an item, as a mean over its twirls.
 
-    The sources are the terms, then each qubit's misfit of the compensation, then each block's whole
+    The sources are the terms, then what compensation left (each qubit's misfit, each leftover),
+    then each block's whole
     drift, and last all that stands. Wholes are carried apart, since their strings can join.
 
     Args:
@@ -96,10 +101,17 @@ class Response:
         rows = np.flatnonzero(np.abs(circuit.misfit) > 1e-9)
         misfits, column = np.unique(circuit.phases.qubits.site[rows], return_inverse=True)
         shape = len(circuit.misfit), len(misfits)
-        self._misfits = sparse.csr_array((circuit.misfit[rows], (rows, column)), shape=shape)
-        self._count = len(terms) + len(misfits)
+        by_qubit = sparse.csr_array((circuit.misfit[rows], (rows, column)), shape=shape)
+        self._misfits = sparse.hstack([by_qubit, circuit.leftover_phases()], format="csr")
+        self._count = len(terms) + self._misfits.shape[1]
+        owners = [
+            *(key.qubits for key in terms),
+            *zip(misfits.tolist()),
+            *(key.qubits for key in circuit.leftovers),
+        ]
+        self._groups = circuit.groups[[qubits[0] for qubits in owners]]
         self._own: dict[int, list[int]] = {qubit: [] for qubit in circuit.qubits}
-        for source, qubits in enumerate([*(key.qubits for key in terms), *zip(misfits.tolist())]):
+        for source, qubits in enumerate(owners):
             for qubit in self._own.keys() & qubits:
                 self._own[qubit].append(source)
         self._detunings = {
@@ -127,10 +139,12 @@ class Response:
 
     def of_qubit(self, qubit: int, block: int) -> Loss:
         """Return a qubit's loss, by one block's readings."""
-        change, error, unseen = (
+        padded = (
             np.pad(each, (0, self._misfits.shape[1]), constant_values=fill)
-            for each, fill in zip(self._drifts[block], (1.0, 0.0, 0.0), strict=True)
+            for each, fill in zip(self._drifts[block], (1.0, 0.0, 0.0, 0.0), strict=True)
         )
+        drift = Drift(*padded)
+        change = drift.change
         own, detuning = self._own[qubit], self._detunings.get(qubit)
         found = []
         for matrix in self._coarse.matrix, self._fine.matrix:
@@ -144,16 +158,21 @@ class Response:
             found.append(max(float(slope @ change), 0.0))
         scatter = _scatter([change[own] @ each[own][:, own] @ change[own] for each in self._twirls])
         dropped = float(self._fine.dropped[own] @ change[own] ** 2)
-        doubt = max(abs(found[1] - found[0]), dropped) + scatter
-        return _loss(found[1], slope, diagonal, error, unseen, doubt)
+        # Dropped strings of different terms may all have added up, as in a GHZ state.
+        lost = self._fine.dropped[: self._count]
+        is_open = lost > _MOSTLY * np.diagonal(self._fine.matrix)[: self._count]
+        is_open &= self._groups == self._circuit.groups[qubit]
+        together = float((np.abs(drift.clear_change) * np.sqrt(lost)) @ is_open) ** 2
+        doubt = max(abs(found[1] - found[0]), dropped, together) + scatter
+        return _loss(found[1], slope, diagonal, drift, doubt)
 
     def whole(self, block: int) -> Loss:
         """Return the loss of the whole circuit, by one block's readings."""
-        source, (_, error, unseen) = self._count + block, self._drifts[block]
-        matrix, terms = self._fine.matrix, slice(len(error))
+        source, drift = self._count + block, self._drifts[block]
+        matrix, terms = self._fine.matrix, slice(len(drift.change))
         seen, low, high = extrapolated(self._coarse, self._fine, source)
         doubt = (high - low) / 4 + _scatter([each[source, source] for each in self._twirls])
-        return _loss(seen, matrix[source, terms], np.diagonal(matrix)[terms], error, unseen, doubt)
+        return _loss(seen, matrix[source, terms], np.diagonal(matrix)[terms], drift, doubt)
 
     def shot_variance(self, block: int) -> float:
         """Return the variance of :meth:`whole` that the readings' shot noise causes."""
@@ -173,8 +192,14 @@ class Response:
 
     def of_misfit(self) -> float:
         """Return the loss from the compensation's misfit alone."""
-        sources = slice(len(self._expected), self._count)
+        sources = slice(len(self._expected), self._count - len(self._circuit.leftovers))
         return float(self._fine.matrix[sources, sources].sum())
+
+    def of_leftovers(self) -> dict[TermKey, float]:
+        """Return the loss from each leftover alone."""
+        keys = self._circuit.leftovers
+        losses = np.diagonal(self._fine.matrix)[self._count - len(keys) : self._count]
+        return dict(zip(keys, losses.tolist(), strict=True))
 
     def exactly(self) -> np.ndarray | None:
         """Return the infidelity for each block's drift, and then for what stands, if affordable."""
@@ -192,8 +217,9 @@ class Response:
     def _sources(self, phases: Phases) -> sparse.csr_array:
         circuit = self._circuit
         matrix = circuit.matrix(phases)
-        wholes = [matrix @ drift.change + circuit.misfit for drift in self._drifts]
-        wholes.append(matrix @ self._expected + circuit.corrections - circuit.misfit)
+        left = self._misfits.sum(axis=1)
+        wholes = [matrix @ drift.change + left for drift in self._drifts]
+        wholes.append(matrix @ self._expected + circuit.corrections - left)
         parts = [matrix, self._misfits, sparse.csr_array(np.column_stack(wholes))]
         return sparse.hstack(parts, format="csr")
 
@@ -224,15 +250,8 @@ def _scatter(losses: Sequence[float]) -> float:
     return float(np.std(losses, ddof=1) / math.sqrt(len(losses))) if len(losses) > 1 else 0.0
 
 
-def _loss(
-    seen: float,
-    slope: np.ndarray,
-    diagonal: np.ndarray,
-    error: np.ndarray,
-    unseen: np.ndarray,
-    doubt: float,
-) -> Loss:
+def _loss(seen: float, slope: np.ndarray, diagonal: np.ndarray, drift: Drift, doubt: float) -> Loss:
     """Describe the quadratic form ``θᵀ A θ = seen``, from ``A θ`` and the diagonal of A."""
-    noise = max(float(diagonal @ error**2), 0.0)
-    along = min(float(np.sum((slope * error) ** 2)) / seen, noise) if seen > 0 else 0.0
-    return Loss(seen, noise, along, max(float(diagonal @ unseen**2), 0.0), doubt)
+    noise, unseen, swing = (max(float(diagonal @ each**2), 0.0) for each in drift[1:])
+    along = min(float(np.sum((slope * drift.error) ** 2)) / seen, noise) if seen > 0 else 0.0
+    return Loss(seen, noise, along, unseen, swing, doubt)

@@ -28,9 +28,10 @@ from qiskit_hamcert.transpiler.noise_loss import NoiseExposure, Worsening
 from qiskit_hamcert.transpiler.phases import Phases
 from qiskit_hamcert.transpiler.played_circuit import PlayedCircuit
 
-#: The chance that shot noise alone gets a job called hurt, by drift or by noise each, and the
-#: chance that it makes some figure of noise look worse, which leaves the verdict open.
-_FALSE_HURT, _FALSE_DOUBT = 0.003, 0.05
+#: The chances that shot noise alone makes a job's drift or some figure of its noise look so bad
+#: that it can condemn the job, counts in ``noise_impact``, or keeps the job from being cleared. The
+#: last was chosen with test/benchmarks/verdicts.py.
+_FALSE_HURT, _FALSE_IMPACT, _FALSE_DOUBT = 0.003, 0.05, 0.2
 #: The standard errors that "surely" means.
 _SURE = 2.0
 _MISFIT = "a compensation that was made before pulses were added to the circuit"
@@ -45,6 +46,7 @@ class Chip(NamedTuple):
     Attributes:
         around: The readings of each block that the job is judged by.
         own_noise: For each block, the noise as it alone read it. In ``around`` that is averaged.
+        faint: For each block, the qubits whose fringes were too faint for an alarm.
         is_near: For each block, whether it was near enough in time to condemn the job.
         start: The readings when the watch began.
         ran: When the job ran, if that is known.
@@ -53,6 +55,7 @@ class Chip(NamedTuple):
 
     around: Sequence[Readings]
     own_noise: Sequence[Readings]
+    faint: Sequence[set[int]]
     is_near: Sequence[bool]
     start: Readings
     ran: Span | None
@@ -115,9 +118,7 @@ class CircuitFindings:
         pairs = [each[:2] if each and each.is_known else (0.0, 0.0) for each in known]
         self._values, self._errors = np.reshape(pairs, (-1, 2)).T
         self._response = Response(circuit, draws, self._drifts, self._values) if draws else None
-        exposure = NoiseExposure(
-            draws[0] if draws else circuit.phases, circuit.item, circuit.qubits
-        )
+        exposure = NoiseExposure(draws or [circuit.phases], circuit.item, circuit.qubits)
         # Losses add up as rates r, with an infidelity of 1 - exp(-r).
         self._thresholds = {
             qubit: -math.log1p(-max(HURT, -math.expm1(-cost) / 2))
@@ -140,14 +141,15 @@ class CircuitFindings:
 
     def noise_impact(self) -> float:
         """Return the infidelity from the figures of noise that clearly got worse."""
-        rates = (sum(x.loss * x.certain for x in self._shown(each)) for each in self._worsenings)
+        rates = (
+            sum(x.loss * x.certain for x in self._shown(each, _FALSE_IMPACT))
+            for each in self._worsenings
+        )
         return 1 - math.exp(-max(rates))
 
     def hidden_noise(self) -> tuple[float, int] | None:
-        """Return the largest loss to noise that would not show, if over twice its threshold."""
-        hidden = [
-            (self._noise_errors(_FALSE_DOUBT) * each.error, each.qubit) for each in self._sudden[-1]
-        ]
+        """Return the highest upper limit on a loss to noise, if over twice its threshold."""
+        hidden = [(max(x.loss, 0.0) + _SURE * x.error, x.qubit) for x in self._sudden[-1]]
         worst = max((x for x in hidden if x[0] > 2 * self._thresholds[x[1]]), default=None)
         return worst and (-math.expm1(-worst[0]), worst[1])
 
@@ -199,15 +201,20 @@ class CircuitFindings:
         figures = 2 * max(map(len, self._worsenings)) / max(len(self._thresholds), 1)
         return float(-special.ndtri(chance / max(self._tests * figures, 1)))
 
-    def _shown(self, worsenings: Sequence[Worsening]) -> list[Worsening]:
-        errors = self._noise_errors(_FALSE_DOUBT)
+    def _shown(self, worsenings: Sequence[Worsening], chance: float) -> list[Worsening]:
+        errors = self._noise_errors(chance)
         return [each for each in worsenings if each.loss > errors * each.error]
 
     def _findings(self) -> Iterator[Finding]:
+        errors = self._noise_errors(_FALSE_DOUBT)
         for block, worsenings in enumerate(self._worsenings):
             noise = defaultdict(list)
-            for each in self._shown(worsenings):
-                noise[each.qubit].append(each)
+            for each in worsenings:
+                # Faint fringes are themselves a sign of worse noise, and make it hard to measure.
+                is_faint = each.qubit in self._chip.faint[block]
+                is_large = each.loss > 2 * self._thresholds[each.qubit]
+                if each.loss > (1.0 if is_faint else _SURE if is_large else errors) * each.error:
+                    noise[each.qubit].append(each)
             losses = self._losses(block)
             for qubit, threshold in self._thresholds.items():
                 if finding := self._finding(qubit, block, losses[qubit], noise[qubit], threshold):
@@ -216,15 +223,7 @@ class CircuitFindings:
     def _losses(self, block: int) -> dict[int, Loss]:
         circuit = self._circuit
         if self._response is None:
-            # Only clear changes count, or a whole chip's shot noise would leave every job open.
-            change = self._drifts[block].clear_change
-            rows = circuit.matrix(circuit.phases) @ change + circuit.misfit
-            bound = float(np.abs(circuit.phases.segments @ rows).sum()) ** 2
-            moved = {
-                q for key, x in zip(circuit.terms, change, strict=True) if x for q in key.qubits
-            }
-            moved.update(circuit.phases.qubits.site[np.flatnonzero(np.abs(circuit.misfit) > 1e-9)])
-            return {q: Loss(0.0, 0.0, 0.0, 0.0, bound * (q in moved)) for q in circuit.qubits}
+            return self._bounds(block)
         losses = {qubit: self._response.of_qubit(qubit, block) for qubit in circuit.qubits}
         if all(losses[qubit].seen < each for qubit, each in self._thresholds.items()):
             return losses
@@ -234,6 +233,25 @@ class CircuitFindings:
         most = -math.log1p(-self._exact[block])
         return {q: each._replace(seen=min(each.seen, most)) for q, each in losses.items()}
 
+    def _bounds(self, block: int) -> dict[int, Loss]:
+        """Bound each qubit's loss for all values of the parameters, by the triangle inequality.
+
+        Changes within three errors are left out, or shot noise would leave every large job open.
+        """
+        circuit, drift = self._circuit, self._drifts[block]
+        angles = circuit.phases.segments @ circuit.matrix(circuit.phases)
+        left = circuit.phases.segments @ (circuit.misfit + circuit.leftover_phases().sum(axis=1))
+        bound = float(np.abs(angles @ drift.clear_change + left).sum()) ** 2
+        wander = (abs(angles).sum(axis=0) * drift.unseen) ** 2
+        moved = set(circuit.phases.qubits.site[np.flatnonzero(np.abs(circuit.misfit) > 1e-9)])
+        unseen: dict[int, float] = defaultdict(float)
+        for key, change, variance in zip(circuit.terms, drift.clear_change, wander, strict=True):
+            moved.update(key.qubits if change or key in circuit.leftovers else ())
+            for qubit in key.qubits:
+                unseen[qubit] += variance
+        limits = {q: (bound**0.5 * (q in moved) + _SURE * unseen[q] ** 0.5) for q in circuit.qubits}
+        return {q: Loss(0.0, 0.0, 0.0, 0.0, 0.0, limit**2) for q, limit in limits.items()}
+
     def _finding(
         self, qubit: int, block: int, drift: Loss, noise: list[Worsening], threshold: float
     ) -> Finding | None:
@@ -242,8 +260,7 @@ class CircuitFindings:
         if value < threshold and at_most < 2 * threshold:
             return None
         # Each cause counts towards the lower limit only if shot noise cannot have made it up.
-        errors = self._noise_errors(_FALSE_HURT)
-        proven = [each for each in noise if each.loss > errors * each.error]
+        proven = self._shown(noise, _FALSE_HURT)
         at_least = sum((each.loss - _SURE * each.error) * each.certain for each in proven)
         if self._response is None and any(each.key.name == BEAT for each in proven):
             at_least = 0.0  # Its cost is only bounded.
@@ -251,7 +268,7 @@ class CircuitFindings:
             # In test/benchmarks/estimates.py no estimate is over twice the truth.
             least = drift.at_least(_SURE)
             root = math.sqrt(max(least - drift.doubt, least / 2))
-            at_least += max(root - math.sqrt(drift.unseen), 0.0) ** 2
+            at_least += max(root - math.sqrt(drift.swing), 0.0) ** 2
         causes = [Cause(each.key, each.loss, each.words) for each in noise]
         causes += self._drift_causes(qubit, block)
         is_shown = value >= threshold and at_least >= threshold / 2
@@ -259,7 +276,7 @@ class CircuitFindings:
             return Finding(qubit, True, value / threshold, causes)
         doubts = {
             _NOT_CONVERGED if self._response else _NOT_FOLLOWED: drift.doubt,
-            "the terms may have been elsewhere between the blocks": 4 * drift.unseen,
+            "the terms may have been elsewhere between the blocks": 4 * drift.swing,
             "the blocks' shot noise leaves it open": 4 * drift.noise + sum(x.error for x in noise),
             "its echoes may or may not remove the added dephasing": sum(
                 each.loss * (1 - each.certain) for each in noise
@@ -274,12 +291,17 @@ class CircuitFindings:
         """Return the qubit's own terms that moved, and the compensation's misfit."""
         if self._response is None:
             return []
-        change, error, _ = self._drifts[block]
+        change, error, *_ = self._drifts[block]
         units = self._response.of_terms.items()
         causes = [
             Cause(key, unit * (moved**2 - noise**2), described(*key, moved))
             for (key, unit), moved, noise in zip(units, change, error, strict=True)
             if qubit in key.qubits and abs(moved) > _SURE * noise
+        ]
+        causes += [
+            Cause(key, loss, described(*key, self._circuit.leftovers[key]))
+            for key, loss in self._response.of_leftovers().items()
+            if qubit in key.qubits
         ]
         return [*causes, Cause(None, self._response.of_misfit(), _MISFIT)]
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,8 @@ from qiskit_hamcert.transpiler.assessment import described
 from qiskit_hamcert.transpiler.phases import Phases
 from qiskit_hamcert.transpiler.schedule import Action
 
+#: A beat of about this many hertz may go unseen, and count as a shorter T2*.
+_UNSEEN_BEAT = 5e3
 _Readings = Mapping[TermKey, Reading]
 
 
@@ -60,30 +62,16 @@ class NoiseExposure:
     """How much of each kind of noise the qubits of a circuit meet.
 
     Args:
-        phases: The circuit's intervals.
+        draws: The circuit's intervals, for each of its twirls.
         item: What was played, for the qubits whose readout counts.
         qubits: The qubits that the results depend on.
     """
 
-    def __init__(self, phases: Phases, item: Item, qubits: list[int]) -> None:
-        timed, own, p = phases.schedule, phases.qubits, phases.population
+    def __init__(self, draws: Sequence[Phases], item: Item, qubits: list[int]) -> None:
+        timed = draws[0].schedule
         self._timed, self._qubits, size = timed, qubits, len(timed.qubits)
-        closer = np.append(timed.action, Action.WAIT)[own.end]
-        is_over = (closer == Action.WAIT) & (np.roll(closer, 1) == Action.MEASURE)
-        finish = timed.moments[own.end]
-        seconds = finish - np.where(own.is_first, 0.0, np.roll(finish, 1))
-        shows = phases.shows[: len(own)]
-        a = np.where(phases.is_alone & shows, p**2, p) * ~(is_over | (closer == Action.RESET))
-        b = 2 * p * (1 - p) * shows
-        self._decay, self._dephasing, self._idle_decay, self._idle_dephasing = (
-            np.bincount(own.site, time * share, size)
-            for time in (seconds, own.idle)
-            for share in (a, b)
-        )
-        heads = np.flatnonzero(np.diff(phases.segment, prepend=-1))
-        net = np.abs(np.bincount(phases.segment, phases.sign * seconds * b))
-        self._unechoed = np.bincount(own.site[heads], net, size)
-
+        means = np.mean([_exposures(each) for each in draws], axis=0)
+        self._decay, self._dephasing, self._idle_decay, self._idle_dephasing, self._unechoed = means
         self._readouts = np.bincount(timed.first[timed.action == Action.MEASURE], minlength=size)
         if item.observed is not None:
             # An Estimator measures every qubit at the end, though its pub may not say so.
@@ -114,16 +102,13 @@ class NoiseExposure:
 
         ``sensitivity`` gives a qubit's loss for a detuning of 1 Hz, which a beat is in each shot.
         """
-        # A gate's measured error has the decay during the gate in it.
-        in_gates = {qubit for key in now if key.name == GATE_ERROR for qubit in key.qubits}
+        # Decay during a CZ may count twice, since the gate's error may be of another time.
         for qubit in self._qubits:
             t1, t2, readout = (
                 _change(TermKey(name, (qubit,)), now, start)
                 for name in (T1, T2_STAR, READOUT_ERROR)
             )
             decay, dephasing = self._decay[qubit], self._dephasing[qubit]
-            if qubit in in_gates:
-                decay, dephasing = self._idle_decay[qubit], self._idle_dephasing[qubit]
             if t1:
                 yield t1.costing(qubit, decay)
             if readout:
@@ -144,6 +129,22 @@ class NoiseExposure:
             change = _change(TermKey(GATE_ERROR, pair, pair), now, start)
             if change and is_cz and pair[0] in self._qubits:
                 yield from (change.costing(qubit, len(gates) * _share(2)) for qubit in pair)
+
+
+def _exposures(phases: Phases) -> list[np.ndarray]:
+    """Return by qubit Σ t a and Σ t b, the same without gates' time, and Σ t b net of echoes."""
+    timed, own, p = phases.schedule, phases.qubits, phases.population
+    closer, size = np.append(timed.action, Action.WAIT)[own.end], len(timed.qubits)
+    is_over = (closer == Action.WAIT) & (np.roll(closer, 1) == Action.MEASURE)
+    finish = timed.moments[own.end]
+    seconds = finish - np.where(own.is_first, 0.0, np.roll(finish, 1))
+    shows = phases.shows[: len(own)]
+    a = np.where(phases.is_alone & shows, p**2, p) * ~(is_over | (closer == Action.RESET))
+    b = 2 * p * (1 - p) * shows
+    sums = [np.bincount(own.site, t * share, size) for t in (seconds, own.idle) for share in (a, b)]
+    heads = np.flatnonzero(np.diff(phases.segment, prepend=-1))
+    net = np.abs(np.bincount(phases.segment, phases.sign * seconds * b))
+    return [*sums, np.bincount(own.site[heads], net, size)]
 
 
 def _together(parts: list[Worsening]) -> Worsening:
@@ -193,7 +194,7 @@ def _change(key: TermKey, now: _Readings, start: _Readings) -> _Change | None:
 
 def _beat_change(key: TermKey, now: _Readings, start: _Readings) -> _Change | None:
     """Return the change of a beat's square, which is what costs, and has an even error."""
-    new, old = (each.get(key, Reading(0.0, 0.0)) for each in (now, start))
+    new, old = (each.get(key, Reading(0.0, _UNSEEN_BEAT)) for each in (now, start))
     if new[:2] == old[:2]:
         return None
     error = math.hypot(*(each.error * (2 * each.value + each.error) for each in (new, old)))

@@ -18,6 +18,7 @@ from qiskit_hamcert.measured.snapshot import TermKey
 from qiskit_hamcert.measured.verdict import HURT
 from qiskit_hamcert.transpiler import stamp
 from qiskit_hamcert.transpiler.assessment import untimed_gate
+from qiskit_hamcert.transpiler.drift import Readings
 from qiskit_hamcert.transpiler.dynamic import laid_out
 from qiskit_hamcert.transpiler.phases import Phases
 from qiskit_hamcert.transpiler.schedule import (
@@ -43,6 +44,7 @@ class PlayedCircuit:
         item: The item.
         target: The backend's.
         watched: The terms that were measured.
+        start: Their readings when the watch began.
 
     Attributes:
         item: The item.
@@ -52,18 +54,23 @@ class PlayedCircuit:
         terms: The terms that reach the qubits that take part.
         corrections: For each row of ``phases``, the phase that compensation adds.
         misfit: The part of that which cancels nothing, since pulses were added afterwards.
+        leftovers: How far each pair's term had drifted when it was compensated. No ``rz`` cancels
+            the part of that which entangles.
+        groups: For each physical qubit, a label that it shares with those that gates join it to.
 
     Raises:
         ValueError: If its pulses, their times or its compensation cannot be known.
     """
 
-    def __init__(self, item: Item, target: Target, watched: Iterable[TermKey]) -> None:
+    def __init__(
+        self, item: Item, target: Target, watched: Iterable[TermKey], start: Readings
+    ) -> None:
         self.item, self._target = item, target
         timed = self._scheduled(item.circuit)
         if gate := untimed_gate(timed):
             raise UnsupportedCircuitError(f"circuit has {gate}, for which no duration is reported.")
         self.compensated, given = stamp.recorded(item.metadata)
-        group = _groups(timed)
+        self.groups = group = _groups(timed)
         is_part = np.isin(group, group[self._read(timed)]) & np.isin(range(len(group)), timed.used)
         self.qubits: list[int] = np.flatnonzero(is_part).tolist()
         own = set(self.qubits)
@@ -73,9 +80,23 @@ class PlayedCircuit:
         self._is_near = np.isin(group, group[sorted(own | near)])
         self.phases = Phases(self._without_far(timed), terms)
         self.terms = self.phases.terms
+        self.leftovers = {
+            key: drift
+            for key in self.terms
+            if len(key.qubits) > 1 and key in self.compensated and key in start
+            # The model and the start each have an error, and a smaller drift may be just those.
+            if abs(drift := self.compensated[key].value - start[key].value) > 4 * start[key].error
+        }
         is_qubits = is_part[self.phases.qubits.site]
         self._counts = np.append(is_qubits, is_qubits[self.phases.sides].any(axis=0))
         self._find_misfit(given - int(np.sum(timed.action == Action.CORRECTION)))
+
+    def leftover_phases(self) -> sparse.csr_array:
+        """Return a column for each of ``leftovers``, with its phases on the rows of the pairs."""
+        is_pair = np.arange(len(self._counts)) >= len(self.phases.qubits)
+        rows = sparse.diags_array(1.0 * (is_pair & self._counts))
+        sizes = np.array(list(self.leftovers.values()), dtype=float)
+        return sparse.csr_array((rows @ self.phases.columns(list(self.leftovers))).multiply(sizes))
 
     @cached_property
     def has_feed_forward(self) -> bool:

@@ -27,7 +27,7 @@ _CODES, _AXES = np.array([1, 3, 2]), [0, 2, 1]
 _ROUNDING = 1e-9
 #: The strings that are kept, times the layers, and the fewest and most that are kept. These fit the
 #: time that test/benchmarks/estimates.py allows.
-_WORK, _FEWEST, _MOST = 300_000, 2_400, 20_000
+_WORK, _FEWEST, _MOST = 260_000, 1_800, 20_000
 #: An estimate is checked against one from this many times fewer strings.
 COARSER = 4
 

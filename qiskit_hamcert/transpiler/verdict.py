@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
@@ -17,7 +18,7 @@ from qiskit_hamcert.measured.verdict import HURT, JobVerdict
 from qiskit_hamcert.statistics.fit import DETUNING
 from qiskit_hamcert.transpiler.assessment import described, terms_of_cz
 from qiskit_hamcert.transpiler.compensation import STALE_AFTER
-from qiskit_hamcert.transpiler.drift import Span, blind_spots, distance
+from qiskit_hamcert.transpiler.drift import Span, blind_spots, distance, with_rough_readings
 from qiskit_hamcert.transpiler.findings import Chip, CircuitFindings, Finding, Totals, largest
 from qiskit_hamcert.transpiler.played_circuit import PlayedCircuit
 from qiskit_hamcert.transpiler.readings import as_played
@@ -39,6 +40,8 @@ def judge_job(
     backend: BackendV2,
     ran: Span | None = None,
     sudden: Sequence[ChipSnapshot] | None = None,
+    *,
+    is_forecast: bool = False,
 ) -> JobVerdict:
     """Judge a job by the chip's changes since ``start``, or since a circuit was compensated.
 
@@ -51,18 +54,24 @@ def judge_job(
         ran: When it did. Without that, the readings are taken to be fresh.
         sudden: If the noise in ``around`` is averaged over earlier blocks, the same snapshots with
             each block's own readings of it.
+        is_forecast: Whether it is about circuits and not a job, so that no block need follow.
     """
-    first, *blocks = (as_played(each, backend.target).readings for each in (start, *around))
+    read = [as_played(each, backend.target).readings for each in (start, *around)]
+    first, *blocks = map(with_rough_readings, read)
+    faint = [
+        {key.qubits[0] for key, each in now.items() if key.name == DETUNING and not each.is_known}
+        for now in read[1:]
+    ]
     gaps = [distance(each.time, ran) for each in around]
     is_near = [gap <= max(_FAR, 3 * min(gaps)) for gap in gaps]
     own_noise = [each.readings for each in sudden or around]
-    chip = Chip(blocks, own_noise, is_near, first, ran, Calibration(backend.target))
+    chip = Chip(blocks, own_noise, faint, is_near, first, ran, Calibration(backend.target))
     watched = list(dict.fromkeys(itertools.chain(*blocks)))
     circuits, unknowns = [], [played.gap]
     found: list[CircuitFindings] = []
     for item in played.items:
         try:
-            circuits.append(PlayedCircuit(item, backend.target, watched))
+            circuits.append(PlayedCircuit(item, backend.target, watched, first))
         except (ValueError, QiskitError) as error:
             unknowns.append(_reason(error))
     try:
@@ -70,7 +79,22 @@ def judge_job(
     except (ValueError, QiskitError) as error:
         unknowns.append(_reason(error))
     unknowns += [reason for circuit in circuits for reason in _blind_spots(circuit, chip)]
-    return _verdict(found, next(filter(None, unknowns), ""), circuits, chip)
+    verdict = _verdict(found, next(filter(None, unknowns), ""), circuits, chip)
+    if verdict.hurt is not False or _is_followed(circuits, chip):
+        return verdict
+    if is_forecast:
+        note = f"That is by the latest block, and none has followed. {verdict.note}"
+        return dataclasses.replace(verdict, note=note.rstrip())
+    note = f"Cannot tell yet: no block has followed it, so ask again after the next. {verdict.note}"
+    return dataclasses.replace(verdict, hurt=None, note=note.rstrip())
+
+
+def _is_followed(circuits: Sequence[PlayedCircuit], chip: Chip) -> bool:
+    """Tell whether each qubit was read in the job or after it. Earlier readings miss a jump."""
+    keys = {TermKey(DETUNING, (qubit,)) for circuit in circuits for qubit in circuit.qubits}
+    times = ([now[key].time for now in chip.around] for key in keys)
+    ran = chip.ran
+    return ran is None or all(any(time and time >= ran[0] for time in each) for each in times)
 
 
 def _reason(error: Exception) -> str:
@@ -180,7 +204,9 @@ def _reservations(
     for circuit in circuits:
         gates = [each for each in circuit.phases.schedule.gates if each[0][0] in circuit.qubits]
         keys = [key for pair, _ in gates for key in terms_of_cz(pair)]
-        if not all(is_cz for _, is_cz in gates) or any(key not in chip.around[-1] for key in keys):
+        read = (chip.around[-1].get(key) for key in keys)
+        is_read = all(each and distance(each.time, chip.ran) <= STALE_AFTER for each in read)
+        if not (is_read and all(is_cz for _, is_cz in gates)):
             yield "Its gates' own errors were not all watched."
             break
     if hidden := max(filter(None, (each.hidden_noise() for each in found)), default=None):

@@ -32,10 +32,11 @@ class JobNotFoundError(ValueError):
 
 
 class JobRun(NamedTuple):
-    """What a job played, and when, if that is known."""
+    """What a job played, and when, if that is known. Bare circuits are a forecast."""
 
     played: Played
     span: Span | None = None
+    is_forecast: bool = False
 
 
 class JobChecker:
@@ -59,7 +60,7 @@ class JobChecker:
         if isinstance(job, str):
             job = self._fetched(job)
         if not callable(getattr(job, "job_id", None)):
-            return JobRun(played_in(_as_circuits(job)), fallback or (clock.now(),) * 2)
+            return JobRun(played_in(_as_circuits(job)), fallback or (clock.now(),) * 2, True)
         job = self._route.patient(job)
         if (state := job.state()) != DONE:
             return JobRun(Played(gap=f"its status is {state}"))
@@ -81,7 +82,7 @@ class JobChecker:
         """Judge a job."""
         if run.span is None:
             return JobVerdict.unknown(run.played.gap)
-        return self._judge.verdict(run.played, *run.span)
+        return self._judge.verdict(run.played, *run.span, is_forecast=run.is_forecast)
 
     def nearest(self, run: JobRun) -> NearestBlocks:
         """Return how far off the nearest blocks were."""

@@ -5,8 +5,9 @@ from __future__ import annotations
 import bisect
 import dataclasses
 import itertools
+import math
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,12 +19,11 @@ from qiskit_hamcert.history.series import PartSeries
 from qiskit_hamcert.history.sudden_noise import with_own_noise
 from qiskit_hamcert.measured.snapshot import BEAT, NOISE, ChipSnapshot, TermKey
 from qiskit_hamcert.measured.verdict import JobVerdict
+from qiskit_hamcert.transpiler.drift import SHORT_JOB
 from qiskit_hamcert.transpiler.verdict import judge_job
 
 # A term that the first run did not settle starts from the first of this many blocks that did.
 _STARTING_BLOCKS = 10
-# A block inside a job speaks for all of it, unless the job took longer than this.
-_SHORT_JOB = timedelta(minutes=10)
 
 
 class NearestBlocks(NamedTuple):
@@ -47,8 +47,10 @@ class JobJudge:
         self._parts = [blocks for blocks in map(_Blocks, parts) if blocks.began]
         self._backend = backend
 
-    def verdict(self, played: Played, start: datetime, end: datetime) -> JobVerdict:
-        """Judge what a job played from one time to another."""
+    def verdict(
+        self, played: Played, start: datetime, end: datetime, *, is_forecast: bool = False
+    ) -> JobVerdict:
+        """Judge what a job played from one time to another. A forecast needs no block after it."""
         if not played.items:
             return JobVerdict.unknown(played.gap)
         if not any(part.times for part in self._parts):
@@ -60,7 +62,15 @@ class JobJudge:
         blocks = [[each[min(turn, len(each) - 1)] for each in own] for turn in turns]
         around = [ChipSnapshot.merged(each.snapshot for each in parts) for parts in blocks]
         sudden = [ChipSnapshot.merged(each.sudden for each in parts) for parts in blocks]
-        return judge_job(played, around, self._beginning, self._backend, (start, end), sudden)
+        return judge_job(
+            played,
+            around,
+            self._beginning,
+            self._backend,
+            (start, end),
+            sudden,
+            is_forecast=is_forecast,
+        )
 
     def nearest(self, start: datetime, end: datetime) -> NearestBlocks:
         """Return how far off the nearest blocks were. Of several parts, the farthest counts."""
@@ -121,11 +131,12 @@ class _Blocks:
         # A block that ended just as a job began was before it, unless the job carried it.
         first = (bisect.bisect_left if carries_block else bisect.bisect)(self.times, start)
         last = bisect.bisect(self.times, end)
-        if first == last or end - start > _SHORT_JOB:
+        if first == last or end - start > SHORT_JOB:
             first, last = max(first - 1, 0), last + 1
         for number in (numbers := self._numbers[first:last]):
             if number not in self._snapshots:
                 snapshot = block_snapshot(self._part, number)
+                snapshot = _without_old_guesses(snapshot, self._looks[number].time)
                 sudden = with_own_noise(snapshot, self._part, number)
                 self._snapshots[number] = _Block(snapshot, sudden)
         return [self._snapshots[number] for number in numbers]
@@ -139,7 +150,7 @@ class _Blocks:
 
         def lacks(key: TermKey) -> bool:
             # Noise that is not settled is only too faint, and that is a start like any other.
-            return key not in found or not (found[key].is_known or key.name in (*NOISE, BEAT))
+            return key not in found or not (found[key].is_known or key.name in NOISE)
 
         wanted = [key for key in snapshot_of(part).readings if key.name != BEAT]
         for time in sorted({*self.times[:_STARTING_BLOCKS], *filter(None, wider)}):
@@ -151,3 +162,13 @@ class _Blocks:
                 if lacks(key) and not (key.name == BEAT and key.qubits in seen):
                     found[key] = each
         return dataclasses.replace(first, readings=found)
+
+
+def _without_old_guesses(snapshot: ChipSnapshot, time: datetime | None) -> ChipSnapshot:
+    """Let a blind or unsettled term be anywhere, unless the block of this time did read it."""
+    old = {
+        key: each._replace(error=math.inf)
+        for key, each in snapshot.readings.items()
+        if key.name not in NOISE and not each.is_known and each.time != time
+    }
+    return dataclasses.replace(snapshot, readings={**snapshot.readings, **old})

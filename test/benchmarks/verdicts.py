@@ -8,6 +8,7 @@ import numpy as np
 from qiskit_hamcert.chip.folder import read_history
 from qiskit_hamcert.execution import clock
 from qiskit_hamcert.execution.played import played_in
+from qiskit_hamcert.history.pooling import block_snapshot
 from qiskit_hamcert.watch.judge import JobJudge
 from test.benchmarks.chips import IdleChip, measured, run_parts
 from test.benchmarks.job_truth import KINDS, SIZE, QubitTruth, excess, groups_among, job_on
@@ -30,16 +31,17 @@ def watched(chip, blocks, between=lambda: None):
 
 
 def groups_of(parts):
-    return groups_among({key.qubits[0] for key in parts[0].keys if key.name == "detuning"})
+    """Lines among the qubits that the blocks watch."""
+    return groups_among(block_snapshot(parts[0], 0).detunings)
 
 
 def still_watches():
     return [watched(IdleChip(seed=seed), 7) for seed in range(2)]
 
 
-def still(watches=None):
+def still():
     tallies, rng = {size: Counter() for size in (5, 40, 100)}, np.random.default_rng(0)
-    for parts, jobs in watches or still_watches():
+    for parts, jobs in still_watches():
         judge, groups = JobJudge(parts, fake()), groups_of(parts)
         for time, _ in jobs:
             for kind in KINDS:
@@ -103,18 +105,18 @@ def replayed_watches():
     return [watched(each.chip, 11, each.job) for each in replays]
 
 
-def replayed(watches=None):
+def replayed():
     if measured("fez_noise") is None:
-        return None
-    rows, rng = [], np.random.default_rng(0)
-    for parts, jobs in watches or replayed_watches():
+        return
+    rows, rng = [], np.random.default_rng(2)
+    for parts, jobs in replayed_watches():
         judge, groups = JobJudge(parts, fake()), groups_of(parts)
         for time, truths in jobs:
             small = [(kind, size) for kind in KINDS for size in (5, 5, 5, 15)]
             for kind, size in [*small, *zip(rng.permutation(list(KINDS)), (40, 100), strict=False)]:
                 own = [groups[at] for at in rng.permutation(len(groups))[: size // SIZE]]
                 verdict = judge.verdict(played_in([job_on(kind, own)]), time, time)
-                rows.append((size, excess(kind, own, *truths), WORDS[verdict.hurt], kind, verdict))
+                rows.append((size, excess(kind, own, *truths), WORDS[verdict.hurt]))
     selections = {
         "All jobs": rows,
         "Lost the threshold": [row for row in rows if row[1] >= 1],
@@ -126,7 +128,6 @@ def replayed(watches=None):
         tally = Counter(row[2] for row in own)
         shares = (f"{tally[word]} {word} ({tally[word] / len(own):.1%})" for word in WORDS.values())
         print(f"{name}, {len(own)}: {', '.join(shares)}")
-    return rows
 
 
 def main():

@@ -87,6 +87,23 @@ def test_twirled_gates_are_averaged_over_draws():
     assert abs(found.impact - true) < 3 * found.error < true
 
 
+def test_decay_counts_over_all_twirls():
+    circuit = QuantumCircuit(2)
+    circuit.x(0)
+    circuit.cx(0, 1)
+    circuit.delay(90_000, 0)
+    circuit.cx(0, 1)
+    circuit = transpiled(circuit.measure_all(False), [1, 2], "ManilaV2", level=0)
+    job = SamplerV2(device_with(STILL), {"twirling": {"enable_gates": True}}).run(
+        [circuit], shots=8
+    )
+    now, start = (
+        exact(STILL, None, {TermKey("t1", (1,)): Reading(t1, 1e-6)}) for t1 in (50e-6, 200e-6)
+    )
+    # The qubit waits in 1 in half of the twirls, and then loses 0.3.
+    assert judge(job.inputs, now, start).noise_impact == pytest.approx(0.14, abs=0.07)
+
+
 def test_each_value_of_a_sweep_is_judged():
     circuit = ramsey(angle=Parameter("angle"))
     at_pole = estimator_job(circuit, {}, [[np.pi / 2], [-np.pi / 2]])

@@ -19,7 +19,16 @@ from qiskit_hamcert.execution.played import played_in
 from qiskit_hamcert.measured.snapshot import Reading, TermKey
 from qiskit_hamcert.transpiler.verdict import judge_job
 from test.support import fake
-from test.transpiler.circuits import LINE, decoupling, exact, example, ghz, transpiled
+from test.transpiler.circuits import (
+    LINE,
+    ansatz,
+    decoupling,
+    exact,
+    example,
+    ghz,
+    mirror,
+    transpiled,
+)
 from test.transpiler.reference import Stepper, Truth, infidelity
 
 STILL = Truth(dict.fromkeys(range(4), 0.0))
@@ -187,6 +196,59 @@ def test_wander_and_time_leave_it_open_unless_the_block_ran_inside_the_job():
     assert verdict(0, (0, -0.1), (40e3, 2)).hurt is None
 
 
+def test_a_rough_reading_clears_only_a_job_that_would_not_feel_its_error():
+    rough = exact(STILL, changed={DETUNING_0: Reading(0, 3e3, status="blind")})
+    assert judge([ramsey(ticks=100)], rough, start=exact(STILL)).hurt is False
+    assert judge([ramsey(ticks=5000)], rough, start=exact(STILL)).hurt is None
+
+
+def test_a_job_is_not_cleared_before_a_block_has_followed_it():
+    still = exact(STILL)
+    later = (clock.now() + timedelta(minutes=1),) * 2
+    found = judge([ramsey()], still, start=still, ran=later)
+    assert (found.hurt, found.impact) == (None, 0)
+    assert "ask again" in found.note
+
+
+def test_compensation_does_not_hide_the_drift_of_a_zz_rate():
+    start, now = (Truth({0: 0.0, 1: 0.0}, {(0, 1): hertz}) for hertz in (3e3, 60e3))
+    played = ChipModel(exact(now)).compensation(fake()).run(ramsey([0, 1]))
+    found = judge([played], exact(now), start=exact(start))
+    assert (found.hurt, found.qubits) == (True, (0, 1))
+    assert found.impact == pytest.approx(math.sin(math.pi * 57e3 * 4.024e-6 / 2) ** 2, rel=0.01)
+    assert "ZZ rate +57.0 kHz" in found.note
+
+
+def test_errors_that_may_add_up_behind_dropped_strings_are_not_cleared(monkeypatch):
+    monkeypatch.setattr("qiskit_hamcert.transpiler.drift_loss._STRINGS_A_QUBIT", 10)
+    circuit = mirror(ansatz(8, 5))
+    circuit.barrier()
+    circuit = transpiled(circuit.compose(ghz(8, 2000)))
+    start, now = (exact(Truth(dict.fromkeys(range(8), hertz))) for hertz in (0.0, 2.5e3))
+    assert judge([circuit], now, start=start).hurt is not False
+
+
+def test_weak_evidence_neither_clears_nor_condemns():
+    start = noisy(t1=(250e-6, 20e-6))
+    assert judge([ramsey(ticks=10_000)], noisy(t1=(15e-6, 6.5e-6)), start=start).hurt is None
+    late_beat = noisy(t2_star=(150e-6, 5e-6), beat=(5e3, 300))
+    assert not judge([ramsey(ticks=7500)], late_beat, start=noisy(t2_star=(110e-6, 5e-6))).hurt
+    unbound = ramsey(ticks=7500)
+    unbound.rz(Parameter("angle"), 0)
+    assert judge([unbound], noisy(detuning=(8e3, 2e3)), start=exact(STILL)).hurt is None
+
+
+def test_one_block_does_not_condemn_a_job_on_a_qubit_that_switches():
+    def verdict(status, *levels):
+        read = (Reading(hertz, 100, status=status) for hertz in levels)
+        around = (exact(Truth(), changed={DETUNING_0: each}) for each in read)
+        return judge([ramsey()], *around, start=exact(STILL)).hurt
+
+    assert verdict("steady", 0, 30e3)
+    assert verdict("restless", 0, 20e3) is None
+    assert verdict("restless", 31e3, 30e3)
+
+
 def test_watching_the_gates_alone_can_condemn_a_job_but_not_clear_it():
     def gates(radians):
         return exact(Truth(gate_phases={(2, 3): (radians, 0, 0)}))
@@ -257,8 +319,11 @@ def test_a_box_is_its_contents():
 @pytest.mark.parametrize(
     ("changed", "words"),
     [
-        ({TermKey("detuning", (2,)): Reading(0, 1, status="blind")}, "blind on qubit 2"),
-        ({TermKey("detuning", (2,)): Reading(0, 1, status="unsettled")}, "qubit 2 was not settled"),
+        ({TermKey("detuning", (2,)): Reading(0, 1e4, status="blind")}, "blind on qubit 2"),
+        (
+            {TermKey("detuning", (2,)): Reading(0, 1e4, status="unsettled")},
+            "qubit 2 was not settled",
+        ),
         ({TermKey("ZX", (0, 1), (0, 1)): Reading(0.1, 0.001)}, "ZX term of qubits 0-1 moved"),
     ],
 )
