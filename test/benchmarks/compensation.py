@@ -219,21 +219,20 @@ def speed():
     level_2 = generate_preset_pass_manager(2, fake(), seed_transpiler=1)
     manager = model.compensation(fake())
     print("Time over that of level 2, and at ten times the gates over that at one")
-    own = ["assess", "compensate"]
+    own = ["compensate"]
     show("", ["CZs", "level 2 (s)", *own, "level 2", *own], "")
     builders = {"chain": lambda n: trotter(100, n // 198), "brickwork": brickwork, "grid": routed}
     for name, build in builders.items():
         small, large = (build(n).measure_all(inplace=False) for n in (5000, 50_000))
         isa, long = level_2.run(small), level_2.run(large)
-        assess = partial(model.assess, backend=fake())
         uses = [
             partial(use, circuit)
             for abstract, native in ((small, isa), (large, long))
-            for use, circuit in ((level_2.run, abstract), (assess, native), (manager.run, native))
+            for use, circuit in ((level_2.run, abstract), (manager.run, native))
         ]
         # In turn, so that a busy moment of the machine slows them all.
         rounds = [[seconds(use, 1) for use in uses] for _ in range(5)]
-        first, later = np.median(rounds, axis=0).reshape(2, 3)
+        first, later = np.median(rounds, axis=0).reshape(2, 2)
         gates = isa.count_ops()["cz"]
         growth = later / first * 10 * gates / long.count_ops()["cz"]
         show(name, [gates, first[0], *first[1:] / first[0], *growth], ".4g")
