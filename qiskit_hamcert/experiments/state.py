@@ -194,15 +194,13 @@ class MonitorState(StoredFile):
         charts = charts.restarted(cleared, is_inside)
         return MonitorState(subject, charts, quiet, self.trace, self._memory, restarts)
 
-    def forgetting(self, terms: Sequence[int], blocks: int) -> MonitorState:
-        """Keep a drift that was repaired out of the usual ranges, where it would pass for wander.
+    def forgetting(self, terms: Sequence[int]) -> MonitorState:
+        """Start the usual ranges of repaired terms anew, given by their places in the estimate.
 
-        Args:
-            terms: The terms, by their places in the estimate.
-            blocks: How many of the latest blocks read them while they were off.
+        Their drift, and the error of the repair itself, would otherwise pass for wander.
         """
         size = len(self.subject.conditions.physical_qubits)
-        memory = scorer_type(self.subject.probe).forgetting(self._memory, size, terms, blocks)
+        memory = scorer_type(self.subject.probe).forgetting(self._memory, size, terms)
         return MonitorState(
             self.subject, self._charts, self._reading, self.trace, memory, self._restarts
         )

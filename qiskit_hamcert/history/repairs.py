@@ -41,7 +41,9 @@ class OpenRepair:
     @property
     def is_given_up(self) -> bool:
         """Whether another attempt would only go round in a loop."""
-        return self.is_worse or self.attempts >= MOST_ATTEMPTS
+        # An alarm that could not settle the term's change gave its attempt nothing to go by.
+        was_blind = self.term.error > abs(self.term.change)
+        return self.is_worse or self.attempts >= MOST_ATTEMPTS + was_blind
 
 
 class Repairs:

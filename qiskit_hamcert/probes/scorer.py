@@ -141,10 +141,8 @@ class Scorer(ABC):
         raise NotImplementedError(f"A state of the probe {cls.key!r} cannot take more qubits.")
 
     @classmethod
-    def forgetting(
-        cls, memory: Memory, num_qubits: int, terms: Sequence[int], blocks: int
-    ) -> Memory:
-        """Return a memory without its readings of some terms in the latest so many blocks."""
+    def forgetting(cls, memory: Memory, num_qubits: int, terms: Sequence[int]) -> Memory:
+        """Return a memory without its readings of some terms."""
         return memory
 
     @abstractmethod

@@ -135,11 +135,10 @@ class RecentReadings:
         table[:-REST_BLOCKS, :, limits.is_restless & is_quiet & is_seen] = np.nan
         return RecentReadings(table, tuple(np.flatnonzero(limits.is_restless).tolist()))
 
-    def without(self, terms: Sequence[int], blocks: int) -> RecentReadings:
-        """Return the readings less those of some terms in the latest so many blocks."""
-        table = self.table.copy()
-        table[max(len(table) - blocks, 0) :, :, list(terms)] = np.nan
-        return RecentReadings(table, self.restless)
+    def without(self, terms: Sequence[int]) -> RecentReadings:
+        """Return the readings less all those of some terms."""
+        every = np.arange(self.table.shape[-1])
+        return self.rearranged(np.where(np.isin(every, terms), -1, every))
 
     def rearranged(self, terms: np.ndarray) -> RecentReadings:
         """Return the readings of some terms, and none for each index of -1."""

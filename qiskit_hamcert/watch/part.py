@@ -211,10 +211,7 @@ class Part:
             self.step.answer = None
             raise
         if self.bounds_repairs and row.repaired and monitor.state and alarm.estimate:
-            # The readings since the change describe a device that is no more.
-            since = self.history.block(self.history.blocks).changepoint or 0
-            blocks = max(self.history.blocks - since, 1)
-            monitor = monitor.with_state(monitor.state.forgetting(alarm.estimate.fit.moved, blocks))
+            monitor = monitor.with_state(monitor.state.forgetting(alarm.estimate.fit.moved))
         return Outcome(row, monitor)
 
     def commit(self, outcome: Outcome) -> Row:

@@ -82,8 +82,10 @@ def describe_repairs(repairs: Repairs, row: BlockRow) -> Iterator[str]:
 
 def _outcome(before: TermChange, now: Quantity, has_alarmed: bool) -> RepairOutcome:
     was, left = abs(before.change), abs(now.change)
-    if not has_alarmed and left < was / 2:
+    if not has_alarmed and left < was / 2 and before.error <= was:
         return WORKED
+    if before.error > was:  # The alarm had not settled the term, so there is nothing to compare.
+        return "is not known" if has_alarmed or left > _CLEAR_ERRORS * now.error else WORKED
     doubt = _CLEAR_ERRORS * math.hypot(before.error, now.error)
     if left > was + doubt:
         return "made it worse"

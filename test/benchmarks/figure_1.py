@@ -1,8 +1,8 @@
 """The paper's Figure 1 on a lab's chip that drifts at random, beside a fixed schedule and never.
 
-During each job, one of three qubits may jump. The job is a Ramsey circuit on all of them, and is
+During each job, one of two qubits may jump. The job is a Ramsey circuit on both, and is
 spoiled if a true detuning costs a qubit 1% or more. The repair is the stock RamseyXY, which is
-really run in the watches. The fixed schedule repeats it on all qubits, as often as the watch's
+really run in the watches. The fixed schedule repeats it on both qubits, as often as the watch's
 whole cost would pay for; there its errors are drawn from those of the real runs.
 """
 
@@ -11,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.primitives import BackendSamplerV2
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_experiments.framework import BatchExperiment
 from qiskit_experiments.library import RamseyXY
@@ -21,7 +22,7 @@ from qiskit_hamcert.execution import cost
 from qiskit_hamcert.report.page import PageWriter
 from qiskit_hamcert.simulation import SimulatedDevice
 
-QUBITS, JOBS, SCHEDULES = [0, 1, 2], 150, 400
+QUBITS, JOBS, SCHEDULES = [0, 1], 100, 1000
 JUMP_CHANCE, JUMP_HERTZ, DRIFT_HERTZ = 0.08, (15e3, 50e3), 10e3
 JOB_IDLES, JOB_SHOTS, SPOILED = 4e-6, 4000, 0.01
 DELAYS, OSC_FREQ, RAMSEY_SHOTS = np.linspace(0, 40e-6, 21), 1e5, 200
@@ -38,21 +39,26 @@ def is_spoiled(offsets):
 
 class Lab:
     def __init__(self, seed):
-        line = [[0, 1], [1, 0], [1, 2], [2, 1]]
         gates = ["cz", "rz", "sx", "x"]
-        chip = GenericBackendV2(3, gates, coupling_map=line, control_flow=True, seed=1)
-        self.h0 = hc.idle_hamiltonian(QUBITS, zz_rates={(0, 1): 3e3, (1, 2): 2e3})
+        chip = GenericBackendV2(2, gates, control_flow=True, seed=1)
+        self.h0 = hc.idle_hamiltonian(QUBITS, zz_rates={(0, 1): 3e3})
         self.device = SimulatedDevice.from_backend(chip, QUBITS, self.h0, seed=seed)
         self.rng, self.offsets = np.random.default_rng(seed), np.zeros(len(QUBITS))
         self.runs, self.repairs, self.repair_seconds, self.residuals = {}, 0, 0.0, []
-        self.circuit = QuantumCircuit(3)
+        self.circuit = QuantumCircuit(2)
         self.circuit.sx(QUBITS)
         self.circuit.delay(16 * round(JOB_IDLES / chip.dt / 16), QUBITS)
         self.circuit.sx(QUBITS)
         self.circuit.measure_all()
 
-    def jobs(self):
-        return {f"job {number}": lambda number=number: self.job(number) for number in range(JOBS)}
+    def options(self):
+        return {
+            "jobs": {f"job {n}": lambda n=n: self.job(n) for n in range(JOBS)},
+            "recalibrate": self.retune,
+            "rerun": True,
+            "sampler": BackendSamplerV2(backend=self.device),
+            "progress": False,
+        }
 
     def job(self, number):
         jump(self.offsets, self.rng)
@@ -92,8 +98,7 @@ class Lab:
 
 def idle_watch(lab):
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(PageWriter, "write"):
-        options = {"recalibrate": lab.retune, "rerun": True, "progress": False}
-        watch = hc.ChipWatch(lab.device, folder, drift_hz=DRIFT_HERTZ, jobs=lab.jobs(), **options)
+        watch = hc.ChipWatch(lab.device, folder, drift_hz=DRIFT_HERTZ, **lab.options())
         return watch.run().qpu_seconds
 
 
@@ -102,10 +107,10 @@ def papers_monitor(lab):
     plan = hc.plan_monitor(lab.device, QUBITS, lab.h0, epsilon, seed=1)
     test = hc.HamiltonianCertification(QUBITS, lab.h0, plan.time, epsilon, lab.device, seed=1)
     test.set_run_options(shots=plan.baseline_shots)
-    monitor = plan.monitor(hc.Baseline.from_data(test.run()))
+    monitor = plan.monitor(hc.Baseline.from_data(test.run(backend_run=True)))
     assert monitor.spec.strategy.name == "adaptive"
     monitor.analysis = None
-    watch = hc.Watch(monitor, lab.jobs(), recalibrate=lab.retune, rerun=True, progress=False)
+    watch = hc.Watch(monitor, **lab.options())
     return test.qpu_seconds() + watch.run().qpu_seconds
 
 

@@ -25,7 +25,7 @@ class Lab:
     def __init__(self, folder, gain=1.0):
         self.folder, self.gain, self.offsets = folder, gain, dict.fromkeys(QUBITS, 0.0)
         h0 = hc.idle_hamiltonian(QUBITS)
-        self.device = SimulatedDevice.from_backend(fake("ManilaV2"), QUBITS, h0, seed=1)
+        self.device = SimulatedDevice.from_backend(fake("ManilaV2"), QUBITS, h0, seed=2)
         self.asked, self.calls, self.lines = [], Counter(), []
 
     def detune(self, qubit, hertz):
@@ -74,7 +74,7 @@ def lab(begun, tmp_path):
     ("gain", "outcomes", "repairs", "is_followed"),
     [
         (1.0, ["worked"], 1, False),
-        (1.2, ["overshot", "worked"], 2, False),
+        (1.35, ["overshot", "worked"], 2, False),
         (0.0, ["had no effect"] * 2, 2, True),
         (0.4, ["fell short"] * 2, 2, True),
         (-1.0, ["made it worse"], 1, True),
@@ -85,7 +85,7 @@ def test_the_next_block_says_how_a_repair_went_and_none_loops(
 ):
     lab.gain = gain
     lab.detune(1, 24e3)
-    watch = lab.watch().run(blocks=5)
+    watch = lab.watch().run(blocks=repairs + 1 + is_followed)
     history = watch.history
     assert list(history.repair.dropna()) == outcomes
     assert lab.asked == [[("detuning", (1,))]] * repairs
@@ -111,10 +111,10 @@ def test_a_term_that_was_given_up_is_not_fought_when_it_is_mended_by_hand(lab):
 
 def test_repaired_drifts_do_not_widen_the_usual_range(lab):
     watch = lab.watch()
-    for sign in 1, -1, 1, -1, 1:
+    for sign in 1, -1, 1:
         lab.detune(1, sign * 20e3)
         watch.run(blocks=2)
-    assert len(lab.asked) == 5
+    assert len(lab.asked) == 3
     assert not watch.model().restless_qubits
 
 

@@ -61,14 +61,12 @@ class RotationScorer(Scorer):
         return rows, RotationMemory(layout, [], readings).to_dict()
 
     @classmethod
-    def forgetting(
-        cls, memory: Memory, num_qubits: int, terms: Sequence[int], blocks: int
-    ) -> Memory:
+    def forgetting(cls, memory: Memory, num_qubits: int, terms: Sequence[int]) -> Memory:
         """Drop readings, so that they do not count towards their terms' usual ranges."""
         if memory is None or not memory.get("readings"):
             return memory
         size = cls._layout_sizes(memory["layout"], num_qubits).terms
-        readings = RecentReadings.from_dict(memory["readings"], size).without(terms, blocks)
+        readings = RecentReadings.from_dict(memory["readings"], size).without(terms)
         return {**memory, "readings": readings.to_dict()}
 
     @classmethod
