@@ -50,7 +50,8 @@ _MOVED_ERRORS = 4.0
 # The error of a count of rare flips grows with the count, so weights of 1 / error² would favour low
 # readings. Blocks whose error is within this factor of the usual one weigh alike instead.
 _ALIKE = 3.0
-# A qubit has a beat if one run has put its square this many errors above zero.
+# A qubit has a beat if a learning or two blocks put its square this many errors above zero, or one
+# block twice as many. If one block were enough, test/benchmarks/readings.py would find false beats.
 _BEAT_ERRORS = 4.0
 
 
@@ -177,9 +178,11 @@ class _Pool:
         )
         self._course = Course(usable, errors, expected, follows_pause)
 
-        # A beat comes from the qubit's design and changes in size, so one sighting settles that the
-        # qubit has one. Deciding block by block would make T2* flicker between two meanings.
-        has_beat = self._is_beat & (values > _BEAT_ERRORS * errors).any(axis=0)
+        # A beat comes from the qubit's design and changes in size, so once seen, the qubit has one.
+        # Deciding block by block would make T2* flicker between two meanings.
+        is_seen = values > _BEAT_ERRORS * errors
+        is_sure = is_seen & ~is_block | (values > 2 * _BEAT_ERRORS * errors)
+        has_beat = self._is_beat & (is_sure.any(axis=0) | (is_seen.sum(axis=0) > 1))
         columns = {key: column for column, key in enumerate(part.keys)}
         self._beating = [
             [columns[part.keys[column]._replace(name=x)] for x in (BEAT, T2_ENVELOPE, T2_STAR)]

@@ -56,7 +56,7 @@ class TermChange(NamedTuple):
 
 
 RepairOutcome = Literal[
-    "worked", "fell short", "overshot", "had no effect", "made it worse", "is not known"
+    "worked", "fell short", "overshot", "had no clear effect", "made it worse", "is not known"
 ]
 WORKED: RepairOutcome = "worked"
 

@@ -93,4 +93,4 @@ def _outcome(before: TermChange, now: Quantity, has_alarmed: bool) -> RepairOutc
         return "is not known"
     if before.change * now.change < 0:
         return "overshot"
-    return "fell short" if left < was - doubt else "had no effect"
+    return "fell short" if left < was - doubt else "had no clear effect"

@@ -75,7 +75,7 @@ def lab(begun, tmp_path):
     [
         (1.0, ["worked"], 1, False),
         (1.35, ["overshot", "worked"], 2, False),
-        (0.0, ["had no effect"] * 2, 2, True),
+        (0.0, ["had no clear effect"] * 2, 2, True),
         (0.4, ["fell short"] * 2, 2, True),
         (-1.0, ["made it worse"], 1, True),
     ],
@@ -84,7 +84,7 @@ def test_the_next_block_says_how_a_repair_went_and_none_loops(
     lab, gain, outcomes, repairs, is_followed
 ):
     lab.gain = gain
-    lab.detune(1, 24e3)
+    lab.detune(1, 45e3 if gain == 0.4 else 24e3)  # Each repair must clearly pass the shot noise.
     watch = lab.watch().run(blocks=repairs + 1 + is_followed)
     history = watch.history
     assert list(history.repair.dropna()) == outcomes
@@ -152,7 +152,7 @@ def test_only_the_spoiled_jobs_run_again_and_a_kill_loses_none(lab):
     watch = lab.watch(jobs=jobs, rerun=True).run()
     assert lab.calls == {"before": 1, "hurt": 2, "elsewhere": 1}
     ran = watch.history.query("kind == 'job'")
-    assert list(zip(ran.job, ran.attempt, ran.ran_again, ran.hurt, strict=True)) == [
+    assert list(zip(ran.job, ran.attempt, ran.ran_again, ran.hurt.eq(True), strict=True)) == [
         ("before", 1, False, False),
         ("hurt", 1, True, True),
         ("hurt", 2, False, False),
