@@ -183,6 +183,17 @@ def test_small_jobs_share_their_blocks_across_processes(service, folder):
     assert watch.qpu_seconds - before == pytest.approx(ours, rel=0.02)
 
 
+def test_a_job_without_a_block_is_not_cleared_by_the_block_before_it(service, folder):
+    watch, sampler = guard(service, folder, share=0.01)
+    ghz_job(service, sampler).result()
+    service.device.hamiltonian = truth(40e3, 25e3)
+    job = ghz_job(service, sampler)
+    assert "It carried no block" in job.verdict().note
+    assert job.verdict().hurt is None
+    watch.run(1)
+    assert job.verdict().hurt is not False
+
+
 def test_the_budget_stops_the_blocks_and_not_the_jobs(service, folder):
     service.queue_seconds = 100
     budget = watch_of(service, folder).qpu_seconds + 1.0
