@@ -67,8 +67,8 @@ class Repairs:
         """Take in the answer to a block's alarm."""
         if row.is_hooked:
             self.latest, self.latest_block, self._quiet_blocks = row, block, 0
-            qubits = [qubit for term in row.repaired for qubit in term.qubits] or [None]
-            self.latest_on.update(dict.fromkeys(qubits, block))
+            qubits: list[int | None] = [qubit for term in row.repaired for qubit in term.qubits]
+            self.latest_on.update(dict.fromkeys(qubits or [None], block))
             # Only the paper's probe restarts all its charts, and it names no term.
             for term in row.repaired if row.is_local else [WHOLE_DEVICE]:
                 repair = self.open.setdefault(term[:2], OpenRepair(term, block))
