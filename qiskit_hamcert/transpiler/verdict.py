@@ -210,7 +210,8 @@ def _reservations(
             yield "Its gates' own errors were not all watched."
             break
     if hidden := max(filter(None, (each.hidden_noise() for each in found)), default=None):
-        yield f"Worse noise could have cost qubit {hidden[1]} up to {hidden[0]:.0%} unseen."
+        loss, qubit = hidden
+        yield f"Noise on qubit {qubit} that the blocks cannot resolve could have cost {loss:.0%}."
 
 
 def _standing_note(totals: Totals, chip: Chip, circuits: Sequence[PlayedCircuit]) -> str:

@@ -25,7 +25,7 @@ Pairs = Sequence[tuple[int, int]]
 
 _WIDTH = 100
 _ADVICE_INDENT = 15
-_TRACKING = "H0 now follows what moved, so that the next drift shows. The device is not changed."
+_TRACKING = "Later blocks compare with the new values. The device is not changed."
 _PROVISIONAL = "A cost with a ~ is provisional: IBM has not given it in seconds yet."
 
 
@@ -102,7 +102,7 @@ class ChipLines:
         # A qubit at the edge goes blind again and again. The block's own line keeps the count.
         if newly_blind := set(event.row.blind_qubits) - self._blind:
             self._blind |= newly_blind
-            why = "".join(self._once(" A drift of epsilon would not show there."))
+            why = "".join(self._once(" A small drift would not show there."))
             yield f"Blind: {named_qubits(newly_blind)}.{why}"
         for sentence in event.run.news if event.run else ():
             if sentence in (news.NO_HISTORY, news.LITTLE_HISTORY):

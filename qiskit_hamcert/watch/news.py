@@ -44,4 +44,4 @@ def _in_words(usual: UsualRange, step: float | None) -> str:
     multiple, unit = READABLE[unit]
     where = f"Qubit{'s' * (len(usual.qubits) > 1)} {', '.join(map(str, usual.qubits))}"
     width = f"±{float(f'{scale * usual.width / multiple:.2g}'):g} {unit}".rstrip()
-    return f"{where}: restless {in_words(name)}, which may move by {width} without an alarm."
+    return f"{where}: restless {in_words(name)}; for now it may move by {width} without an alarm."

@@ -108,7 +108,7 @@ def test_a_stuck_qubit_is_left_out_and_free_decay_sizes_the_blocks(hamcert, serv
     assert learned["idle_time"] < plan["parts"][0]["idle_time"] <= 20e-6
     assert learned["block_shots"] > plan["parts"][0]["block_shots"]
     assert not block["alarm"]
-    assert "did not settle" in Path("w/report.html").read_text(encoding="utf-8")
+    assert "it is misread in 50% of shots" in Path("w/report.html").read_text(encoding="utf-8")
 
 
 def test_a_learning_that_settles_nothing_fails_and_is_not_paid_for_again(hamcert, service):

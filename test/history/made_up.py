@@ -72,9 +72,10 @@ class MadeUp:
         self.h0.update(values)
         return self.add(RestartRow, first="first", hamiltonian=(), changes=changes, **fields)
 
-    def hook(self):
-        """Answer an alarm as a hook does that returns nothing."""
-        return self.add(RestartRow, first="first", is_hooked=True)
+    def hook(self, values):
+        """Answer an alarm with a repair of these detunings."""
+        terms = tuple(TermChange("detuning", (q,), value, ERROR) for q, value in values.items())
+        return self.add(RestartRow, first="first", is_hooked=True, is_local=True, repaired=terms)
 
     def ignore(self):
         """Go on after an alarm as a watch does that has no hook."""

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import qiskit_hamcert as hc
-from qiskit_hamcert.history.rows import RepairCheck, RestartRow, TermChange
+from qiskit_hamcert.history.rows import RepairCheck
 from qiskit_hamcert.report.findings import Action
 from qiskit_hamcert.report.page import PageWriter
 from qiskit_hamcert.simulation import SimulatedDevice
@@ -16,6 +16,11 @@ from test.report.reader import WIDE, text_of
 JUMP = {2: 15e3}
 NEAR = {2: 2.3e3}
 ALL_CLEAR = "Use the 5 watched qubits"
+
+
+def checked(left=0.0, outcome="worked"):
+    """What a block says of the repair of JUMP."""
+    return {"repairs": (RepairCheck("detuning", (2,), 15e3, left, 400.0, outcome),)}
 
 
 def advice_of(checkpoint):
@@ -40,10 +45,10 @@ def printed(advice):
         (lambda h: h.ignore().block(JUMP, errors={2: 9e3}), "Recalibrate qubit 2"),
         (lambda h: h.ignore().block(), ALL_CLEAR),
         (lambda h: h.track(JUMP).block({2: 4.5e3}, alarm=[2]), "Compensate qubit 2"),
-        (lambda h: h.hook(), "Cannot tell for qubit 2"),
-        (lambda h: h.hook().block(), ALL_CLEAR),
-        (lambda h: h.hook().block(JUMP), "Compensate qubit 2"),
-        (lambda h: h.hook().block(errors={0: 9e3}), "Cannot tell for qubit 0"),
+        (lambda h: h.hook(JUMP), "Cannot tell for qubit 2"),
+        (lambda h: h.hook(JUMP).block(**checked()), ALL_CLEAR),
+        (lambda h: h.hook(JUMP).block(JUMP), "Recalibrate qubit 2; compensate qubit 2"),
+        (lambda h: h.hook(JUMP).block(errors={0: 9e3}, **checked()), "Cannot tell for qubit 0"),
     ],
 )
 def test_the_headline_is_no_kinder_than_the_facts(tmp_path, story, headline):
@@ -149,10 +154,9 @@ def test_jobs_that_never_started_are_named_until_they_have_run(tmp_path, kind, w
     ],
 )
 def test_a_repair_counts_once_a_block_has_shown_that_it_worked(tmp_path, left, outcome, headline):
-    history, term = MadeUp(tmp_path).block().block(JUMP, alarm=[2]), ("detuning", (2,), 15e3)
-    history.add(RestartRow, first="first", is_hooked=True, repaired=(TermChange(*term, 400.0),))
+    history = MadeUp(tmp_path).block().block(JUMP, alarm=[2]).hook(JUMP)
     assert advice_of(history.done()).headline == "Cannot tell for qubit 2"
-    history.block({2: left}, repairs=(RepairCheck(*term, left, 400.0, outcome),))
+    history.block({2: left}, **checked(left, outcome))
     assert advice_of(history.done()).headline == headline
     page = text_of(tmp_path / "page.html")
     assert re.search(rf"detuning \+15.0 ± 0.4 kHz; [a-z ]*the repair[a-z ]* {outcome}", page)
@@ -160,7 +164,7 @@ def test_a_repair_counts_once_a_block_has_shown_that_it_worked(tmp_path, left, o
 
 def test_a_job_that_has_run_again_is_not_asked_for_once_more(tmp_path):
     history = MadeUp(tmp_path).block().job("ghz", 0.4, "Hurt.").block(JUMP, alarm=[2])
-    history.hook().block().job("ghz", 0.001, "", repeats=0).block()
+    history.hook(JUMP).block(**checked()).job("ghz", 0.001, "", repeats=0).block()
     advice = advice_of(history.done())
     assert advice.about_jobs == ["No job needs to run again.", "Ran again after a repair: ghz."]
     assert re.search("ghz attempt 2 .* ghz has run again", text_of(tmp_path / "page.html"))

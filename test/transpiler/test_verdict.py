@@ -151,7 +151,7 @@ def test_worse_readout_hurts_only_once_it_is_clear_of_the_shot_noise():
 
     assert (verdict(0.005).hurt, verdict(0.005).noise_impact) == (True, pytest.approx(0.095, 0.01))
     assert verdict(0.03).hurt is None
-    assert "could have cost qubit 0 up to" in verdict(0.1).note
+    assert "Noise on qubit 0 that the blocks cannot resolve" in verdict(0.1).note
 
 
 def test_a_worse_cz_hurts_both_its_qubits():

@@ -49,7 +49,7 @@ def test_impact_follows_the_drift_and_not_h0(device, tmp_path):
     assert found.note[["before", "elsewhere"]].isna().all()
     assert found.impact["tracked"] == pytest.approx(ramsey_infidelity(30e3), rel=0.15)
     assert "qubit 3" in found.note["tracked"]
-    assert sum(line.startswith("Job tracked: Hurt on qubit 3") for line in lines) == 1
+    assert sum("Job tracked was hurt on qubit 3" in line for line in lines) == 1
     for job, reason in ("unwatched", "nobody watched qubit 4"), ("nothing", "returned no job"):
         assert math.isnan(found.impact[job])
         assert reason in found.impact_note[job]
@@ -115,7 +115,7 @@ def test_a_restless_qubit_is_told_once_and_starves_no_job():
         device.hamiltonian = hc.idle_hamiltonian([0], detunings={0: 9e3 * (-1) ** report.block})
     assert sum("no history yet" in line for line in lines) == 1
     (told,) = [line for line in lines if "restless" in line.lower() and "±" in line]
-    assert told.startswith("Qubit 0: restless detuning, which may move by ±")
+    assert told.startswith("Qubit 0: restless detuning; for now it may move by ±")
     blocks, jobs = (watch.history.query(f"kind == '{kind}'") for kind in ("block", "job"))
     assert blocks.restless_qubits.iloc[-1] == [0]
     assert not blocks.alarm.iloc[-2:].any()

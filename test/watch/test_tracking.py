@@ -95,6 +95,7 @@ def test_a_jump_beyond_the_blocks_reach_is_learned_and_paid_for_once(device, tmp
 
 
 @pytest.mark.parametrize("jump", [-3.1e6, 1e6])
+@pytest.mark.filterwarnings("ignore:Qubits .2. are far from what H0 predicts")
 def test_h0_follows_no_alias(device, jump):
     device.hamiltonian = hamiltonian(jump)
     assert miss(watch(device, max_blocks=1).run(), device) < 1e3
@@ -109,7 +110,7 @@ def test_a_qubit_that_learning_cannot_settle_waits_longer_each_time(device, monk
         far = hc.idle_hamiltonian(PAIR, detunings={3: 600e3 * (report.block > 2)})
         device.hamiltonian = hamiltonian(17.77e6) + far
     restarts = watcher.history.query("kind == 'restart'")
-    paid = [[qubit for qubit in (2, 3) if f"qubits [{qubit}]" in note] for note in restarts.note]
+    paid = [[q for q in (2, 3) if f"Learned qubit {q} " in note] for note in restarts.note]
     assert paid == [[2], [], [2], [3], []]
     assert all("H0 stays as it was for qubit 2" in note for note in restarts.note)
 
