@@ -23,7 +23,13 @@ Time = Annotated[datetime, AfterValidator(_with_zone), PlainSerializer(datetime.
 def to_plain(value: Any) -> dict[str, Any]:
     """Return a dataclass as plain JSON, without the fields that have their defaults."""
     kind: type = type(value)
-    return dict(_adapter(kind).dump_python(value, mode="json", exclude_defaults=True))
+    try:
+        return dict(_adapter(kind).dump_python(value, mode="json", exclude_defaults=True))
+    except ValueError as error:
+        # pydantic wraps whatever is raised inside a field's serializer, even Ctrl-C.
+        if error.__cause__ is None or isinstance(error.__cause__, Exception):
+            raise
+        raise error.__cause__ from None
 
 
 def from_plain(kind: type[_T], document: Any) -> _T:

@@ -1,8 +1,12 @@
 import json
+from dataclasses import make_dataclass
+from typing import Annotated
 
 import pytest
+from pydantic import PlainSerializer
 
 from qiskit_hamcert import FormatError
+from qiskit_hamcert.plain import to_plain
 from qiskit_hamcert.storage import parse, read_text, reading, sealed, stamped
 
 DOCUMENT = sealed(stamped("baseline", {"rates": [0.1 + 0.2, 1.0, -0.0], "shots": 7, "name": "7"}))
@@ -47,3 +51,13 @@ def test_a_file_of_gigabytes_is_not_read(tmp_path):
         file.truncate(2**31)
     with pytest.raises(FormatError, match="2,147,483,648 bytes"):
         read_text(tmp_path / "film")
+
+
+@pytest.mark.parametrize("ending", [KeyboardInterrupt, SystemExit])
+def test_ctrl_c_while_a_field_is_written_stays_what_it_is(ending):
+    def interrupted(_):
+        raise ending
+
+    row = make_dataclass("Row", [("field", Annotated[int, PlainSerializer(interrupted)])])
+    with pytest.raises(ending):
+        to_plain(row(1))
