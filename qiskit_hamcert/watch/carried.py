@@ -209,7 +209,8 @@ class CarriedSteps:
         return [(name, row.kind) for name, row in rows if job_id in row.job_ids]
 
     def judge(self, program: QuantumProgram, start: datetime, end: datetime) -> JobVerdict:
-        """Judge a program that ran from one time to another."""
+        """Judge a program that ran from one time to another, and catch the page up with it."""
+        self._write_page()
         judge = JobJudge(self._reader.load().series, self.backend)
         return judge.verdict(played_in(program), start, end)
 

@@ -22,6 +22,7 @@ from test.guard.support import (
     waiting_ghz,
     watch_of,
 )
+from test.report.reader import text_of
 from test.service import AnswerLost
 
 
@@ -296,3 +297,8 @@ def test_only_the_layers_that_a_circuit_uses_take_turns(tmp_path):
     assert table.shots[2:].max() <= 8000
     assert "A learning, and no block, ran" in notes[0]
     assert ["and of no idle qubit" in note for note in notes[1:]] == [False, True, False]
+
+
+def test_the_page_has_the_block_once_its_verdict_is_read(service, folder):
+    ghz_job(service, guard(service, folder)[1]).verdict()
+    assert "3 blocks and" in text_of(folder / "report.html")
