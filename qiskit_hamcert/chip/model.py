@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import os
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from datetime import datetime
@@ -32,6 +33,7 @@ from qiskit_hamcert.measured.snapshot import NOISE, ChipSnapshot, Reading, TermK
 from qiskit_hamcert.transpiler.assessment import CircuitAssessment, assess
 from qiskit_hamcert.transpiler.compensation import compensation
 from qiskit_hamcert.transpiler.target import measured_target
+from qiskit_hamcert.wording import named_qubits
 
 _COLUMNS = [
     *("term", "qubits", "gate", "value", "error", "wander", "usual_range", "unit"),
@@ -265,7 +267,8 @@ class ChipModel(storage.StoredFile):
 
         The errors are those of :meth:`target`, in a circuit with ten gates on each link and one
         readout of each qubit. A chain passes through one of :attr:`qubits_to_avoid` only if every
-        other that was found is worse. The search is quick, and for long chains not exhaustive.
+        other that was found is worse. The search is quick, and for long chains not exhaustive. It
+        covers the whole chip, and warns if the chain leaves the qubits that were measured.
 
         Args:
             size: The number of qubits.
@@ -275,7 +278,14 @@ class ChipModel(storage.StoredFile):
         Raises:
             ValueError: If no chain of that size is found among the working gates.
         """
-        return best_line(self.snapshot, size, backend, compensated=compensated)
+        line = best_line(self.snapshot, size, backend, compensated=compensated)
+        if unmeasured := sorted(set(line).difference(self.physical_qubits)):
+            warnings.warn(
+                f"This model has not measured {named_qubits(unmeasured)} of the best line, so "
+                "there the choice rests on the backend's report alone. Survey the whole chip.",
+                stacklevel=2,
+            )
+        return line
 
     def __repr__(self) -> str:
         return f"<{self._summary()}>"

@@ -5,6 +5,7 @@ A circuit's *success* is the product of one minus the true error of each gate an
 
 import dataclasses
 import itertools
+import warnings
 from functools import cache
 
 import numpy as np
@@ -29,6 +30,7 @@ SIZES, DAYS, SEEDS = (8, 12, 16, 20, 24), range(5), (1, 2)
 #: The day of the report and the day of the truth: one calibration apart, and two.
 PAIRS = [(day - gap, day) for gap in (1, 2) for day in DAYS if day >= gap]
 UNMEASURED = hc.ChipModel(ChipSnapshot({}))
+warnings.filterwarnings("ignore", "This model has not measured")
 
 
 @cache

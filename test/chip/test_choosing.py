@@ -13,6 +13,9 @@ from qiskit_hamcert.measured.snapshot import ChipSnapshot, Reading, TermKey
 from test.chip.chains import all_chains, chain_costs
 from test.support import fake
 
+# These models are made up, and hold few figures.
+pytestmark = pytest.mark.filterwarnings("ignore:This model has not measured")
+
 
 def model_with(*figures):
     readings = {}

@@ -144,7 +144,8 @@ def test_a_chip_without_cz_has_the_rest_measured_and_is_told():
     model = hc.ChipModel.from_data(data)
     assert "has no CZ gate" in data.analysis_results("model", dataframe=True).message.item()
     assert (model.gate_errors, model.detunings[0].n) == ({}, pytest.approx(-12e3, abs=1e3))
-    assert len(model.best_line(4, device)) == 4
+    with pytest.warns(UserWarning, match="has not measured qubits .* report alone"):
+        assert len(model.best_line(4, device)) == 4
 
 
 def test_a_gate_that_is_out_of_order_is_left_out_and_named():
