@@ -59,6 +59,7 @@ def test_a_backend_without_noise_needs_no_baseline():
     assert 0.5 <= mean_delay(monitor, plan, 2.0, 3) / plan.delay <= 2
 
 
+@pytest.mark.filterwarnings("ignore:epsilon cannot be resolved")
 def test_the_time_follows_the_coherence_and_the_cost_follows_the_shots():
     arguments = fake(), [0, 1, 2], chain([0, 1, 2])
     best = plan_monitor(*arguments, EPSILON / 4, strategy="static")

@@ -274,6 +274,7 @@ def test_an_evolution_is_never_optimised_or_merged():
 
 
 @pytest.mark.parametrize("name", ["Fez", "Sherbrooke"])
+@pytest.mark.filterwarnings("ignore:evolution has a delay of 1001 ns")
 def test_an_evolution_is_made_native_or_refused(name):
     evolution = QuantumCircuit(3)
     evolution.append(PauliEvolutionGate(chain([0, 1, 2]), IDLE), [0, 1, 2])

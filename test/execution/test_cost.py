@@ -76,6 +76,7 @@ def test_a_vendors_delay_counts_by_every_route():
 
 
 @pytest.mark.parametrize("shape", [lambda test: test, lambda test: BatchExperiment([test])])
+@pytest.mark.filterwarnings("ignore:The batch's shots make")
 def test_the_samplers_delay_counts_towards_a_jobs_three_hours(shape):
     service = new_service()
     service.configuration["rep_delay_range"] = [0, 5000]

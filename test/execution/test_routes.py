@@ -160,6 +160,7 @@ def test_a_bad_analysis_or_timeout_is_refused_before_any_job(service):
     assert not service.jobs
 
 
+@pytest.mark.filterwarnings("ignore:No Hamiltonian acts during a delay")
 def test_jobs_are_split_by_their_duration():
     def hours(backend):
         test = HamiltonianCertification([0], H0, 1e-5, 4e4, backend, strategy="static")

@@ -144,6 +144,7 @@ def test_a_panel_that_misses_a_basis_is_refused():
 
 
 @pytest.mark.parametrize(("drift", "expected"), [(0, "accept"), (1, "reject")])
+@pytest.mark.filterwarnings("ignore:The baseline is only predicted")
 def test_a_predicted_baseline_serves_a_first_certification(drift, expected):
     qubits, h0, _, _, device = noisy()
     arguments = qubits, h0, 5e-6, 8 * EPSILON

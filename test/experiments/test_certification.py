@@ -95,6 +95,7 @@ def test_given_settings_get_the_shots_that_meet_delta():
         lambda entries: [{**e, "metadata": {**e["metadata"], "token": "other"}} for e in entries],
     ],
 )
+@pytest.mark.filterwarnings("ignore:Counts are missing")
 def test_missing_or_partial_data_never_accepts(good, spoil):
     data = CertificationAnalysis().run(with_counts(good.experiment, spoil(good.data())))
     verdict = rows(data, "verdict").iloc[0]
@@ -217,6 +218,7 @@ def test_forty_qubits_are_refused_without_allocating(kind):
     assert peak < 1e6
 
 
+@pytest.mark.filterwarnings("ignore:.* has no QubitProperties")
 def test_static_runs_without_dynamic_circuits():
     backend = GenericBackendV2(4, noise_info=False, seed=1)
     experiment = HamiltonianCertification([3, 1], {"II": 0}, 1e-6, 5e5, backend, strategy="static")

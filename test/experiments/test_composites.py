@@ -68,6 +68,7 @@ def baselines():
     ("shape", "flatten"),
     [("batch", True), ("batch", False), ("parallel", False), ("nested", True)],
 )
+@pytest.mark.filterwarnings("ignore:The batch's shots make")
 def test_monitors_keep_their_rates_and_states_beside_t1(baselines, shape, flatten):
     left, right = (on(b.physical_qubits, ChangePointMonitor, baseline=b) for b in baselines)
     composite = SHAPES[shape]([left, right, T1([10], DELAYS)], flatten_results=flatten)

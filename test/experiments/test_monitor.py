@@ -72,6 +72,7 @@ def test_a_block_needs_no_analysis_to_be_carried_on(block):
     assert MonitorState.from_data(with_counts(monitor, data.data())) == MonitorState.from_data(data)
 
 
+@pytest.mark.filterwarnings("ignore:Counts are missing")
 def test_a_partial_block_leaves_the_state_alone(block):
     monitor, data = block
     following = monitor.after(data)

@@ -76,6 +76,7 @@ def test_the_plot_has_the_evidence_against_the_shots(accepted):
     assert line.get_xydata()[1:].tolist() == [[x, y] for x, _, y, _ in summary(accepted).evidence]
 
 
+@pytest.mark.filterwarnings("ignore:ExperimentData object data is empty")
 def test_it_is_analysed_again_from_its_counts_or_from_its_artifact(accepted):
     def through_json(thing):
         return json.loads(json.dumps(thing, cls=ExperimentEncoder), cls=ExperimentDecoder)
@@ -233,6 +234,7 @@ def test_a_job_that_fails_on_the_service_leaves_an_estimate(service, monkeypatch
     assert hc.HamiltonianEstimate.from_data(data).physical_qubits == (0, 1)
 
 
+@pytest.mark.filterwarnings("ignore:ExperimentData object data is empty")
 def test_it_is_saved_and_loaded(tmp_path):
     data = paper().run_until_decided(backend_run=True)
     data.service = LocalExperimentService(db_dir=tmp_path)

@@ -36,6 +36,7 @@ def waiting(size=1, echo=False):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:This circuit has a reset")
 def test_it_is_the_references_infidelity_plain_decoupled_and_compensated(kind):
     meant, target = example(kind, 4), fake().target
     decoupled = decoupling(target).run(meant)
@@ -67,6 +68,7 @@ STEPS = st.one_of(
 
 @settings(max_examples=80, derandomize=True, deadline=None)
 @given(st.lists(STEPS, max_size=20), st.integers(0, 1000), st.booleans(), st.booleans())
+@pytest.mark.filterwarnings("ignore:This circuit has a reset")
 def test_the_bound_holds_for_any_circuit(steps, seed, starts_turned, is_compensated):
     meant, target = QuantumCircuit(3, 1), fake().target
     for name, *arguments in [("sx", range(3))] * starts_turned + steps:

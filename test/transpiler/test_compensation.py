@@ -358,6 +358,7 @@ def test_the_wait_for_a_layers_slowest_gate_is_not_taken_for_a_gates_own_phase(t
     assert left(played, meant, truth) < left(meant, meant, truth) / 100
 
 
+@pytest.mark.filterwarnings("ignore:.* reports no duration")
 def test_a_device_without_durations_has_only_its_delays():
     device = SimulatedDevice(hc.idle_hamiltonian([0, 1], detunings={0: 50e3}), seed=1)
     circuit = QuantumCircuit(2, 1)

@@ -73,6 +73,7 @@ def test_a_qubit_comes_back_and_the_others_keep_their_h0_and_ranges(device, tmp_
 
 @pytest.mark.usefixtures("device")
 @pytest.mark.parametrize(("name", "error"), [("Fez", "ZI"), ("Sherbrooke", "XI")])
+@pytest.mark.filterwarnings("ignore:The gates of layer 1 .ecr. are not CZ")
 def test_a_gate_comes_back_and_the_others_keep_their_ranges(name, error, tmp_path):
     # Among four qubits, an ECR layer would see a stuck one through the others.
     qubits = [0, 1, 3, 4, 10, 11]

@@ -252,6 +252,7 @@ def test_a_new_calibration_is_noted(service, watch):
 
 
 @pytest.mark.parametrize("seconds", [0, 3600], ids=["told by a failed job", "told by a refresh"])
+@pytest.mark.filterwarnings("ignore:Qubits .1. do not answer")
 def test_a_faulty_qubit_is_noted_and_left_out(service, watch, seconds, tmp_path):
     jobs = {"break": lambda: (service.wait(seconds), service.set_faulty(1))}
     healthy = service.account.backend(service.name)

@@ -165,6 +165,7 @@ def test_static_circuits_find_a_detuning_under_a_drive():
     assert largest_term(state.estimate) == ("Z", (1,), pytest.approx(-EPSILON, rel=0.3))
 
 
+@pytest.mark.filterwarnings("ignore:Repeating this evolution cancels")
 def test_a_repeated_ecr_layer_shows_what_commutes_and_accepts_nothing():
     experiment, device, layer = repeated(hc.HamiltonianCertification, range(6), 16, 0.02)
     data = experiment.run(backend_run=True)
@@ -180,6 +181,7 @@ def test_a_repeated_ecr_layer_shows_what_commutes_and_accepts_nothing():
     assert found == ("X", (layer.physical_qubits.index(target),), pytest.approx(-0.02, rel=0.3))
 
 
+@pytest.mark.filterwarnings("ignore:Repeating this evolution cancels")
 def test_an_ecr_gates_own_errors_can_be_learned_and_cost_no_feed_forward():
     monitor, device, layer = repeated(hc.ChangePointMonitor, [0, 1], 16, 0.02)
     error = SparsePauliOp.from_list([("XI", 0.015), ("ZZ", -0.012), ("XZ", 0.01), ("IX", 0.01)])
@@ -202,6 +204,7 @@ def test_an_ecr_gates_own_errors_can_be_learned_and_cost_no_feed_forward():
     ],
     ids=["ecr", "cx"],
 )
+@pytest.mark.filterwarnings("ignore:Repeating this evolution cancels")
 def test_a_watch_tracks_the_part_of_a_gates_error_that_adds_up(name, error, commuting):
     monitor, device, layer = repeated(hc.ChangePointMonitor, [0, 1], 16, 0.02, name)
     error, commuting = (SparsePauliOp.from_list(each.items()) for each in (error, commuting))
