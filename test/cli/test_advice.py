@@ -19,7 +19,8 @@ def folder(tmp_path):
 
 @pytest.mark.parametrize("name", ["report.html", "idle.json.history"])
 def test_any_file_of_a_watch_stands_for_it(hamcert, folder, name):
-    assert hamcert(f"report own/{name} -o page.html").code == 0
+    outcome = hamcert(f"report own/{name} -o page.html")
+    assert (outcome.code, outcome.out[:11]) == (0, "What to do:")
     assert Path("page.html").stat().st_size > 10_000
 
 
