@@ -75,7 +75,9 @@ class WatchFolder:
         saved = self.read()
         if saved is None:
             patterns = "idle.json*", "layer-*.json*", PAGE
-            if found := sorted(each.name for glob in patterns for each in self.path.glob(glob)):
+            names = (each.name for glob in patterns for each in self.path.glob(glob))
+            # A start that was interrupted leaves its locks, which hold nothing.
+            if found := sorted(name for name in names if not name.endswith(".lock")):
                 raise ArgumentError(
                     "folder",
                     f"{self.path} has {found[0]} but no {SETTINGS}, so it is damaged or is not a "

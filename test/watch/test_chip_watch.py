@@ -200,3 +200,9 @@ def test_a_watch_whose_backend_comes_with_the_sampler_judges_a_job_after_a_resta
         done = hc.Watch(monitor, jobs, checkpoint=tmp_path / "w", sampler=sampler, progress=False)
         done.run()
     assert done.history.query("kind == 'job'").impact.tolist() == [0, 0]
+
+
+def test_the_locks_of_an_interrupted_start_do_not_spoil_a_folder(device, tmp_path):
+    for name in "settings.json.lock", "idle.json.lock":
+        (tmp_path / name).touch()
+    assert list(watch(device, tmp_path).run(1).history.kind) == ["experiment", "block"]
