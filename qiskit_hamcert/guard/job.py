@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Sequence
-from datetime import datetime
 from typing import Any, NamedTuple
 
 from qiskit.primitives import BasePrimitiveJob
@@ -17,9 +16,10 @@ from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.guard.collecting import Collector, SentJob
 from qiskit_hamcert.guard.folder import FolderBusy
 from qiskit_hamcert.guard.rides import Ride
-from qiskit_hamcert.guard.unpacking import Span, users_part
+from qiskit_hamcert.guard.unpacking import users_part
 from qiskit_hamcert.history.rows import BLOCK
 from qiskit_hamcert.measured.verdict import JobVerdict
+from qiskit_hamcert.transpiler.drift import distance
 from qiskit_hamcert.wording import show_duration
 
 # A check this near to all of a job's shots counts as part of the job. Frequencies wander by 0.5 to
@@ -119,7 +119,9 @@ class GuardedJob(BasePrimitiveJob):
             note = "The job that carried its check failed."
         elif ride is not None and carrier is not None:
             ours = sorted(span for step in ride.steps for span in carrier.spans(step.items))
-            seconds = max(_distance(moment, ours) for span in spans for moment in span)
+            moments = (moment for span in spans for moment in span)
+            gaps = (min(distance(moment, span) for span in ours) for moment in moments)
+            seconds = max(gaps).total_seconds()
             with self._collector.lock:
                 counted = self._folder.counted(carrier.job.job_id())
             note = _nearness(counted, carrier is sent, seconds)
@@ -164,11 +166,6 @@ class GuardedJob(BasePrimitiveJob):
 
     def __repr__(self) -> str:
         return f"<GuardedJob of {self._sent.job!r}>"
-
-
-def _distance(moment: datetime, spans: Sequence[Span]) -> float:
-    gaps = (max(start - moment, moment - stop).total_seconds() for start, stop in spans)
-    return max(min(gaps), 0.0)
 
 
 def _nearness(counted: Sequence[tuple[str, str]], is_inside: bool, seconds: float) -> str:
