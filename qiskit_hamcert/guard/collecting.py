@@ -16,8 +16,9 @@ from qiskit_hamcert.execution.qiskit_internals import account_of, instances_of, 
 from qiskit_hamcert.execution.usage import Receipt, job_usage, running_span
 from qiskit_hamcert.guard.folder import FolderBusy, GuardedFolder
 from qiskit_hamcert.guard.rides import Ride, RideFiles, RidingStep
-from qiskit_hamcert.guard.unpacking import Span, counts_of, spans_of
+from qiskit_hamcert.guard.unpacking import counts_of, spans_of
 from qiskit_hamcert.storage import FormatError
+from qiskit_hamcert.transpiler.drift import Span
 
 # A job that cannot be found after this long was never sent.
 _LONGEST_UPLOAD = timedelta(hours=1)

@@ -7,7 +7,6 @@ import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -25,10 +24,9 @@ from qiskit_hamcert.execution.played import GUARD_KEY
 from qiskit_hamcert.execution.qiskit_internals import SAMPLER, role_of, with_role
 from qiskit_hamcert.guard.packing import spread_axis
 from qiskit_hamcert.transpiler import corrections
+from qiskit_hamcert.transpiler.drift import Span
 
 _FLIPS = "measurement_flips."
-
-Span = tuple[datetime, datetime]
 
 
 def users_part(
