@@ -1,9 +1,13 @@
 """Puts checks into a user's program, behind the user's own items.
 
 A program has one count of shots for all its circuits, and a block wants some 14 for each of 256.
-So the count is lowered, and the user's items run that many times more often: a twirled item gets
-more randomizations, and any other is repeated along a new first axis. The client's decoders add up
-both kinds of axis, so a job that is fetched by its id still gives the user's results first.
+So the count is lowered, and the user's items run that many times more often. A job that is fetched
+by its id still gives the user's results first:
+
+- Of a Sampler or an Estimator, a twirled item gets more randomizations, and any other is repeated
+  along a new first axis. The client's decoders add up both kinds of axis.
+- An Executor's items have no decoder. Each gets a new last axis, just before that of the shots, so
+  that every index of the user's keeps its meaning.
 """
 
 from __future__ import annotations
@@ -18,6 +22,7 @@ from qiskit.circuit import CircuitInstruction, Parameter, QuantumCircuit
 from qiskit.circuit.library import RZGate
 from qiskit_ibm_runtime import QuantumProgram
 from qiskit_ibm_runtime.quantum_program.quantum_program import CircuitItem, SamplexItem
+from samplomatic.tensor_interface import TensorSpecification
 
 from qiskit_hamcert import storage
 from qiskit_hamcert.circuits.limits import MAX_INSTRUCTIONS, MAX_SHOTS, most_instructions
@@ -26,6 +31,8 @@ from qiskit_hamcert.execution.qiskit_internals import ESTIMATOR, SAMPLER, role_o
 
 #: The most shots of one block, over all its circuits.
 MAX_BLOCK_SHOTS = 8000
+#: In a twirled item's result, this and a register's name give the bits that the twirl flipped.
+FLIPS = "measurement_flips."
 # Repeating a sweep copies its values, which all have to be uploaded.
 _MOST_VALUES = 10_000_000
 _REPEAT = Parameter("hamcert_repeat")
@@ -60,6 +67,28 @@ class Packed(NamedTuple):
     shots: list[int]
 
 
+class Split(NamedTuple):
+    """The axis of an item along which its shots are split, and whether packing adds that axis."""
+
+    axis: int
+    is_new: bool
+
+    @classmethod
+    def of(cls, item: CircuitItem | SamplexItem, program: QuantumProgram) -> Split:
+        """Return the split of one of the user's items."""
+        if role_of(program) is None:
+            return cls(len(item.shape), True)
+        if isinstance(item, CircuitItem):
+            return cls(0, True)
+        # It is the axis of the randomizations. With PEA the noise factors come before it.
+        given = item.samplex_arguments.shape
+        return cls(((1,) * (len(item.shape) - len(given)) + tuple(given)).index(1), False)
+
+    def length(self, item: CircuitItem | SamplexItem) -> int:
+        """Return the length of the axis before packing."""
+        return 1 if self.is_new else int(item.shape[self.axis])
+
+
 def pack(program: QuantumProgram, checks: Sequence[Check]) -> Packed:
     """Return a program with the checks. The given one is unchanged.
 
@@ -76,7 +105,7 @@ def pack(program: QuantumProgram, checks: Sequence[Check]) -> Packed:
     packed = copy.copy(program)
     packed.shots, packed.items = shots, list(program.items)
     if shots != program.shots:
-        packed.items = [_spread(item, program.shots, shots) for item in program.items]
+        packed.items = [_spread(item, program, shots) for item in program.items]
     chunk_size = next((item.chunk_size for item in program.items), None)
     starts = []
     for check in checks:
@@ -92,13 +121,10 @@ def pack_alone(checks: Sequence[Check]) -> Packed:
     return pack(QuantumProgram(min(min(each.shots, each.most) for each in checks)), checks)
 
 
-def spread_axis(item: CircuitItem | SamplexItem) -> int | None:
-    """Return the axis of a twirled item's randomizations, or ``None`` for an item that is not."""
-    if isinstance(item, CircuitItem):
-        return None
-    # With PEA the noise factors come first.
-    given = item.samplex_arguments.shape
-    return ((1,) * (len(item.shape) - len(given)) + tuple(given)).index(1)
+def can_be_rejoined(item: CircuitItem | SamplexItem) -> bool:
+    """Tell whether split shots can be put together again. PEC's signs, for one, prevent that."""
+    outputs = item.samplex.outputs().specs if isinstance(item, SamplexItem) else ()
+    return all(each.name == "parameter_values" or each.name.startswith(FLIPS) for each in outputs)
 
 
 def _common_shots(program: QuantumProgram, checks: Sequence[Check]) -> int:
@@ -112,13 +138,11 @@ def _common_shots(program: QuantumProgram, checks: Sequence[Check]) -> int:
 
     if serves(program.shots):
         return int(program.shots)
-    if role_of(program) is None:
-        raise DoesNotFit(
-            f"splitting an Executor's {program.shots} shots would change its results' shapes"
-        )
+    if role_of(program) is None and not all(map(can_be_rejoined, program.items)):
+        raise DoesNotFit("each randomization has outputs of its own, so its shots cannot be split")
     if any(item.circuit.has_control_flow_op() for item in program.items):
         raise DoesNotFit("repeating a dynamic circuit could pass the service's limits")
-    totals = [program.shots * _randomizations(item) for item in program.items]
+    totals = [program.shots * Split.of(item, program).length(item) for item in program.items]
 
     def cost(shots: int) -> tuple[bool, int]:
         ours = sum(len(each.circuits) * shots * each.repeats(shots) for each in checks)
@@ -131,20 +155,23 @@ def _common_shots(program: QuantumProgram, checks: Sequence[Check]) -> int:
     return min(serving, key=cost)
 
 
-def _randomizations(item: CircuitItem | SamplexItem) -> int:
-    axis = spread_axis(item)
-    return 1 if axis is None else int(item.shape[axis])
-
-
-def _spread(item: CircuitItem | SamplexItem, before: int, after: int) -> CircuitItem | SamplexItem:
-    """Return an item that gets as many shots in all, when each of its circuits gets fewer."""
-    count = math.ceil(before * _randomizations(item) / after)
-    if (axis := spread_axis(item)) is not None:
+def _spread(
+    item: CircuitItem | SamplexItem, program: QuantumProgram, shots: int
+) -> CircuitItem | SamplexItem:
+    """Return an item that gets as many shots in all, when each of its circuits gets only these."""
+    axis, is_new = split = Split.of(item, program)
+    count = math.ceil(program.shots * split.length(item) / shots)
+    shape = (*item.shape[:axis], count, *item.shape[axis + (not is_new) :])
+    if isinstance(item, SamplexItem):
+        arguments = dict(item.samplex_arguments)
+        for spec in item.samplex_arguments.specs if is_new else ():
+            if isinstance(spec, TensorSpecification) and spec.name in arguments:
+                arguments[spec.name] = np.expand_dims(arguments[spec.name], -1 - spec.ndim)
         return SamplexItem(
             item.circuit,
             item.samplex,
-            samplex_arguments=dict(item.samplex_arguments),
-            shape=(*item.shape[:axis], count, *item.shape[axis + 1 :]),
+            samplex_arguments=arguments,
+            shape=shape,
             chunk_size=item.chunk_size,
         )
     circuit, values = item.circuit, item.circuit_arguments
@@ -152,7 +179,7 @@ def _spread(item: CircuitItem | SamplexItem, before: int, after: int) -> Circuit
         circuit, values = _repeatable(circuit), np.zeros((*item.shape, 1))
     if count * values.size > _MOST_VALUES:
         raise DoesNotFit("the job has too many values of parameters to repeat them")
-    repeated = np.broadcast_to(values, (count, *values.shape))
+    repeated = np.broadcast_to(np.expand_dims(values, axis), (*shape, values.shape[-1]))
     return CircuitItem(circuit, circuit_arguments=repeated, chunk_size=item.chunk_size)
 
 

@@ -22,11 +22,9 @@ from qiskit_ibm_runtime.results.quantum_program import (
 
 from qiskit_hamcert.execution.played import GUARD_KEY
 from qiskit_hamcert.execution.qiskit_internals import SAMPLER, role_of, with_role
-from qiskit_hamcert.guard.packing import spread_axis
+from qiskit_hamcert.guard.packing import FLIPS, Split, can_be_rejoined
 from qiskit_hamcert.transpiler import corrections
 from qiskit_hamcert.transpiler.drift import Span
-
-_FLIPS = "measurement_flips."
 
 
 def users_part(
@@ -39,8 +37,9 @@ def users_part(
     items = []
     for item, result in zip(asked.items, raw, strict=False):
         arrays = {name: np.array(values) for name, values in result.items()}
-        if sent.shots != asked.shots:
-            arrays = _folded(arrays, item, asked.shots)
+        # The Estimator's decoder takes any number of the randomizations that cannot be rejoined.
+        if sent.shots != asked.shots and can_be_rejoined(item):
+            arrays = _rejoined(arrays, item, asked)
         items.append(QuantumProgramItemResult(arrays, _metadata(result.metadata, item, asked)))
     passed = copy.deepcopy(raw.passthrough_data)
     if len(sent.items) > len(asked.items):
@@ -70,30 +69,25 @@ def spans_of(raw: QuantumProgramResult, items: range) -> list[Span]:
     ]
 
 
-def _folded(
-    arrays: dict[str, np.ndarray], item: CircuitItem | SamplexItem, shots: int
+def _rejoined(
+    arrays: dict[str, np.ndarray], item: CircuitItem | SamplexItem, asked: QuantumProgram
 ) -> dict[str, np.ndarray]:
-    """Give an item's arrays the shape that was asked for, if its outputs allow that.
+    """Give an item's arrays the shapes that were asked for.
 
-    PEC's signs, for one, belong to a randomization each, and its decoder takes any number of those.
+    Shots of different twirls come to share a row, so their flips are undone, and reported as none.
     """
-    registers = [register.name for register in item.circuit.cregs]
-    if arrays.keys() - {*registers, *(_FLIPS + name for name in registers)}:
-        return arrays
-    axis, folded = spread_axis(item), {}
-    for name in arrays:
-        bits = arrays[name]
-        if name.startswith(_FLIPS):
-            folded[name] = np.zeros((*item.shape, *bits.shape[-2:]), dtype=bits.dtype)
+    split, rejoined = Split.of(item, asked), {}
+    for name, bits in arrays.items():
+        if name.startswith(FLIPS):
+            rejoined[name] = np.zeros((*item.shape, *bits.shape[-2:]), dtype=bits.dtype)
             continue
-        bits = np.moveaxis(bits ^ arrays.get(_FLIPS + name, False), axis or 0, -3)
-        others, width = bits.shape[:-3], bits.shape[-1]
-        count = 1 if axis is None else item.shape[axis]
-        bits = bits.reshape(*others, -1, width)[..., : count * shots, :]
-        if axis is not None:
-            bits = np.moveaxis(bits.reshape(*others, count, shots, width), -3, axis)
-        folded[name] = np.ascontiguousarray(bits)
-    return folded
+        bits = np.moveaxis(bits ^ arrays.get(FLIPS + name, False), split.axis, -3)
+        others, count, width = bits.shape[:-3], split.length(item), bits.shape[-1]
+        bits = bits.reshape(*others, -1, width)[..., : count * asked.shots, :]
+        if not split.is_new:
+            bits = np.moveaxis(bits.reshape(*others, count, asked.shots, width), -3, split.axis)
+        rejoined[name] = np.ascontiguousarray(bits)
+    return rejoined
 
 
 def _metadata(metadata: Any, item: CircuitItem | SamplexItem, asked: QuantumProgram) -> Any:

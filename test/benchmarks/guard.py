@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit_ibm_runtime import EstimatorV2, SamplerV2
+from qiskit_ibm_runtime import EstimatorV2, Executor, QuantumProgram, SamplerV2
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMRuntimeError
 from qiskit_ibm_runtime.fake_provider import FakeFez
@@ -78,12 +78,16 @@ def cost():
     for watches in LINE, None:
         with watched(watches=watches, blocks=0) as (service, watch):
             backend, twirled = service.backend, {"twirling": {"enable_gates": True}}
-            cases = [(SamplerV2, {}), (SamplerV2, twirled), (EstimatorV2, {})]
+            cases = [(SamplerV2, {}), (SamplerV2, twirled), (EstimatorV2, {}), (Executor, {})]
             for (kind, options), shots in itertools.product(cases, (100, 1009, 100_000)):
                 if watches is None and (options or kind is EstimatorV2):
                     continue
-                primitive = kind(backend, {**options, "default_shots": shots})
-                pubs = [waiting_ghz(backend, LINE, measured=kind is SamplerV2)]
+                pubs = [waiting_ghz(backend, LINE, measured=kind is not EstimatorV2)]
+                if kind is Executor:
+                    primitive, circuit, pubs = kind(backend), pubs[0], QuantumProgram(shots)
+                    pubs.append_circuit_item(circuit)
+                else:
+                    primitive = kind(backend, {**options, "default_shots": shots})
                 before = len(service.jobs)
                 jobs = [each.run(pubs) for each in (primitive, watch.guard(primitive, share=1))]
                 jobs[1].result()

@@ -22,6 +22,8 @@ from qiskit_ibm_runtime import (
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMInputValueError
 from qiskit_ibm_runtime.fake_provider import FakeLimaV2, FakeManilaV2
+from samplomatic import InjectNoise, Twirl, build
+from samplomatic.transpiler import generate_boxing_pass_manager
 
 import qiskit_hamcert as hc
 from qiskit_hamcert.execution.qiskit_internals import prepared
@@ -161,18 +163,51 @@ def test_injected_noise_survives_more_randomizations(service, watch, resilience)
     assert "sent as they were, since PEC and PEA" in job.verdict().note
 
 
-@pytest.mark.parametrize(("shots", "jobs"), [(20, 1), (1000, 2)])
-def test_an_executors_shapes_never_change(service, watch, shots, jobs):
-    program = QuantumProgram(shots)
+def boxed_sweep():
+    circuit, values = swept()
+    return (*build(generate_boxing_pass_manager().run(circuit)), values)
+
+
+@pytest.mark.parametrize("shots", [20, 100, 1009])
+def test_an_executor_keeps_its_shapes_and_needs_no_second_job(service, watch, shots):
+    program, (template, samplex, values) = QuantumProgram(shots), boxed_sweep()
     program.append_circuit_item(*swept())
+    program.append_circuit_item(number_circuit(2))
+    program.append_samplex_item(
+        template, samplex=samplex, samplex_arguments={"parameter_values": values}, shape=(4, 2, 3)
+    )
     job = watch.guard(Executor(service.backend)).run(program)
-    result, fetched = job.result(), service.account.job(job.job_id()).result()
-    assert (len(result), result.passthrough_data, len(program.items)) == (1, None, 1)
-    assert result[0]["c"].shape == (2, 3, shots, 1)
-    assert np.array_equal(result[0]["c"], fetched[0]["c"])
-    assert len(service.jobs) == jobs
-    assert ("a job of its own" in job.verdict().note) == (jobs == 2)
-    assert job_ids(watch) == list(service.jobs)[-1:]
+    result = job.result()
+    assert job_ids(watch) == list(service.jobs) == [job.job_id()]
+    assert "The block ran in this job" in job.verdict().note
+    assert (len(result), result.passthrough_data, len(program.items)) == (3, None, 3)
+
+    plain, fetched = (
+        Executor(service.backend).run(program).result(),
+        service.account.job(job.job_id()).result(),
+    )
+    for item, own, expected, by_id in zip(program.items, result, plain, fetched, strict=False):
+        assert {k: v.shape for k, v in own.items()} == {k: v.shape for k, v in expected.items()}
+        bits = [x["c"] ^ x.get("measurement_flips.c", False) for x in (own, expected, by_id)]
+        assert np.array_equal(*(each.mean(axis=-2).round() for each in bits[:2]))
+        in_one_row = bits[2].reshape(*item.shape, -1, bits[2].shape[-1])
+        assert np.array_equal(in_one_row[..., :shots, :], bits[0])
+
+
+def test_an_executors_randomizations_with_signs_stay_whole(service, watch):
+    circuit = QuantumCircuit(2, 2)
+    with circuit.box([Twirl(), InjectNoise("layer", site="after")]):
+        circuit.cx(0, 1)
+    with circuit.box([Twirl()]):
+        circuit.measure([0, 1], [0, 1])
+    template, samplex = build(circuit)
+    noise = {"pauli_lindblad_maps": {"layer": PauliLindbladMap.from_list([("XI", -0.1)])}}
+    program = QuantumProgram(100)
+    program.append_samplex_item(template, samplex=samplex, samplex_arguments=noise, shape=(4,))
+    job = watch.guard(Executor(service.backend)).run(program)
+    assert job.result()[0]["pauli_signs"].shape == (4, 1)
+    assert job.result()[0]["c"].shape == (4, 100, 2)
+    assert "outputs of its own" in job.verdict().note
 
 
 @pytest.mark.parametrize(
