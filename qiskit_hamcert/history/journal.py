@@ -107,9 +107,17 @@ class Journal:
 
     def correct(self, receipts: list[Receipt]) -> None:
         """Take in what the service now says of jobs whose usage was pending."""
-        booked = [receipt for receipt, _ in self.history.bill.pending()]
-        if news := [receipt for receipt in receipts if receipt not in booked]:
-            self.remember(corrections=_latest([*self._corrections, *news]))
+        booked = {receipt.id: receipt for receipt, _ in self.history.bill.pending()}
+        if news := [receipt for receipt in receipts if receipt != booked[receipt.id]]:
+            # A booking that stood in for a session's bill may now prove too high.
+            drops = (booked[each.id].seconds - each.seconds for each in news if each.is_metered)
+            refund = min(sum(max(drop, 0.0) for drop in drops), self.pending.unbilled)
+            self.remember(
+                corrections=_latest([*self._corrections, *news]),
+                before_sessions=self.pending.before_sessions - refund,
+                billed=self.pending.billed - refund,
+                unbilled=self.pending.unbilled - refund,
+            )
             self._corrections, read, self._read = self.pending.corrections, self._read, None
             self.history.bill.correct(news)
             self._read = read
@@ -174,8 +182,10 @@ class Journal:
     def meter_session(self, session_id: str, seconds: float | None, state: str) -> None:
         """Take in what the service has billed for a session that the watch opened."""
         before, bills = self.pending.before_sessions, self.pending.sessions
+        unbilled = self.pending.unbilled
         if session_id not in bills:
-            before += self._beyond_the_bills()
+            beyond = self._beyond_the_bills()
+            before, unbilled = before + beyond, unbilled + beyond
             if not (self.step and self.step.job_ids):
                 # Settled sessions can cost no more, so they need not be told apart.
                 before += sum(bill for bill, own in bills.values() if own == SETTLED)
@@ -185,7 +195,7 @@ class Journal:
             seconds = max(seconds or 0.0, known)
         bills = {**bills, session_id: (seconds, state)}
         billed = before + sum(bill for bill, _ in bills.values())
-        self.remember(before_sessions=before, sessions=bills, billed=billed)
+        self.remember(before_sessions=before, sessions=bills, billed=billed, unbilled=unbilled)
 
     def sessions(self, state: str) -> list[str]:
         """Return the ids of the watch's latest sessions that are in a state."""

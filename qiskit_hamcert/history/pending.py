@@ -155,6 +155,7 @@ class Pending:
         before_sessions: The QPU seconds of the sessions before the latest.
         sessions: The bill and the state of each of those, by id.
         billed: The sum of both.
+        unbilled: The part of ``before_sessions`` that no bill shows, but only the jobs' bookings.
         corrections: The latest receipts that have replaced pending ones. The next row keeps them.
     """
 
@@ -171,4 +172,5 @@ class Pending:
     before_sessions: float = 0.0
     sessions: dict[str, tuple[float, str]] = field(default_factory=dict)
     billed: float = 0.0
+    unbilled: float = 0.0
     corrections: tuple[Receipt, ...] = ()

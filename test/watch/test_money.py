@@ -98,6 +98,18 @@ def test_batches_without_seconds_hide_nothing_of_a_later_session(service, watch,
     assert service.bill + 4 > found.qpu_seconds > service.bill - 1e-6 > 50
 
 
+@pytest.mark.parametrize("mode", [Session, Batch])
+def test_a_session_without_a_job_does_not_keep_bookings_that_were_too_high(service, watch, mode):
+    service.pending_seconds = 1000
+    watch(session=lambda: Batch(service.backend), max_blocks=3).run()
+    service.fail("program_run", RequestsApiError("Refused", 400))
+    with pytest.raises(Exception, match="Refused"):
+        watch(session=lambda: mode(service.backend), max_blocks=4).run()
+    watch(session=lambda: mode(service.backend), max_blocks=4).run()
+    service.wait(2000)
+    assert watch(qpu_budget=0).run().qpu_seconds == pytest.approx(service.bill)
+
+
 def test_a_session_whose_bill_could_not_be_read_is_read_later(service, watch):
     service.queue_seconds = 5
     jobs = {"mine": lambda: service.wait(40)}
