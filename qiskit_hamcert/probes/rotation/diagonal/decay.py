@@ -65,6 +65,8 @@ def fit_beat(
     start, spans = _search(times / longest, values, variances, angles)
     least = np.outer(slowest * longest, [0, 1, 0])
     found = _refined(times, values, variances, np.maximum(start, least), least)
+    # The next angle on the grid lies in the same valley, whose width the fit has already measured.
+    spans = np.where(spans > 1.5 * _ANGLE_STEP, spans, 0.0)
     return found._replace(beat_error=np.maximum(found.beat_error, spans / (4 * np.pi * longest)))
 
 

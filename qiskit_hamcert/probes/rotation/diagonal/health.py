@@ -11,7 +11,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from qiskit_hamcert.probes.rotation.diagonal.decay import Decay, fit_beat, fit_exponential
+from qiskit_hamcert.probes.rotation.diagonal.decay import (
+    Decay,
+    Variances,
+    fit_beat,
+    fit_exponential,
+)
 from qiskit_hamcert.probes.rotation.diagonal.phases import Fields
 from qiskit_hamcert.probes.rotation.diagonal.search import projection
 from qiskit_hamcert.probes.rotation.diagonal.turns import TurnTally
@@ -22,6 +27,8 @@ _CLEAR = 4.0
 _PULSE_ERROR = 0.015
 # The slowest decay to report, in units of one over the longest time.
 _SLOWEST = 1e-6
+# Where the field is quite unknown, a vector that has vanished must still count as a fast decay.
+_LEAST_KEPT = 0.3
 
 
 def health(
@@ -37,10 +44,10 @@ def health(
     columns = dict.fromkeys(("t1", "t2_star"), np.full((2, len(start[0])), np.nan))
     if len(times) > 1:
         relaxation = fit_exponential(times, visibility.values, visibility.variances)
-        dephasing = fit_exponential(times, np.abs(contrast.values), contrast.variances)
-        columns = {"t1": _lifetime(relaxation, times), "t2_star": _lifetime(dephasing, times)}
         # A qubit without visibility has no decay to extrapolate along.
         start = tuple(np.where(_is_clear(relaxation), relaxation[:2], start))
+        dephasing = _dephasing(contrast, fields.has_contrast, times, *start)
+        columns = {"t1": _lifetime(relaxation, times), "t2_star": _lifetime(dephasing, times)}
     columns["readout_error"] = np.array([1 - start[0], start[1]]) / 2
     if is_idle and len(times) > 2:
         # T2 is at most twice T1.
@@ -72,19 +79,42 @@ class _Visibility:
 
 
 class Contrast:
-    """Each target's vector along its fitted direction, by time. Cells weigh as their shots do."""
+    """Each target's vector along its fitted direction, by time. Cells weigh as their shots do.
+
+    A faint time takes no part in the fit of the field h. Its direction 2ht is then off by chance,
+    which shortens the vector by ``exp(-2 t² σ_h²)`` on average. That factor is taken out.
+    """
 
     def __init__(self, tally: TurnTally, fields: Fields, times: np.ndarray) -> None:
         turns, vectors = 2 * fields.values[..., None] * times, tally.bounded
         sine, cosine = np.sin(turns), np.cos(turns)
         length, self._shots = (x.sum(axis=1) for x in projection(vectors, sine, cosine))
-        self.values = length / self._shots
+        shortening = np.exp(-2 * (fields.errors[..., None] * times) ** 2).mean(axis=1)
+        self._kept = np.where(fields.has_contrast, 1.0, np.maximum(shortening, _LEAST_KEPT))
+        self.values = length / self._shots / self._kept
         fourth = cosine**4 / vectors.along_variance + sine**4 / vectors.across_variance
         self._alignment = fourth.sum(axis=1) / (self._shots + 2)
 
     def variances(self, means: np.ndarray) -> np.ndarray:
         """Return the variances. A shot at the angle θ to the vector has 1 - contrast² cos² θ."""
-        return np.asarray((1 - np.minimum(means**2, 1) * self._alignment) / self._shots)
+        squares = np.minimum((means * self._kept) ** 2, 1)
+        return np.asarray((1 - squares * self._alignment) / self._shots / self._kept**2)
+
+
+def _dephasing(
+    contrast: Contrast,
+    has_contrast: np.ndarray,
+    times: np.ndarray,
+    start: np.ndarray,
+    error: np.ndarray,
+) -> Decay:
+    """Fit a plain decay. One that is over early has too few points, and also gets one at time 0."""
+    # A beat may turn a vector round. Mere noise keeps its sign, or it would pass for contrast.
+    lengths = np.where(has_contrast, np.abs(contrast.values), contrast.values)
+    free = fit_exponential(times, lengths, contrast.variances)
+    points = np.append(times, 0.0), np.column_stack([lengths, start])
+    anchored = fit_exponential(*points, _with_time_zero(contrast, error))
+    return Decay(*np.where(has_contrast[:, :2].any(axis=1), free, anchored))
 
 
 def _beat(
@@ -95,12 +125,14 @@ def _beat(
     slowest: np.ndarray,
 ) -> Decay:
     """Fit a beat. Three parameters need another point, and the visibility gives one at time 0."""
-
-    def variances(means: np.ndarray) -> np.ndarray:
-        return np.column_stack([contrast.variances(means[:, :-1]), error**2 + _PULSE_ERROR**2])
-
     values = np.column_stack([contrast.values, start])
-    return fit_beat(np.append(times, 0.0), values, variances, slowest)
+    return fit_beat(np.append(times, 0.0), values, _with_time_zero(contrast, error), slowest)
+
+
+def _with_time_zero(contrast: Contrast, error: np.ndarray) -> Variances:
+    """Return the contrast's variances, and last that of the visibility which stands for time 0."""
+    at_zero = error**2 + _PULSE_ERROR**2
+    return lambda means: np.column_stack([contrast.variances(means[:, :-1]), at_zero])
 
 
 def _is_clear(decay: Decay) -> np.ndarray:

@@ -12,9 +12,9 @@ TIMES, T1, T2, MISREAD = 20e-6 * np.array([1, 0.636, 0.222, 0.07]), 120e-6, 80e-
 SHOTS = 14 * np.array([[2, 2, 7, 7], [1, 1, 2, 2], [1, 1, 1, 1], [1, 1, 1, 1]])
 
 
-def measured(qubits, beat=0.0, detuning=2e3):
+def measured(qubits, beat=0.0, detuning=2e3, t2=T2):
     rng, visibility = np.random.default_rng(1), 1 - 2 * MISREAD
-    contrast = visibility * np.exp(-TIMES / T2) * np.cos(2 * np.pi * beat * TIMES)
+    contrast = visibility * np.exp(-TIMES / t2) * np.cos(2 * np.pi * beat * TIMES)
     ones = (1 - contrast[:, None] * np.cos(2 * np.pi * detuning * TIMES[:, None] - AXES)) / 2
     flips = MISREAD + visibility * np.outer(-np.expm1(-TIMES / T1), [0, 1])
     kept = np.broadcast_to(SHOTS, (qubits, 4, 4, 4))
@@ -31,6 +31,11 @@ def test_the_mean_of_many_blocks_is_the_truth_and_their_scatter_is_the_error():
             values, errors = 1 / values, errors / values**2
         assert abs(values.mean() - truth) < 0.12 * values.std(), name
         assert 0.8 < values.std() / np.sqrt(np.mean(errors**2)) < 1.1, name
+
+
+@pytest.mark.parametrize("t2", [3e-6, 7e-6, 9e-6, 12e-6])
+def test_a_t2_star_far_below_the_delay_is_still_measured(t2):
+    assert np.median(measured(300, t2=t2)["t2_star"]) == pytest.approx(t2, abs=1e-6)
 
 
 @pytest.mark.parametrize("beat", [0, 6e3, 19e3, 43e3, 100e3])
