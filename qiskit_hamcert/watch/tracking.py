@@ -37,6 +37,9 @@ _MOST_BLOCKS = 8
 # With their neighbours at rest and a longer time, idle qubits need this many times fewer shots.
 _IDLE_GAIN = 3
 
+# A restless range may lean by a quarter of its width, so it surely holds this share of it.
+_HELD = 0.75
+
 
 def check_trackable(monitor: ChangePointMonitor) -> None:
     """Refuse a monitor whose alarms come without an estimate."""
@@ -80,7 +83,7 @@ class Tracker:
         fit, ranges = state.estimate.fit, {_key(each): each for each in state.ranges}
         named = {_key(fit.quantities[index]): fit.quantities[index] for index in fit.moved}
         named = {key: each for key, each in named.items() if only is None or key in only}
-        moves = {key: _without_learning(each, ranges.get(key)) for key, each in named.items()}
+        moves = {key: without_learning(each, ranges.get(key)) for key, each in named.items()}
         needs = self._needs(monitor, named.values(), ranges)
         cost, learned = self._learn(monitor, fit, needs) if needs else (None, {})
         for term, in_doubt, _ in needs:
@@ -144,13 +147,18 @@ class Tracker:
         return cost.noting(run.cost.note or ""), {_key(q): q for q in run.estimate().fit.quantities}
 
 
-def _without_learning(term: Quantity, usual: UsualRange | None) -> Quantity:
-    """Return the change to follow. A restless term's latest value says little of its next."""
+def without_learning(term: Quantity, usual: UsualRange | None) -> Quantity:
+    """Return the change to follow.
+
+    A restless term's latest value says little of its next, so H0 goes to its centre. But the range
+    about H0 must still hold that value, or a move that lasts would alarm again in the next block.
+    """
     if usual is None or not usual.restless:
         return term
-    change = usual.centre - (term.value - term.change)
+    reach = _HELD * usual.width if term.settled else math.inf
+    value = min(max(usual.centre, term.value - reach), term.value + reach)
     error = usual.wander / math.sqrt(usual.blocks) or term.error
-    return Quantity(term.kind, term.qubits, usual.centre, change, error)
+    return Quantity(term.kind, term.qubits, value, value - (term.value - term.change), error)
 
 
 def _largest_safe_error(

@@ -17,6 +17,7 @@ from qiskit_hamcert.probes.rotation.diagonal.shared_noise import scatter_sums
 from qiskit_hamcert.probes.rotation.diagonal.turns import AXES, TurnOutcome, TurnTally
 from qiskit_hamcert.terms import Term
 from qiskit_hamcert.watch.resting import WIDE
+from qiskit_hamcert.watch.tracking import without_learning
 from test.support import IDLE, fake
 
 SHOT_SECONDS, KEPT = 270e-6, 0.9
@@ -103,10 +104,9 @@ class DrawnChip:
     def _follow(self, state):
         fit = state.estimate.fit
         for index in (each for each in fit.moved if each < len(self.qubits)):
-            if state.ranges and state.ranges[index].restless:
-                self.h0[index] = state.ranges[index].centre
-            elif fit.quantities[index].settled:
-                self.h0[index] = fit.quantities[index].value
+            move = without_learning(fit.quantities[index], state.ranges[index])
+            if move.settled:
+                self.h0[index] = move.value
 
     def _with_slow_beats(self, beats, dwell):
         """Draw every shot in IBM's order, while H is H0 but for the beats. Return the outcomes."""

@@ -9,6 +9,17 @@ def detuned(hertz):
     return hc.idle_hamiltonian([3], detunings={3: hertz})
 
 
+def test_a_qubit_that_keeps_jumping_alarms_once_for_each_jump():
+    device = SimulatedDevice.from_backend(fake(), [3], detuned(0.0), seed=1)
+    monitor = hc.ChangePointMonitor.for_idle([3], detuned(0.0), device, time=20e-6)
+    monitor.set_run_options(backend_run=True)
+    course = ([0] * 20 + [15e3] * 20) * 3 + [0] * 4
+    watch = hc.Watch(monitor, max_blocks=len(course), recalibrate="track", progress=False)
+    for _, hertz in zip(watch, [*course[1:], 0], strict=True):
+        device.hamiltonian = detuned(hertz)
+    assert [alarm.block for alarm in watch.alarms] == [21, 41, 61, 81, 101, 121]
+
+
 def test_h0_follows_a_restless_qubit_to_where_it_rests_without_an_alarm(tmp_path):
     device = SimulatedDevice.from_backend(fake(), [3], detuned(0.0), seed=1)
     monitor = hc.ChangePointMonitor.for_idle([3], detuned(0.0), device, time=20e-6)
