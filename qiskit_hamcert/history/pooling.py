@@ -7,7 +7,7 @@ rates and beats as squares, because the errors of those are Gaussian and do not 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
@@ -50,9 +50,10 @@ _MOVED_ERRORS = 4.0
 # The error of a count of rare flips grows with the count, so weights of 1 / error² would favour low
 # readings. Blocks whose error is within this factor of the usual one weigh alike instead.
 _ALIKE = 3.0
-# A qubit has a beat if a learning or two blocks put its square this many errors above zero, or one
-# block twice as many. If one block were enough, test/benchmarks/readings.py would find false beats.
-_BEAT_ERRORS = 4.0
+# A qubit has a beat if its square is this many errors above zero: in a learning, in one block, or
+# in each of two. With less, test/benchmarks/readings.py would find false beats. With more,
+# test/benchmarks/verdicts.py would take true ones for a T2* that has collapsed.
+_BEAT_BY_LEARNING, _BEAT_BY_ONE_BLOCK, _BEAT_BY_TWO = 4.0, 8.0, 3.0
 
 
 class _Figures(NamedTuple):
@@ -77,15 +78,20 @@ def snapshot_of(
     return _snapshot(part, looks, epsilon, backend, of_one_block=False)
 
 
-def block_snapshot(part: PartSeries, block: int, *, backend: str | None = None) -> ChipSnapshot:
+def block_snapshot(
+    part: PartSeries, block: int, *, backend: str | None = None, beating: Collection[int] = ()
+) -> ChipSnapshot:
     """Return the chip as one block read it. ``block`` indexes the part's blocks, as in a list.
 
     Each term has that block's own value and error, restless or not, so the shot noise of two blocks
     is independent. Its wander and its usual range are those known by then. One block says little
     about a qubit's noise, so that is averaged with the earlier readings since its last jump.
+    ``beating`` are qubits that a later block has shown to have a beat.
     """
     place = [index for index, look in enumerate(part.looks) if look.is_block][block]
-    found = _snapshot(part, part.looks[: place + 1], None, backend, of_one_block=True)
+    found = _snapshot(
+        part, part.looks[: place + 1], None, backend, of_one_block=True, beating=beating
+    )
     read = {part.keys[column] for column in part.looks[place].columns.tolist()}
     readings = {key: each for key, each in found.readings.items() if key in read}
     return replace(found, readings=readings)
@@ -105,6 +111,7 @@ def _snapshot(
     backend: str | None,
     *,
     of_one_block: bool,
+    beating: Collection[int] = (),
 ) -> ChipSnapshot:
     if not looks:
         return ChipSnapshot({}, backend)
@@ -120,7 +127,7 @@ def _snapshot(
         widths = (table.high - table.low)[latest] / 2
     blind = set(blocks[-1].blind_qubits if blocks else ())
     restless = blocks[-1].restless if blocks else frozenset()
-    pool = _Pool(part, looks, table)
+    pool = _Pool(part, looks, table, beating)
     figures = pool.figures(np.isin(np.arange(size), [*restless]), of_one_block=of_one_block)
 
     readings = {}
@@ -156,7 +163,13 @@ def _snapshot(
 class _Pool:
     """Averages the readings of some runs, column by column."""
 
-    def __init__(self, part: PartSeries, looks: Sequence[RunReadings], table: ReadingTable) -> None:
+    def __init__(
+        self,
+        part: PartSeries,
+        looks: Sequence[RunReadings],
+        table: ReadingTable,
+        beating: Collection[int],
+    ) -> None:
         self._part, names = part, np.array([key.name for key in part.keys])
         self._is_lifetime, self._is_beat = np.array(part.units) == SECONDS, names == BEAT
         self._is_noise = np.isin(names, NOISE)
@@ -180,9 +193,10 @@ class _Pool:
 
         # A beat comes from the qubit's design and changes in size, so once seen, the qubit has one.
         # Deciding block by block would make T2* flicker between two meanings.
-        is_seen = values > _BEAT_ERRORS * errors
-        is_sure = is_seen & ~is_block | (values > 2 * _BEAT_ERRORS * errors)
-        has_beat = self._is_beat & (is_sure.any(axis=0) | (is_seen.sum(axis=0) > 1))
+        is_sure = values > np.where(is_block, _BEAT_BY_ONE_BLOCK, _BEAT_BY_LEARNING) * errors
+        is_likely = values > _BEAT_BY_TWO * errors
+        is_known = np.array([key.qubits[0] in beating for key in part.keys], dtype=bool)
+        has_beat = self._is_beat & (is_known | is_sure.any(axis=0) | (is_likely.sum(axis=0) > 1))
         columns = {key: column for column, key in enumerate(part.keys)}
         self._beating = [
             [columns[part.keys[column]._replace(name=x)] for x in (BEAT, T2_ENVELOPE, T2_STAR)]

@@ -124,7 +124,7 @@ class _Blocks:
         dated = sorted((look.time, at) for at, look in enumerate(self._looks) if look.time)
         self.times, self._numbers = [time for time, _ in dated], [at for _, at in dated]
         self.began = min((look.time for look in part.looks if look.time), default=None)
-        self._snapshots: dict[int, _Block] = {}
+        self._snapshots: dict[tuple[int, frozenset[int]], _Block] = {}
 
     def around(self, start: datetime, end: datetime, carries_block: bool) -> list[_Block]:
         """Return the blocks inside a job, or else those before and after it."""
@@ -133,13 +133,18 @@ class _Blocks:
         last = bisect.bisect(self.times, end)
         if first == last or end - start > SHORT_JOB:
             first, last = max(first - 1, 0), last + 1
-        for number in (numbers := self._numbers[first:last]):
-            if number not in self._snapshots:
-                snapshot = block_snapshot(self._part, number)
-                snapshot = _without_old_guesses(snapshot, self._looks[number].time)
-                sudden = with_own_noise(snapshot, self._part, number)
-                self._snapshots[number] = _Block(snapshot, sudden)
-        return [self._snapshots[number] for number in numbers]
+        *earlier, latest = self._numbers[first:last]
+        # A new beat looks like a short T2* until a second block has confirmed it.
+        beating = frozenset(self._block(latest).snapshot.by_qubit(BEAT))
+        return [*(self._block(number, beating) for number in earlier), self._block(latest)]
+
+    def _block(self, number: int, beating: frozenset[int] = frozenset()) -> _Block:
+        if (number, beating) not in self._snapshots:
+            snapshot = block_snapshot(self._part, number, beating=beating)
+            snapshot = _without_old_guesses(snapshot, self._looks[number].time)
+            sudden = with_own_noise(snapshot, self._part, number)
+            self._snapshots[number, beating] = _Block(snapshot, sudden)
+        return self._snapshots[number, beating]
 
     def beginning(self) -> ChipSnapshot:
         """Return each term as it was first seen: at the start, or when it settled or joined."""

@@ -1,5 +1,6 @@
 """How often the verdict on a job is wrong, from the readings of a watch of all of FakeFez."""
 
+import itertools
 import tempfile
 from collections import Counter
 
@@ -17,6 +18,9 @@ from test.benchmarks.traces import wandering_fez
 from test.support import fake
 
 WORDS = {True: "hurt", False: "cleared", None: "unknown"}
+STILL_WATCHES, STILL_GAPS = 15, 20
+#: The verdict's constants were chosen on the seeds 0 to 5, so those are not used to measure it.
+FRESH_SEEDS = range(10, 18)
 
 
 def watched(chip, blocks, between=lambda: None):
@@ -35,22 +39,18 @@ def groups_of(parts):
     return groups_among(block_snapshot(parts[0], 0).detunings)
 
 
-def still_watches():
-    return [watched(IdleChip(seed=seed), 7) for seed in range(2)]
-
-
 def still():
+    """One job of each size in each gap, so that no two of a size rest on the same two blocks."""
     tallies, rng = {size: Counter() for size in (5, 40, 100)}, np.random.default_rng(0)
-    for parts, jobs in still_watches():
+    for seed in range(STILL_WATCHES):
+        parts, jobs = watched(IdleChip(seed=seed), STILL_GAPS + 1)
         judge, groups = JobJudge(parts, fake()), groups_of(parts)
-        for time, _ in jobs:
-            for kind in KINDS:
-                for size in 5, 5, 5, 40, 100:
-                    own = [groups[at] for at in rng.permutation(len(groups))[: size // SIZE]]
-                    verdict = judge.verdict(played_in([job_on(kind, own)]), time, time)
-                    tallies[size][WORDS[verdict.hurt]] += 1
+        for (time, _), kind in zip(jobs, itertools.cycle(KINDS)):
+            for size, tally in tallies.items():
+                own = [groups[at] for at in rng.permutation(len(groups))[: size // SIZE]]
+                tally[WORDS[judge.verdict(played_in([job_on(kind, own)]), time, time).hurt]] += 1
     for size, tally in tallies.items():
-        print(f"Still chip, {size} qubits, {tally.total()} jobs: {dict(tally)}")
+        print(f"Still chip, {size} qubits, {tally.total()} jobs: {dict(tally)}", flush=True)
 
 
 class Replay:
@@ -101,8 +101,9 @@ class Replay:
 
 
 def replayed_watches():
-    replays = (Replay(seed, 7 * seed) for seed in range(3))
-    return [watched(each.chip, 11, each.job) for each in replays]
+    for seed in FRESH_SEEDS:
+        replay = Replay(seed, first_report=7 * seed % 20)
+        yield watched(replay.chip, 11, replay.job)
 
 
 def replayed():

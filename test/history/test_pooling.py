@@ -5,7 +5,9 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 
+from qiskit_hamcert.execution.played import played_in
 from qiskit_hamcert.history.pooling import block_snapshot, snapshot_of
 from qiskit_hamcert.history.rows import BlockDetails, BlockRow, TermReading
 from qiskit_hamcert.history.series import PartSeries
@@ -19,7 +21,9 @@ from qiskit_hamcert.measured.snapshot import (
     Reading,
     TermKey,
 )
+from qiskit_hamcert.watch.judge import JobJudge
 from test.history.made_up import ERROR, HEALTHY, PAUSE, START
+from test.support import fake
 
 
 def part_of(values, errors=ERROR, health=lambda block: {}, **details):
@@ -116,6 +120,21 @@ def test_a_qubit_that_has_shown_a_beat_keeps_it_and_its_t2_star_is_the_envelope(
     assert {q: each.value for q, each in found.by_qubit(BEAT).items()} == {0: pytest.approx(9e3)}
     lifetimes = [each.value for _, each in sorted(found.by_qubit(T2_STAR).items())]
     assert (lifetimes, found.by_qubit(T2_ENVELOPE)) == (pytest.approx([150e-6, 25e-6]), {})
+
+
+def test_a_beat_that_the_next_block_confirms_is_no_collapse_of_t2_star():
+    def health(block):
+        beat, plain = ((9e3, 1e3), (20e-6, 2e-6)) if block > 2 else ((0, 4e3), (100e-6, 10e-6))
+        return {BEAT: beat, T2_ENVELOPE: (100e-6, 50e-6), T2_STAR: plain}
+
+    circuit = QuantumCircuit(1, 1)
+    circuit.sx(0)
+    circuit.delay(400, 0)
+    circuit.sx(0)
+    circuit.measure(0, 0)
+    judge = JobJudge([part_of(np.zeros((5, 1)), health=health)], fake())
+    between_those_two = START + 4.5 * PAUSE
+    assert judge.verdict(played_in([circuit]), between_those_two, between_those_two).hurt is False
 
 
 def test_a_collapse_is_not_hidden_by_the_wide_errors_of_a_fit_with_a_beat():

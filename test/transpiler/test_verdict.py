@@ -163,6 +163,22 @@ def test_a_worse_cz_hurts_both_its_qubits():
     assert found.noise_impact == pytest.approx(1 - (1 - 1.25 * 0.012) ** 30, rel=0.01)
 
 
+def test_an_old_reading_of_a_cz_does_not_hide_decay_during_it():
+    def chip(t1, gate_error):
+        gate = {TermKey("gate_error", (0, 1), (0, 1)): Reading(gate_error, 2e-4)}
+        return exact(STILL, changed={TermKey("t1", (1,)): Reading(t1, t1 / 20), **gate})
+
+    circuit = QuantumCircuit(156, 1)
+    circuit.x(1)
+    for _ in range(90):
+        circuit.cz(0, 1)
+    circuit.measure(1, 0)
+    found = judge([circuit], chip(12e-6, 0.003), start=chip(200e-6, 0.003))
+    seconds = 90 * fake().target["cz"][0, 1].duration
+    assert (found.hurt, found.qubits) == (True, (1,))
+    assert found.noise_impact >= -math.expm1(-seconds * (1 / 12e-6 - 1 / 200e-6))
+
+
 def test_an_echo_removes_a_new_beat_and_leaves_a_shorter_t2_star_open():
     beating, still = noisy(beat=(30e3, 1e3)), exact(STILL)
     found = judge([ramsey()], beating, start=still)
