@@ -24,7 +24,8 @@ def to_plain(value: Any) -> dict[str, Any]:
     """Return a dataclass as plain JSON, without the fields that have their defaults."""
     kind: type = type(value)
     try:
-        return dict(_adapter(kind).dump_python(value, mode="json", exclude_defaults=True))
+        plain = _adapter(kind).dump_python(value, mode="json", by_alias=True, exclude_defaults=True)
+        return dict(plain)
     except ValueError as error:
         # pydantic wraps whatever is raised inside a field's serializer, even Ctrl-C.
         if error.__cause__ is None or isinstance(error.__cause__, Exception):

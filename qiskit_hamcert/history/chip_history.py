@@ -159,8 +159,8 @@ class ChipHistory:
         earlier: Counter[str] = Counter()
         for job in self.jobs:
             row = self.row_of(job)
-            place = earlier[row.job] if row.repeats is None else row.repeats
-            earlier[row.job] += row.repeats is None
+            place = earlier[row.job] if row.rerun_of is None else row.rerun_of
+            earlier[row.job] += row.rerun_of is None
             found.setdefault(JobName(row.job, place), []).append(job)
         return found
 

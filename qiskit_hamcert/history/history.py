@@ -146,8 +146,8 @@ class History:
             self._add_restart(row)
         elif isinstance(row, JobRow):
             self.jobs[len(self.rows) - 1] = self.blocks
-            if row.repeats is None:
-                self.jobs_done[row.job].append(row.mark)
+            if row.rerun_of is None:
+                self.jobs_done[row.job].append(row.fingerprint)
 
     def alarm(self, block: int) -> Alarm:
         """Return what a block found. The suspect jobs are left to :class:`ChipHistory`."""

@@ -76,7 +76,7 @@ class NoticeFinder:
         if self._is_reading:  # An interruption has left the test in the middle of a run.
             vars(self).update(vars(NoticeFinder()))
         self._is_reading = True
-        for run in series.looks[self._runs :]:
+        for run in series.runs[self._runs :]:
             self._runs, self._blocks = self._runs + 1, self._blocks + run.is_block
             self._add(run, series)
         self._is_reading = False

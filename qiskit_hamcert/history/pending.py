@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Annotated
+
+from pydantic import Field
 
 from qiskit_hamcert.execution.usage import Receipt
 from qiskit_hamcert.plain import Time
@@ -10,6 +13,8 @@ from qiskit_hamcert.plain import Time
 PlainOptions = dict[str, bool | int | str | None]
 #: Why a folder rests whose blocks ride in the user's own jobs.
 CARRIED = "carried"
+#: Files call a fingerprint "mark".
+SAVED_AS_MARK = Field(alias="mark")
 
 
 @dataclass(frozen=True)
@@ -17,14 +22,14 @@ class RunPlan:
     """How an experiment was split into jobs.
 
     Attributes:
-        mark: A fingerprint of its circuits and shots.
+        fingerprint: That of its circuits and shots.
         options: The experiment options from which its circuits follow.
         shots: The shots of each circuit.
         per_job: The most circuits in a job.
         estimates: The QPU seconds that we expect of each job.
     """
 
-    mark: str
+    fingerprint: Annotated[str, SAVED_AS_MARK]
     options: PlainOptions
     shots: int
     per_job: int
@@ -36,8 +41,8 @@ class JobPlan:
     """Which of the user's functions was called. The fields are those of its ``JobRow``."""
 
     job: str
-    mark: str | None = None
-    repeats: int | None = None
+    fingerprint: Annotated[str | None, SAVED_AS_MARK] = None
+    rerun_of: int | None = None
 
 
 @dataclass(frozen=True)

@@ -74,8 +74,8 @@ def snapshot_of(
     backend: str | None = None,
 ) -> ChipSnapshot:
     """Return what a part's runs had found by a time. ``epsilon`` is its monitor's."""
-    looks = [look for look in part.looks if not (at and look.time and look.time > at)]
-    return _snapshot(part, looks, epsilon, backend, of_one_block=False)
+    runs = [run for run in part.runs if not (at and run.time and run.time > at)]
+    return _snapshot(part, runs, epsilon, backend, of_one_block=False)
 
 
 def block_snapshot(
@@ -88,11 +88,11 @@ def block_snapshot(
     about a qubit's noise, so that is averaged with the earlier readings since its last jump.
     ``beating`` are qubits that a later block has shown to have a beat.
     """
-    place = [index for index, look in enumerate(part.looks) if look.is_block][block]
+    place = [index for index, run in enumerate(part.runs) if run.is_block][block]
     found = _snapshot(
-        part, part.looks[: place + 1], None, backend, of_one_block=True, beating=beating
+        part, part.runs[: place + 1], None, backend, of_one_block=True, beating=beating
     )
-    read = {part.keys[column] for column in part.looks[place].columns.tolist()}
+    read = {part.keys[column] for column in part.runs[place].columns.tolist()}
     readings = {key: each for key, each in found.readings.items() if key in read}
     return replace(found, readings=readings)
 
@@ -106,28 +106,28 @@ def from_ideal(key: TermKey, phase: float) -> float:
 
 def _snapshot(
     part: PartSeries,
-    looks: Sequence[RunReadings],
+    runs: Sequence[RunReadings],
     epsilon: float | None,
     backend: str | None,
     *,
     of_one_block: bool,
     beating: Collection[int] = (),
 ) -> ChipSnapshot:
-    if not looks:
+    if not runs:
         return ChipSnapshot({}, backend)
-    named = frozenset().union(*(look.moved for look in looks))
-    blocks = [look for look in looks if look.is_block]
-    recent = {id(look) for look in blocks[-RANGE_BLOCKS:]}
-    looks = [look for look in looks if id(look) in recent or not look.is_block]
-    table, size = part.table(looks), len(part.keys)
+    named = frozenset().union(*(run.moved for run in runs))
+    blocks = [run for run in runs if run.is_block]
+    recent = {id(run) for run in blocks[-RANGE_BLOCKS:]}
+    runs = [run for run in runs if id(run) in recent or not run.is_block]
+    table, size = part.table(runs), len(part.keys)
     is_watched, widths = np.full(size, not blocks), np.full(size, np.nan)
     if blocks:
-        latest = max(index for index, look in enumerate(looks) if look.is_block)
-        is_watched[np.concatenate([look.columns for look in looks[latest:]])] = True
+        latest = max(index for index, run in enumerate(runs) if run.is_block)
+        is_watched[np.concatenate([run.columns for run in runs[latest:]])] = True
         widths = (table.high - table.low)[latest] / 2
     blind = set(blocks[-1].blind_qubits if blocks else ())
     restless = blocks[-1].restless if blocks else frozenset()
-    pool = _Pool(part, looks, table, beating)
+    pool = _Pool(part, runs, table, beating)
     figures = pool.figures(np.isin(np.arange(size), [*restless]), of_one_block=of_one_block)
 
     readings = {}
@@ -154,7 +154,7 @@ def _snapshot(
         elif column in named:
             status = "moved"
         usual = wander, float(widths[column])
-        readings[key] = Reading(from_ideal(key, value), error, looks[newest].time, status, *usual)
+        readings[key] = Reading(from_ideal(key, value), error, runs[newest].time, status, *usual)
     restless_qubits = {qubit for column in restless for qubit in part.keys[column].qubits}
     layer = tuple((k.gate[0], k.gate[1]) for k in readings if k.name == ZZ_PHASE and k.gate)
     return ChipSnapshot(readings, backend, tuple(sorted(restless_qubits)), (layer,) * bool(layer))
@@ -166,7 +166,7 @@ class _Pool:
     def __init__(
         self,
         part: PartSeries,
-        looks: Sequence[RunReadings],
+        runs: Sequence[RunReadings],
         table: ReadingTable,
         beating: Collection[int],
     ) -> None:
@@ -180,9 +180,9 @@ class _Pool:
         errors[:, self._is_lifetime] /= lifetimes**2
         errors[:, self._is_beat] *= 2 * beats + errors[:, self._is_beat]
         self._values, self._errors, self._is_usable = values, errors, table.settled == 1
-        seconds = np.array([look.time.timestamp() if look.time else 0.0 for look in looks])
+        seconds = np.array([run.time.timestamp() if run.time else 0.0 for run in runs])
         follows_pause = np.diff(seconds, prepend=seconds[0]) > _PAUSE_SECONDS
-        is_block = np.array([look.is_block for look in looks])[:, None]
+        is_block = np.array([run.is_block for run in runs])[:, None]
         usual = median(errors, is_block & self._is_usable)
         is_alike = is_block & self._is_noise & (errors < _ALIKE * usual) & (usual < _ALIKE * errors)
         usable, expected = (

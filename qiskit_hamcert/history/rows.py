@@ -7,11 +7,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from qiskit_hamcert import _checks
 from qiskit_hamcert.execution.backend_status import BackendReport
 from qiskit_hamcert.execution.usage import Receipt
+from qiskit_hamcert.history.pending import SAVED_AS_MARK
 from qiskit_hamcert.measured.units import describe
 from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.plain import Time, from_plain, to_plain
@@ -19,8 +20,8 @@ from qiskit_hamcert.statistics.fit import Quantity
 from qiskit_hamcert.statistics.ranges import UsualRange
 from qiskit_hamcert.terms import Term
 
-#: An ``EXPERIMENT`` is the learning that a chip's watch begins with.
-BLOCK, JOB, RESTART, EXPERIMENT = "block", "job", "restart", "experiment"
+#: The kinds of row, as files and the history's table name them.
+BLOCK, JOB, RESTART, LEARNING = "block", "job", "restart", "experiment"
 # Fields that may be large. A history keeps what it needs of them in a smaller form.
 _BULKY = ("details", "estimate", "hamiltonian", "baseline", "first")
 
@@ -238,15 +239,15 @@ class JobRow(Row):
 
     Attributes:
         job: Its name.
-        mark: A fingerprint of one that is known only by its place.
-        repeats: If it ran again after a repair, the place of its first run among those of its name.
+        fingerprint: That of a function which is known only by its place.
+        rerun_of: For a rerun, the place of its first run among those of its name.
     """
 
     kind: ClassVar[str] = JOB
 
     job: str
-    mark: str | None = None
-    repeats: int | None = None
+    fingerprint: Annotated[str | None, SAVED_AS_MARK] = None
+    rerun_of: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -288,7 +289,7 @@ class RestartRow(Row):
 class LearningRow(Row):
     """The learning that found the first H0, with its ``HamiltonianEstimate``."""
 
-    kind: ClassVar[str] = EXPERIMENT
+    kind: ClassVar[str] = LEARNING
 
     estimate: Document | None = None
     details: LearningDetails | None = None

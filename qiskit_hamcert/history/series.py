@@ -47,7 +47,7 @@ _MOVEMENT = ["term", "qubits", "start", "h0", "measured", "error", "moved", "uni
 
 
 class ReadingTable(NamedTuple):
-    """What is kept of each reading: arrays by look and by term, with NaN where there is none.
+    """What is kept of each reading: arrays by run and by term, with NaN where there is none.
 
     Attributes:
         values: What was measured.
@@ -161,7 +161,7 @@ class PartSeries:
     """Takes in the rows of one checkpoint, one by one, and keeps only their numbers.
 
     Attributes:
-        looks: Every block and learning so far.
+        runs: Every block and learning so far.
         keys: What each column holds.
         units: The unit of each column.
         step: The time that one gate takes, if the part is a layer.
@@ -169,7 +169,7 @@ class PartSeries:
     """
 
     def __init__(self, rows: Iterable[Row] = ()) -> None:
-        self.looks: list[RunReadings] = []
+        self.runs: list[RunReadings] = []
         self.keys: list[TermKey] = []
         self.units: list[str] = []
         self.step: float | None = None
@@ -203,18 +203,18 @@ class PartSeries:
     def add_fit(self, fit: Fit, time: datetime | None) -> None:
         """Take in a run that is no block."""
         readings = self._readings(fit.quantities, fit.step, fit.health or {})
-        self.looks.append(RunReadings(time, False, *readings, moved=self._moved(fit)))
+        self.runs.append(RunReadings(time, False, *readings, moved=self._moved(fit)))
 
-    def table(self, looks: Sequence[RunReadings]) -> ReadingTable:
-        """Return the readings of some of the looks."""
-        table = np.full((len(ReadingTable._fields), len(looks), len(self.keys)), np.nan)
-        for index, look in enumerate(looks):
-            table[:, index, look.columns] = look.numbers
+    def table(self, runs: Sequence[RunReadings]) -> ReadingTable:
+        """Return the readings of some of the runs."""
+        table = np.full((len(ReadingTable._fields), len(runs), len(self.keys)), np.nan)
+        for index, run in enumerate(runs):
+            table[:, index, run.columns] = run.numbers
         return ReadingTable(*table)
 
     def series(self, qubits: Sequence[int] = ()) -> list[TimeSeries]:
         """Return every figure that a block measured. Rejection rates need the watch's qubits."""
-        blocks = [look for look in self.looks if look.is_block]
+        blocks = [run for run in self.runs if run.is_block]
         values, errors, settled, h0, *ends = self.table(blocks)
         found = []
         for column in np.flatnonzero(np.isfinite(values).any(axis=0)).tolist():
@@ -287,7 +287,7 @@ class PartSeries:
         saved = row.estimate or {"moved": ()}
         named = (saved["quantities"][int(index)] for index in saved["moved"])
         moved = frozenset(self._column(kind, tuple(qubits)) for kind, qubits, *_ in named)
-        self.looks.append(
+        self.runs.append(
             RunReadings(row.span[1], True, columns, numbers, row.blind_qubits, moved, restless)
         )
 
@@ -300,7 +300,7 @@ class PartSeries:
                 value = self._h0[column] / self._scales[column]
                 learned.append(Quantity(kind, qubits, value, change, error))
         if row.shots and learned:
-            self.looks.append(
+            self.runs.append(
                 RunReadings(row.span[1], False, *self._readings(learned, row.step, {}))
             )
 

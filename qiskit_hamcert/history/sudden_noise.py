@@ -20,8 +20,8 @@ def with_own_noise(snapshot: ChipSnapshot, part: PartSeries, block: int) -> Chip
     A decay rate is the logarithm of a measured share, so its error grows with it. The error that
     fits its rise from the usual rate is the geometric mean of its own error and the usual one.
     """
-    looks = [look for look in part.looks if look.is_block][: block + 1][-_EARLIER - 1 :]
-    table, is_lifetime = part.table(looks), np.array(part.units) == SECONDS
+    runs = [run for run in part.runs if run.is_block][: block + 1][-_EARLIER - 1 :]
+    table, is_lifetime = part.table(runs), np.array(part.units) == SECONDS
     scale = np.where(is_lifetime, table.values**2, 1.0)
     errors = table.errors / scale
     is_read = np.isfinite(errors)
@@ -34,5 +34,5 @@ def with_own_noise(snapshot: ChipSnapshot, part: PartSeries, block: int) -> Chip
         is_mixed = key.name in (T2_STAR, BEAT) and key.qubits[0] in beating
         if key.name in NOISE and key in readings and part.units[column] != GATES and not is_mixed:
             value, spread = table.values[-1, column], error[column] * scale[-1, column]
-            readings[key] = Reading(float(value), float(spread), looks[-1].time)
+            readings[key] = Reading(float(value), float(spread), runs[-1].time)
     return dataclasses.replace(snapshot, readings=readings)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, JOB, RESTART
+from qiskit_hamcert.history.rows import BLOCK, JOB, LEARNING, RESTART
 from qiskit_hamcert.report.record import ChipRecord, WatchRecord
 
-_PURPOSES = {"Blocks": [BLOCK], "Learning H0": [EXPERIMENT, RESTART], "Your jobs": [JOB]}
+_PURPOSES = {"Blocks": [BLOCK], "Learning H0": [LEARNING, RESTART], "Your jobs": [JOB]}
 _RECENT = 20
 
 

@@ -33,7 +33,7 @@ from qiskit_hamcert.guard.folder import DueStep, FolderBusy
 from qiskit_hamcert.history.chip_history import ChipHistory
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.pending import CARRIED, RunPlan
-from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, RESTART, Row
+from qiskit_hamcert.history.rows import BLOCK, LEARNING, RESTART, Row
 from qiskit_hamcert.measured.snapshot import ChipSnapshot, Pair
 from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.watch.engine import Engine, RunLimits
@@ -115,7 +115,7 @@ class CarriedSteps:
                 steps.append(DueStep(name, RESTART, self._relearnings[part.name], checked))
                 continue
             if learning := part.learning_due():
-                steps.append(DueStep(name, EXPERIMENT, learning, checked))
+                steps.append(DueStep(name, LEARNING, learning, checked))
             if part.is_watched:
                 steps.append(DueStep(name, BLOCK, part.connection.bound(part.monitor), checked))
         return steps
@@ -229,7 +229,7 @@ class CarriedSteps:
         """Tell whether a step still has a use. Another job may have brought the same learning."""
         if kind == BLOCK:
             return True
-        if kind == EXPERIMENT:
+        if kind == LEARNING:
             due = part.learning_due()
         else:
             due = self._relearnings.get(part.name) if part.history.is_alarm_open else None

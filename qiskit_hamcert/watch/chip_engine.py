@@ -22,7 +22,7 @@ from qiskit_hamcert.execution.qiskit_internals import including_faulty_parts
 from qiskit_hamcert.execution.retry import RetryPolicy
 from qiskit_hamcert.guard.collecting import Collector
 from qiskit_hamcert.history.journal import Journal
-from qiskit_hamcert.history.rows import EXPERIMENT
+from qiskit_hamcert.history.rows import LEARNING
 from qiskit_hamcert.redaction import Secrets
 from qiskit_hamcert.report.advice import Advice
 from qiskit_hamcert.report.page import PageWriter
@@ -200,7 +200,7 @@ class ChipEngine(Engine):
             working = Working("Surveying the chip", is_announced=True, round=0)
             run = self._attempt(working, partial(survey.payer.run, SURVEY, survey.experiment))
             for part, own in survey.shares(run):
-                self.take_in(part.name, EXPERIMENT, own)
+                self.take_in(part.name, LEARNING, own)
         return (yield from super()._steps(limits, report))
 
     def _catch_up(self) -> None:

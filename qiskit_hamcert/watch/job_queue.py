@@ -22,8 +22,8 @@ class QueuedJob(NamedTuple):
 
     name: str
     function: UserJob
-    mark: str | None
-    repeats: int | None = None
+    fingerprint: str | None
+    rerun_of: int | None = None
 
 
 class JobQueue:
@@ -52,18 +52,18 @@ class JobQueue:
                 _entry(place, item)
 
     def first_not_in(self, done: Mapping[str, Sequence[str | None]]) -> QueuedJob | None:
-        """Return the next job, given the marks of the finished jobs of each name."""
+        """Return the next job, given the fingerprints of the finished jobs of each name."""
         while self._drawn or self._draw():
             place, item = self._drawn[0]
             entry = _entry(place, item)
             self._places[entry.name].add(place)
-            marks, count = done.get(entry.name, ()), len(self._places[entry.name])
-            if count > len(marks):
+            fingerprints, count = done.get(entry.name, ()), len(self._places[entry.name])
+            if count > len(fingerprints):
                 self._handed_out = place
                 return entry
-            _check_same(entry, marks[count - 1])
+            _check_same(entry, fingerprints[count - 1])
             if self.keeps_finished:
-                self._finished[entry.name, count - 1] = entry._replace(repeats=count - 1)
+                self._finished[entry.name, count - 1] = entry._replace(rerun_of=count - 1)
             if place != self._handed_out:
                 self.skipped.append(entry.name)
             self._drawn.popleft()
@@ -103,9 +103,9 @@ class JobQueue:
         return bool(self._drawn)
 
 
-def _check_same(entry: QueuedJob, mark: str | None) -> None:
+def _check_same(entry: QueuedJob, fingerprint: str | None) -> None:
     """Refuse to take a job for the one that had its place before a restart."""
-    if None not in (entry.mark, mark) and entry.mark != mark:
+    if None not in (entry.fingerprint, fingerprint) and entry.fingerprint != fingerprint:
         raise ValueError(
             f"The checkpoint lists {entry.name}, but that was another function than "
             f"{entry.function!r}. Jobs without names are known by their place. Give jobs as a "

@@ -120,10 +120,10 @@ class _Blocks:
     """
 
     def __init__(self, part: PartSeries) -> None:
-        self._part, self._looks = part, [look for look in part.looks if look.is_block]
-        dated = sorted((look.time, at) for at, look in enumerate(self._looks) if look.time)
+        self._part, self._runs = part, [run for run in part.runs if run.is_block]
+        dated = sorted((run.time, at) for at, run in enumerate(self._runs) if run.time)
         self.times, self._numbers = [time for time, _ in dated], [at for _, at in dated]
-        self.began = min((look.time for look in part.looks if look.time), default=None)
+        self.began = min((run.time for run in part.runs if run.time), default=None)
         self._snapshots: dict[tuple[int, frozenset[int]], _Block] = {}
 
     def around(self, start: datetime, end: datetime, carries_block: bool) -> list[_Block]:
@@ -141,14 +141,14 @@ class _Blocks:
     def _block(self, number: int, beating: frozenset[int] = frozenset()) -> _Block:
         if (number, beating) not in self._snapshots:
             snapshot = block_snapshot(self._part, number, beating=beating)
-            snapshot = _without_old_guesses(snapshot, self._looks[number].time)
+            snapshot = _without_old_guesses(snapshot, self._runs[number].time)
             sudden = with_own_noise(snapshot, self._part, number)
             self._snapshots[number, beating] = _Block(snapshot, sudden)
         return self._snapshots[number, beating]
 
     def beginning(self) -> ChipSnapshot:
         """Return each term as it was first seen: at the start, or when it settled or joined."""
-        part, pairs = self._part, itertools.pairwise(self._looks)
+        part, pairs = self._part, itertools.pairwise(self._runs)
         wider = (b.time for a, b in pairs if len(b.columns) > len(a.columns))
         first = snapshot_of(part, self.began)
         found = dict(first.readings)

@@ -19,7 +19,7 @@ from qiskit_hamcert.history.header import Header
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.rows import (
     BLOCK,
-    EXPERIMENT,
+    LEARNING,
     HealthColumns,
     LearnedPart,
     LearningDetails,
@@ -153,7 +153,7 @@ class LearningPart(Part):
         if self.learnings is None:
             return self.first_learning()
         step, rows = self.journal.step, self.history.rows
-        if (step is not None and step.kind != EXPERIMENT) or not is_due(self.watched, rows):
+        if (step is not None and step.kind != LEARNING) or not is_due(self.watched, rows):
             return None
         if (wanted := self._wanted()).qubits == self.watched.qubits:
             return None
@@ -161,7 +161,7 @@ class LearningPart(Part):
         learning.analysis = None
         try:
             if not self.journal.promised:
-                self.connection.require_budget(EXPERIMENT, learning, more=self.block_forecast())
+                self.connection.require_budget(LEARNING, learning, more=self.block_forecast())
         except OverBudget:
             return None
         return learning
@@ -190,7 +190,7 @@ class LearningPart(Part):
     def commit(self, outcome: Outcome) -> Row:
         """Let a step count. After a learning, the monitor and the header follow from it."""
         row = super().commit(outcome)
-        if row.kind == EXPERIMENT:
+        if row.kind == LEARNING:
             self._read_learnings()
             self.start(self.journal.header.qpu_budget, self.journal.header.interval)
         return row

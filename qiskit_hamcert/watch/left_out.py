@@ -14,7 +14,7 @@ from qiskit_hamcert.experiments.estimate import HamiltonianEstimate
 from qiskit_hamcert.experiments.learning import HamiltonianLearning
 from qiskit_hamcert.experiments.presets import learned_h0
 from qiskit_hamcert.history.journal import Journal
-from qiskit_hamcert.history.rows import BLOCK, EXPERIMENT, RestartRow, Row
+from qiskit_hamcert.history.rows import BLOCK, LEARNING, RestartRow, Row
 from qiskit_hamcert.statistics.fit import Fit, Quantity
 from qiskit_hamcert.storage import damage_reported
 from qiskit_hamcert.terms import TermSum
@@ -46,7 +46,7 @@ class Learnings:
         """Read a journal's learnings, if it has any."""
         learnings, rows = None, journal.history.rows
         with damage_reported(f"The history of {journal.path}"):
-            if rows and rows[0].kind != EXPERIMENT:
+            if rows and rows[0].kind != LEARNING:
                 raise TypeError("its first row is no learning.")
             for place, row in journal.history.learnings.items():
                 fit = HamiltonianEstimate.__json_decode__(row.estimate).fit
@@ -117,8 +117,8 @@ class Learnings:
 def is_due(part: ChipPart, rows: Collection[Row]) -> bool:
     """Tell whether left-out qubits get another try now: at once, and then ever more rarely."""
     kinds = [row.kind for row in rows]
-    since = kinds[len(kinds) - kinds[::-1].index(EXPERIMENT) :].count(BLOCK)
+    since = kinds[len(kinds) - kinds[::-1].index(LEARNING) :].count(BLOCK)
     if len(kinds) == 1:
         return not part.gate
-    later_tries = kinds[kinds.index(BLOCK) :].count(EXPERIMENT) if since else 0
+    later_tries = kinds[kinds.index(BLOCK) :].count(LEARNING) if since else 0
     return since >= blocks_before_retry(1 + later_tries)

@@ -40,7 +40,7 @@ def monitor_lines(event: events.Event) -> Iterator[str]:
             yield alarm_headline(alarm)
         yield from _indented([*_found(event), *_jobs_in_doubt(event)])
     elif isinstance(event, events.JobFinished):
-        yield f"Job {event.row.job} finished" + " again" * (event.row.repeats is not None)
+        yield f"Job {event.row.job} finished" + " again" * (event.row.rerun_of is not None)
     elif isinstance(event, events.Restarted) and event.row.changes is not None:
         changes = first_few(event.row.described_changes())
         yield from filter(None, [event.row.note, changes and f"H0 now follows {changes}."])

@@ -54,7 +54,7 @@ def following_rest(part: Part) -> Outcome | None:
 def _moves(part: Part) -> list[Quantity]:
     """Return each such term whose centre is outside its new range, unless H0 has followed it."""
     series = part.history.series
-    blocks = [*itertools.islice((x for x in reversed(series.looks) if x.is_block), 2)]
+    blocks = [*itertools.islice((x for x in reversed(series.runs) if x.is_block), 2)]
     if len(blocks) < 2 or not (calmed := blocks[1].restless - blocks[0].restless):
         return []
     since = itertools.takewhile(lambda x: not isinstance(x, BlockRow), reversed(part.history.rows))

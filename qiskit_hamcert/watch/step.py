@@ -24,7 +24,7 @@ class PlannedStep(NamedTuple):
 
     Attributes:
         part: The part that it belongs to.
-        kind: The kind of its row: ``BLOCK``, or ``EXPERIMENT`` for a learning.
+        kind: The kind of its row: ``BLOCK`` or ``LEARNING``.
         experiment: What to run.
     """
 

@@ -144,7 +144,7 @@ class Submitter(JobSubmitter):
         step, bill = self._journal.step, self._journal.history.bill
         fingerprint = digest([options["shots"], [circuit.metadata for circuit in circuits]])
         if step is not None and step.jobs:
-            if (step.kind, step.plan.mark) == (self._kind, fingerprint):
+            if (step.kind, step.plan.fingerprint) == (self._kind, fingerprint):
                 return
             self._write_off_all(
                 "Jobs that were sent before a restart no longer fit, and were given up."

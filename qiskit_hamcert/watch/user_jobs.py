@@ -62,7 +62,7 @@ class UserJobs:
 
     def run(self, part: Part, entry: QueuedJob) -> JobRow:
         """Call a function, wait for what it returns, and return the row."""
-        part.journal.begin(JOB, JobPlan(entry.name, entry.mark, entry.repeats))
+        part.journal.begin(JOB, JobPlan(entry.name, entry.fingerprint, entry.rerun_of))
         try:
             # One statement, so that an interruption cannot come between the call and keeping it.
             part.step.returned = [entry.function()]
@@ -117,8 +117,10 @@ class UserJobs:
             raise failures[0]
         circuits = [each for each in part.step.returned or () if isinstance(each, QuantumCircuit)]
         self._latest, self._circuits = jobs, circuits if handles else []
-        cost = journal.row(receipts, ["Run again after the repair."] * (plan.repeats is not None))
-        return JobRow(**cost.fields(), job=plan.job, mark=plan.mark, repeats=plan.repeats)
+        cost = journal.row(receipts, ["Run again after the repair."] * (plan.rerun_of is not None))
+        return JobRow(
+            **cost.fields(), job=plan.job, fingerprint=plan.fingerprint, rerun_of=plan.rerun_of
+        )
 
 
 def _record_failure(journal: Journal, name: str, error: Exception, job_ids: Iterable[str]) -> None:

@@ -29,7 +29,7 @@ def _forecasts(seed):
             )
         part.add_fit(chip.fit._replace(health=None), None)
         restless = frozenset(i for i, each in enumerate(chip.state.ranges) if each.restless)
-        part.looks[-1] = dataclasses.replace(part.looks[-1], is_block=True, restless=restless)
+        part.runs[-1] = dataclasses.replace(part.runs[-1], is_block=True, restless=restless)
 
 
 def next_reading():

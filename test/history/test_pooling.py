@@ -90,7 +90,7 @@ def test_the_error_and_the_wander_cover_the_next_reading(snapshot, walk, white):
 def test_readings_before_a_long_pause_do_not_count():
     part = part_of([[0], [0], [0], [600]])
     assert snapshot_of(part).detunings[0].value < 400
-    part.looks[-1] = replace(part.looks[-1], time=START + timedelta(hours=3))
+    part.runs[-1] = replace(part.runs[-1], time=START + timedelta(hours=3))
     assert snapshot_of(part).detunings[0][:2] == pytest.approx((600, ERROR))
 
 

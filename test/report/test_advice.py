@@ -153,21 +153,26 @@ def test_jobs_that_never_started_are_named_until_they_have_run(tmp_path, kind, w
         (0.0, "is not known", "Cannot tell for qubit 2"),
     ],
 )
-def test_a_repair_counts_once_a_block_has_shown_that_it_worked(tmp_path, left, outcome, headline):
+def test_a_repair_counts_once_a_block_has_shown_that_it_worked(
+    read, tmp_path, left, outcome, headline
+):
     history = MadeUp(tmp_path).block().block(JUMP, alarm=[2]).hook(JUMP)
     assert advice_of(history.done()).headline == "Cannot tell for qubit 2"
     history.block({2: left}, **checked(left, outcome))
     assert advice_of(history.done()).headline == headline
-    page = text_of(tmp_path / "page.html")
-    assert re.search(rf"detuning \+15.0 ± 0.4 kHz; [a-z ]*the repair[a-z ]* {outcome}", page)
+    reader = read(tmp_path / "page.html")
+    assert reader.text(".headline") == headline
+    alarms = reader.text("#alarms")
+    assert re.search(rf"detuning \+15.0 ± 0.4 kHz; [a-z ]*the repair[a-z ]* {outcome}", alarms)
 
 
-def test_a_job_that_has_run_again_is_not_asked_for_once_more(tmp_path):
+def test_a_job_that_has_run_again_is_not_asked_for_once_more(read, tmp_path):
     history = MadeUp(tmp_path).block().job("ghz", 0.4, "Hurt.").block(JUMP, alarm=[2])
-    history.hook(JUMP).block(**checked()).job("ghz", 0.001, "", repeats=0).block()
+    history.hook(JUMP).block(**checked()).job("ghz", 0.001, "", rerun_of=0).block()
     advice = advice_of(history.done())
     assert advice.about_jobs == ["No job needs to run again.", "Ran again after a repair: ghz."]
-    assert re.search("ghz attempt 2 .* ghz has run again", text_of(tmp_path / "page.html"))
+    (jobs,) = read(tmp_path / "page.html").texts("#jobs")
+    assert re.search("ghz attempt 2 .* ghz has run again", " ".join(jobs.split()))
     assert advice.level == "good"
 
 

@@ -15,7 +15,7 @@ from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.journal_files import JournalFiles
 from qiskit_hamcert.simulation import SimulatedDevice
 from test.report.reader import MARKUP, ROTATION, text_of
-from test.support import noisy
+from test.support import fake, noisy
 
 RELEASED = Path(__file__).parents[1] / "data" / "version1" / "watch.json"
 
@@ -169,6 +169,17 @@ def test_layers_of_gates_share_a_map_and_a_budget(read, layers, tmp_path):
     alone = text_of(layers.watches[0].report(tmp_path / "alone.html"))
     assert f"{spent} of QPU time" in alone
     assert "Other watches on this budget" in alone
+
+
+def test_a_coupler_shows_its_gates_measured_error(read, tmp_path):
+    device = SimulatedDevice.from_backend(fake(), [2, 3], hc.idle_hamiltonian([2, 3]), seed=1)
+    device.gate_errors = {(2, 3): 0.01}
+    watch = hc.ChipWatch(device, tmp_path, qubits=[2, 3], parts="gates", progress=False).run(1)
+    reader = read(watch.folder / "report.html")
+    reader.click(2, 3)
+    (((percent,), (error,)),) = reader.plotted("CZ error")
+    assert 0 < error < 0.2
+    assert percent == pytest.approx(1, abs=0.3)
 
 
 def test_idle_qubits_and_gates_get_a_map_each_and_fit_a_phone(read, tracked, layers, tmp_path):

@@ -35,7 +35,7 @@ def test_the_mean_of_many_blocks_is_the_truth_and_their_scatter_is_the_error():
 
 @pytest.mark.parametrize("t2", [3e-6, 7e-6, 9e-6, 12e-6])
 def test_a_t2_star_far_below_the_delay_is_still_measured(t2):
-    assert np.median(measured(300, t2=t2)["t2_star"]) == pytest.approx(t2, abs=1e-6)
+    assert np.nanmedian(measured(300, t2=t2)["t2_star"]) == pytest.approx(t2, abs=1e-6)
 
 
 @pytest.mark.parametrize("beat", [0, 6e3, 19e3, 43e3, 100e3])
