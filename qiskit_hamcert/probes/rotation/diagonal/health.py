@@ -39,7 +39,7 @@ def health(
     Idle qubits also get ``beat`` and ``t2_envelope``. Shot noise can make a readout error negative.
     It is left so, or the mean of many would be too high.
     """
-    visibility, contrast = _Visibility(tally), Contrast(tally, fields, times)
+    visibility, contrast = _Visibility(tally), Contrast(tally, fields, times, _kept(fields, times))
     start = visibility.values[:, -1], np.sqrt(visibility.variances(visibility.values)[:, -1])
     columns = dict.fromkeys(("t1", "t2_star"), np.full((2, len(start[0])), np.nan))
     if len(times) > 1:
@@ -81,17 +81,16 @@ class _Visibility:
 class Contrast:
     """Each target's vector along its fitted direction, by time. Cells weigh as their shots do.
 
-    A faint time takes no part in the fit of the field h. Its direction 2ht is then off by chance,
-    which shortens the vector by ``exp(-2 t² σ_h²)`` on average. That factor is taken out.
+    ``kept`` is the share of each vector's length that this direction is expected to show.
     """
 
-    def __init__(self, tally: TurnTally, fields: Fields, times: np.ndarray) -> None:
+    def __init__(
+        self, tally: TurnTally, fields: Fields, times: np.ndarray, kept: np.ndarray | float = 1.0
+    ) -> None:
         turns, vectors = 2 * fields.values[..., None] * times, tally.bounded
         sine, cosine = np.sin(turns), np.cos(turns)
         length, self._shots = (x.sum(axis=1) for x in projection(vectors, sine, cosine))
-        shortening = np.exp(-2 * (fields.errors[..., None] * times) ** 2).mean(axis=1)
-        self._kept = np.where(fields.has_contrast, 1.0, np.maximum(shortening, _LEAST_KEPT))
-        self.values = length / self._shots / self._kept
+        self.values, self._kept = length / self._shots / kept, kept
         fourth = cosine**4 / vectors.along_variance + sine**4 / vectors.across_variance
         self._alignment = fourth.sum(axis=1) / (self._shots + 2)
 
@@ -99,6 +98,15 @@ class Contrast:
         """Return the variances. A shot at the angle θ to the vector has 1 - contrast² cos² θ."""
         squares = np.minimum((means * self._kept) ** 2, 1)
         return np.asarray((1 - squares * self._alignment) / self._shots / self._kept**2)
+
+
+def _kept(fields: Fields, times: np.ndarray) -> np.ndarray:
+    """Return the share of a vector's length that lies in its fitted direction 2ht, on average.
+
+    A faint time takes no part in the fit of the field h, so there that is ``exp(-2 t² σ_h²)``.
+    """
+    share = np.exp(-2 * (fields.errors[..., None] * times) ** 2).mean(axis=1)
+    return np.where(fields.has_contrast, 1.0, np.maximum(share, _LEAST_KEPT))
 
 
 def _dephasing(

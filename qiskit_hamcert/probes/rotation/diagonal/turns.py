@@ -63,7 +63,7 @@ class TurnOutcome(NamedTuple):
         """Count rows of bits, each of which came as often as its weight says."""
         targets = list(layout.groups[setting.group])
         unexpected = bits[:, : layout.size] ^ layout.bits[setting.group, setting.pattern]
-        padded = np.pad(unexpected, ((0, 0), (0, 1)))
+        padded = np.concatenate([unexpected, np.zeros_like(unexpected[:, :1])], axis=1)
         is_kept = ~padded[:, layout.neighbours[targets]].any(axis=-1)
         unexpected[:, targets] &= is_kept
         return cls(setting, int(weights.sum()), weights @ is_kept, weights @ unexpected)
