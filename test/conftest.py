@@ -10,6 +10,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--sweeps", action="store_true", help="run every case of the sweeps, alone")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a long statistical sweep the tests keep the last case. A benchmark runs them all."""
+    sweeps = [item for item in items if item.get_closest_marker("sweep")]
+    last = {item.function: item for item in sweeps}
+    left_out = set(sweeps) - set(last.values())
+    items[:] = sweeps if config.getoption("sweeps") else [x for x in items if x not in left_out]
+
+
 def pytest_configure():
     # Workers inherit this. Small matrices gain nothing from threads that fight over two cores.
     for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS":

@@ -41,6 +41,7 @@ NAMES = [
     "any_h0",
     "any_h0_aer",
     "probes",
+    "sweeps",
 ]
 
 if __name__ == "__main__":

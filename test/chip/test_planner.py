@@ -33,6 +33,7 @@ def mean_delay(monitor, plan, epsilon, runs):
 @pytest.mark.parametrize(
     ("strategy", "time"), [("adaptive", IDLE), ("local", None), ("static", None)]
 )
+@pytest.mark.sweep
 def test_the_predicted_delay_is_within_a_factor_of_two(strategy, time):
     qubits, h0, _, _, device = noisy()
     plan = plan_monitor(fake(), qubits, h0, EPSILON, strategy=strategy, time=time)

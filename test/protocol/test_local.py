@@ -73,6 +73,7 @@ def test_the_floor_is_as_computed(model, strategy):
 
 @pytest.mark.parametrize("strategy", ["local", "static"])
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.sweep
 def test_every_pauli_drift_raises_a_rate_by_the_signal(model, strategy):
     exact = Exact(MODELS[model], strategy, settings_per_group=36)
     signal = np.array(list(exact.experiment.signal.values()))

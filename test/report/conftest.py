@@ -17,6 +17,8 @@ from test.support import EPSILON, IDLE, fake
 QUIET_BROWSER = [
     "--disable-background-networking",
     "--disable-component-update",
+    # Each window would also load a spare process and the address bar's own pages.
+    "--disable-features=SpareRendererForSitePerProcess,WebUIOmniboxPopup,WebUIOmniboxAimPopup",
     "--disable-gpu",
     "--disable-quic",
     "--disable-sync",

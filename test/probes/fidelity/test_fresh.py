@@ -53,6 +53,7 @@ def assert_rare(failures, runs, rate):
 
 @pytest.mark.parametrize("shots", [1, 100, 1000])
 @pytest.mark.parametrize("name", ["IIZ", "IXI", "ZZI", "XIY", "dense", "least visible"])
+@pytest.mark.sweep
 def test_default_sizes_give_the_right_verdict(name, shots):
     experiment, rng = HamiltonianCertification(*ARGUMENTS, seed=1), np.random.default_rng(shots)
     experiment.set_run_options(shots=shots)
@@ -143,6 +144,7 @@ def test_a_step_of_two_epsilon_is_named_and_placed(name, qubits):
 @pytest.mark.parametrize(
     ("name", "size"), [("IIZ", 1), ("least visible", 1), ("IXI", 1.5), ("dense", 3)]
 )
+@pytest.mark.sweep
 def test_the_earliest_changepoint_is_a_lower_bound(name, size):
     # Small blocks make the likeliest changepoint late often enough to tell the two apart.
     monitor, rng = ChangePointMonitor(*ARGUMENTS, num_samples=24), np.random.default_rng(4)

@@ -101,6 +101,7 @@ def test_a_healthy_chip_keeps_the_false_alarm_interval():
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("qubit", [0, 1, 2])
+@pytest.mark.sweep
 def test_detunings_alarm_in_time_and_name_their_qubit(qubit, sign):
     large = alarms(small(), pauli("Z", [qubit], 2 * sign * EPSILON, 3), 60)
     assert (
@@ -117,6 +118,7 @@ def test_a_zz_drift_names_its_pair(pair):
 
 
 @pytest.mark.parametrize(("letters", "size"), [("Z", 1), ("X", 1), ("Z", 2.5)])
+@pytest.mark.sweep
 def test_the_earliest_changepoint_is_a_lower_bound(letters, size):
     states = alarms(
         small(), pauli(letters, [0], size * EPSILON, 3), 60, shots=30, healthy_blocks=20
@@ -138,6 +140,7 @@ def test_the_earliest_changepoint_is_a_lower_bound(letters, size):
         ([148, 149], 5e3, IDLE, 5e3),
     ],
 )
+@pytest.mark.sweep
 def test_noise_leaves_at_least_the_trusted_signal(qubits, zz_rate, time, detuning, strategy):
     size, epsilon = len(qubits), np.pi * detuning
     h0 = chain(qubits) * (zz_rate / 5e3)
