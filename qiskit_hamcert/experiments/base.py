@@ -176,10 +176,7 @@ class DriftExperiment(Runnable):
             super()._set_backend(backend)
 
     def check_playable(self) -> None:
-        """Refuse a run that would tell nothing, or that the backend would not play as it should.
-
-        :meta private:
-        """
+        """Refuse a run that would tell nothing, or that the backend would not play as it should."""
         self._probe.check_request(self._request())
         self._probe.compiler.check_simulator()
 
@@ -220,10 +217,7 @@ class DriftExperiment(Runnable):
         return self._probe.compiler.lengths(*self._recipes())
 
     def design(self, shots: int | None) -> Design:
-        """Return what an analysis needs to know of a run that asks for so many shots.
-
-        :meta private:
-        """
+        """Return what an analysis needs to know of a run that asks for so many shots."""
         settings = self._settings()
         return Design(
             experiment=self._kind,
@@ -254,7 +248,7 @@ class DriftExperiment(Runnable):
         return self._probe.settings(self._request())
 
     def _token(self, settings: Sequence[Any]) -> str:
-        """Return the mark by which an analysis knows these circuits from any others."""
+        """Return the fingerprint by which an analysis knows these circuits from any others."""
         return digest([self._conditions.to_dict(), settings])
 
     def _recipes(self) -> tuple[str, Recipes]:

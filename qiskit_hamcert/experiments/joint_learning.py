@@ -23,7 +23,7 @@ from qiskit_hamcert.experiments.runnable import Runnable
 
 
 class JointLearning(Runnable):
-    """The circuits of some learnings, one after the other. Each keeps the mark of its own.
+    """The circuits of some learnings, one after the other. Each keeps its own fingerprint.
 
     Unlike a ``BatchExperiment`` it knows its shots and its cost, and a watch can send it. A job
     gives all its circuits the same shots, so a learning that needs more has its circuits repeated.

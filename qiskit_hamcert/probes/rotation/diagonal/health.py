@@ -28,6 +28,7 @@ _PULSE_ERROR = 0.015
 # The slowest decay to report, in units of one over the longest time.
 _SLOWEST = 1e-6
 # Where the field is quite unknown, a vector that has vanished must still count as a fast decay.
+# This limit is a judgement, with which test_health.py reads a T2* of 3 to 12 µs within 1 µs.
 _LEAST_KEPT = 0.3
 
 
