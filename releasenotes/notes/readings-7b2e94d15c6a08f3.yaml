@@ -14,6 +14,9 @@ fixes:
     next block.
   - |
     A move and its return no longer make a qubit restless. Where a restless one comes to rest, tracking moves H0
-    without another alarm.
+    without another alarm. One that leaves its range and stays there alarms once.
   - |
-    A model's readout errors were about 15% too low, and its T2* too long by about one error bar.
+    A model's readout errors were about 15% too low, and its T2* too long by about one error bar. A T2* far below
+    a block's delay was read up to a third too short, or not at all.
+  - |
+    After a session in which no job ran, a watch could keep a few seconds on its books that IBM never billed.
