@@ -51,9 +51,9 @@ _MOVED_ERRORS = 4.0
 # readings. Blocks whose error is within this factor of the usual one weigh alike instead.
 _ALIKE = 3.0
 # A qubit has a beat if its square is this many errors above zero: in a learning, in one block, or
-# in each of two. With less, test/benchmarks/readings.py would find false beats. With more,
+# in two blocks in a row. With less, test/benchmarks/readings.py would find false beats. With more,
 # test/benchmarks/verdicts.py would take true ones for a T2* that has collapsed.
-_BEAT_BY_LEARNING, _BEAT_BY_ONE_BLOCK, _BEAT_BY_TWO = 4.0, 8.0, 3.0
+_BEAT_BY_LEARNING, _BEAT_BY_ONE_BLOCK, _BEAT_BY_TWO = 4.0, 6.0, 3.0
 
 
 class _Figures(NamedTuple):
@@ -194,9 +194,10 @@ class _Pool:
         # A beat comes from the qubit's design and changes in size, so once seen, the qubit has one.
         # Deciding block by block would make T2* flicker between two meanings.
         is_sure = values > np.where(is_block, _BEAT_BY_ONE_BLOCK, _BEAT_BY_LEARNING) * errors
-        is_likely = values > _BEAT_BY_TWO * errors
+        is_likely = (values > _BEAT_BY_TWO * errors)[is_block[:, 0]]
+        is_shown = is_sure.any(axis=0) | (is_likely[1:] & is_likely[:-1]).any(axis=0)
         is_known = np.array([key.qubits[0] in beating for key in part.keys], dtype=bool)
-        has_beat = self._is_beat & (is_known | is_sure.any(axis=0) | (is_likely.sum(axis=0) > 1))
+        has_beat = self._is_beat & (is_shown | is_known)
         columns = {key: column for column, key in enumerate(part.keys)}
         self._beating = [
             [columns[part.keys[column]._replace(name=x)] for x in (BEAT, T2_ENVELOPE, T2_STAR)]

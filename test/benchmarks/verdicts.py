@@ -18,9 +18,9 @@ from test.benchmarks.traces import wandering_fez
 from test.support import fake
 
 WORDS = {True: "hurt", False: "cleared", None: "unknown"}
-STILL_WATCHES, STILL_GAPS = 15, 20
 #: The verdict's constants were chosen on the seeds 0 to 5, so those are not used to measure it.
-FRESH_SEEDS = range(10, 18)
+REPLAY_SEEDS, STILL_SEEDS = range(10, 18), range(100, 115)
+STILL_GAPS = 20
 
 
 def watched(chip, blocks, between=lambda: None):
@@ -42,7 +42,7 @@ def groups_of(parts):
 def still():
     """One job of each size in each gap, so that no two of a size rest on the same two blocks."""
     tallies, rng = {size: Counter() for size in (5, 40, 100)}, np.random.default_rng(0)
-    for seed in range(STILL_WATCHES):
+    for seed in STILL_SEEDS:
         parts, jobs = watched(IdleChip(seed=seed), STILL_GAPS + 1)
         judge, groups = JobJudge(parts, fake()), groups_of(parts)
         for (time, _), kind in zip(jobs, itertools.cycle(KINDS)):
@@ -101,7 +101,7 @@ class Replay:
 
 
 def replayed_watches():
-    for seed in FRESH_SEEDS:
+    for seed in REPLAY_SEEDS:
         replay = Replay(seed, first_report=7 * seed % 20)
         yield watched(replay.chip, 11, replay.job)
 

@@ -48,7 +48,7 @@ class Decay(NamedTuple):
 
 def fit_exponential(times: np.ndarray, values: np.ndarray, variances: Variances) -> Decay:
     """Fit each row without a beat. A row that has one gets errors as large as its misfit."""
-    start, _ = _search(times / times.max(), values, variances, np.zeros(1))
+    start, *_ = _search(times / times.max(), values, variances, np.zeros(1))
     return _refined(times, values, variances, start[:, :2], np.full((len(values), 2), -np.inf))
 
 
@@ -62,29 +62,36 @@ def fit_beat(
     longest = times.max()
     largest = min(np.pi / 2 * longest / times[times > 0].min(), _LARGEST_ANGLE)
     angles = np.arange(0, largest, _ANGLE_STEP)
-    start, spans = _search(times / longest, values, variances, angles)
+    start, spans, gains = _search(times / longest, values, variances, angles)
     least = np.outer(slowest * longest, [0, 1, 0])
     found = _refined(times, values, variances, np.maximum(start, least), least)
     # The next angle on the grid lies in the same valley, whose width the fit has already measured.
     spans = np.where(spans > 1.5 * _ANGLE_STEP, spans, 0.0)
-    return found._replace(beat_error=np.maximum(found.beat_error, spans / (4 * np.pi * longest)))
+    # The valley may be narrow and yet shallow. A square lies at most sqrt(gain) errors above zero.
+    shallow = found.beat * (np.sqrt(1 + 1 / np.sqrt(np.maximum(gains, 1))) - 1)
+    errors = found.beat_error, spans / (4 * np.pi * longest), shallow
+    return found._replace(beat_error=np.max(errors, axis=0))
 
 
 def _search(
     moments: np.ndarray, values: np.ndarray, variances: Variances, angles: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the best parameters on a grid, and the distance to the furthest angle still open."""
+) -> tuple[np.ndarray, ...]:
+    """Return the best parameters on a grid, the span of the open angles, and the gain.
+
+    The span is the distance to the furthest angle that is still open. The gain is the chi-square
+    by which the best curve beats the best one without a beat.
+    """
     curves = np.cos(angles[:, None, None] * moments) * np.exp(-_RATES[:, None] * moments)
     curves = curves.reshape(-1, len(moments)).T
     points = np.array([values, 1 / variances(values)])
     batches = np.array_split(points, 1 + len(values) // _BATCH, axis=1)
-    best, spans = zip(*(_best_of(curves, angles, *each) for each in batches), strict=True)
-    return np.concatenate(best), np.concatenate(spans)
+    found = zip(*(_best_of(curves, angles, *each) for each in batches), strict=True)
+    return tuple(map(np.concatenate, found))
 
 
 def _best_of(
     curves: np.ndarray, angles: np.ndarray, values: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     rows = np.arange(len(values))
     overlaps, norms = (weights * values) @ curves, weights @ curves**2 + 1e-12
     explained = (overlaps * np.abs(overlaps) / norms).reshape(len(values), len(angles), -1)
@@ -95,7 +102,8 @@ def _best_of(
     is_open = by_angle >= by_angle.max(axis=1, keepdims=True) - _OPEN
     spans = (np.abs(angles - angles[angle, None]) * is_open).max(axis=1)
     best = rows, angle * len(_RATES) + rate
-    return np.column_stack([overlaps[best] / norms[best], _RATES[rate], angles[angle] ** 2]), spans
+    parameters = np.column_stack([overlaps[best] / norms[best], _RATES[rate], angles[angle] ** 2])
+    return parameters, spans, explained.max(axis=(1, 2)) - explained[:, 0].max(axis=1)
 
 
 def _refined(

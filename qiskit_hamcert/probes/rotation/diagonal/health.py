@@ -30,6 +30,9 @@ _SLOWEST = 1e-6
 # Where the field is quite unknown, a vector that has vanished must still count as a fast decay.
 # This limit is a judgement, with which test_health.py reads a T2* of 3 to 12 µs within 1 µs.
 _LEAST_KEPT = 0.3
+# What the direction misses of a faint vector is itself uncertain, as if that had this length.
+# Without it, test/benchmarks/verdicts.py finds beats on still qubits whose T2* is short.
+_FAINT = 0.5
 
 
 def health(
@@ -98,7 +101,8 @@ class Contrast:
     def variances(self, means: np.ndarray) -> np.ndarray:
         """Return the variances. A shot at the angle θ to the vector has 1 - contrast² cos² θ."""
         squares = np.minimum((means * self._kept) ** 2, 1)
-        return np.asarray((1 - squares * self._alignment) / self._shots / self._kept**2)
+        shot_noise = (1 - squares * self._alignment) / self._shots / self._kept**2
+        return np.asarray(shot_noise + (_FAINT * (1 - self._kept)) ** 2)
 
 
 def _kept(fields: Fields, times: np.ndarray) -> np.ndarray:

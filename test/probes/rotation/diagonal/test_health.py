@@ -38,6 +38,13 @@ def test_a_t2_star_far_below_the_delay_is_still_measured(t2):
     assert np.nanmedian(measured(300, t2=t2)["t2_star"]) == pytest.approx(t2, abs=1e-6)
 
 
+@pytest.mark.parametrize("t2", [12e-6, 23e-6])
+def test_a_faint_fringe_seldom_passes_for_a_beat(t2):
+    found = measured(600, t2=t2)
+    value, error = found["beat"], found["beat_error"]
+    assert np.mean(value**2 > 4 * error * (2 * value + error)) < 0.01
+
+
 @pytest.mark.parametrize("beat", [0, 6e3, 19e3, 43e3, 100e3])
 def test_a_beat_and_its_envelope_lie_within_their_errors(beat):
     found = measured(100, beat)
