@@ -170,11 +170,14 @@ def preparation():
                 sampler.run([circuit])
 
         guard = watch.guard(plain, share=1)
-        own, guarded = (seconds(lambda each=each: prepare(each), 2) for each in (plain, guard))
+        # In turn, so that a slow spell of the machine does not fall on one of them alone.
+        times = [[seconds(lambda x=x: prepare(x), 1) for x in (plain, guard)] for _ in range(5)]
+        own, guarded = np.min(times, axis=0)
         rides = len(list((watch.folder / "rides").glob("hamcert-*")))
         print(
             f"{circuit.count_ops()['cz']} CZs, {rides} rides: the client takes {own:.2f} s, and "
-            f"guarding adds {guarded - own:.2f} s, or {guarded / own - 1:.2f} of that"
+            f"guarding adds {guarded - own:.2f} s, or {guarded / own - 1:.2f} of that. "
+            f"Turn by turn: {' '.join(f'{b / a - 1:.2f}' for a, b in times)}"
         )
 
 
