@@ -186,7 +186,8 @@ def watch(path, kill_at):
     def is_history(descriptor):
         history = path + ".history"
         return os.path.exists(history) and os.path.samestat(os.fstat(descriptor), os.stat(history))
-    os.fsync, os.replace = deadly(os.fsync, is_history), deadly(os.replace, lambda *_: 1)
+    os.fsync = deadly(lambda descriptor: None, is_history)  # A kill needs no wait for the disk.
+    os.replace = deadly(os.replace, lambda *_: 1)
     device = SimulatedDevice({"Z": 1.0, "X": 9.0}, seed=1)
     size = {"num_samples": 8, "false_alarm_interval": 5, "seed": 1}
     monitor = ChangePointMonitor([0], {"Z": 1.0}, 0.1, 4.0, device, **size)
