@@ -25,10 +25,13 @@ def worsen(device, qubit, quantity, factor):
 
 
 def false_notices():
-    """Every figure grows by just what is tolerated, on qubits that beat if the data is there."""
-    chip = IdleChip()
-    chip.beat_as_algiers()
+    """Every figure grows by just what is tolerated: on plain decays, and on qubits that beat."""
+    grow_by_half(IdleChip(), "without beats")
+    if (chip := IdleChip()).beat_as_algiers():
+        grow_by_half(chip, "with beats")
 
+
+def grow_by_half(chip, name):
     def change(block):
         for qubit in chip.qubits if block == EARLIER else ():
             t1, _ = chip.device.lifetimes[qubit]
@@ -37,9 +40,9 @@ def false_notices():
             chip.device.lifetimes = {qubit: (t1 / 1.5, None)}
 
     notices = watched(chip, QUIET_BLOCKS, change).notices
-    print(
-        f"{len(notices)} notices in {QUIET_BLOCKS} blocks of {len(chip.qubits)} qubits.", *notices
-    )
+    print(f"{len(notices)} notices in {QUIET_BLOCKS} blocks of {len(chip.qubits)} qubits {name}.")
+    for notice in notices:
+        print(notice, f"Its beat is {chip.device.beats.get(notice.qubit, 0):g} Hz.")
 
 
 def true_notices():
