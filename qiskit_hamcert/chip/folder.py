@@ -96,8 +96,8 @@ class WatchFolder:
             if not path.exists():
                 raise ArgumentError("folder", f"{path} is missing. Restore it, or use another.")
 
-    def lock(self) -> FileLock:
-        """Create the folder, and keep other watches out until the returned context ends."""
+    def lock(self) -> None:
+        """Create the folder, and keep other watches out until :meth:`unlock`."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             is_taken = not self._lock.acquire()
@@ -115,10 +115,9 @@ class WatchFolder:
             with contextlib.suppress(OSError):
                 if time.time() - unfinished.stat().st_mtime > _ABANDONED_SECONDS:
                     unfinished.unlink()
-        return self._lock
 
     def unlock(self) -> None:
-        """Let other watches in, even if that context was never entered or left."""
+        """Let other watches in. The folder need not be locked."""
         self._lock.release()
 
     def write(self, settings: WatchSettings) -> None:

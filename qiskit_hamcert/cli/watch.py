@@ -52,7 +52,8 @@ def watch(options: argparse.Namespace, console: Console, signals: Signals) -> in
     with _refusing(folder.path):
         # Before the device, which takes seconds to reach.
         if folder.settings_for(scope) is not None and not options.dry_run:
-            folder.lock().release()
+            folder.lock()
+            folder.unlock()
     if options.simulated:
         backend = devices.simulate(scope.backend, seed or 0)
     else:

@@ -184,8 +184,8 @@ class JournalFiles:
             raise FormatError(f"{source} is damaged, or is another checkpoint's. {_REMEDY}")
         self._check_uncounted(list(itertools.islice(texts, 2)), head, previous, last)
 
-    def lock(self) -> FileLock:
-        """Hold the files for one watch, until :meth:`unlock` or the returned context's end."""
+    def lock(self) -> None:
+        """Hold the files for one watch, until :meth:`unlock`."""
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"checkpoint needs the folder {self.path.parent}; create it.")
         if not self._lock.acquire():
@@ -193,7 +193,6 @@ class JournalFiles:
                 f"checkpoint {self.path} is in use by another watch. Stop that one, or give this "
                 "one a path of its own."
             )
-        return self._lock
 
     def unlock(self) -> None:
         """Let go of the files, if they are held."""

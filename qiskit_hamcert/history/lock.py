@@ -45,12 +45,6 @@ class FileLock:
         if self._file is not None:
             self._file.close()
 
-    def __enter__(self) -> FileLock:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.release()
-
 
 class RunLock:
     """Lets one run at a time have a watch. A run is a generator, and holds it while it lives."""

@@ -78,9 +78,7 @@ def snapshot_of(
     return _snapshot(part, runs, epsilon, backend, of_one_block=False)
 
 
-def block_snapshot(
-    part: PartSeries, block: int, *, backend: str | None = None, beating: Collection[int] = ()
-) -> ChipSnapshot:
+def block_snapshot(part: PartSeries, block: int, *, beating: Collection[int] = ()) -> ChipSnapshot:
     """Return the chip as one block read it. ``block`` indexes the part's blocks, as in a list.
 
     Each term has that block's own value and error, restless or not, so the shot noise of two blocks
@@ -89,9 +87,7 @@ def block_snapshot(
     ``beating`` are qubits that a later block has shown to have a beat.
     """
     place = [index for index, run in enumerate(part.runs) if run.is_block][block]
-    found = _snapshot(
-        part, part.runs[: place + 1], None, backend, of_one_block=True, beating=beating
-    )
+    found = _snapshot(part, part.runs[: place + 1], None, None, of_one_block=True, beating=beating)
     read = {part.keys[column] for column in part.runs[place].columns.tolist()}
     readings = {key: each for key, each in found.readings.items() if key in read}
     return replace(found, readings=readings)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
@@ -168,7 +168,7 @@ class PartSeries:
         starts: By column, a term's value in the first block's H0.
     """
 
-    def __init__(self, rows: Iterable[Row] = ()) -> None:
+    def __init__(self) -> None:
         self.runs: list[RunReadings] = []
         self.keys: list[TermKey] = []
         self.units: list[str] = []
@@ -179,8 +179,6 @@ class PartSeries:
         self._gates: dict[int, tuple[int, ...]] = {}
         self._h0: dict[int, float] = {}
         self._layout: _Layout | None = None
-        for row in rows:
-            self.add(row)
 
     def add(self, row: Row) -> None:
         """Take in the next row."""

@@ -16,7 +16,7 @@ Too little evidence for a drift is no evidence against one. So each series has a
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,7 +31,6 @@ class Series:
     drift sooner. A series that does not apply has no share.
 
     Attributes:
-        names: What each series watches.
         log_weights: The mixture, by series and alternative.
         shares: Each series' share of the error budget.
         certifying: The series that must all be low before a drift of size epsilon is ruled out.
@@ -40,7 +39,6 @@ class Series:
         headline: The series to report while none alarms, or ``None`` for the highest.
     """
 
-    names: Sequence[str]
     log_weights: np.ndarray
     shares: np.ndarray
     certifying: np.ndarray

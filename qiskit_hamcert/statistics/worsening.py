@@ -37,7 +37,6 @@ class Change(NamedTuple):
     figure: int
     before: float
     after: float
-    error: float
     has_recovered: bool = False
 
 
@@ -85,8 +84,8 @@ class DoublingTest:
         )
         for index in np.flatnonzero(has_risen):
             figure, window = int(figures[index]), rise[:, index].argmax()
-            (old, old_variance), (new, variance) = before[:, window, index], after[:, window, index]
-            changes.append(Change(figure, old, new, variance**0.5))
+            (old, old_variance), new = before[:, window, index], after[0, window, index]
+            changes.append(Change(figure, old, new))
             # A level within its error of zero may as well be as high as that error.
             good, bad = self._worse.get(figure, (max(old, old_variance**0.5), new))
             self._worse[figure] = good, max(bad, new)
@@ -104,7 +103,7 @@ class DoublingTest:
         threshold, found = stats.norm.isf(1 / (FALSE_INTERVAL * margins.size)), []
         for index in np.flatnonzero(margins.max(axis=0) > threshold):
             figure, best = int(figures[index]), (margins[:, index].argmax(), index)
-            found.append(Change(figure, bad[index], means[best], errors[best], has_recovered=True))
+            found.append(Change(figure, bad[index], means[best], has_recovered=True))
             del self._worse[figure]
         return found
 

@@ -41,10 +41,6 @@ class WanderingFez:
         traced = self.device.wander.at(self.device.clock).detunings
         return {qubit: hertz + self.added.get(qubit, 0.0) for qubit, hertz in traced.items()}
 
-    def rms(self):
-        """How far each qubit's trace is from its mean, in hertz."""
-        return self.table.groupby("qubit").detuning_hz.std().to_dict()
-
 
 def wandering_fez(seed=1, jobs=400, *, beats=True):
     """Deal the traces of frequency_minutes.csv in turn. Return None without the data.

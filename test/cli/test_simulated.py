@@ -126,9 +126,11 @@ def test_lost_checkpoints_are_not_taken_for_a_new_watch(hamcert, folder):
 
 @pytest.mark.parametrize("name", ["settings.json", "idle.json"])
 def test_a_folder_in_use_is_refused_but_can_be_read(hamcert, folder, name):
-    with JournalFiles(folder / name).lock():
-        assert hamcert(f"{WATCH} --blocks 1").refuses("in use")
-        assert hamcert("report w -o now.html").code == 0
+    other = JournalFiles(folder / name)
+    other.lock()
+    assert hamcert(f"{WATCH} --blocks 1").refuses("in use")
+    assert hamcert("report w -o now.html").code == 0
+    other.unlock()
     assert "simulated" in Path("now.html").read_text(encoding="utf-8")
 
 

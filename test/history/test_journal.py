@@ -184,14 +184,15 @@ def test_a_torn_row_is_dropped(saved, tmp_path):
 def test_a_reader_sees_whole_rows_while_the_watch_goes_on(tmp_path):
     shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
     reader, journal = JournalFiles(tmp_path / "alarm.json"), Journal(tmp_path / "alarm.json")
-    with reader.lock():
-        journal.load()
-        journal.start(journal.head.state, journal.header)
-        earlier = reader.head()
-        now = datetime.now(timezone.utc)
-        row = LearningRow(started=now, finished=now, note="0.5" * 9)
-        for _ in range(3):
-            journal.commit(row, journal.head.state)
+    journal.lock()
+    journal.load()
+    journal.start(journal.head.state, journal.header)
+    earlier = reader.head()
+    now = datetime.now(timezone.utc)
+    row = LearningRow(started=now, finished=now, note="0.5" * 9)
+    for _ in range(3):
+        journal.commit(row, journal.head.state)
+    journal.unlock()
     assert len(list(reader.rows(earlier))) == 1
     assert list(reader.rows())[1:] == [row] * 3
     assert journal.history.is_alarm_open

@@ -64,4 +64,4 @@ def test_figures_may_be_missing_or_join_later():
     assert not test.add(np.array([1.0]), errors[:1])
     assert not test.add(np.array([np.nan, 5.0]), errors)
     assert not test.add(np.full(2, np.nan), errors)
-    assert test.add(np.array([3.0, 5.0]), errors) == [(0, 1.0, 3.0, 0.01, False)]
+    assert test.add(np.array([3.0, 5.0]), errors) == [(0, 1.0, 3.0, False)]

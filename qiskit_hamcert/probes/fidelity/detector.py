@@ -83,14 +83,13 @@ class Detector(ABC):
 
     @cached_property
     def series(self) -> Series:
-        """The series with their names and budget."""
+        """The series with their budget."""
         families = {
             "all qubits": np.array([POOLED]),
             "highest qubit": self.targets,
             "highest reference": self.references,
         }
         return Series(
-            series_names(self.num_qubits),
             self.log_weights,
             self.shares,
             self.certifying,
@@ -107,9 +106,3 @@ class Detector(ABC):
         pooled = pooled if self.signal.pooled else 0.0
         each = np.repeat([1 - pooled - references, references], self.num_qubits) / self.num_qubits
         self.shares = np.concatenate([[pooled], each])
-
-
-def series_names(num_qubits: int) -> list[str]:
-    """Name a detector's series. Qubits are numbered as in the Hamiltonian."""
-    kinds = "target", "references of"
-    return ["pooled", *(f"{kind} {qubit}" for kind in kinds for qubit in range(num_qubits))]

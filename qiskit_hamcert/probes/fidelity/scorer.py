@@ -12,7 +12,7 @@ from qiskit_hamcert import _checks
 from qiskit_hamcert.circuits import decoder
 from qiskit_hamcert.probes.fidelity.assessment import FidelityAssessment
 from qiskit_hamcert.probes.fidelity.budgets import detector_for
-from qiskit_hamcert.probes.fidelity.detector import Detector, Signal, series_names
+from qiskit_hamcert.probes.fidelity.detector import Detector, Signal
 from qiskit_hamcert.probes.fidelity.vetting import MIRRORED
 from qiskit_hamcert.probes.scorer import NO_PAST, Memory, Past, Scorer
 from qiskit_hamcert.probes.spec import ErrorBudget
@@ -77,7 +77,7 @@ class FidelityScorer(Scorer):
         """Give each series to the whole device, since a drift raises the rates of many qubits."""
         if memory is not None:
             raise ValueError("it has the memory of another probe")
-        return [() for _ in series_names(num_qubits)]
+        return [()] * (2 * num_qubits + 1)
 
     def with_epsilon(self, epsilon: Any) -> FidelityScorer:
         """Return the scorer for another epsilon that the windows allow."""

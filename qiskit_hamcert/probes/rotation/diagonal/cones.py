@@ -133,14 +133,11 @@ class Cones:
         return float(min(_MAX_TURN / (2 * self.times[0]), wrapped))
 
     def series(self, risk: float) -> Series:
-        """Return the series, for a budget of which ``risk`` is gone."""
+        """Return the series of each qubit, pair and detuning, for a budget less ``risk``."""
         size, count = self.layout.size, self.layout.size + len(self.layout.pairs)
         every = np.arange(count)
         families = {"highest qubit": every[:size], "highest pair": every[size:]}
-        kinds = ["qubit"] * size + ["pair"] * (count - size) + ["detuning"] * size
-        owners = (" ".join(map(str, each)) for each in series_qubits(self.layout))
         return Series(
-            list(map("{} {}".format, kinds, owners)),
             np.tile(np.log(_WEIGHTS), (count + size, 1)),
             np.append(np.full(count, 1 / count), np.zeros(size)),
             every,

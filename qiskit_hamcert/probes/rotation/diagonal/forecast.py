@@ -32,7 +32,7 @@ class DiagonalForecast:
 
     def __init__(self, compiler: CircuitCompiler, schedule: Schedule) -> None:
         layout, self._times = schedule.layout, schedule.times
-        self._layout, fraction = layout, schedule.times / compiler.time
+        fraction = schedule.times / compiler.time
         misread = np.full((layout.size, 2), _UNREPORTED_ERROR)
         excited, coherent, intact = np.ones((3, layout.size, 1))
         if compiler.backend is not None and compiler.is_noisy:

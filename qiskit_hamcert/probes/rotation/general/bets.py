@@ -22,7 +22,6 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -72,7 +71,6 @@ class Bets:
         estimator: What sums its counts.
         allowance: What the tolerance grows by near faint qubits.
         is_pair: Whether each term acts on two qubits.
-        names: Of the series.
         angle: ``time * epsilon``.
         tolerance: ``time * tolerance``.
     """
@@ -83,7 +81,6 @@ class Bets:
         estimator: MomentEstimator,
         allowance: Allowance,
         is_pair: np.ndarray,
-        names: Sequence[str],
         angle: float,
         tolerance: float,
     ) -> None:
@@ -93,17 +90,16 @@ class Bets:
         self._regions = estimator.regions
         # How far each term's own range reaches beyond the tolerance: up, then down.
         self._margins = np.zeros((2, self.num_terms))
-        terms, regions = np.flatnonzero(self.is_watched), np.arange(self.num_terms, len(names))
-        shares = np.zeros(len(names))
+        count = self.num_terms + len(self._regions)
+        terms, regions = np.flatnonzero(self.is_watched), np.arange(self.num_terms, count)
+        shares = np.zeros(count)
         shares[terms], shares[regions] = (1 - _REGIONS_SHARE) / len(terms), _REGIONS_SHARE
         shares[regions] /= len(regions)
         # A term's own series never gains evidence against a drift. So making those of partly
         # hidden terms certifying forbids an acceptance.
         certifying = np.append(regions, np.flatnonzero(solution.seen < WHOLLY_SEEN))
         families = {"highest term": terms, "terms together": regions}
-        self.series = Series(
-            names, np.tile(_MIXTURE, (len(names), 1)), shares, certifying, families
-        )
+        self.series = Series(np.tile(_MIXTURE, (count, 1)), shares, certifying, families)
 
     def within(self, low: np.ndarray, high: np.ndarray) -> Bets:
         """Return the test for terms whose angles may lie between limits beyond the tolerance."""

@@ -42,15 +42,11 @@ class GeneralForecast:
             for patch, healthy in zip(self.panel.patches, self._healthy, strict=True)
         ]
 
-    def moments(self, drift: Sequence[Term] = ()) -> Moments:
-        """Return the mean turns and contrasts, and their spreads at one shot a circuit."""
-        tables = [_MANY * each for each in self.chances(drift)]
-        return self.panel.estimator.moments(tables, _MANY).repeated(1 / _MANY)
-
     @cached_property
     def healthy(self) -> Moments:
-        """The moments without a drift. Its turns are the bias."""
-        return self.moments()
+        """The mean turns, which are the bias, and contrasts; with spreads at one shot a circuit."""
+        tables = [_MANY * each for each in self.chances()]
+        return self.panel.estimator.moments(tables, _MANY).repeated(1 / _MANY)
 
     @cached_property
     def bias(self) -> np.ndarray:

@@ -128,7 +128,7 @@ class GeneralProbe(Probe):
 
     def candidate(self, request: PlanRequest) -> sizing.GeneralCandidate:
         """Size a block."""
-        self._bias_within(1.0)
+        self._refuse_bias()
         return sizing.GeneralCandidate(
             self.compiler,
             self._scorer,
@@ -149,7 +149,7 @@ class GeneralProbe(Probe):
         """
         self._name_hidden_terms()
         if self.compiler.is_noisy:
-            self._bias_within(1.0)
+            self._refuse_bias()
             complaint = self._complaint(0.5)
             if complaint:
                 warnings.warn(f"More noise may raise a false alarm: {complaint}", stacklevel=4)
@@ -177,8 +177,8 @@ class GeneralProbe(Probe):
             stacklevel=2,
         )
 
-    def _bias_within(self, part: float) -> None:
-        complaint = self._complaint(part)
+    def _refuse_bias(self) -> None:
+        complaint = self._complaint(1.0)
         if complaint:
             raise ValueError(f"tolerance is too small for this backend's noise: {complaint}")
 

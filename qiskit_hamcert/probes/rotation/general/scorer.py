@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from qiskit_hamcert import _checks
@@ -63,7 +62,7 @@ class GeneralScorer(RotationScorer):
         """Return the test."""
         angles = self.time * self.epsilon, self.time * self.tolerance
         parts = panel.solution, panel.estimator, panel.allowance, panel.is_pair
-        return Bets(*parts, self._names, *angles)
+        return Bets(*parts, *angles)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
@@ -148,12 +147,6 @@ class GeneralScorer(RotationScorer):
         return GeneralAssessment(
             panel, self.bets(panel), self.qubits, step, moments, ladder, shots, error_budget, past
         )
-
-    @cached_property
-    def _names(self) -> list[str]:
-        terms, regions = panels.watched_terms(self.layout), panels.region_qubits(self.layout)
-        names = [f"{term.paulis} on {list(term.qubits)}" for term in terms]
-        return [*names, *(f"terms within {list(each)}" for each in regions)]
 
 
 def traits_of(drifts: str, tolerance: float) -> dict[str, Any]:
