@@ -32,6 +32,9 @@ const charts = (() => {
   function draw(element, traces, { xaxis, yaxis, ...layout }) {
     // A finger on a chart must scroll the page.
     const isTouch = matchMedia("(pointer: coarse)").matches;
+    // Labels with seconds are wide.
+    const labelWidth = Date.parse(xaxis.range[1]) - Date.parse(xaxis.range[0]) < 600e3 ? 95 : 60;
+    const nticks = Math.min(Math.round(element.clientWidth / labelWidth), 8);
     return Plotly.newPlot(element, traces, {
       margin: { l: 8, r: 8, t: 8, b: 8 },
       font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: tone("quiet") },
@@ -40,7 +43,7 @@ const charts = (() => {
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
       hovermode: "closest",
       dragmode: isTouch ? false : "zoom",
-      xaxis: { type: "date", automargin: true, showgrid: false, linecolor: tone("edge"), ticks: "outside", tickcolor: tone("edge"), tickangle: 0, ...xaxis },
+      xaxis: { type: "date", automargin: true, showgrid: false, linecolor: tone("edge"), ticks: "outside", tickcolor: tone("edge"), tickangle: 0, nticks, ...xaxis },
       yaxis: { automargin: true, gridcolor: tone("line"), zeroline: false, ticklabelstandoff: 4, ...yaxis },
       ...layout,
     }, { displayModeBar: false, responsive: true });
@@ -190,12 +193,10 @@ const charts = (() => {
       own.error_y.array.forEach((error) => errors.push(error));
     });
     const unit = entries[0].series.shownUnit, times = span(entries.flatMap(({ series }) => series.watch.blocks), isNoise ? undefined : AHEAD);
-    // Labels with seconds are wide.
-    const labelWidth = Date.parse(times[1]) - Date.parse(times[0]) < 600e3 ? 95 : 60;
     return draw(element, traces, {
       showlegend: hasLegend,
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
-      xaxis: { range: times, nticks: Math.min(Math.round(element.clientWidth / labelWidth), 8) },
+      xaxis: { range: times },
       yaxis: { range: range(values, errors, isNoise), ...(isNoise ? {} : { title: { text: unit, standoff: 6, font: { size: 12 } } }) },
       yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
     });
@@ -212,7 +213,7 @@ const charts = (() => {
       line: { color: colour(0), shape: "hv" }, hovertemplate: "%{y:,.1f} s<br>%{x}<extra></extra>",
     }], {
       shapes: isNear ? [level(budget, { label: { text: "budget", textposition: "start", yanchor: "bottom" } })] : [],
-      xaxis: { range: span(events), nticks: 6 },
+      xaxis: { range: span(events) },
       yaxis: { title: { text: "QPU seconds", standoff: 6, font: { size: 12 } }, range: [0, 1.15 * Math.max(total, isNear ? budget : 0) || 1] },
     });
   }
