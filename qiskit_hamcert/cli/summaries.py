@@ -73,11 +73,11 @@ def describe_plan(
         "Folder": str(folder)
         + f", resumed after {counted(done, 'block')} and {show_qpu(spent)}" * bool(spent),
         "Learning": (f"{show_qpu(learning)} at the start" if learning else "already paid for")
-        + "; more for unsettled terms and for far jumps",
+        + "; more if a term stays unclear, or jumps very far",
         "A block": show_qpu(block)
         + f" on average, for one {'part' if is_idle else 'layer'}" * (len(costs) > 1)
         + may_grow * (is_idle and not plan.parts[0].learnings)
-        + "; twice the shots while many qubits beat or wander" * (not scope.strict and not done)
+        + "; twice the shots while many frequencies are unsteady" * (not scope.strict and not done)
         + ". Twice the --epsilon takes about a quarter of the shots." * (block > _DEAR_SECONDS),
         "Shots": _between_shots(backend, chosen_delay),
         "This run": _schedule(plan, total, sum(costs)),
@@ -104,10 +104,8 @@ def describe_stop(reason: str, message: str, engine: ChipEngine) -> Event:
         "page": page and str(page),
         "advice": engine.advice and advice_fields(engine.advice),
     }
-    text = (
-        f"{message} So far: {counted(blocks, 'block')}, {counted(alarms, 'alarm')}, "
-        f"{show_qpu(history.spent)}."
-    )
+    so_far = f"{counted(blocks, 'block')}, {counted(alarms, 'alarm')}, {show_qpu(history.spent)}"
+    text = "\n".join(labelled("", f"{message} So far: {so_far}.", 0))
     text += f"\nThe same command picks up the job {', '.join(waiting)}." if waiting else ""
     if engine.advice:
         text += "\n".join(["", "", *advice_lines(engine.advice), ""])

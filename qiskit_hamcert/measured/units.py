@@ -53,21 +53,24 @@ def in_words(name: str) -> str:
     return _WORDS.get(name, name)
 
 
-def describe(quantity: Quantity, step: float | None) -> str:
-    """Put a quantity's change in words.
+def describe(quantity: Quantity, step: float | None, verb: str = "") -> str:
+    """Put a quantity's change in words. A ``verb`` keeps readers from taking it for the value.
 
     >>> describe(Quantity("detuning", (17,), 0.0, -5230.0, 410.0), None)
     'qubit 17: detuning -5.2 ± 0.4 kHz'
+    >>> describe(Quantity("detuning", (17,), 0.0, -5230.0, 410.0), None, "moved by")
+    'qubit 17: detuning moved by -5.2 ± 0.4 kHz'
     """
     where = f"qubit{'s' * (len(quantity.qubits) > 1)} {', '.join(map(str, quantity.qubits))}"
-    return f"{where}: {describe_change(quantity, step)}"
+    return f"{where}: {describe_change(quantity, step, verb)}"
 
 
-def describe_change(quantity: Quantity, step: float | None) -> str:
+def describe_change(quantity: Quantity, step: float | None, verb: str = "") -> str:
     """Put a quantity's change in words, without its qubits."""
     name, scale, unit = display(quantity.kind, step)
     multiple, unit = READABLE[unit]
     change, error = (scale / multiple * x for x in (quantity.change, quantity.error))
     digits = max(-math.floor(math.log10(error / 0.95)), 0)
-    text = f"{in_words(name)} {change:+.{digits}f} ± {error:.{digits}f} {unit}".rstrip()
+    number = f"{change:+.{digits}f} ± {error:.{digits}f}"
+    text = " ".join(filter(None, [in_words(name), verb, number, unit]))
     return text if quantity.settled else f"{text} (not settled)"

@@ -168,7 +168,11 @@ def qubits_of(points: Iterable[Point]) -> list[int]:
 def _points(findings: Sequence[Finding]) -> list[Point]:
     """Join the reasons of each place, and then the places of each reason."""
     reasons: dict[tuple[tuple[int, ...], bool], dict[str, Place]] = defaultdict(dict)
-    for each in sorted(findings, key=lambda each: (-each.has_moved, -each.size, each.place.qubits)):
+    ranked = sorted(findings, key=lambda each: (-each.has_moved, -each.size, each.place.qubits))
+    # Drifts come first, but they must not push the largest term out of sight.
+    largest = max(ranked, key=lambda each: each.size)
+    ranked.insert(_MOST_SPELLED_OUT - 1, largest)
+    for each in ranked:
         reasons[each.place.qubits, each.place.is_gate].setdefault(each.reason, each.place)
     places = defaultdict(list)
     for own in reasons.values():

@@ -110,7 +110,8 @@ def _moves(alarm: Alarm, history: History) -> list[Move]:
     repairs = {each[:2]: each.outcome for each in checks}
     for term in (fit.quantities[index] for index in fit.moved):
         own = {gates.get(qubit) for qubit in term.qubits}
-        gate, words = next(iter(own)) if len(own) == 1 else None, describe_change(term, fit.step)
+        gate = next(iter(own)) if len(own) == 1 else None
+        words = describe_change(term, fit.step, "moved by")
         if gate and len(term.qubits) == 1:
             words = f"qubit {term.qubits[0]}: {words}"
         elif gates and not gate and len(term.qubits) == 2:

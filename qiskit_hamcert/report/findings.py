@@ -118,6 +118,8 @@ def _of_term(
         usual = f", usual range ±{rounded_words(reach, key.unit)}" * bool(reach)
         yield Finding(Action.CARE, place, f"restless {label}{usual}", reach / epsilon)
         has_moved = abs(drift) > epsilon
+    elif key in watch.lately_restless:
+        yield Finding(Action.CARE, place, f"{label} was restless a few blocks ago")
     if not (key.unit == HERTZ or (key.unit == RADIANS and key.gate)):
         if has_moved:
             reason = f"{label} moved by {words(drift)}"
@@ -127,7 +129,7 @@ def _of_term(
     # its drift. A pair's term must be twice a qubit's to have the same Pauli coefficient.
     size = abs(reading.value if watch.is_of_chip else drift) / epsilon / len(key.qubits)
     if (has_moved and size > _NEAR) or (watch.is_of_chip and size >= 1):
-        reason = f"{label} {words(reading.value)}" + f", moved by {words(drift)}" * has_moved
+        reason = f"{label} is {words(reading.value)}" + f", moved by {words(drift)}" * has_moved
         partly = " (helps only in part)" * (len(key.qubits) > 1)
         yield Finding(Action.COMPENSATE, place, reason + partly, size, has_moved)
 

@@ -20,6 +20,7 @@ from qiskit_hamcert.history.rows import BLOCK
 from qiskit_hamcert.history.table import history_table
 from qiskit_hamcert.measured.snapshot import BEAT, NOISE, ChipSnapshot, Reading, TermKey
 from qiskit_hamcert.report.curves import Curve
+from qiskit_hamcert.statistics.ranges import YOUNG_BLOCKS
 from qiskit_hamcert.storage import damage_reported
 
 # How the names of this package's, Aer's and Qiskit's simulated backends begin.
@@ -73,6 +74,13 @@ class WatchRecord:
         lost = (key.qubits for key, each in self.terms.items() if each.status == "blind")
         alone = {qubits[0] for qubits in lost if len(qubits) == 1}
         return sorted(alone.union(last.blind_qubits if last else ()))
+
+    @cached_property
+    def lately_restless(self) -> set[TermKey]:
+        """The terms that were restless in too recent a block to be sure that they have settled."""
+        series = self.history.series
+        recent = [run for run in series.runs if run.is_block][-YOUNG_BLOCKS:]
+        return {series.keys[column] for run in recent for column in run.restless}
 
     def sees(self, qubits: Sequence[int]) -> bool:
         """Tell whether some qubits are all watched, and none is blind."""

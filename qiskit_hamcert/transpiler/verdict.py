@@ -159,14 +159,14 @@ def _verdict(
     standing = max(totals, key=lambda each: each.standing, default=None)
     qubits = sorted({finding.qubit for finding in hurt or findings})
     if hurt:
-        notes = [f"Hurt on {named_qubits(qubits)} ({_causes(hurt)})."]
+        notes = [f"Hurt on {named_qubits(qubits)} by a change ({_causes(hurt)})."]
         if others := {finding.qubit for finding in findings} - {*qubits}:
             notes.append(f"{named_qubits(others).capitalize()} may be hurt too.")
             qubits = sorted({*qubits, *others})
         notes += [f"More may be hurt: {unknown}."] * bool(unknown)
     elif findings:
         reason = max(findings, key=lambda finding: finding.excess).reason
-        read = f" ({causes})" if (causes := _causes(findings)) else ""
+        read = f" (changes: {causes})" if (causes := _causes(findings)) else ""
         notes = [f"Cannot tell for {named_qubits(qubits)}: {reason}{read}."]
     else:
         notes = list(_reservations(found, circuits, chip))

@@ -15,7 +15,7 @@ from qiskit_hamcert.history.alarm import alarm_headline, describe_recalibration,
 from qiskit_hamcert.measured.units import describe
 from qiskit_hamcert.measured.verdict import JobVerdict
 from qiskit_hamcert.report.advice import Advice, Group, Point, qubits_of
-from qiskit_hamcert.report.findings import Place
+from qiskit_hamcert.report.findings import Action, Place
 from qiskit_hamcert.statistics.fit import Quantity
 from qiskit_hamcert.transpiler.compensation import STALE_AFTER
 from qiskit_hamcert.watch import events, news
@@ -26,6 +26,7 @@ Pairs = Sequence[tuple[int, int]]
 _WIDTH = 100
 _ADVICE_INDENT = 15
 _TRACKING = "Later blocks compare with the new values. The device is not changed."
+_COMPENSATING = "ChipWatch.guard does it for your jobs, and ChipModel.compensation for a circuit."
 _PROVISIONAL = "A cost with a ~ is provisional: IBM has not given it in seconds yet."
 
 
@@ -43,7 +44,9 @@ def monitor_lines(event: events.Event) -> Iterator[str]:
         yield f"Job {event.row.job} finished" + " again" * (event.row.rerun_of is not None)
     elif isinstance(event, events.Restarted) and event.row.changes is not None:
         changes = first_few(event.row.described_changes())
-        yield from filter(None, [event.row.note, changes and f"H0 now follows {changes}."])
+        yield from filter(
+            None, [event.row.note, changes and f"H0 follows the change on {changes}."]
+        )
     elif isinstance(event, events.Mishap):
         yield event.text
     elif isinstance(event, events.Stopped) and event.shortfall:
@@ -69,7 +72,7 @@ class ChipLines:
         elif isinstance(event, events.Pausing):
             yield f"Block {event.block} is due at {event.due:%Y-%m-%d %H:%M:%S} UTC."
         elif isinstance(event, events.Stopped) and event.shortfall:
-            yield f"Stopped: {event.shortfall} A larger qpu_budget goes on."
+            yield from labelled("", f"Stopped: {event.shortfall} A larger qpu_budget goes on.", 0)
         elif isinstance(event, events.Advised):
             yield from advice_lines(event.advice)
 
@@ -91,7 +94,8 @@ class ChipLines:
         for sentence in *told, *self._mishaps:
             note = note.replace(sentence, "")
         self._mishaps.clear()
-        if isinstance(event, events.BlockCounted) and event.row.is_reading_only:
+        is_reading = isinstance(event, events.BlockCounted) and event.row.is_reading_only
+        if is_reading or isinstance(event, events.Learned):
             note = "".join(self._once(note))
         is_paid = isinstance(event, events.Restarted) and row.qpu_seconds
         more.append(" ".join(note.split() + [_cost(event)] * bool(is_paid)))
@@ -194,7 +198,7 @@ def _found(event: events.BlockCounted) -> Iterator[str]:
         gates = [f"{first}-{second}" for first, second in gates_at(term, event.pairs)]
         named = f"gate{'s' * (len(gates) > 1)} {' and '.join(gates)}, " if gates else ""
         back = ", back near its first value" * (term in event.returned)
-        yield _sentence(named + describe(term, event.step) + back)
+        yield _sentence(named + describe(term, event.step, "moved by") + back)
     if alarm and alarm.recalibrated:
         yield describe_recalibration(alarm.recalibrated)
     yield from map(str, event.notices)
@@ -226,6 +230,8 @@ def _points(group: Group) -> Iterator[str]:
     if later:
         # The spaces let a long list wrap.
         yield _sentence("also " * bool(shown) + named_qubits(qubits_of(later)).replace(",", ", "))
+    if group.action is Action.COMPENSATE:
+        yield _COMPENSATING
 
 
 def _places(point: Point) -> str:

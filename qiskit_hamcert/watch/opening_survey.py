@@ -75,10 +75,10 @@ class OpeningSurvey:
             ran_from=cost.ran_from,
             ran_until=cost.ran_until,
             rate=cost.rate if is_final else None,
-        ).noting(f"The survey's job is billed with {self.payer.name}.")
+        ).noting(f"One job learned all the parts, and is billed with {self.payer.name}.")
         for part, record in zip(self.parts, records, strict=True):
             if part is self.payer:
-                own = cost.noting(f"One survey learned {len(self.parts)} parts.")
+                own = cost.noting(f"This is the bill for learning all {len(self.parts)} parts.")
             elif part.learnings is None:
                 report = part.connection.status.report(part.watched.qubits, cost.ran_from)
                 own = dataclasses.replace(unbilled, backend_report=report)

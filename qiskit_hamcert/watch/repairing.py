@@ -71,10 +71,11 @@ def describe_repairs(repairs: Repairs, row: BlockRow) -> Iterator[str]:
         yield f"The repair worked on {named_qubits(worked)}."
     for each in row.repairs:
         if each.outcome != WORKED:
-            before = describe(repairs.open[each[:2]].term.quantity, step)
-            now = describe_change(TermChange(*each[:2], each.after, each.error).quantity, step)
+            before = describe(repairs.open[each[:2]].term.quantity, step, "moved by")
+            left = TermChange(*each[:2], each.after, each.error).quantity
+            now = describe_change(left, step, "off by")
             what = "Whether the repair worked" if each.outcome == "is not known" else "The repair"
-            yield f"{what} {each.outcome}. It was for {before}, and left {now}."
+            yield f"{what} {each.outcome}. It was for {before}, and left the {now}."
     whole = repairs.open.get(WHOLE_DEVICE[:2])
     if row.alarm and whole is not None and not whole.is_checked:
         yield "The repair may have failed, for an alarm has followed it closely."

@@ -22,6 +22,7 @@ from qiskit_hamcert.watch.part import Part
 from qiskit_hamcert.watch.resume import restart
 from qiskit_hamcert.watch.step import Outcome
 from qiskit_hamcert.watch.tracking import TRACK
+from qiskit_hamcert.wording import named_qubits
 
 #: A term has come to rest if its range was over this many epsilons wide to either side. One that
 #: only hovers about the limit of restlessness is not followed, or a slow drift could pass unseen.
@@ -38,6 +39,7 @@ def following_rest(part: Part) -> Outcome | None:
     monitor = part.connection.bound(part.monitor)
     drift = Fit(tuple(monitor.physical_qubits), (), ()).drift(moves)
     hamiltonian = SparseObservable.from_sparse_list([*monitor.terms, *drift], monitor.num_qubits)
+    qubits = {qubit for each in moves for qubit in each.qubits}
     row = RestartRow(
         started=clock.now(),
         finished=clock.now(),
@@ -45,7 +47,7 @@ def following_rest(part: Part) -> Outcome | None:
         first=signature(part.first_monitor().subject),
         changes=tuple(TermChange(q.kind, q.qubits, q.change, q.error) for q in moves),
         step=history.series.step,
-        note="A restless term has come to rest.",
+        note=f"A restless term has come to rest on {named_qubits(qubits)}.",
     )
     monitor, row = restart(monitor, hamiltonian, history.blocks, row)
     return Outcome(row, monitor)

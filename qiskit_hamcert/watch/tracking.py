@@ -90,7 +90,8 @@ class Tracker:
             found = learned.get(_key(term), term._replace(settled=False))
             moves[_key(term)] = found if found.settled or in_doubt else term
         followed = [each for each in moves.values() if each.settled]
-        left = [describe(named[key], fit.step) for key, each in moves.items() if not each.settled]
+        unsettled = (named[key] for key, each in moves.items() if not each.settled)
+        left = [describe(each, fit.step, "moved by") for each in unsettled]
         terms = [*monitor.terms, *fit.drift(followed)]
         row = dataclasses.replace(
             row,

@@ -78,6 +78,9 @@ def test_text_says_that_it_is_simulated_and_has_a_line_for_each_block(hamcert, f
     (headline,) = [line.split(":")[1].strip(" .") for line in lines if line.startswith("What to")]
     assert headline.startswith("Compensate qubit")
     assert f'class="headline">{headline}<' in (folder / "report.html").read_text(encoding="utf-8")
+    stopped = hamcert(f"{WATCH} --budget 1s").out
+    assert "A larger --budget goes on." in " ".join(stopped.split())
+    assert max(map(len, stopped.splitlines())) <= 100
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,9 @@ def test_every_qubit_gets_its_own_advice_on_the_page_and_in_the_terminal(tmp_pat
     assert printed(advice) == (
         "What to do: Avoid qubit 0; compensate qubits 2 and 3; run 1 job again. "
         "Avoid: Qubit 0: it is misread in 20% of shots. "
-        "Compensate: Qubit 2: detuning +15 kHz, moved by +15 kHz. Qubit 3: detuning -22 kHz. "
+        "Compensate: Qubit 2: detuning is +15 kHz, moved by +15 kHz. "
+        "Qubit 3: detuning is -22 kHz. "
+        "ChipWatch.guard does it for your jobs, and ChipModel.compensation for a circuit. "
         "Use with care: Qubit 1: restless detuning, usual range ±9 kHz. "
         "The rest: The other qubit was fine at the latest check. Gates are not watched. "
         "Your jobs: Hurt, so run again: ghz. "
@@ -94,8 +96,9 @@ def test_a_detuning_that_the_user_put_in_h0_needs_no_compensation(tmp_path):
     ("story", "words"),
     [
         (lambda h: h.block().job("a", 0.001, "").block(), None),
-        (lambda h: h.block().block({1: 20e3}, **WIDE), "detuning +20 kHz"),
+        (lambda h: h.block().block({1: 20e3}, **WIDE), "detuning is +20 kHz"),
         (lambda h: h.block(**WIDE), "restless detuning"),
+        (lambda h: h.block(**WIDE).block().block(), "Qubit 1: detuning was restless a few blocks"),
         (lambda h: h.block().job("a", 0.47, "Hurt.").block(), "Hurt, so run again: a."),
         (lambda h: h.block().job("a", None, "Unknown.").block(), "Perhaps hurt, so run again: a."),
         (lambda h: h.block().job("a", 0.001, ""), "No block has followed yet: a."),
@@ -108,6 +111,23 @@ def test_there_is_no_tick_while_anything_is_open(tmp_path, story, words):
     advice = advice_of(story(MadeUp(tmp_path)).done())
     assert ("✓" in text_of(tmp_path / "page.html")) is (words is None)
     assert (words or "No job needs to run again.") in printed(advice)
+
+
+def test_a_qubit_that_was_restless_is_fine_again_after_ten_steady_blocks(tmp_path):
+    history = MadeUp(tmp_path).block(**WIDE)
+    for _ in range(9):
+        history.block()
+    assert advice_of(history.done()).headline == "Use qubit 1 with care"
+    assert advice_of(history.block().done()).headline == ALL_CLEAR
+
+
+def test_drifts_do_not_push_the_largest_term_out_of_sight(tmp_path, monkeypatch):
+    monkeypatch.setattr("qiskit_hamcert.report.advice._MOST_SPELLED_OUT", 2)
+    history, moves = MadeUp(tmp_path), {0: 14e3, 1: 13e3, 2: 12e3, 4: 11e3}
+    history.h0[3] = -34e3
+    history.block({3: -34e3}).block({**moves, 3: -34e3}, alarm=list(moves)).track(moves)
+    words = printed(advice_of(history.done()))
+    assert "moved by +14 kHz. Qubit 3: detuning is -34 kHz. Also qubits 1-2, 4." in words
 
 
 def test_a_noisier_qubit_needs_care_until_it_has_recovered(tmp_path):
@@ -163,7 +183,9 @@ def test_a_repair_counts_once_a_block_has_shown_that_it_worked(
     reader = read(tmp_path / "page.html")
     assert reader.text(".headline") == headline
     alarms = reader.text("#alarms")
-    assert re.search(rf"detuning \+15.0 ± 0.4 kHz; [a-z ]*the repair[a-z ]* {outcome}", alarms)
+    assert re.search(
+        rf"detuning moved by \+15.0 ± 0.4 kHz; [a-z ]*the repair[a-z ]* {outcome}", alarms
+    )
 
 
 def test_a_job_that_has_run_again_is_not_asked_for_once_more(read, tmp_path):

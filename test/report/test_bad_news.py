@@ -30,7 +30,7 @@ def test_a_gate_is_named_and_coloured_and_blocks_are_numbered_as_the_command_did
     assert main(["report", str(folder)]) == 0
     reader = read(folder / "report.html")
     assert "Block 5, layer 1" in reader.text("#alarms")
-    assert "Gate 2–3 qubit 3: Z phase +22.4 ± 0.5 mrad a gate" in reader.text("#alarms")
+    assert "Gate 2–3 qubit 3: Z phase moved by +22.4 ± 0.5 mrad a gate" in reader.text("#alarms")
     assert reader.text("#chosen") == "Coupler 2–3"
     assert reader.colour(2, 3)[2] < 100 < 180 < min(reader.colour(0, 1))
     assert reader.texts("#terms b")[0] == "Z phase of qubit 3, layer 1"
@@ -42,7 +42,7 @@ def test_a_gate_is_named_and_coloured_and_blocks_are_numbered_as_the_command_did
     assert [row["changepoint"] for row in history if row["alarm"] == "true"] == ["3"]
     assert [row["drifted_gates"] for row in history if row["drifted_gates"]] == ["2 3"]
     assert re.search(
-        r"Gate 2–3 Z phase of qubit 3 \+2\d mrad a gate, moved", reader.text("#compensate")
+        r"Gate 2–3 Z phase of qubit 3 is \+2\d mrad a gate, moved", reader.text("#compensate")
     )
     saved = reader.saved("measurements")
     assert {(row["block"], row["watch"]) for row in saved} == set(blocks)

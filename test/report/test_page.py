@@ -14,6 +14,7 @@ from qiskit_hamcert.history.header import Header
 from qiskit_hamcert.history.journal import Journal
 from qiskit_hamcert.history.journal_files import JournalFiles
 from qiskit_hamcert.simulation import SimulatedDevice
+from test.history import made_up
 from test.report.reader import MARKUP, ROTATION, text_of
 from test.support import fake, noisy
 
@@ -61,7 +62,8 @@ def test_the_page_answers_the_four_questions(read, tracked):
 
     assert reader.texts("#alarms .pill") == ["Coupler 1–2", "Qubit 3"]
     for alarm, row in zip(watch.alarms[::-1], reader.texts("#alarms tbody tr"), strict=True):
-        assert alarm.estimate.changes()[0].split(": ")[1] in row
+        assert alarm.estimate.changes()[0].split(": ")[1] in row.replace(" moved by", "")
+        assert " moved by " in row
         assert f"{alarm.time:%Y-%m-%d %H:%M:%S}" in row
     names = reader.texts("#jobs .typed")
     assert sorted(names) == sorted(tracked.ids)
@@ -201,6 +203,23 @@ def test_idle_qubits_and_gates_get_a_map_each_and_fit_a_phone(read, tracked, lay
     assert reader.texts("#terms b") == ["Detuning"]
     assert 0 <= reader.page.locator("#chosen").bounding_box()["y"] < 400
     assert reader.page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+@pytest.mark.parametrize("pause", [1.3, 120])
+def test_no_times_on_an_axis_overlap_on_a_phone(read, tmp_path, monkeypatch, pause):
+    monkeypatch.setattr(made_up, "PAUSE", timedelta(seconds=pause))
+    history = made_up.MadeUp(tmp_path)
+    for _ in range(60):
+        history.block()
+    reader = read(hc.write_report(history.done(), tmp_path / "page.html"), width=360)
+    edges = """labels => labels.map(each => each.getBoundingClientRect())
+        .flatMap(box => box.width ? [box.left, box.right] : [])"""
+    axes = [
+        chart.locator(".xtick tspan.line:first-child, .xtick text:not(:has(*))").evaluate_all(edges)
+        for chart in reader.page.locator(".chart").all()
+    ]
+    assert len(axes) >= 3
+    assert all(axis and axis == sorted(axis) for axis in axes), axes
 
 
 def test_any_hamiltonian_without_a_coupling_map_or_a_checkpoint(read, tmp_path):

@@ -45,7 +45,7 @@ def test_a_collapsed_t1_hurts_and_everything_says_so(watched):
     assert [good.hurt, bad.hurt] == [rows.hurt["good"], rows.hurt["bad"]] == [False, True]
     assert (bad.note, bad.noise_impact) == (rows.impact_note["bad"], rows.noise_impact["bad"])
     assert bad.noise_impact == pytest.approx(0.27, abs=0.07)
-    assert str(bad).startswith("Hurt on qubit 1 (qubit 1: T1 down")
+    assert str(bad).startswith("Hurt on qubit 1 by a change (qubit 1: T1 down")
     (line,) = [each for each in lines if each.startswith("  Job bad was hurt on qubit")]
     assert f"{bad.noise_impact:.1%} to worse noise" in line
     assert bad.note in watch.report().read_text(encoding="utf-8")

@@ -39,7 +39,9 @@ def test_a_block_has_one_short_line_and_a_moved_term_one_more(lines):
     assert not re.search(r"[\[\]\n]", " ".join(lines))
     terms = [line for line in lines if re.match(r"  Qubit \d: detuning", line)]
     assert sorted(line[8] for line in terms[:2]) == ["0", "1"]
-    assert re.match(r"  Qubit 0: detuning -\d\d\.\d ± .* back near its first value\.", terms[2])
+    assert re.match(
+        r"  Qubit 0: detuning moved by -\d\d\.\d ± .* back near its first value\.", terms[2]
+    )
     assert [("back" in line) for line in terms] == [False, False, True]
 
 
@@ -53,6 +55,7 @@ def test_a_caveat_comes_once_but_no_block_hides_that_it_was_blind(lines):
 def test_a_run_ends_with_what_to_do(lines):
     start = next(index for index, line in enumerate(lines) if line.startswith("What to do:"))
     assert lines[start].lower().endswith("compensate qubit 1.")
+    assert any("ChipWatch.guard does it" in line for line in lines[start:])
     assert not any(line.startswith("Block") for line in lines[start:])
 
 

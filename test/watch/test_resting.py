@@ -43,7 +43,7 @@ def test_h0_follows_a_restless_qubit_to_where_it_rests_without_an_alarm(tmp_path
 
     assert max(alarm.block for alarm in watch.alarms) < 8
     assert watch.monitor.state.restless_qubits == []
-    assert watch.history.note.str.contains("come to rest").sum() == 1
+    assert watch.history.note.str.contains("come to rest on qubit 3").sum() == 1
     (term,) = watch.movement().itertuples()
     assert abs(term.h0 - 16e3) < 500
     assert hc.Watch(monitor, **options).monitor.hamiltonian.equiv(watch.monitor.hamiltonian)

@@ -48,7 +48,7 @@ def test_h0_follows_a_jump_and_the_watch_goes_on_quietly(device, tmp_path):
     (restart,) = watcher.history.query("kind == 'restart'").itertuples()
     assert [each.split(":")[0] for each in restart.changes] == ["qubit 2", "qubits 2, 3"]
     assert not restart.job_ids
-    assert any(line.startswith("H0 now follows qubit 2: detuning -1") for line in lines)
+    assert any(line.startswith("H0 follows the change on qubit 2: detuning -1") for line in lines)
 
     resumed = watch(device, checkpoint=path)
     assert resumed.monitor.hamiltonian.equiv(watcher.monitor.hamiltonian)
