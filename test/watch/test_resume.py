@@ -163,7 +163,8 @@ def test_an_alarms_estimate_and_blind_qubits_survive_a_restart(path):
     (alarm,) = quiet(monitor, checkpoint=path, progress=lines.append).run().alarms
     assert alarm.estimate.detunings[0].n == pytest.approx(6e4 / math.pi, rel=0.3)
     assert lines[0].startswith("Qubit 1 went blind")
-    assert lines[-1] == f"  Q{alarm.estimate.changes()[0][1:]}."
+    assert alarm.estimate.changes()[0] == "qubit 0: detuning +22 ± 2 kHz"
+    assert lines[-1] == "  Qubit 0: detuning moved by +22 ± 2 kHz."
     again = quiet(monitor, checkpoint=path)
     assert (again.alarms, again.history.blind_qubits[0]) == ([alarm], [1])
 
