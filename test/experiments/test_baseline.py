@@ -133,7 +133,8 @@ def test_an_unresolved_epsilon_is_refused_and_the_epsilon_named_works(baseline):
 
 def test_a_wrong_hamiltonian_is_noticed_in_the_baseline():
     qubits, h0, *others = noisy()
-    data = HamiltonianCertification(qubits, h0 / (2 * np.pi), *others).run(shots=200)
+    # Qubit 1's rate is 0.09 and the warning needs 0.077. With 200 shots chance hides that at times.
+    data = HamiltonianCertification(qubits, h0 / (2 * np.pi), *others, seed=1).run(shots=1000)
     with pytest.warns(UserWarning, match="rad/s"):
         Baseline.from_data(data)
 
