@@ -1,7 +1,8 @@
-"""A pytest plugin that seeds whatever a test or a fixture leaves unseeded.
+"""A pytest plugin that seeds every NumPy generator that a test or a fixture leaves unseeded.
 
 Experiments draw their settings at random, and IBM's local executor its twirls. Each test and each
-fixture gets a stream of its own, so a failure repeats when its test is run alone.
+fixture gets a stream of its own, so a failure repeats when its test is run alone. This does not
+reach Aer's own generator, NumPy's global one or a new interpreter: seed those in the test.
 """
 
 import random
